@@ -1,0 +1,1 @@
+"""The actor, the critic, the observation normaliser and their optimiser."""

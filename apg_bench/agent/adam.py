@@ -1,0 +1,56 @@
+"""Adam on flat tensors, with clipping, that refuses non-finite gradients."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from apg_bench.agent.network import Network
+from apg_bench.config.schema import AdamConfig
+
+
+class Adam(nn.Module):
+    """One network's moments. It calls torch.optim's own fused kernel: the class around that kernel takes
+    seconds to import and more time a step than our whole update.
+    """
+
+    momentum: Tensor
+    velocity: Tensor
+    steps: Tensor
+
+    def __init__(self, network: Network, config: AdamConfig) -> None:
+        super().__init__()
+        weights = network.weights.detach()
+        self.register_buffer("momentum", torch.zeros_like(weights))
+        self.register_buffer("velocity", torch.zeros_like(weights))
+        self.register_buffer("steps", torch.zeros((), device=weights.device))
+        self._tensors = [weights], [self.momentum], [self.velocity], [self.steps]
+        self._settings = {"beta1": config.beta1, "beta2": config.beta2, "eps": config.eps, "weight_decay": 0.0}
+
+    def step(self, gradient: Tensor, lr: float, scale: float = 1.0) -> None:
+        """Descend along `scale * gradient`, which may be overwritten."""
+        weights, momentum, velocity, steps = self._tensors
+        steps[0].add_(1)
+        gradients = [gradient if scale == 1 else gradient.mul_(scale)]
+        torch._fused_adam_(
+            weights, gradients, momentum, velocity, [], steps, lr=lr, amsgrad=False, maximize=False, **self._settings
+        )  # fmt: skip
+
+
+def norm_of(*gradients: Tensor) -> float:
+    """The joint norm of flat gradients; not finite if any of them is not."""
+    return math.sqrt(sum(gradient.dot(gradient).item() for gradient in gradients))
+
+
+def clipped_step(steps: Sequence[tuple[Adam, Tensor, float]], max_norm: float) -> float:
+    """Clip (optimiser, gradient, learning rate) triples together and step, if their norm is finite.
+
+    Returns that norm.
+    """
+    norm = norm_of(*(gradient for _, gradient, _ in steps))
+    if math.isfinite(norm):
+        scale = min(1.0, max_norm / (norm + 1e-6))
+        for optimizer, gradient, lr in steps:
+            optimizer.step(gradient, lr, scale)
+    return norm

@@ -1,0 +1,44 @@
+"""Running mean and variance, by Welford's method for batches."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Normalizer(nn.Module):
+    """Only `update` moves it. It replaces its tensors, so a live rollout keeps the ones it used."""
+
+    count: Tensor
+    mean: Tensor
+    variance: Tensor
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int, dtype: torch.dtype = torch.float32) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.tensor(1e-4, dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
+        self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
+        self.register_buffer("shift", torch.zeros(size, dtype=dtype))
+        self.register_buffer("scale", torch.ones(size, dtype=dtype))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.shift) * self.scale
+
+    def update(self, values: Tensor) -> None:
+        """Take in [time, env, size]. A batch with a non-finite value is ignored."""
+        # Sums about the old mean lose little to cancellation, and take a fraction of torch.var_mean's time.
+        centred = values.detach() - self.shift
+        rows = values.shape[0] * values.shape[1]
+        total = centred.sum(1).sum(0, dtype=torch.float64)
+        squares = centred.square_().sum(1).sum(0, dtype=torch.float64)
+        if not squares.sum().isfinite():
+            return
+        offset = total / rows
+        jump = offset + (self.shift - self.mean)
+        count = self.count + rows
+        share = rows / count
+        spread = (squares / rows).addcmul_(offset, offset, value=-1).clamp_min_(0)
+        variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
+        mean = self.mean.addcmul(jump, share)
+        shift, scale = mean.to(values.dtype), (variance + 1e-8).rsqrt_().to(values.dtype)
+        self._buffers.update(count=count, mean=mean, variance=variance, shift=shift, scale=scale)

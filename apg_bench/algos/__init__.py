@@ -1,0 +1,1 @@
+"""PPO, APG and SHAC, with their bootstraps and segment schedules."""

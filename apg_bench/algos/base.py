@@ -1,0 +1,67 @@
+"""What an algorithm is, and what the loop gives it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apg_bench.algos.state import TrainState
+from apg_bench.config.algos import AlgorithmSettings
+from apg_bench.config.schema import Config
+from apg_bench.engines.base import Engine, Trajectory
+
+Metrics = dict[str, float | Tensor]
+
+
+@dataclass
+class Context:
+    """What stays the same through a run, and the current learning rates."""
+
+    config: Config
+    engine: Engine
+    bootstrap: Any
+    segment: Any
+    lr_fraction: float = 1.0
+    scratch: dict[str, Any] = field(default_factory=dict)  # Buffers to use again; never saved.
+
+    @property
+    def actor_lr(self) -> float:
+        return self.config.lr * self.lr_fraction
+
+    @property
+    def critic_lr(self) -> float:
+        return (self.config.critic_lr or self.config.lr) * self.lr_fraction
+
+    def collect(self, state: TrainState, **how: Any) -> Trajectory:
+        """Roll the training envs on from where they are."""
+        engine, steps = self.engine, self.config.budget.rollout_steps
+        engine.restock(state.envs, steps, state.generators["starts"])
+        noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
+        return engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
+
+
+@dataclass
+class Update:
+    trajectory: Trajectory
+    metrics: Metrics
+    finite: bool = True  # False if the update was skipped.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Algorithm(AlgorithmSettings, ABC):
+    """Subclass as a frozen dataclass. All that it must remember goes in `state.memory`."""
+
+    @abstractmethod
+    def update(self, state: TrainState, context: Context) -> Update:
+        """Collect one rollout and learn from it. The loop then updates the normaliser."""
+
+
+def shuffled_minibatches(size: int, epochs: int, minibatches: int, generator: torch.Generator) -> Tensor:
+    """Row indices [epochs * minibatches, size // minibatches]. Each epoch leaves out its own remainder."""
+    rows = size // minibatches
+    orders = [
+        torch.randperm(size, generator=generator, device=generator.device)[: rows * minibatches] for _ in range(epochs)
+    ]
+    return torch.stack(orders).view(-1, rows)

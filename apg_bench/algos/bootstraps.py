@@ -1,0 +1,65 @@
+"""The paper's two estimates of the return beyond a segment. Neither is applied to the last segment."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from apg_bench.agent.adam import clipped_step
+from apg_bench.algos.base import Context, Metrics
+from apg_bench.algos.returns import Segments, accumulate_backward, segments_of
+from apg_bench.algos.state import TrainState
+from apg_bench.config.algos import CriticSettings, MonteCarloSettings
+from apg_bench.config.fields import Settings
+from apg_bench.engines.base import Trajectory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bootstrap(Settings, ABC):
+    @abstractmethod
+    def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
+        """A scalar whose gradient reaches the actor, and never the critic's weights."""
+
+    def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
+        """Train the critic, if there is one, after the actor's step."""
+        return {}
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonteCarlo(MonteCarloSettings, Bootstrap):
+    """The later segments' returns, detached: they change the loss's value, and not its gradient."""
+
+    def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
+        segments = segments_of(trajectory, seg, gamma)
+        returns = segments.returns(trajectory.rewards)
+        total = returns.sum()
+        if len(returns) > 1:
+            own = returns.detach().sum(1, keepdim=True)
+            total = total + (accumulate_backward(own, segments.discounts) - own).sum()
+        return total / -returns.shape[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Critic(CriticSettings, Bootstrap):
+    """A critic at each segment's end, which takes one step a rollout towards the segments' scores."""
+
+    def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
+        return -_scores(trajectory, state, segments_of(trajectory, seg, gamma)).sum(0).mean()
+
+    def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
+        segments = segments_of(trajectory, seg, context.config.gamma)
+        with torch.no_grad():
+            targets = _scores(trajectory, state, segments)
+        error = (state.value(trajectory.obs[segments.first]) - targets).square().mean()
+        (gradient,) = torch.autograd.grad(self.loss_weight * error, state.critic.weights)
+        clipped_step([(state.critic_optimizer, gradient, context.critic_lr)], context.config.max_grad_norm)
+        return {"value_loss": error.detach()}
+
+
+def _scores(trajectory: Trajectory, state: TrainState, segments: Segments) -> Tensor:
+    """Each segment's return plus its discounted value at the end: [segment, env]."""
+    returns, ends = segments.returns(trajectory.rewards), segments.last[:-1]
+    values = state.critic(state.policy.normalizer(trajectory.next_obs[ends]), state.critic.weights.detach())[..., 0]
+    beyond = segments.discounts[:-1] * values.masked_fill(trajectory.terminated[ends], 0)
+    return torch.cat([returns[:-1] + beyond, returns[-1:]])

@@ -1,0 +1,61 @@
+"""Discounted sums on [time, env] tensors."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from apg_bench.engines.base import Trajectory
+
+
+def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:
+    """y[t] = terms[t] + factors[t] * y[t + 1], with nothing after the end; not differentiable.
+
+    Doubling the span at each pass takes log2(time) operations where a loop over time takes `time`.
+    """
+    sums, factors, span = terms.clone(), factors.clone(), 1
+    while span < len(sums):
+        near = factors[:-span]
+        sums[:-span] += near * sums[span:]
+        factors[:-span] = near * factors[span:]
+        span *= 2
+    return sums
+
+
+def advantages(
+    rewards: Tensor, values: Tensor, next_values: Tensor, terminated: Tensor, cut: Tensor, gamma: float, lam: float
+) -> Tensor:
+    """Generalised advantage estimates; adding `values` gives the TD(lambda) targets.
+
+    `next_values` are taken before any reset, so a time limit bootstraps and only termination does not.
+    No later step counts towards a step where `cut` is set.
+    """
+    errors = rewards + gamma * next_values.masked_fill(terminated, 0) - values
+    return accumulate_backward(errors, (~cut).to(errors.dtype) * (gamma * lam))
+
+
+class Segments:
+    """A rollout of `steps` steps cut every `length`; the last segment may be shorter."""
+
+    def __init__(self, steps: int, length: int, gamma: float, dtype: torch.dtype, device: torch.device) -> None:
+        time = torch.arange(steps, device=device)
+        self.first = time[::length]  # [segment]
+        self.last = (self.first + length - 1).clamp_max(steps - 1)
+        self.discounts = gamma ** (self.last - self.first + 1).to(dtype)[:, None]  # [segment, 1]
+        self.weights = gamma ** (time % length).to(dtype)[:, None]  # [time, 1]
+        self.length = length
+
+    def returns(self, rewards: Tensor) -> Tensor:
+        """[segment, env]; the discount restarts at each segment."""
+        weighted = rewards * self.weights
+        if missing := -len(rewards) % self.length:
+            weighted = torch.nn.functional.pad(weighted, (0, 0, 0, missing))
+        return weighted.unflatten(0, (-1, self.length)).sum(1)
+
+
+_cached_segments = functools.lru_cache(maxsize=32)(Segments)
+
+
+def segments_of(trajectory: Trajectory, length: int, gamma: float) -> Segments:
+    rewards = trajectory.rewards
+    return _cached_segments(len(rewards), length, gamma, rewards.dtype, rewards.device)

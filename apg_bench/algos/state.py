@@ -1,0 +1,102 @@
+"""Everything that changes during training, as one object that can be saved."""
+
+import logging
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from apg_bench.agent.adam import Adam
+from apg_bench.agent.network import Architecture, Network
+from apg_bench.agent.policy import Policy
+from apg_bench.config.schema import Config
+from apg_bench.engines.base import Engine, Envs
+
+log = logging.getLogger(__name__)
+STREAMS = ("weights", "starts", "noise", "minibatches", "evaluation", "analysis")
+CPU = torch.device("cpu")
+
+
+def generator_for(stream: str, *seeds: int, device: torch.device = CPU) -> torch.Generator:
+    """Hashing the seed with the stream's number keeps all streams of all seeds unrelated."""
+    seed = np.random.SeedSequence(seeds, spawn_key=[STREAMS.index(stream)]).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(seed[0]))
+
+
+def architecture_of(config: Config, task: Any) -> Architecture:
+    return Architecture(task.obs_dim, config.network.width, task.action_dim, config.network.layer_norm)
+
+
+def new_policy(config: Config, task: Any) -> Policy:
+    discrete = not task.differentiable and task.discrete
+    return Policy(architecture_of(config, task), discrete, getattr(torch, config.dtype))
+
+
+@dataclass
+class Counters:
+    updates: int = 0
+    env_steps: int = 0
+    grad_steps: int = 0
+    skipped_updates: int = 0
+    skipped_in_a_row: int = 0
+
+
+@dataclass
+class TrainState:
+    policy: Policy
+    critic: Network
+    actor_optimizer: Adam
+    critic_optimizer: Adam
+    envs: Envs
+    generators: dict[str, torch.Generator]
+    counters: Counters = field(default_factory=Counters)
+    memory: dict[str, Any] = field(default_factory=dict)  # Components' own tensors and numbers, by name.
+
+    @classmethod
+    def initial(cls, config: Config, engine: Engine) -> "TrainState":
+        network, device = config.network, engine.device
+        policy = new_policy(config, engine.task)
+        critic = Network(Architecture(engine.task.obs_dim, network.width, 1, network.layer_norm))
+        weights = generator_for("weights", config.seed)
+        policy.actor.initialize(0.01, weights, network.init_log_std)
+        critic.initialize(1.0, weights)
+        policy, critic = policy.to(device), critic.to(device, engine.dtype)
+        streams = "starts", "noise", "minibatches"
+        generators = {name: generator_for(name, config.seed, device=device) for name in streams}
+        envs = engine.start(config.num_envs, generators["starts"])
+        return cls(policy, critic, Adam(policy.actor, config.adam), Adam(critic, config.adam), envs, generators)
+
+    def value(self, obs: Tensor) -> Tensor:
+        """The critic at raw observations: [..., obs] -> [...]."""
+        return self.critic(self.policy.normalizer(obs))[..., 0]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **{name: getattr(self, name).state_dict() for name in _MODULES},
+            "envs": vars(self.envs),
+            "generators": {name: generator.get_state() for name, generator in self.generators.items()},
+            "counters": asdict(self.counters),
+            "memory": self.memory,
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        device = self.critic.weights.device
+        for name in _MODULES:
+            getattr(self, name).load_state_dict(saved[name])
+        self.envs = Envs(**{name: tensor.to(device) for name, tensor in saved["envs"].items()})
+        self.counters = Counters(**saved["counters"])
+        self.memory = {
+            name: value.to(device) if isinstance(value, Tensor) else value for name, value in saved["memory"].items()
+        }
+        for name, generator in self.generators.items():
+            if saved["generators"][name].shape == generator.get_state().shape:
+                generator.set_state(saved["generators"][name])
+            else:
+                log.warning("The checkpoint is from another kind of device: the %s stream starts anew.", name)
+                seeds = generator.initial_seed(), self.counters.updates
+                self.generators[name] = generator_for(name, *seeds, device=device)
+
+
+_MODULES = ("policy", "critic", "actor_optimizer", "critic_optimizer")

@@ -1,0 +1,1 @@
+"""What is done with a task or a stored policy: checks, gradient diagnostics, export."""

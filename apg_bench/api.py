@@ -1,0 +1,110 @@
+"""The Python API. Each function imports what it needs, so `import apg_bench` stays quick."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from apg_bench.errors import UserError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from apg_bench.agent.policy import GreedyPolicy
+    from apg_bench.tasks.base import Task
+
+
+@dataclass(frozen=True)
+class Run:
+    """A completed run: its directory, and what its `result.json` holds."""
+
+    directory: Path
+    result: dict[str, Any]
+
+
+def train(
+    overrides: Mapping[str, Any] | None = None,
+    /,
+    *,
+    directory: str | Path | None = None,
+    config_dir: str | Path | None = None,
+    **keys: Any,
+) -> Run:
+    """Train one policy in this process, or continue the one in `directory`.
+
+    Settings are the command line's: `train({"env.horizon": 50}, env="push_t", algo="ppo")`.
+    """
+    import dataclasses
+
+    from apg_bench.config.composer import Composer
+    from apg_bench.config.machine import check_runnable
+    from apg_bench.jobs.plan import plan_of
+    from apg_bench.runs.run import run
+    from apg_bench.runs.signals import StopRequest
+
+    settings = {**(overrides or {}), **keys}
+    grid = Composer(config_dir).grid([f"{key}={_spelled(value)}" for key, value in settings.items()])
+    if grid.is_sweep or grid.jobs[0].config.launcher.name != "basic":
+        raise UserError("train() runs one job in this process; use `apg-bench train` for a sweep or a launcher")
+    if directory is not None:
+        grid = dataclasses.replace(grid, directory=Path(directory).absolute())
+    ((folder, config),) = plan_of(grid).items()
+    check_runnable(config)
+    with StopRequest() as stop:
+        result = run(config, folder, stop)
+    if result["status"] != "completed":
+        raise KeyboardInterrupt(f"stopped by a signal, and saved in {folder.path}")
+    return Run(folder.path, result)
+
+
+def load_policy(run: Run | str | Path) -> GreedyPolicy:
+    """A run's greedy policy with its normaliser: a CPU module from observations to the env's actions."""
+    from apg_bench.runs.stored import StoredRun
+
+    return StoredRun(_path(run)).greedy_policy()
+
+
+def load_results(*directories: Run | str | Path, curves: bool = False) -> pd.DataFrame:
+    """One row for each completed run at or below `directories`; with `curves`, one for each evaluation.
+
+    The runs that were left out, and why, are in `.attrs["left_out"]` and in a warning.
+    """
+    import warnings
+
+    from apg_bench.report.loading import load
+
+    results = load([_path(directory) for directory in directories])
+    frame = results.curves if curves else results.runs
+    frame.attrs["left_out"] = results.left_out
+    if results.left_out:
+        warnings.warn(f"{len(results.left_out)} runs were left out; see .attrs['left_out']", stacklevel=2)
+    return frame
+
+
+def make_task(name: str, **constants: Any) -> Task:
+    """A built-in task, with any of the constants in `conf/env/NAME.yaml` changed."""
+    from apg_bench.config import components, yaml_files
+    from apg_bench.paths import CONF
+
+    files = {path.stem: path for path in sorted((CONF / "env").glob("*.yaml"))}
+    if name not in files:
+        raise UserError(f"env={name}: no such option; choose from {', '.join(files)}")
+    values = yaml_files.load(files[name])
+    return components.build({**values.get("env", values), **constants}, "env")
+
+
+def _path(run: Run | str | Path) -> Path:
+    return run.directory if isinstance(run, Run) else Path(run)
+
+
+def _spelled(value: Any) -> str:
+    from hydra.core.override_parser.types import Quote, QuotedString
+
+    if isinstance(value, str | Path):
+        return QuotedString(str(value), Quote.single).with_quotes()
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value.item() if hasattr(value, "item") else value)

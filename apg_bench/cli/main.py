@@ -1,0 +1,104 @@
+"""`apg-bench` and `launch.py`: the arguments of every command, and how errors end."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from apg_bench.errors import UserError
+
+
+def launch() -> NoReturn:
+    main(["train", *sys.argv[1:]])
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    sys.exit(run_command(sys.argv[1:] if arguments is None else arguments))
+
+
+def run_command(arguments: Sequence[str]) -> int:
+    parser = _parser()
+    options, extra = parser.parse_known_args(arguments)
+    # Overrides may come on both sides of a flag, as they may in Hydra.
+    if extra and (not hasattr(options, "overrides") or any(word.startswith("-") for word in extra)):
+        parser.error(f"unrecognised arguments: {' '.join(extra)}")
+    if extra:
+        options.overrides += extra
+    from apg_bench.jobs.worker import log_to_stderr
+
+    log_to_stderr()
+    handler: Callable[[argparse.Namespace], int | None]
+    handler = getattr(importlib.import_module(f"apg_bench.cli.{options.module}"), options.handler)
+    try:
+        return handler(options) or 0
+    except (UserError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a positive integer")
+    return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return [_count(part) for part in text.split(",")]
+
+
+def _rate(text: str) -> float:
+    if not 0 < float(text) <= 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not above 0 and at most 1")
+    return float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="apg-bench", description="Train, compare and use control policies.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, handler: str, summary: str, *positionals: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, add_help=name != "train")
+        sub.set_defaults(module=handler.split(".")[0], handler=handler.split(".")[1])
+        for positional in positionals:
+            if positional == "overrides":
+                sub.add_argument("overrides", nargs="*", default=[], metavar="key=value")
+            else:
+                sub.add_argument(positional, type=Path)
+        return sub
+
+    train = command("train", "training.train", "train a policy or a grid; the same as launch.py", "overrides")
+    train.add_argument("-h", "--help", action="store_true")
+    train.add_argument("-m", "--multirun", action="store_true")
+    train.add_argument("-c", "--cfg", choices=["job"])
+    train.add_argument("--resolve", action="store_true")
+    command("resume", "training.resume", "run what is missing in a run or sweep", "directory", "overrides")
+    command("status", "records.status", "show the state of every job", "directory")
+    diff = command("diff", "records.diff", "compare two runs, or one with the paper's settings", "run")
+    diff.add_argument("other", type=Path, nargs="?")
+    command("reproduce", "training.reproduce", "train a run again and compare the results", "run", "overrides")
+
+    report = command("report", "records.report", "write tables and figures for runs and sweeps")
+    report.add_argument("directories", type=Path, nargs="+")
+    report.add_argument("--success", type=_rate, default=0.9, help="the success rate to time (default: 0.9)")
+    report.add_argument("--threshold", type=float, help="the return to time (default: the paper's for the task)")
+
+    command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
+    render = command("render", "policies.render", "write a GIF or MP4 of a stored policy", "run", "overrides")
+    render.add_argument("--episodes", type=_count, default=3)
+    export = command("export", "policies.export", "write the greedy policy as ONNX and torch.export", "run")
+    gradients = command("gradients", "policies.gradients", "measure gradient quality at a policy", "run", "overrides")
+    gradients.add_argument("--lengths", type=_counts, help="segment lengths, as in 5,25,100")
+    gradients.add_argument("--batch", type=_count, default=16, help="episodes in one estimate (default: 16)")
+    gradients.add_argument("--batches", type=_count, default=64, help="estimates of each kind (default: 64)")
+    gradients.add_argument("--reference", type=_count, default=16384, help="episodes in a reference (default: 16384)")
+    check = command("check", "policies.check", "test a task, as in: check env=push_t", "overrides")
+
+    for sub in train, check:
+        sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")
+    for sub in report, render, export, gradients:
+        sub.add_argument("-o", "--output", type=Path, help="where to write (default: in the first directory)")
+    return parser

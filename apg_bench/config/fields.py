@@ -1,0 +1,79 @@
+"""Field types with ranges, and the check of a mapping against a dataclass made of them."""
+
+import dataclasses
+import difflib
+import functools
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, TypeVar
+
+from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
+
+from apg_bench.errors import UserError
+
+
+def _not_a_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("Input should be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_a_bool)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Natural = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=0, lt=2**63)]
+Count = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=1, lt=2**63)]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A dataclass whose fields are the keys of a YAML mapping."""
+
+    __pydantic_config__: ClassVar[ConfigDict] = ConfigDict(
+        extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+S = TypeVar("S", bound=Settings)
+_adapter = functools.cache(TypeAdapter)
+
+
+def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
+    """Build `kind` from `values`, or raise one error that names the first bad key."""
+    try:
+        return _adapter(kind).validate_python(dict(values))
+    except ValidationError as error:
+        raise UserError(_explain(error, kind, prefix)) from None
+
+
+def _explain(error: ValidationError, kind: type[Settings], prefix: str) -> str:
+    def key_of(problem: Mapping[str, Any]) -> str:
+        # Pydantic puts the members of a union in the location too.
+        names = [str(part) for part in problem["loc"]]
+        return ".".join(name for name in names if "[" not in name and not name.startswith("constrained-"))
+
+    problems = sorted(error.errors(), key=lambda problem: problem["type"] != "unexpected_keyword_argument")
+    first, key = problems[0], key_of(problems[0])
+    if first["type"] == "unexpected_keyword_argument":
+        return unknown_key(prefix + key, [prefix + field.name for field in dataclasses.fields(kind)])
+    if first["type"] == "missing":
+        return f"{prefix}{key} is missing"
+    reasons = [problem["msg"].removeprefix("Value error, ") for problem in problems if key_of(problem) == key]
+    reason = ", or ".join(text.replace("Input should be", "must be") for text in reasons)
+    return f"{prefix}{key}={first['input']!r}: {reason}" if key else f"{prefix.rstrip('.')}: {reason}"
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    close = difflib.get_close_matches(key, known, n=1)
+    return f"unknown key '{key}'" + (f"; did you mean '{close[0]}'?" if close else "")
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as one mapping with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

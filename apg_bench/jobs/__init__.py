@@ -1,0 +1,1 @@
+"""Many runs: planning a sweep's directories, launching them, and reading their status."""

@@ -1,0 +1,95 @@
+"""Read an arm's kinematic chain from a URDF, without the seconds that importing Newton takes."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+from apg_bench.errors import UserError
+
+FR3 = Path(__file__).with_name("fr3.urdf")
+ARM_JOINTS = 7
+Floats = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Joint:
+    name: str
+    position: Floats
+    rotation: Floats  # A quaternion, xyzw.
+    axis: Floats | None  # None for a fixed joint.
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Arm:
+    """The joints from the root link to the tool link, seven of them revolute."""
+
+    path: Path
+    tool_link: str
+    joints: tuple[Joint, ...]
+
+    @property
+    def moving(self) -> list[Joint]:
+        return [joint for joint in self.joints if joint.axis]
+
+
+def load_arm(urdf: str | None, tool_link: str) -> Arm:
+    path = Path(urdf) if urdf else FR3
+    try:
+        robot = ElementTree.parse(path).getroot()
+        by_child = {_link(joint, "child"): joint for joint in robot.findall("joint")}
+        if tool_link not in by_child:
+            raise UserError(f"env.tool_link={tool_link}: {path} has the links {', '.join(by_child)}")
+        joints: list[Joint] = []
+        link = tool_link
+        while (element := by_child.pop(link, None)) is not None:
+            joints.insert(0, _joint(element))
+            link = _link(element, "parent")
+    except (OSError, ElementTree.ParseError, ValueError, ZeroDivisionError) as error:
+        raise UserError(f"env.urdf={path}: {error}") from None
+    arm = Arm(path, tool_link, tuple(joints))
+    if len(arm.moving) != ARM_JOINTS:
+        raise UserError(f"env.urdf={path}: {len(arm.moving)} revolute joints lead to {tool_link}, not 7")
+    return arm
+
+
+def _attribute(joint: ElementTree.Element, tag: str, name: str, default: str) -> str:
+    element = joint.find(tag)
+    return default if element is None else element.get(name, default)
+
+
+def _link(joint: ElementTree.Element, role: str) -> str:
+    return _attribute(joint, role, "link", "")
+
+
+def _triple(joint: ElementTree.Element, tag: str, name: str, default: str = "0 0 0") -> Floats:
+    x, y, z = map(float, _attribute(joint, tag, name, default).split())
+    return x, y, z
+
+
+def _joint(element: ElementTree.Element) -> Joint:
+    name, kind = element.get("name", ""), element.get("type")
+    if kind not in ("revolute", "fixed"):
+        raise ValueError(f"joint {name} is {kind}; the arm may have revolute and fixed joints")
+    axis = _triple(element, "axis", "xyz", "1 0 0")
+    return Joint(
+        name,
+        _triple(element, "origin", "xyz"),
+        _quaternion(*_triple(element, "origin", "rpy")),
+        tuple(value / math.hypot(*axis) for value in axis) if kind == "revolute" else None,
+        float(_attribute(element, "limit", "lower", "0")),
+        float(_attribute(element, "limit", "upper", "0")),
+    )
+
+
+def _quaternion(roll: float, pitch: float, yaw: float) -> Floats:
+    cr, cp, cy = (math.cos(angle / 2) for angle in (roll, pitch, yaw))
+    sr, sp, sy = (math.sin(angle / 2) for angle in (roll, pitch, yaw))
+    return (
+        sr * cp * cy - cr * sp * sy,
+        cr * sp * cy + sr * cp * sy,
+        cr * cp * sy - sr * sp * cy,
+        cr * cp * cy + sr * sp * sy,
+    )

@@ -1,0 +1,1 @@
+"""One run: the training loop, evaluation, and the directory that stores it."""

@@ -1,0 +1,71 @@
+"""A config brought to life: its task, engine, algorithm and training state."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from apg_bench.algos.base import Algorithm, Context, Update
+from apg_bench.algos.state import TrainState, architecture_of
+from apg_bench.config import components
+from apg_bench.config.schema import Config
+from apg_bench.engines.base import Engine
+from apg_bench.engines.selection import choose_device, make_engine
+from apg_bench.errors import UserError
+
+
+def engine_for(config: Config) -> Engine:
+    task = components.build(config.env, "env")
+    return make_engine(config, task, architecture_of(config, task), choose_device(config))
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class Learner:
+    def __init__(self, config: Config) -> None:
+        self.config, self.engine = config, engine_for(config)
+        self.algorithm: Algorithm = components.build(config.algo, "algo")
+        parts = (components.build(getattr(config, key), key) for key in ("bootstrap", "segment"))
+        self.context = Context(config, self.engine, *parts)
+        with torch_threads(1):  # The orthogonal initialisation's rounding depends on the thread count.
+            self.state = TrainState.initial(config, self.engine)
+
+    def warm_up(self) -> None:
+        """Compile every kernel, by an update on a state that is thrown away."""
+        if self.engine.task.differentiable:
+            self.algorithm.update(TrainState.initial(self.config, self.engine), self.context)
+
+    def update(self) -> Update:
+        config, state, counters = self.config, self.state, self.state.counters
+        self.context.lr_fraction = config.budget.lr_fraction(counters.updates) if config.anneal_lr else 1.0
+        update = self.algorithm.update(state, self.context)
+        counters.updates += 1
+        counters.env_steps += update.trajectory.rewards.numel()
+        if not update.finite:
+            self._recover()
+            return update
+        counters.grad_steps += self.algorithm.grad_steps_per_update()
+        counters.skipped_in_a_row = 0
+        if config.normalize_obs:
+            state.policy.normalizer.update(update.trajectory.obs)
+        return update
+
+    def _recover(self) -> None:
+        counters = self.state.counters
+        counters.skipped_updates += 1
+        counters.skipped_in_a_row += 1
+        if counters.skipped_in_a_row >= self.config.max_skipped_updates:
+            raise UserError(
+                f"{counters.skipped_in_a_row} updates in a row were not finite (max_skipped_updates), by step "
+                f"{counters.env_steps:,}. Lower lr or seg, or test the task with `apg-bench check`"
+            )
+        # The envs' own state may be what is not finite.
+        self.state.envs = self.engine.start(self.config.num_envs, self.state.generators["starts"])

@@ -1,0 +1,83 @@
+"""A run from start to end in its directory, with whatever happens to it recorded there."""
+
+import logging
+import traceback
+import zipfile
+from contextlib import suppress
+from typing import Any
+
+from apg_bench.config.schema import Config
+from apg_bench.errors import DirectoryRefusedError, UserError
+from apg_bench.runs.directory import RunDirectory, locked
+from apg_bench.runs.progress import describe_scores
+from apg_bench.runs.signals import StopRequest
+
+log = logging.getLogger(__name__)
+
+
+def is_finished(directory: RunDirectory) -> bool:
+    """Completed, and its checkpoint, unless the user removed it, is whole."""
+    if directory.status() != "completed":
+        return False
+    try:
+        with zipfile.ZipFile(directory.path / "checkpoint.pt") as archive:
+            return archive.testzip() is None
+    except FileNotFoundError:
+        return True
+    except Exception:  # Damage raises many kinds.
+        return not (directory.path / "checkpoint.previous.pt").exists()
+
+
+def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str, Any]:
+    """Start or continue a run and return its result. A failure is recorded, then raised."""
+    values = config.to_dict()
+    with locked(directory.path):
+        directory.refuse_other_config(values)
+        if is_finished(directory):
+            log.info("Already completed: %s", directory.path)
+            return directory.result()
+        try:
+            _train(config, directory, stop)
+        except DirectoryRefusedError:
+            raise
+        except OSError as error:
+            record_failure(directory, error)
+            raise UserError(f"cannot go on in {directory.path}: {error}; the last checkpoint is intact") from error
+        except (Exception, SystemExit) as error:
+            record_failure(directory, error)
+            raise
+        return directory.result()
+
+
+def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
+    from apg_bench.runs import checkpoints
+    from apg_bench.runs.loop import TrainingLoop
+
+    saved = checkpoints.load_to_resume(directory.path)
+    if saved:
+        directory.refuse_other_config(config.to_dict(), saved["config"])
+    directory.write_config(config.to_dict())
+    loop = TrainingLoop(config, directory, saved)
+    try:
+        result = loop.run(stop)
+    except Exception:
+        with suppress(UserError):
+            directory.write("result.json", loop.result("failed"))
+        raise
+    directory.write("result.json", result)
+    verb = "Completed" if result["status"] == "completed" else "Saved and stopped after"
+    steps = f"{result['env_steps']:,} steps in {result['train_seconds']:.1f} s"
+    log.info("%s %s: %s", verb, steps, describe_scores(result["eval"]))
+
+
+def record_failure(directory: RunDirectory, error: BaseException) -> None:
+    """Best effort: the failure may be a full disk."""
+    message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
+    before: dict[str, Any] = {}
+    with suppress(UserError):
+        before = directory.result()
+    with suppress(OSError), (directory.path / "error.log").open("a", encoding="utf-8") as file:
+        traceback.print_exception(error, file=file)
+    empty = {"engine": None, "env_steps": 0, "grad_steps": 0, "train_seconds": 0.0, "eval": None}
+    with suppress(UserError):
+        directory.write("result.json", {**empty, **before, "status": "failed", "error": message})

@@ -1,0 +1,30 @@
+"""Signals that ask a run to save and stop."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any, Self
+
+
+class StopRequest:
+    """Notes SIGUSR2, SIGTERM and Ctrl-C, for the work to act on when it can. A second Ctrl-C acts at once."""
+
+    def __init__(self) -> None:
+        self.signal: signal.Signals | None = None
+        self._previous: dict[signal.Signals, Any] = {}
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in signal.SIGUSR2, signal.SIGTERM, signal.SIGINT:
+                self._previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if number == self.signal == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self.signal != signal.SIGUSR2:  # A request to requeue outranks the others.
+            self.signal = signal.Signals(number)

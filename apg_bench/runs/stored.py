@@ -1,0 +1,61 @@
+"""A trained policy, opened from its run directory."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from apg_bench.agent.policy import GreedyPolicy, Policy
+from apg_bench.algos.state import new_policy
+from apg_bench.config import components
+from apg_bench.config.composer import with_overrides
+from apg_bench.config.machine import check_runnable
+from apg_bench.engines.base import Engine
+from apg_bench.errors import UserError
+from apg_bench.runs import checkpoints
+from apg_bench.runs.directory import RunDirectory
+from apg_bench.runs.learner import engine_for
+
+OVERRIDABLE = ("env.", "eval.", "engine=", "device=", "dtype=", "threads=", "code_dirs=")
+
+
+class StoredRun:
+    """It opens on the CPU unless `device` is overridden, wherever it was trained."""
+
+    def __init__(self, path: str | Path, overrides: Sequence[str] = ()) -> None:
+        self.directory = RunDirectory.existing(path)
+        for override in overrides:
+            if not override.lstrip("+").startswith(OVERRIDABLE):
+                raise UserError(f"{override}: a stored policy takes env.*, eval.*, engine, device, dtype and threads")
+        stored = {**self.directory.config(), "device": "cpu", "launcher": {"name": "basic"}}
+        if overrides:  # The training budget must not refuse a longer horizon.
+            stored["total_steps"] = 2**62
+        self.config = with_overrides(stored, overrides)
+        self.task = components.build(self.config.env, "env")
+        self._weights = checkpoints.load_latest(self.directory.path)["state"]["policy"]
+
+    @cached_property
+    def engine(self) -> Engine:
+        check_runnable(self.config)
+        return engine_for(self.config)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """On the engine's device."""
+        return self._load().to(self.engine.device)
+
+    def greedy_policy(self) -> GreedyPolicy:
+        """On the CPU, with actions in the env's own bounds."""
+        policy = self._load().requires_grad_(False)
+        fitting = [[1], [0], [-1], [1]] if self.task.differentiable else self.task.action_map()
+        return GreedyPolicy(policy, torch.tensor(np.array(fitting), dtype=policy.actor.weights.dtype)).eval()
+
+    def _load(self) -> Policy:
+        policy = new_policy(self.config, self.task)
+        try:
+            policy.load_state_dict(self._weights)
+        except RuntimeError:
+            raise UserError(f"the policy in {self.directory.path} does not fit this env's spaces") from None
+        return policy

@@ -1,0 +1,49 @@
+"""Greedy episodes as a GIF or an MP4."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from apg_bench.agent.policy import Policy
+from apg_bench.algos.state import generator_for
+from apg_bench.errors import UserError
+
+PAUSE_SECONDS = 0.4
+
+
+def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels: int) -> Iterator[np.ndarray]:
+    """Each episode up to its first success, with a pause on its last frame."""
+    task, generator = engine.task, generator_for("evaluation", seed)
+    if not task.differentiable:
+        yield from engine.frames(policy, episodes, generator)
+        return
+    trajectory = engine.whole_episodes(policy, task.reset(episodes, generator))
+    for states, success in zip(trajectory.states.unbind(1), trajectory.success.unbind(1), strict=True):
+        shown = int(torch.argmax(success.int())) + 2 if success.any() else len(states)
+        for state in states[:shown].tolist():
+            yield (frame := task.render(state, pixels))
+        yield from [frame] * round(PAUSE_SECONDS * task.frames_per_second)
+
+
+def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: float) -> None:
+    if path.suffix.lower() not in (".gif", ".mp4"):
+        raise UserError(f"{path}: a video's name must end in .gif or .mp4")
+    frames = iter(frames)
+    first = next(frames)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix.lower() == ".gif":
+        head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in (first, *frames))
+        head.save(path, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
+        return
+    import imageio_ffmpeg
+
+    size = first.shape[1], first.shape[0]
+    writer = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=frames_per_second, ffmpeg_log_level="error")
+    writer.send(None)
+    for frame in (first, *frames):
+        writer.send(np.ascontiguousarray(frame))
+    writer.close()

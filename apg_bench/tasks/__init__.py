@@ -1,0 +1,1 @@
+"""Dynamics, rewards, start states and drawing. A task knows nothing of learning."""

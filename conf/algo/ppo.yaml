@@ -1,0 +1,12 @@
+name: ppo
+_target_: apg_bench.algos.ppo.PPO
+rollout_steps: 128
+minibatches: 4
+epochs: 4
+gae_lambda: 0.95
+clip: 0.2
+value_weight: 0.5
+entropy_weight: 0.01
+clip_value: true
+normalize_advantages: true
+scale_rewards: false

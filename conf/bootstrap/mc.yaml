@@ -1,0 +1,2 @@
+name: mc
+_target_: apg_bench.algos.bootstraps.MonteCarlo

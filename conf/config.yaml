@@ -1,0 +1,37 @@
+# Later entries win: the preset's shared values, then the algorithm's own, then any tuned for the task.
+defaults:
+  - _self_
+  - preset: paper
+  - bootstrap: mc
+  - segment: fixed
+  - env: point_mass_navigate
+  - algo: apg
+  - optional preset/by_algo@_global_: ${preset}/${algo}
+  - optional preset/by_task@_global_: ${preset}/${env}/${algo}
+  - logger: tensorboard
+  - launcher: basic
+
+seed: 0
+seg: full
+critic_lr: null
+equalize_grad_steps: false
+max_skipped_updates: 10
+
+eval:
+  episodes: 1024
+  curve_episodes: 256
+  points: 20
+  seed: 0
+
+engine: auto
+dtype: float32
+device: auto
+threads: auto
+video: false
+checkpoint_seconds: 60
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}

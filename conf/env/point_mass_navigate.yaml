@@ -1,0 +1,15 @@
+name: point_mass_navigate
+_target_: apg_bench.tasks.point_mass_navigate.PointMassNavigate
+horizon: 100
+terminate_on_success: true
+dt: 0.016666666666666666
+mass: 1.0
+damping: 5.0
+max_force: 5.0
+bound: 1.0
+bonus: 0.5
+bonus_width: 0.05
+speed_cost: 0.01
+action_rate_cost: 0.001
+obstacle_cost: 2.0
+tolerance: 0.03

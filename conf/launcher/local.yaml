@@ -1,0 +1,2 @@
+name: local
+jobs: auto  # As many at once as the cores allow.
