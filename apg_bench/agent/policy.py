@@ -37,9 +37,11 @@ class Policy(nn.Module):
             log_probs = outputs.log_softmax(-1)
             return log_probs.gather(-1, actions)[..., 0], -(log_probs.exp() * log_probs).sum(-1).mean()
         log_std = self.actor.log_std
-        normal = (actions - outputs) * (-log_std).exp()
-        log_prob = -(0.5 * normal.square() + (log_std + HALF_LOG_TAU)).sum(-1)
-        return log_prob, (log_std + (0.5 + HALF_LOG_TAU)).sum()
+        return self.log_prob_of_noise((actions - outputs) * (-log_std).exp()), (log_std + (0.5 + HALF_LOG_TAU)).sum()
+
+    def log_prob_of_noise(self, noise: Tensor) -> Tensor:
+        """The log density [...] of the continuous action that `noise` [..., action] draws."""
+        return -(0.5 * noise.square() + (self.actor.log_std + HALF_LOG_TAU)).sum(-1)
 
 
 class GreedyPolicy(nn.Module):

@@ -39,7 +39,9 @@ class Context:
         engine, steps = self.engine, self.config.budget.rollout_steps
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
-        return engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
+        trajectory = engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
+        trajectory.noise = noise
+        return trajectory
 
 
 @dataclass

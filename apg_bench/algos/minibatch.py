@@ -1,72 +1,67 @@
-"""The minibatch losses of PPO and of a critic, under autograd. `minibatch_fused.py` is their fast twin."""
+"""Minibatch descent for a critic, alone or with PPO's actor. The autograd version here is the oracle."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from apg_bench.algos.base import Context
+from apg_bench.agent.adam import clipped_step
+from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.state import TrainState
 
 
 @dataclass
-class ActorBatch:
-    inputs: Tensor  # [rows, obs], normalised.
-    actions: Tensor  # [rows, action]
-    log_probs: Tensor  # [rows], under the policy that acted.
-    clip: float
-    entropy_weight: float
-
-
-@dataclass
 class ValueBatch:
-    inputs: Tensor  # [rows, obs], normalised.
+    inputs: Tensor  # [rows, obs], normalised. The actor reads them too.
     targets: Tensor  # [rows]
     values: Tensor  # [rows]: what the critic said before this update, and is clipped to.
     clip: float = math.inf
     weight: float = 1.0
 
 
-class AutogradGradients:
-    """Each method takes a batch and a minibatch's row indices, and returns a flat gradient."""
-
-    def __init__(self, state: TrainState) -> None:
-        self.state = state
-
-    def actor(self, batch: ActorBatch, rows: Tensor, advantages: Tensor) -> Tensor:
-        policy = self.state.policy
-        log_probs, entropy = policy.log_prob_and_entropy(batch.inputs[rows], batch.actions[rows])
-        ratio = (log_probs - batch.log_probs[rows]).exp()
-        surrogate = torch.minimum(ratio * advantages, ratio.clamp(1 - batch.clip, 1 + batch.clip) * advantages)
-        self._ratios, self._surrogates = ratio.detach(), surrogate.detach()
-        return torch.autograd.grad(-surrogate.mean() - batch.entropy_weight * entropy, policy.actor.weights)[0]
-
-    def critic(self, batch: ValueBatch, rows: Tensor) -> Tensor:
-        critic = self.state.critic
-        values, before, targets = critic(batch.inputs[rows])[:, 0], batch.values[rows], batch.targets[rows]
-        clipped = values.clamp(before - batch.clip, before + batch.clip)
-        errors = torch.maximum((values - targets).square(), (clipped - targets).square())
-        self._errors = errors.detach()
-        return torch.autograd.grad(batch.weight * errors.mean(), critic.weights)[0]
-
-    def value_loss(self) -> Tensor:
-        """The last minibatch's mean squared error."""
-        return self._errors.mean()
-
-    def actor_metrics(self) -> dict[str, Tensor]:
-        """Of the last minibatch."""
-        return {"policy_loss": -self._surrogates.mean(), "approx_kl": (self._ratios - 1 - self._ratios.log()).mean()}
+@dataclass
+class ActorBatch:
+    actions: Tensor  # [rows, action]
+    log_probs: Tensor  # [rows], under the policy that acted.
+    advantages: Tensor  # [minibatch, row], like the order.
+    clip: float
+    entropy_weight: float
 
 
-def gradients_for(state: TrainState, context: Context, rows: int) -> Any:
-    """Gradients of minibatches of `rows` rows, in kernels if the run is on the fused engine."""
-    if context.engine.name != "fused":
-        return AutogradGradients(state)
-    from apg_bench.algos.minibatch_fused import FusedGradients
+def descend(state: TrainState, context: Context, order: Tensor, value: ValueBatch, actor: ActorBatch | None = None) -> Metrics:
+    """One Adam step for each minibatch of row indices in `order` [minibatch, row], clipped over both networks.
 
-    kept = context.scratch.get("gradients")
-    if kept is None or kept.state is not state:
-        kept = context.scratch["gradients"] = FusedGradients(state, rows)
-    return kept
+    It stops before a step that is not finite. The metrics are the last minibatch's.
+    """
+    if context.engine.name == "fused" and context.engine.device.type == "cpu":
+        from apg_bench.algos.minibatch_fused import descend_in_one_kernel
+
+        return descend_in_one_kernel(state, context, order, value, actor)
+    return descend_with_autograd(state, context, order, value, actor)
+
+
+def descend_with_autograd(
+    state: TrainState, context: Context, order: Tensor, value: ValueBatch, actor: ActorBatch | None
+) -> Metrics:
+    metrics: Metrics = {}
+    for index, rows in enumerate(order):
+        inputs, before, targets = value.inputs[rows], value.values[rows], value.targets[rows]
+        values = state.critic(inputs)[:, 0]
+        clipped = values.clamp(before - value.clip, before + value.clip)
+        error = torch.maximum((values - targets).square(), (clipped - targets).square()).mean()
+        (gradient,) = torch.autograd.grad(value.weight * error, state.critic.weights)
+        steps = [(state.critic_optimizer, gradient, context.critic_lr)]
+        metrics["value_loss"] = error.detach()
+        if actor:
+            log_probs, entropy = state.policy.log_prob_and_entropy(inputs, actor.actions[rows])
+            log_ratio, advantages = log_probs - actor.log_probs[rows], actor.advantages[index]
+            ratio = log_ratio.exp()
+            loss = -torch.minimum(ratio * advantages, ratio.clamp(1 - actor.clip, 1 + actor.clip) * advantages).mean()
+            (gradient,) = torch.autograd.grad(loss - actor.entropy_weight * entropy, state.policy.actor.weights)
+            steps.append((state.actor_optimizer, gradient, context.actor_lr))
+            metrics |= {"policy_loss": loss.detach(), "approx_kl": (ratio - 1 - log_ratio).detach().mean()}
+        metrics["grad_norm"] = clipped_step(steps, context.config.max_grad_norm)
+        if not math.isfinite(metrics["grad_norm"]):
+            break
+    return metrics

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
-from apg_bench.algos.minibatch import ActorBatch, ValueBatch, gradients_for
+from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward, advantages
 from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import PPOSettings
@@ -21,40 +20,44 @@ MAX_SCALED_REWARD = 10.0
 class PPO(PPOSettings, Algorithm):
     def update(self, state: TrainState, context: Context) -> Update:
         trajectory = context.collect(state)
-        if not (trajectory.rewards.sum() + trajectory.next_obs.sum()).isfinite():
+        if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
             return Update(trajectory, {}, finite=False)
-        actor_batch, value_batch, advantage = self._batches(trajectory, state, context.config.gamma)
-
-        order = shuffled_minibatches(len(advantage), self.epochs, self.minibatches, state.generators["minibatches"])
-        advantage = advantage[order]
-        if self.normalize_advantages:
-            advantage = (advantage - advantage.mean(1, keepdim=True)) / (advantage.std(1, keepdim=True) + 1e-8)
-
-        gradients = gradients_for(state, context, order.shape[1])
-        for rows, row_advantages in zip(order, advantage, strict=True):
-            actor = state.actor_optimizer, gradients.actor(actor_batch, rows, row_advantages), context.actor_lr
-            critic = state.critic_optimizer, gradients.critic(value_batch, rows), context.critic_lr
-            norm = clipped_step([actor, critic], context.config.max_grad_norm)
-            if not math.isfinite(norm):
-                return Update(trajectory, {}, finite=False)
-        return Update(trajectory, {**gradients.actor_metrics(), "value_loss": gradients.value_loss(), "grad_norm": norm})
+        order = shuffled_minibatches(
+            trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
+        )
+        metrics = descend(state, context, order, *self.batches(trajectory, state, order, context.config.gamma))
+        return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     @torch.no_grad()
-    def _batches(self, trajectory: Trajectory, state: TrainState, gamma: float) -> tuple[ActorBatch, ValueBatch, Tensor]:
+    def batches(self, trajectory: Trajectory, state: TrainState, order: Tensor, gamma: float) -> tuple[ValueBatch, ActorBatch]:
         rewards = scaled_rewards(trajectory, state, gamma) if self.scale_rewards else trajectory.rewards
         inputs, actions = state.policy.normalizer(trajectory.obs).flatten(0, 1), trajectory.actions.flatten(0, 1)
-        log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
-        values, next_values = state.critic(inputs)[:, 0], state.value(trajectory.next_obs)
-        advantage = advantages(
-            rewards, values.view(rewards.shape), next_values, trajectory.terminated, trajectory.done, gamma, self.gae_lambda
-        ).flatten()  # fmt: skip
+        if state.policy.discrete or trajectory.noise is None:
+            log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
+        else:
+            log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
+        values, next_values = _values(trajectory, state, inputs)
+        ends = trajectory.terminated, trajectory.done
+        advantage = advantages(rewards, values.view(rewards.shape), next_values, *ends, gamma, self.gae_lambda).flatten()
+
+        ordered = advantage[order]
+        if self.normalize_advantages:
+            ordered = (ordered - ordered.mean(1, keepdim=True)) / (ordered.std(1, keepdim=True) + 1e-8)
         value_clip = self.clip if self.clip_value else math.inf
         return (
-            ActorBatch(inputs, actions, log_probs, self.clip, self.entropy_weight),
             # PPO's value loss is half the squared error.
             ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2),
-            advantage,
+            ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight),
         )
+
+
+def _values(trajectory: Trajectory, state: TrainState, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """V at each step's observation [rows], and at its next [time, env], which is mostly the next step's."""
+    unseen = trajectory.done.clone()
+    unseen[-1] = True
+    both = state.critic(torch.cat([inputs, state.policy.normalizer(trajectory.next_obs[unseen])]))[:, 0]
+    values = both[: len(inputs)]
+    return values, values.view(unseen.shape).roll(-1, 0).masked_scatter_(unseen, both[len(inputs) :])
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

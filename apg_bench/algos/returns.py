@@ -13,11 +13,11 @@ def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:
 
     Doubling the span at each pass takes log2(time) operations where a loop over time takes `time`.
     """
-    sums, factors, span = terms.clone(), factors.clone(), 1
-    while span < len(sums):
-        near = factors[:-span]
-        sums[:-span] += near * sums[span:]
-        factors[:-span] = near * factors[span:]
+    sums, steps, span = terms.clone(), terms.shape[0], 1
+    factors = factors[:-1]
+    while span < steps:
+        sums[:-span].add_(factors * sums[span:])
+        factors = factors[:-span] * factors[span:]
         span *= 2
     return sums
 

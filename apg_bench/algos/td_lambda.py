@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Context, Metrics, shuffled_minibatches
 from apg_bench.algos.bootstraps import Bootstrap
-from apg_bench.algos.minibatch import ValueBatch, gradients_for
+from apg_bench.algos.minibatch import ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import TDLambdaSettings
@@ -39,13 +38,10 @@ class TDLambda(TDLambdaSettings, Bootstrap):
         targets = self.targets(trajectory, state, seg, context.config.gamma).flatten()
         batch = ValueBatch(state.policy.normalizer(trajectory.obs).flatten(0, 1), targets, targets)
         order = shuffled_minibatches(len(targets), self.epochs, self.minibatches, state.generators["minibatches"])
-        gradients = gradients_for(state, context, order.shape[1])
-        for rows in order:
-            gradient = gradients.critic(batch, rows)
-            clipped_step([(state.critic_optimizer, gradient, context.critic_lr)], context.config.max_grad_norm)
+        metrics = descend(state, context, order, batch)
         target = state.memory["target_critic"]
         state.memory["target_critic"] = state.critic.weights.detach().lerp(target, self.target_keep)
-        return {"value_loss": gradients.value_loss()}
+        return {"value_loss": metrics["value_loss"]}
 
 
 def _piece_ends(trajectory: Trajectory, seg: int) -> Tensor:

@@ -9,9 +9,6 @@ from torch import Tensor
 
 from apg_bench.bridge import start_warp
 
-# For kernels that are never taped. Each is its own module, so a run compiles only what it launches.
-UNTAPED = {"module": "unique", "enable_backward": False, "module_options": {"optimization_level": 3}}
-
 
 def current_stream(device: torch.device) -> Any:
     """PyTorch's current stream as a Warp stream, or None on the CPU."""

@@ -59,7 +59,7 @@ def config_loader(config_dir: Path | None = None) -> ConfigLoaderImpl:
     Plugins.instance()  # Registers Hydra's own sources and launchers.
     SourcesRegistry.instance().register(YamlSource)
     setup_globals()
-    OmegaConf.register_new_resolver("unique", lambda _: secrets.token_hex(3), replace=True)
+    OmegaConf.register_new_resolver("unique", lambda: secrets.token_hex(3), replace=True)
     search_path = ConfigSearchPathImpl()
     search_path.append("hydra", "pkg://hydra.conf")
     if config_dir:

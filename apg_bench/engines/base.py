@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 
+MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
 
 
@@ -34,6 +36,7 @@ class Trajectory:
     terminated: Tensor  # [time, env] bool
     done: Tensor  # [time, env] bool: terminated, or at the time limit.
     states: Tensor | None = None  # [time, env, state], before the step.
+    noise: Tensor | None = None  # [time, env, action]: what a training rollout's actions were drawn with.
 
 
 @dataclass
@@ -68,6 +71,9 @@ class Engine(ABC):
         Gradients are cut every `seg` steps and at an env's own resets. With `terminate`, success ends an
         episode. `restock` must have been called, since a rollout draws no random numbers.
         """
+
+    def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
+        normalizer.update(obs)
 
     def start(self, num_envs: int, generator: torch.Generator) -> Envs:
         state = self._draw_starts(num_envs, generator)

@@ -7,10 +7,9 @@ import torch
 from apg_bench.agent.network import Architecture
 from apg_bench.config.machine import allotted_cores, check_device, why_not_fused
 from apg_bench.config.schema import Config
-from apg_bench.engines.base import Engine
+from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine
 
 MIN_ENVS_FOR_CUDA = 512
-MIN_STEPS_A_THREAD = 3200
 
 
 def choose_device(config: Config) -> torch.device:

@@ -41,7 +41,9 @@ class Learner:
     def warm_up(self) -> None:
         """Compile every kernel, by an update on a state that is thrown away."""
         if self.engine.task.differentiable:
-            self.algorithm.update(TrainState.initial(self.config, self.engine), self.context)
+            state = TrainState.initial(self.config, self.engine)
+            update = self.algorithm.update(state, self.context)
+            self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
 
     def update(self) -> Update:
         config, state, counters = self.config, self.state, self.state.counters
@@ -55,7 +57,7 @@ class Learner:
         counters.grad_steps += self.algorithm.grad_steps_per_update()
         counters.skipped_in_a_row = 0
         if config.normalize_obs:
-            state.policy.normalizer.update(update.trajectory.obs)
+            self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
 
     def _recover(self) -> None:

@@ -1,26 +1,26 @@
 """The kernels' buffers and launches, behind one `torch.autograd.Function`."""
 
-import threading
-import weakref
-from collections.abc import Callable
+import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from apg_bench.agent.network import Architecture
+from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.bridge.launch import Launcher
-from apg_bench.engines.base import Engine, Envs, Trajectory
+from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
 from apg_bench.engines.fused import kernels
-from apg_bench.engines.fused.network import WeightGradient, records, warp_network
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.warp_task import functions_of
 
-# On the CPU the backward pass takes this many steps at a time, so that their deltas stay in the cache.
-# The chunks do not depend on the thread count, so neither does the result.
-CHUNK_STEPS = 1600
+CPU_TILE, CUDA_TILE = 4, 1
+# Each group of envs sums its own gradient. Groups do not depend on the thread count, so results do not.
+CPU_GROUPS, CPU_GROUP_SIZE = 64, 16
+CUDA_SCRATCH_FLOATS = 2**27
 
 
 class FusedEngine(Engine):
@@ -28,15 +28,31 @@ class FusedEngine(Engine):
 
     def __init__(self, task: Task, architecture: Architecture, device: torch.device, threads: int = 1) -> None:
         super().__init__(task, device)
-        offered = task.warp_step()
+        offered, on_cpu = task.warp_step(), device.type == "cpu"
         assert offered is not None
-        self.architecture, self.constants, self.functions = architecture, offered.constants, functions_of(task)
-        self.threads = threads if device.type == "cpu" else 1
-        self.nothing = torch.empty(0, 0, device=device)
-        self._forward = Launcher(kernels.forward_kernel(self.functions, architecture), device)
-        self._backward: Launcher | None = None
-        self._pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
-        self._spare: Workspace | None = None
+        self.constants, self.threads = offered.constants, threads if on_cpu else 1
+        self.tile = CPU_TILE if on_cpu else CUDA_TILE
+        self.network = kernels.tiled_network(architecture, self.tile)
+        self._specialisation = functions_of(task), architecture, self.tile
+        self._pack = Launcher(kernels.pack_kernel(architecture, self.tile), device)
+        self._forward = Launcher(kernels.forward_kernel(*self._specialisation), device)
+        self._pool = ThreadPoolExecutor(self.threads)
+        self._scratches: dict[int, Tensor] = {}
+        self._nothing = torch.empty(0, 0, device=device)
+
+    @functools.cached_property
+    def _backward(self) -> Launcher:
+        return Launcher(kernels.backward_kernel(*self._specialisation), self.device)
+
+    @functools.cached_property
+    def _update_normalizer(self) -> Launcher:
+        return Launcher(kernels.normalizer_kernel(self.task.obs_dim), self.device)
+
+    def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
+        if self.device.type != "cpu":
+            return super().update_normalizer(normalizer, obs)
+        moments = normalizer.count[None], normalizer.mean, normalizer.variance
+        self._update_normalizer(1, obs, *moments, normalizer.shift, normalizer.scale)
 
     def rollout(
         self,
@@ -48,110 +64,84 @@ class FusedEngine(Engine):
         seg: int | None = None,
         terminate: bool = True,
     ) -> Trajectory:
-        steps, num_envs, action_dim = noise.shape
-        workspace = self._workspace(steps, num_envs) if differentiable else None
-        weights, normalizer = policy.actor.weights, policy.normalizer
-        scale = normalizer.scale[None]
+        task, weights, normalizer = self.task, policy.actor.weights, policy.normalizer
+        steps, num_envs, _ = noise.shape
+        packed = noise.new_empty(self.network.packed_size)
+        self._pack(1, weights, packed)
 
-        def buffer(*element: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        def buffer(size: int | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
             # Indexed by time first, but stored by env first, which is how a thread writes it.
-            return torch.empty(num_envs, steps, *element, dtype=dtype, device=self.device).transpose(0, 1)
+            shape, strides = ((steps, num_envs, size), (size, steps * size, 1)) if size else ((steps, num_envs), (1, steps))
+            return torch.empty_strided(shape, strides, dtype=dtype, device=self.device)
 
-        obs, next_obs, states = buffer(self.task.obs_dim), buffer(self.task.obs_dim), buffer(self.task.state_dim)
-        actions, rewards = buffer(action_dim), buffer()
-        success, done = buffer(dtype=torch.bool), buffer(dtype=torch.bool)
-        envs.state = envs.state.clone(memory_format=torch.contiguous_format)
-        envs.age, envs.used = envs.age.clone(), envs.used.clone()
-        arguments = (
-            *(self.constants, self.task.horizon, terminate, weights, normalizer.shift[None], scale, noise),
-            *(envs.starts, envs.state, envs.age, envs.used, obs, actions, rewards, next_obs, success, done, states),
-            workspace.activations if workspace else self.nothing,
-        )
-        self._in_parallel(lambda share: self._forward(len(share), share.start, *arguments), num_envs, steps)
+        obs, next_obs, states = buffer(task.obs_dim), buffer(task.obs_dim), buffer(task.state_dim)
+        actions, rewards, success, done = buffer(task.action_dim), buffer(), buffer(None, torch.bool), buffer(None, torch.bool)
+        envs.state, envs.age, envs.used = envs.state.clone(), envs.age.clone(), envs.used.clone()
+        record = Record(packed, torch.stack([normalizer.shift, normalizer.scale]), noise, states, actions, done)
+        outputs, limits = (obs, next_obs, rewards, success), (task.horizon, terminate)
+        self._launch(self._forward, record, *outputs, *limits, envs.starts, envs.state, envs.age, envs.used)
 
-        if workspace:
-            record = (min(seg or steps, steps), weights.detach().clone(), scale, noise, states, actions, done)
+        if differentiable:
             with torch.enable_grad():
-                rewards, next_obs = _Rollout.apply(weights, self, workspace, record, (rewards, next_obs))
+                rewards, next_obs = _Rollout.apply(weights, self, record, min(seg or steps, steps), (rewards, next_obs))
         return Trajectory(obs, actions, rewards, next_obs, success, success & terminate, done, states)
 
-    def weight_gradient(self, workspace: "Workspace", record: tuple, cotangents: tuple[Tensor, Tensor]) -> Tensor:
-        if self._backward is None:
-            self._backward = Launcher(kernels.backward_kernel(self.functions, self.architecture), self.device)
-        launch, arguments = self._backward, (self.constants, *record, workspace.activations, *cotangents)
+    def weight_gradient(self, record: "Record", seg: int, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
+        if d_rewards is None:
+            d_rewards = record.noise.new_zeros(record.done.shape)
+        if d_next_obs is None:
+            d_next_obs = self._nothing
+        elif d_next_obs.stride(-1) != 1:
+            d_next_obs = d_next_obs.contiguous()
+        d_states = record.states.new_empty(record.states.shape[1:])
+        scratches = self._launch(self._backward, record, seg, d_rewards, d_next_obs, d_states)
+        return scratches[:, : self.network.size].sum(0)
 
-        def run(share: range) -> None:
-            for index in share:
-                chunk = workspace.chunks[index]
-                deltas, gradient = workspace.views(index)
-                launch(len(chunk), chunk.start, *arguments, deltas)
-                gradient()
+    def _launch(self, launcher: Launcher, record: "Record", *arguments: Any) -> Tensor:
+        """Run a kernel on every group of envs, on as many threads as they keep busy. Returns their scratch."""
+        steps, num_envs = record.done.shape
+        size = self._group_size(num_envs)
+        groups = -(-num_envs // size)
+        if groups not in self._scratches:
+            self._scratches[groups] = record.packed.new_zeros(groups, self.network.scratch_size)
+        arguments = size, self.constants, record.packed, self._scratches[groups], *record[1:], *arguments
 
-        self._in_parallel(run, len(workspace.chunks), CHUNK_STEPS)
-        return workspace.gradients.sum(0)
+        threads = max(1, min(self.threads, groups, steps * num_envs // MIN_STEPS_A_THREAD))
+        edges = [groups * thread // threads for thread in range(threads + 1)]
+        # A kernel releases the GIL.
+        others = [self._pool.submit(launcher, end - first, first, *arguments) for first, end in pairwise(edges[1:])]
+        launcher(edges[1], 0, *arguments)
+        for other in others:
+            other.result()
+        return self._scratches[groups]
 
-    def release(self, workspace: "Workspace") -> None:
-        self._spare = workspace
-
-    def _workspace(self, steps: int, num_envs: int) -> "Workspace":
-        spare, self._spare = self._spare, None
-        if spare and spare.activations.shape[:2] == (steps, num_envs):
-            return spare
-        return Workspace(self.architecture, steps, num_envs, self.device)
-
-    def _in_parallel(self, work: Callable[[range], None], items: int, steps_each: int) -> None:
-        """Share `range(items)` among the threads that it can keep busy. Kernels release the GIL."""
-        threads = max(1, min(self.threads, items, items * steps_each // CHUNK_STEPS))
-        shares = [range(items * i // threads, items * (i + 1) // threads) for i in range(threads)]
-        pending = [self._pool.submit(work, share) for share in shares[1:]]
-        work(shares[0])
-        for future in pending:
-            future.result()
+    def _group_size(self, num_envs: int) -> int:
+        if self.device.type == "cpu":
+            return CPU_GROUP_SIZE * -(-num_envs // (CPU_GROUP_SIZE * CPU_GROUPS))
+        return -(-num_envs * self.network.scratch_size // CUDA_SCRATCH_FLOATS)
 
 
-class Workspace:
-    """The large buffers of one differentiable rollout. They are used again once its graph is gone."""
+class Record(NamedTuple):
+    """What the backward pass needs. Nothing in it is written again, so many rollouts can be alive at once."""
 
-    def __init__(self, architecture: Architecture, steps: int, num_envs: int, device: torch.device) -> None:
-        self.architecture, self.network, self.device = architecture, warp_network(architecture), device
-        self.activations = records(self.network.Activations, num_envs, steps, device=device).transpose(0, 1)
-        size = max(1, CHUNK_STEPS // steps) if device.type == "cpu" else num_envs
-        self.chunks = [range(start, min(start + size, num_envs)) for start in range(0, num_envs, size)]
-        self.gradients = torch.empty(len(self.chunks), sum(architecture.sizes), device=device)
-        self._local = threading.local()
-
-    def views(self, index: int) -> tuple[Tensor, WeightGradient]:
-        """This thread's deltas [time, env, floats] for a chunk, and the product that reduces them."""
-        local, chunk = self._local, self.chunks[index]
-        if not hasattr(local, "views"):
-            shape = len(self.chunks[0]), len(self.activations)
-            local.deltas, local.views = records(self.network.Deltas, *shape, device=self.device), {}
-        if index not in local.views:
-            deltas = local.deltas[: len(chunk)]
-            rows = self.activations.transpose(0, 1)[chunk.start : chunk.stop].flatten(0, 1)
-            gradient = WeightGradient(self.architecture, rows, deltas.flatten(0, 1), self.gradients[index])
-            local.views[index] = deltas.transpose(0, 1), gradient
-        return local.views[index]
+    packed: Tensor
+    normalizer: Tensor
+    noise: Tensor
+    states: Tensor
+    actions: Tensor
+    done: Tensor
 
 
 class _Rollout(torch.autograd.Function):
     """Ties a finished rollout's rewards and observations to the weights that made them."""
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, engine: FusedEngine, workspace: Workspace, record: tuple, outputs: tuple) -> tuple:
+    def forward(ctx: Any, weights: Tensor, engine: FusedEngine, record: Record, seg: int, outputs: tuple) -> tuple:
         ctx.set_materialize_grads(False)
-        ctx.engine, ctx.workspace, ctx.record = engine, workspace, record
-        weakref.finalize(ctx, engine.release, workspace)
-        return tuple(output.detach() for output in outputs)
+        ctx.gradient = functools.partial(engine.weight_gradient, record, seg)
+        return outputs
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> tuple[Tensor | None, ...]:
-        engine, activations = ctx.engine, ctx.workspace.activations
-        if d_rewards is None:
-            d_rewards = activations.new_zeros(activations.shape[:2])
-        if d_next_obs is None:
-            d_next_obs = engine.nothing
-        elif d_next_obs.stride(-1) != 1:
-            d_next_obs = d_next_obs.contiguous()
-        return engine.weight_gradient(ctx.workspace, ctx.record, (d_rewards, d_next_obs)), None, None, None, None
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return ctx.gradient(*cotangents), None, None, None, None

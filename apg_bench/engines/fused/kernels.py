@@ -1,4 +1,9 @@
-"""A rollout and its gradient. A thread is an env, and loops over time. Arrays are [time, env]."""
+"""A rollout and its gradient. Arrays are [time, env].
+
+A thread takes a group of envs, a tile of them at a time, and loops over time: a tile's envs share each load
+of the weights. The backward pass computes the activations again, a few steps at a time, which is faster
+than reading them back from memory.
+"""
 
 import functools
 from typing import Any
@@ -6,9 +11,14 @@ from typing import Any
 import warp as wp
 
 from apg_bench.agent.network import Architecture
-from apg_bench.bridge.launch import UNTAPED
-from apg_bench.engines.fused.network import warp_network
+from apg_bench.engines.fused.network import KERNEL_OPTIONS, Floats, WarpNetwork, warp_network
 from apg_bench.tasks.warp_task import StepFunctions, vector
+
+CHUNK = 8  # Steps whose activations are kept at once.
+
+
+def tiled_network(architecture: Architecture, tile: int) -> WarpNetwork:
+    return warp_network(architecture, CHUNK * tile)
 
 
 @functools.cache
@@ -28,75 +38,88 @@ def clipped_step(task: StepFunctions) -> Any:
 
 
 @functools.cache
-def forward_kernel(task: StepFunctions, architecture: Architecture) -> wp.Kernel:
+def pack_kernel(architecture: Architecture, tile: int) -> wp.Kernel:
+    pack = tiled_network(architecture, tile).pack
+
+    @wp.kernel(**KERNEL_OPTIONS)
+    def pack_weights(weights: Floats, packed: Floats) -> None:
+        pack(weights, packed)
+
+    return pack_weights
+
+
+@functools.cache
+def forward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -> wp.Kernel:
     State, Obs, Action = vector(task.state_dim), vector(task.obs_dim), vector(task.action_dim)
     Constants, step, observe = task.constants, clipped_step(task), task.observe
-    network = warp_network(architecture)
-    Activations, forward, std = network.Activations, network.forward, network.std
+    network = tiled_network(architecture, tile)
+    set_input, forward, output, std = network.set_input, network.sweep("forward", tile, True), network.output, network.std
 
-    @wp.kernel(**UNTAPED)
+    @wp.kernel(**KERNEL_OPTIONS)
     def roll_forward(
-        first_env: int,
+        first_group: int,
+        group_size: int,
         constants: Constants,
+        packed: Floats,
+        scratches: wp.array2d[float],
+        normalizer: wp.array[Obs],  # The shift and the scale.
+        noise: wp.array2d[Action],
+        states: wp.array2d[State],
+        actions: wp.array2d[Action],
+        dones: wp.array2d[wp.bool],
+        observations: wp.array2d[Obs],
+        next_observations: wp.array2d[Obs],
+        rewards: wp.array2d[float],
+        successes: wp.array2d[wp.bool],
         horizon: int,
         terminate: bool,
-        weights: wp.array[float],
-        shift: wp.array[Obs],
-        scale: wp.array[Obs],
-        noise: wp.array2d[Action],
         starts: wp.array2d[State],
         env_states: wp.array[State],
         ages: wp.array[int],
         used: wp.array[int],
-        observations: wp.array2d[Obs],
-        actions: wp.array2d[Action],
-        rewards: wp.array2d[float],
-        next_observations: wp.array2d[Obs],
-        successes: wp.array2d[wp.bool],
-        dones: wp.array2d[wp.bool],
-        states: wp.array2d[State],
-        activations: wp.array2d[Activations],  # Empty, unless a backward pass will follow.
     ) -> None:
-        env = first_env + wp.tid()
-        state, age, taken = State(env_states[env]), int(ages[env]), int(used[env])
-        obs, sigma = observe(state, constants), std(weights)
-        for t in range(noise.shape[0]):
-            kept, mean = forward(weights, wp.cw_mul(obs - shift[0], scale[0]))
-            if activations.shape[0] > 0:
-                activations[t, env] = kept
-            action = mean + wp.cw_mul(sigma, noise[t, env])
-            states[t, env] = state
-            observations[t, env] = obs
-            actions[t, env] = action
-
-            after, reward, success = step(state, action, constants)
-            state = after
-            obs = observe(state, constants)
-            age += 1
-            done = (success and terminate) or age >= horizon
-            rewards[t, env] = reward
-            next_observations[t, env] = obs
-            successes[t, env] = success
-            dones[t, env] = done
-            if done:
-                state = State(starts[wp.min(taken, starts.shape[0] - 1), env])
-                obs = observe(state, constants)
-                age = 0
-                taken += 1
-        env_states[env] = state
-        ages[env] = age
-        used[env] = taken
+        group = first_group + wp.tid()
+        shift, scale = Obs(normalizer[0]), Obs(normalizer[1])
+        scratch, sigma, end = scratches[group], std(packed), wp.min((group + 1) * group_size, noise.shape[1])
+        for first in range(group * group_size, end, tile):
+            last = wp.min(first + tile, end)
+            for t in range(noise.shape[0]):
+                for env in range(first, last):
+                    obs = observe(env_states[env], constants)
+                    observations[t, env] = obs
+                    set_input(scratch, env - first, wp.cw_mul(obs - shift, scale))
+                forward(packed, scratch, 0)
+                for env in range(first, last):
+                    state = env_states[env]
+                    action = output(packed, scratch, env - first) + wp.cw_mul(sigma, noise[t, env])
+                    states[t, env] = state
+                    actions[t, env] = action
+                    after, reward, success = step(state, action, constants)
+                    done = (success and terminate) or ages[env] + 1 >= horizon
+                    next_observations[t, env] = observe(after, constants)
+                    rewards[t, env] = reward
+                    successes[t, env] = success
+                    dones[t, env] = done
+                    if done:
+                        env_states[env] = starts[wp.min(used[env], starts.shape[0] - 1), env]
+                        ages[env] = 0
+                        used[env] = used[env] + 1
+                    else:
+                        env_states[env] = after
+                        ages[env] = ages[env] + 1
 
     return roll_forward
 
 
 @functools.cache
-def backward_kernel(task: StepFunctions, architecture: Architecture) -> wp.Kernel:
+def backward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -> wp.Kernel:
     State, Obs, Action = vector(task.state_dim), vector(task.obs_dim), vector(task.action_dim)
     Constants, step, observe = task.constants, clipped_step(task), task.observe
-    network = warp_network(architecture)
-    Activations, Deltas, std = network.Activations, network.Deltas, network.std
-    backward, input_gradient = network.backward, network.input_gradient
+    network = tiled_network(architecture, tile)
+    forward, backward = network.sweep("forward", CHUNK * tile, False), network.sweep("backward", tile, True)
+    set_input, set_output_gradient = network.set_input, network.set_output_gradient
+    input_gradient, add_log_std_gradient = network.input_gradient, network.add_log_std_gradient
+    clear_gradient, accumulate, std = network.clear_gradient, network.accumulate, network.std
 
     # The gradients of these two scalars are the task's vector-Jacobian products.
     @wp.func
@@ -113,41 +136,93 @@ def backward_kernel(task: StepFunctions, architecture: Architecture) -> wp.Kerne
         d_state, _c, _d_obs = wp.grad(weighted_obs)(state, c, d_obs)
         return d_state
 
-    @wp.kernel(**UNTAPED)
+    @wp.kernel(**KERNEL_OPTIONS)
     def roll_backward(
-        first_env: int,
+        first_group: int,
+        group_size: int,
         constants: Constants,
-        seg: int,
-        weights: wp.array[float],
-        scale: wp.array[Obs],
+        packed: Floats,
+        scratches: wp.array2d[float],
+        normalizer: wp.array[Obs],  # The shift and the scale.
         noise: wp.array2d[Action],
         states: wp.array2d[State],
         actions: wp.array2d[Action],
         dones: wp.array2d[wp.bool],
-        activations: wp.array2d[Activations],
+        seg: int,
         d_rewards: wp.array2d[float],
         d_next_obs: wp.array2d[Obs],  # Empty if no loss reads the observations.
-        deltas: wp.array2d[Deltas],  # For this launch's envs only.
+        d_states: wp.array[State],  # Working memory: the adjoint that each env carries back in time.
     ) -> None:
-        env = first_env + wp.tid()
-        steps, sigma = noise.shape[0], std(weights)
-        d_state = State()
-        for t in range(steps - 1, -1, -1):
-            state, action = states[t, env], actions[t, env]
-            if dones[t, env] or (t + 1) % seg == 0:
-                d_state = State()
-            if d_next_obs.shape[0] > 0:
-                d_obs = d_next_obs[t, env]
-                if wp.length_sq(d_obs) != 0.0:
-                    after, _reward, _success = step(state, action, constants)
-                    d_state = d_state + through_observe(after, constants, d_obs)
-            d_before, d_action, _c, _d_state, _d_reward = wp.grad(weighted_step)(
-                state, action, constants, d_state, d_rewards[t, env]
-            )
-            d_log_std = wp.cw_mul(d_action, wp.cw_mul(sigma, noise[t, env]))
-            delta = backward(weights, activations[t, env], d_action, d_log_std)
-            deltas[t, env - first_env] = delta
-            d_seen = wp.cw_mul(input_gradient(weights, delta), scale[0])
-            d_state = d_before + through_observe(state, constants, d_seen)
+        group, steps = first_group + wp.tid(), noise.shape[0]
+        shift, scale = Obs(normalizer[0]), Obs(normalizer[1])
+        scratch, sigma, end = scratches[group], std(packed), wp.min((group + 1) * group_size, noise.shape[1])
+        clear_gradient(scratch)
+        for first in range(group * group_size, end, tile):
+            last = wp.min(first + tile, end)
+            for begin in range((steps - 1) // CHUNK * CHUNK, -1, -CHUNK):
+                # Rows past the last step or env get no gradient, and so add nothing.
+                for row in range(CHUNK * tile):
+                    when, which = wp.min(begin + row // tile, steps - 1), wp.min(first + row % tile, last - 1)
+                    set_input(scratch, row, wp.cw_mul(observe(states[when, which], constants) - shift, scale))
+                    set_output_gradient(scratch, row, Action())
+                forward(packed, scratch, 0)
+                for t in range(begin + CHUNK - 1, begin - 1, -1):
+                    rows, live = (t - begin) * tile, wp.where(t < steps, last, first)
+                    is_cut = (t + 1) % seg == 0 or t + 1 == steps
+                    for env in range(first, live):
+                        state, action = states[t, env], actions[t, env]
+                        d_after = wp.where(is_cut or dones[t, env], State(), d_states[env])
+                        if d_next_obs.shape[0] > 0:  # noqa: SIM102
+                            if wp.length_sq(d_next_obs[t, env]) != 0.0:
+                                after, _reward, _success = step(state, action, constants)
+                                d_after = d_after + through_observe(after, constants, d_next_obs[t, env])
+                        d_state, d_action, _c, _d_after, _d_reward = wp.grad(weighted_step)(
+                            state, action, constants, d_after, d_rewards[t, env]
+                        )
+                        d_states[env] = d_state
+                        set_output_gradient(scratch, rows + env - first, d_action)
+                        add_log_std_gradient(scratch, wp.cw_mul(d_action, wp.cw_mul(sigma, noise[t, env])))
+                    backward(packed, scratch, rows)
+                    for env in range(first, live):
+                        d_obs = wp.cw_mul(input_gradient(scratch, rows + env - first), scale)
+                        d_states[env] = d_states[env] + through_observe(states[t, env], constants, d_obs)
+                accumulate(scratch)
 
     return roll_backward
+
+
+@functools.cache
+def normalizer_kernel(obs_dim: int) -> wp.Kernel:
+    """`Normalizer.update`, in place, on one CPU thread."""
+    Obs, Doubles, Sums = vector(obs_dim), wp.array[wp.float64], wp.types.vector(obs_dim, wp.float64)
+
+    @wp.kernel(**KERNEL_OPTIONS)
+    def update_normalizer(
+        obs: wp.array2d[Obs], count: Doubles, mean: Doubles, variance: Doubles, shift: Floats, scale: Floats
+    ) -> None:
+        centre, total, squares = Obs(), Sums(), Sums()
+        for i in range(obs_dim):
+            centre[i] = shift[i]
+        for env in range(obs.shape[1]):
+            env_total, env_squares = Obs(), Obs()
+            for t in range(obs.shape[0]):
+                centred = obs[t, env] - centre
+                env_total = env_total + centred
+                env_squares = env_squares + wp.cw_mul(centred, centred)
+            total = total + Sums(env_total)
+            squares = squares + Sums(env_squares)
+        if not wp.isfinite(squares):
+            return
+        rows, one = wp.float64(obs.shape[0]) * wp.float64(obs.shape[1]), wp.float64(1.0)
+        count[0] = count[0] + rows
+        share = rows / count[0]
+        for i in range(obs_dim):
+            offset = total[i] / rows
+            jump = offset + wp.float64(centre[i]) - mean[i]
+            spread = wp.max(squares[i] / rows - offset * offset, wp.float64(0.0))
+            variance[i] = variance[i] + share * (spread - variance[i] + jump * jump * (one - share))
+            mean[i] = mean[i] + share * jump
+            shift[i] = float(mean[i])
+            scale[i] = float(one / wp.sqrt(variance[i] + wp.float64(1e-8)))
+
+    return update_normalizer

@@ -1,164 +1,108 @@
-"""`agent.network.Network` as Warp functions on one input, and its weight gradient over many."""
+"""The C++ network of `network.h` as Warp functions.
+
+Each takes the `packed` weights and a thread's `scratch`, which holds a gradient and then a few rows of
+activations. C++ alone knows their layout.
+"""
 
 import functools
-from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import torch
 import warp as wp
-from torch import Tensor
 
-from apg_bench.agent.network import LAYER_NORM_EPS, Architecture
-from apg_bench.engines.fused import simd
+from apg_bench.agent.network import Architecture
 from apg_bench.tasks.warp_task import vector
 
+_HEADERS = "".join(Path(__file__).with_name(name).read_text() for name in ("simd.h", "network.h"))
+_PREAMBLE = f"namespace apg {{\n{_HEADERS}\n}}\n"
+# The adjoints of min, max and clamp call this, and a call out of the kernel spills every register.
+_INLINE_ISNAN = 'extern "C" inline int _wp_isnan(double x) { return x != x; }\n'
+# These kernels are never taped. Each is its own module, so a run compiles only what it launches.
+KERNEL_OPTIONS = {
+    "module": "unique",
+    "enable_backward": False,
+    "module_options": {
+        "optimization_level": 3,
+        # Adjoints are full of additions to zero, which only fold away if -0 may become 0.
+        "cpu_compiler_flags": f"{wp.config.cpu_compiler_flags or ''} -fno-signed-zeros -ffp-contract=fast",
+        "extra_build_options": wp.ModuleBuildOptions(extra_cpu_preamble=_INLINE_ISNAN + _PREAMBLE, extra_cuda_preamble=_PREAMBLE),
+    },
+}
+Floats = wp.array[float]
 
-@dataclass(frozen=True)
+
 class WarpNetwork:
-    Activations: Any  # What the forward pass keeps for the backward pass.
-    Deltas: Any  # The loss's gradient in each vector of parameters, in their storage order.
-    forward: Any  # (weights, inputs) -> Activations, outputs
-    backward: Any  # (weights, Activations, d_outputs, d_log_std) -> Deltas
-    input_gradient: Any  # (weights, Deltas) -> d_inputs
-    std: Any  # (weights) -> exp(log_std)
+    def __init__(self, architecture: Architecture, rows: int) -> None:
+        inputs, width, outputs = architecture.inputs, architecture.width, architecture.outputs
+        Input, Output = vector(inputs), vector(outputs)
+        self.size = sum(architecture.sizes)
+        # Upper bounds in floats, which the compiler checks.
+        narrow = inputs + outputs + 32
+        self.packed_size = self.size + width * (width + narrow) + 64
+        self.scratch_size = (self.size + rows * (8 * width + 2 * narrow + 96)) // 16 * 16 + 32
+        self._names = f"""
+            using Net = apg::Network<{inputs}, {width}, {outputs}, {int(architecture.layer_norm)}>;
+            using Scratch = Net::Scratch<{rows}>;
+            static_assert(Net::SIZE == {self.size} && sizeof(Net::Packed) <= 4 * {self.packed_size});
+            static_assert(sizeof(Scratch) <= 4 * {self.scratch_size});
+        """
+        native = self._native
+
+        @wp.func_native(native("Net::pack(*(Net::Weights*)weights.data, PACKED);"))
+        def pack(weights: Floats, packed: Floats) -> None: ...
+
+        @wp.func_native(native("for (int i = 0; i < Net::SIZE; ++i) scratch.data[i] = 0;"))
+        def clear_gradient(scratch: Floats) -> None: ...
+
+        @wp.func_native(native(f"for (int i = 0; i < {inputs}; ++i) ROWS[row].input[i] = x[i];"))
+        def set_input(scratch: Floats, row: int, x: Input) -> None: ...
+
+        @wp.func_native(native(_vector(outputs, "ROWS[row].output[i] + PACKED.weights.bias[i]")))
+        def output(packed: Floats, scratch: Floats, row: int) -> Output: ...
+
+        @wp.func_native(native(_vector(outputs, "PACKED.weights.log_std[i]")))
+        def log_std(packed: Floats) -> Output: ...
+
+        @wp.func_native(native(f"for (int i = 0; i < {outputs}; ++i) ROWS[row].d_output[i] = d[i];"))
+        def set_output_gradient(scratch: Floats, row: int, d: Output) -> None: ...
+
+        @wp.func_native(native(_vector(inputs, "ROWS[row].d_input[i]")))
+        def input_gradient(scratch: Floats, row: int) -> Input: ...
+
+        @wp.func_native(native(f"for (int i = 0; i < {outputs}; ++i) GRADIENT.log_std[i] += d[i];"))
+        def add_log_std_gradient(scratch: Floats, d: Output) -> None: ...
+
+        @wp.func_native(native(f"Net::accumulate<{rows}>(ROWS, GRADIENT);"))
+        def accumulate(scratch: Floats) -> None: ...
+
+        @wp.func
+        def std(packed: Floats) -> Output:
+            result = log_std(packed)
+            for i in range(outputs):
+                result[i] = wp.exp(result[i])
+            return result
+
+        self.pack, self.clear_gradient, self.accumulate = pack, clear_gradient, accumulate
+        self.set_input, self.output, self.log_std, self.std = set_input, output, log_std, std
+        self.set_output_gradient, self.input_gradient = set_output_gradient, input_gradient
+        self.add_log_std_gradient = add_log_std_gradient
+
+    def sweep(self, direction: str, rows: int, to_the_end: bool) -> Any:
+        """The "forward" or "backward" pass on so many rows, with or without its last, narrow product."""
+
+        @wp.func_native(self._native(f"Net::{direction}<{rows}, {int(to_the_end)}>(PACKED, ROWS + first_row);"))
+        def sweep(packed: Floats, scratch: Floats, first_row: int) -> None: ...
+
+        return sweep
+
+    def _native(self, code: str) -> str:
+        scratch = "((Scratch*)scratch.data)"
+        code = code.replace("PACKED", "(*(Net::Packed*)packed.data)").replace("ROWS", f"{scratch}->rows")
+        return self._names + code.replace("GRADIENT", f"{scratch}->gradient")
 
 
-@functools.cache
-def warp_network(architecture: Architecture) -> WarpNetwork:
-    inputs, width, outputs = architecture.inputs, architecture.width, architecture.outputs
-    Input, Output = vector(inputs), vector(outputs)
-    W1, W2, W3, FIRST, SECOND, BIAS, LOG_STD = map(architecture.offset, architecture.shapes)
-    load_output = simd.load(outputs)
-    from_inputs, to_inputs = simd.combine(inputs, width), simd.project(inputs, width)
-    from_outputs, to_outputs = simd.combine(outputs, width), simd.project(outputs, width)
-    from_hidden, to_hidden = simd.combine(width, width), simd.project(width, width)
-    Layer, LayerDeltas, activate, deactivate = (_normed_layer if architecture.layer_norm else _plain_layer)(width)
-
-    @wp.struct
-    class Activations:
-        first: Layer
-        second: Layer
-        inputs: Input
-
-    @wp.struct
-    class Deltas:
-        first: LayerDeltas
-        second: LayerDeltas
-        bias: Output
-        log_std: Output
-
-    @wp.func
-    def forward(weights: wp.array[float], x: Input) -> tuple[Activations, Output]:
-        first = activate(weights, FIRST, from_inputs(weights, W1, x))
-        second = activate(weights, SECOND, from_hidden(weights, W2, first.hidden))
-        return Activations(first, second, x), to_outputs(weights, W3, second.hidden) + load_output(weights, BIAS)
-
-    @wp.func
-    def backward(weights: wp.array[float], kept: Activations, d_outputs: Output, d_log_std: Output) -> Deltas:
-        second = deactivate(weights, SECOND, kept.second, from_outputs(weights, W3, d_outputs))
-        first = deactivate(weights, FIRST, kept.first, to_hidden(weights, W2, second.bias))
-        return Deltas(first, second, d_outputs, d_log_std)
-
-    @wp.func
-    def input_gradient(weights: wp.array[float], deltas: Deltas) -> Input:
-        return to_inputs(weights, W1, deltas.first.bias)
-
-    @wp.func
-    def std(weights: wp.array[float]) -> Output:
-        result = Output()
-        for i in range(outputs):
-            result[i] = wp.exp(weights[LOG_STD + i])
-        return result
-
-    return WarpNetwork(Activations, Deltas, forward, backward, input_gradient, std)
+def _vector(length: int, element: str) -> str:
+    return f"wp::vec_t<{length}, float> v; for (int i = 0; i < {length}; ++i) v[i] = {element}; return v;"
 
 
-@functools.cache
-def _plain_layer(width: int) -> tuple[Any, ...]:
-    Hidden, load, tanh = vector(width), simd.load(width), simd.tanh(width)
-
-    @wp.struct
-    class Layer:
-        hidden: Hidden
-
-    @wp.struct
-    class LayerDeltas:
-        bias: Hidden
-
-    @wp.func
-    def activate(weights: wp.array[float], start: int, product: Hidden) -> Layer:
-        return Layer(tanh(product + load(weights, start)))
-
-    @wp.func
-    def deactivate(weights: wp.array[float], start: int, kept: Layer, d_hidden: Hidden) -> LayerDeltas:
-        return LayerDeltas(d_hidden - wp.cw_mul(d_hidden, wp.cw_mul(kept.hidden, kept.hidden)))
-
-    return Layer, LayerDeltas, activate, deactivate
-
-
-@functools.cache
-def _normed_layer(width: int) -> tuple[Any, ...]:
-    Hidden, load, tanh = vector(width), simd.load(width), simd.tanh(width)
-
-    @wp.struct
-    class Layer:
-        hidden: Hidden
-        unit: Hidden
-        inverse_std: float
-
-    @wp.struct
-    class LayerDeltas:
-        bias: Hidden
-        gain: Hidden
-        shift: Hidden
-
-    @wp.func
-    def centre(x: Hidden) -> Hidden:
-        return x - Hidden(wp.dot(x, Hidden(1.0)) / float(width))
-
-    @wp.func
-    def activate(weights: wp.array[float], start: int, product: Hidden) -> Layer:
-        centred = centre(product + load(weights, start))
-        inverse_std = 1.0 / wp.sqrt(wp.length_sq(centred) / float(width) + LAYER_NORM_EPS)
-        unit = centred * inverse_std
-        hidden = tanh(wp.cw_mul(unit, load(weights, start + width)) + load(weights, start + 2 * width))
-        return Layer(hidden, unit, inverse_std)
-
-    @wp.func
-    def deactivate(weights: wp.array[float], start: int, kept: Layer, d_hidden: Hidden) -> LayerDeltas:
-        d_shift = d_hidden - wp.cw_mul(d_hidden, wp.cw_mul(kept.hidden, kept.hidden))
-        d_unit = wp.cw_mul(d_shift, load(weights, start + width))
-        d_bias = (centre(d_unit) - kept.unit * (wp.dot(d_unit, kept.unit) / float(width))) * kept.inverse_std
-        return LayerDeltas(d_bias, wp.cw_mul(d_shift, kept.unit), d_shift)
-
-    return Layer, LayerDeltas, activate, deactivate
-
-
-def records(struct: Any, *shape: int, device: torch.device) -> Tensor:
-    """Room for an array of one of these structs: [*shape, floats]. Each record starts a cache line."""
-    return torch.empty(*shape, -(-wp.types.type_size_in_bytes(struct) // 64) * 16, device=device)
-
-
-class WeightGradient:
-    """The flat gradient from rows of activations and deltas: one matrix product a layer."""
-
-    def __init__(self, architecture: Architecture, activations: Tensor, deltas: Tensor, out: Tensor) -> None:
-        """`activations` and `deltas` are [rows, floats]; the views into them are made once."""
-        width, inputs, outputs = architecture.width, architecture.inputs, architecture.outputs
-        layer = 2 * width + 1 if architecture.layer_norm else width
-        layer_deltas = 3 * width if architecture.layer_norm else width
-        kept, gradients = activations.T, architecture.unpack(out)
-        self.out = out
-        self.products = [
-            (kept[2 * layer : 2 * layer + inputs], deltas[:, :width], gradients["w1"]),
-            (kept[:width], deltas[:, layer_deltas : layer_deltas + width], gradients["w2"]),
-            (deltas.T[2 * layer_deltas :][:outputs], activations[:, layer : layer + width], gradients["w3"]),
-        ]
-        self.vectors = out[architecture.offset("first") :]
-        self.deltas, self.ones = deltas[:, : len(self.vectors)].T, deltas.new_ones(len(deltas))
-
-    def __call__(self) -> Tensor:
-        for left, right, gradient in self.products:
-            torch.mm(left, right, out=gradient)
-        torch.mv(self.deltas, self.ones, out=self.vectors)
-        return self.out
+warp_network = functools.cache(WarpNetwork)

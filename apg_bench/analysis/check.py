@@ -1,0 +1,189 @@
+"""Tests that a task is fit to learn from, with what is wrong in plain words."""
+
+import dataclasses
+import traceback
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from apg_bench.config import components
+from apg_bench.config.schema import Config
+from apg_bench.runs.learner import Learner
+from apg_bench.tasks.base import Task
+
+ENVS, STEPS = 64, 12
+
+
+class Problem(Exception):
+    """What a check found."""
+
+
+def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
+    """Each check's name and its problem, if any. Checks that an earlier failure makes meaningless are not run."""
+    probe = Probe(config)
+    stages: list[dict[str, Callable[[], None]]] = [
+        {"shapes": probe.shapes},
+        {"no in-place writes": probe.purity},
+        {"finite values": probe.finite_values},
+        {"determinism": probe.determinism, "independent envs": probe.independence},
+        {"finite gradients": probe.finite_gradients},
+        {"the reward's gradient reaches the action": probe.reward_gradient, "finite differences": probe.derivatives},
+    ]
+    if probe.task.warp_step() is not None:
+        stages.append({"the engines agree": probe.engines})
+    for stage in stages:
+        outcomes = [(name, _attempt(check)) for name, check in stage.items()]
+        yield from outcomes
+        if any(problem for _, problem in outcomes):
+            return
+
+
+def _attempt(check: Callable[[], None]) -> str | None:
+    try:
+        check()
+    except Problem as problem:
+        return str(problem)
+    except Exception as error:  # A user's task can raise anything.
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = next((frame for frame in reversed(frames) if "site-packages" not in frame.filename), frames[-1])
+        in_place = "inplace" in str(error).replace("-", "")
+        cause = "an in-place write changes a tensor that the gradient needs; build new tensors instead. " * in_place
+        return f"{cause}{type(error).__name__} at {frame.filename}:{frame.lineno}: {str(error).strip()[:400]}"
+    return None
+
+
+class Probe:
+    """The task, and states along random episodes to try it at."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.task: Task = components.build(config.env, "env")
+        self.generator = torch.Generator().manual_seed(config.seed)
+
+    def shapes(self) -> None:
+        task = self.task
+        state = self._starts()
+        _expect("reset()'s state", state, task.state_dim)
+        _expect("observe()'s observation", task.observe(state.clone()), task.obs_dim)
+        outcome = task.step(state.clone(), self._actions())
+        if not isinstance(outcome, tuple) or len(outcome) != 3:
+            raise Problem("step() must return three tensors: the next state, the reward and the success")
+        _expect("step()'s next state", outcome[0], task.state_dim)
+        _expect("step()'s reward", outcome[1])
+        _expect("step()'s success", outcome[2], dtype=torch.bool)
+
+    def purity(self) -> None:
+        inputs = {"state": self._starts(), "action": self._actions()}
+        self.task.observe(inputs["state"])
+        self.task.step(*inputs.values())
+        for name, tensor in inputs.items():
+            if tensor._version > 0:
+                raise Problem(f"the task writes to its {name} argument in-place (as with += or x[...] = y); build a new tensor")
+
+    def finite_values(self) -> None:
+        state, visited = self._starts(), []
+        for time in range(self.task.horizon):
+            visited.append(state)
+            state, reward, _ = self.task.step(state, self._actions())
+            for name, values in ("state", state), ("reward", reward), ("observation", self.task.observe(state)):
+                if not values.isfinite().all():
+                    raise Problem(f"the {name} is NaN or infinite at step {time + 1} of random actions")
+        # Each env lends the state of another moment of its episode.
+        self.states = torch.stack([visited[env * len(visited) // ENVS][env] for env in range(ENVS)]).detach()
+        self.actions = self._actions()
+
+    def determinism(self) -> None:
+        if not torch.equal(self._starts(), self._starts()):
+            raise Problem("reset() gives other states for the same seed; draw only from its `generator`")
+        if not torch.equal(self._outputs(self.states, self.actions), self._outputs(self.states, self.actions)):
+            raise Problem("step() gives other results for the same input; it must keep no state and draw no random numbers")
+
+    def independence(self) -> None:
+        others = torch.cat([self.states[:1], self._starts()[1:]])
+        if not torch.allclose(self._outputs(self.states, self.actions)[0], self._outputs(others, self.actions)[0]):
+            raise Problem("one env's step depends on the other envs; look for a sum or mean without a dimension")
+
+    def finite_gradients(self) -> None:
+        for state, action in (self.states, self.actions), (self._starts(), 0 * self.actions):
+            bad = (~self._jacobian(state, action).isfinite()).any(2).any(0).nonzero()
+            if len(bad):
+                raise Problem(
+                    f"the gradient of {self._output_name(int(bad[0]))} is NaN or infinite, though its value is finite. "
+                    "sqrt, norms, acos and atan2 do this at zero, and `where` does not hide it in the branch that it drops"
+                )
+
+    def reward_gradient(self) -> None:
+        if not self._jacobian(self.states, self.actions)[:, 0, self.task.state_dim :].any():
+            raise Problem(
+                "the reward does not depend on the action, as far as gradients can tell. Compute it from the state "
+                "after the step, without .detach(), .item(), NumPy or torch.no_grad()"
+            )
+
+    def derivatives(self) -> None:
+        """Only differences that agree at two step sizes count: a kink or rounding spoils that agreement."""
+        analytic, inputs = self._jacobian(self.states, self.actions), torch.cat([self.states, self.actions], -1)
+        split = [self.task.state_dim, self.task.action_dim]
+
+        def slopes(column: int, step: float) -> Tensor:
+            nudge = step * torch.eye(inputs.shape[1])[column]
+            high, low = (self._outputs(*(inputs + sign * nudge).split(split, -1)) for sign in (1, -1))
+            return (high - low) / (2 * step)
+
+        for column in range(inputs.shape[1]):
+            coarse, fine = slopes(column, 4e-3), slopes(column, 1e-3)
+            settled = torch.isclose(coarse, fine, rtol=0.02, atol=2e-4)
+            wrong = settled & ~torch.isclose(analytic[..., column], fine, rtol=0.05, atol=2e-3)
+            output = int(wrong.sum(0).argmax())
+            if wrong[:, output].sum() > ENVS // 10:
+                env = int(wrong[:, output].nonzero()[0])
+                given, measured = float(analytic[env, output, column]), float(fine[env, output])
+                source = f"state[{column}]" if column < split[0] else f"action[{column - split[0]}]"
+                cause = "the state or action is detached on the way (.detach(), .item(), NumPy or torch.tensor(...))"
+                raise Problem(
+                    f"the derivative of {self._output_name(output)} by {source} is {given:.4g}, but finite differences "
+                    f"give {measured:.4g}: " + (cause if given == 0 else "part of it is detached, or its adjoint is wrong")
+                )
+
+    def engines(self) -> None:
+        outcomes = []
+        for engine in "torch", "fused":
+            learner = Learner(dataclasses.replace(self.config, engine=engine, dtype="float32"))  # type: ignore[arg-type]
+            policy, steps = learner.state.policy, min(STEPS, self.task.horizon)
+            noise = 3 * learner.engine.noise(steps, ENVS, torch.Generator().manual_seed(0))
+            trajectory = learner.engine.whole_episodes(policy, self.states, noise, differentiable=True)
+            (gradient,) = torch.autograd.grad(trajectory.rewards.sum(), policy.actor.weights)
+            values = trajectory.next_obs, trajectory.rewards, trajectory.success.float(), gradient
+            outcomes.append([value.detach() for value in values])
+        for name, reference, fused in zip(("observations", "rewards", "successes", "policy gradients"), *outcomes, strict=True):
+            if not (error := float((fused - reference).norm() / (reference.norm() + 1e-12))) < 1e-2:
+                raise Problem(f"the {name} of step() and warp_step() differ by {error:.1%} over {steps} steps")
+
+    def _starts(self) -> Tensor:
+        starts = self.task.reset(ENVS, torch.Generator().manual_seed(self.config.seed))
+        return starts.clone() if isinstance(starts, Tensor) else starts
+
+    def _actions(self) -> Tensor:
+        return 1.8 * torch.rand(ENVS, self.task.action_dim, generator=self.generator) - 0.9
+
+    def _outputs(self, state: Tensor, action: Tensor) -> Tensor:
+        """[env, 1 + state + obs]: the reward, the next state, and the observation."""
+        after, reward, _ = self.task.step(state.clone(), action.clone())
+        return torch.cat([reward[:, None], after, self.task.observe(state.clone())], -1)
+
+    def _output_name(self, index: int) -> str:
+        names = ["the reward", *(f"next state[{i}]" for i in range(self.task.state_dim))]
+        return names[index] if index < len(names) else f"observation[{index - len(names)}]"
+
+    def _jacobian(self, state: Tensor, action: Tensor) -> Tensor:
+        """[env, output, state + action]"""
+        inputs = torch.cat([state, action], -1).requires_grad_()
+        outputs = self._outputs(*inputs.split([self.task.state_dim, self.task.action_dim], -1)) + 0 * inputs[:, :1]
+        return torch.stack([torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in outputs.T], 1)
+
+
+def _expect(name: str, value: object, *trailing: int, dtype: torch.dtype = torch.float32) -> None:
+    if not isinstance(value, Tensor):
+        raise Problem(f"{name} is a {type(value).__name__}, not a tensor")
+    if value.shape != (ENVS, *trailing) or value.dtype != dtype:
+        raise Problem(f"for {ENVS} envs, {name} is {value.dtype} {list(value.shape)}, not {dtype} {[ENVS, *trailing]}")

@@ -1,0 +1,72 @@
+"""The commands that run a task or a stored policy: `eval`, `render`, `export`, `gradients` and `check`."""
+
+from argparse import Namespace
+from typing import Any
+
+from apg_bench.errors import UserError
+from apg_bench.runs.directory import RunDirectory, to_json
+
+
+def _open(options: Namespace, *extra: str) -> Any:
+    RunDirectory.existing(options.run)  # A wrong path is answered before PyTorch loads.
+    from apg_bench.runs.stored import StoredRun
+
+    return StoredRun(options.run, [*extra, *getattr(options, "overrides", [])])
+
+
+def evaluate(options: Namespace) -> None:
+    run = _open(options)
+    from apg_bench.runs import evaluation
+
+    scores = evaluation.evaluate(run.engine, run.policy, run.config.eval.episodes, run.config.eval.seed)
+    print(to_json(scores, indent=2), end="")
+
+
+def render(options: Namespace) -> None:
+    run, path = _open(options), options.output or options.run / "policy.gif"
+    from apg_bench.runs.video import episode_frames, write_video
+
+    frames = episode_frames(run.engine, run.policy, options.episodes, run.config.eval.seed, pixels=400)
+    write_video(path, frames, run.task.frames_per_second)
+    print(f"Wrote {path}")
+
+
+def export(options: Namespace) -> None:
+    run = _open(options)
+    from apg_bench.analysis.export import export_policy
+
+    for path in export_policy(run.greedy_policy(), options.output or options.run / "export"):
+        print(f"Wrote {path}")
+
+
+def gradients(options: Namespace) -> None:
+    run, folder = _open(options), options.output or options.run / "gradients"
+    if not run.task.differentiable:
+        raise UserError(f"env={run.config.env['name']} is a black box, so it has no analytic gradient to measure")
+    if options.batches < 2 or options.batch < 2:
+        raise UserError("--batch and --batches must each be at least 2, for a baseline and a variance")
+    from apg_bench.analysis.gradient_report import write_gradient_report
+    from apg_bench.analysis.gradients import Estimators, measure
+
+    estimators = Estimators(run.engine, run.policy, run.config.gamma, run.config.eval.seed)
+    study = measure(estimators, options.lengths, options.batch, options.batches, options.reference)
+    print(write_gradient_report(study, folder))
+    print(f"\nThe tables and the figure are in {folder}")
+
+
+def check(options: Namespace) -> int:
+    from apg_bench.config.composer import Composer
+    from apg_bench.config.machine import check_runnable
+
+    config = Composer(options.config_dir).config(["algo=ppo", "device=cpu", *options.overrides])
+    if not config.task_settings.differentiable:
+        raise UserError(f"env={config.env['name']} is a black box; use gymnasium.utils.env_checker for it")
+    check_runnable(config)
+    from apg_bench.analysis.check import check_task
+
+    failures = 0
+    for name, problem in check_task(config):
+        print(f"ok    {name}" if problem is None else f"FAIL  {name}: {problem}", flush=True)
+        failures += problem is not None
+    print(f"env={config.env['name']} " + (f"failed {failures} of the checks." if failures else "passed every check."))
+    return int(failures > 0)

@@ -1,0 +1,49 @@
+"""The commands that only read run directories: `status`, `diff` and `report`. None imports PyTorch."""
+
+from argparse import Namespace
+
+from apg_bench.errors import UserError
+from apg_bench.jobs.status import status_table
+from apg_bench.report.differences import compare_runs, compare_with_paper
+from apg_bench.runs.directory import RunDirectory, find_runs
+
+
+def status(options: Namespace) -> None:
+    root = options.directory.absolute()
+    if not (jobs := find_runs(root)):
+        raise UserError(f"{options.directory} holds no run or sweep")
+    print(status_table(jobs, root))
+
+
+def diff(options: Namespace) -> None:
+    run = RunDirectory.existing(options.run)
+    if options.other:
+        print(compare_runs(run, RunDirectory.existing(options.other)))
+        return
+    from apg_bench.config.composer import Composer
+    from apg_bench.report.tables import PAPER_THRESHOLDS
+
+    config = run.config()
+    env, algo = config["env"]["name"], config["algo"]["name"]
+    if not (known := env in PAPER_THRESHOLDS):
+        print(f"The paper has no task {env}, so the task's own keys are not compared.")
+    if algo not in ("apg", "ppo"):
+        print(f"The paper has no algorithm {algo}, so this is against its APG.")
+    paper = Composer().config(["algo=ppo" if algo == "ppo" else "algo=apg", *[f"env={env}"] * known]).to_dict()
+    print(compare_with_paper(run, paper if known else {**paper, "env": config["env"]}))
+
+
+def report(options: Namespace) -> None:
+    from apg_bench.report.loading import load
+
+    results = load(options.directories)
+    from apg_bench.report.tables import all_tables
+    from apg_bench.report.writing import write_report
+
+    tables = all_tables(results, options.success, options.threshold)
+    for table in tables:
+        if table.title.startswith(("Final results", "Cost", "Left out")):
+            print(f"{table.title}\n{table.text()}\n")
+    folder = options.output or options.directories[0] / "report"
+    write_report(results, tables, folder)
+    print(f"Open {folder / 'report.html'}; Markdown, LaTeX, CSV, PNG and PDF are beside it.")

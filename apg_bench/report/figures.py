@@ -1,0 +1,126 @@
+"""Learning curves and ablations. Bands and bars are one standard deviation over seeds."""
+
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from apg_bench.config.comparison import spell
+from apg_bench.report.loading import Group, Results
+from apg_bench.report.style import line_styles
+from apg_bench.report.summary import MEASURES, values_of
+from apg_bench.report.tables import Ablation, ablations
+
+AXIS_LABELS = {"env_steps": "Environment steps", "grad_steps": "Gradient steps", "seconds": "Training time (s)"}
+MAX_CURVES, MAX_COLUMNS, MAX_ABLATION_LINES = 12, 4, 6
+Styles = dict[str, dict[str, Any]]
+
+
+def styles_of(results: Results) -> Styles:
+    return line_styles((group.method, group.setting["algo.name"]) for group in results.groups)
+
+
+def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
+    """File name, caption and figure."""
+    styles, tasks = styles_of(results), list(results.by_task().items())
+    crowded = any(len(groups) > MAX_CURVES for _, groups in tasks)
+    note = f" Only the {MAX_CURVES} methods with the best held return on a task are drawn." if crowded else ""
+    for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
+        for axis, label in AXIS_LABELS.items():
+            figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles)
+            yield f"curves_{axis}" + f"_{page}" * (page > 1), f"Evaluations against {label.lower()}.{note}", figure
+
+    by_key = defaultdict(list)
+    for ablation in ablations(results):
+        by_key[ablation.key].append(ablation)
+    if lines := by_key["bootstrap.name"][:MAX_COLUMNS]:
+        panels = {f"{line.groups[0].task} {_common_words(line)}": line.groups for line in lines}
+        yield "ablation_bootstrap", "The bootstrap ablation.", curves_figure(panels, "env_steps", styles)
+    for index, task in enumerate(dict.fromkeys(line.groups[0].task for line in by_key["seg"]), 1):
+        lines = [line for line in by_key["seg"] if line.groups[0].task == task][:MAX_ABLATION_LINES]
+        yield "ablation_segment" + f"_{index}" * (index > 1), f"The segment ablation on {task}.", segment_figure(lines, styles)
+
+
+def curves_figure(panels: dict[str, list[Group]], axis: str, styles: Styles, measures: Sequence[str] = tuple(MEASURES)) -> Figure:
+    """A column a panel, a row a measure."""
+    panels = {title: _best(groups) for title, groups in panels.items()}
+    measures = [m for m in measures if any(group.runs[m].notna().any() for groups in panels.values() for group in groups)]
+    labels = list(dict.fromkeys(group.method for groups in panels.values() for group in groups))
+    width = max(5.5, 3.1 * len(panels))
+    wrapped = [textwrap.fill(label, int(width * 11)) for label in labels]
+    columns = max(1, min(len(labels), int(width / (0.6 + 0.085 * max(map(len, labels))))))
+    legend_lines = -(-sum(label.count("\n") + 1 for label in wrapped) // columns)
+    figure = Figure((width, 2.1 * len(measures) + 0.6 + 0.22 * legend_lines), layout="constrained")
+    grid = figure.subplots(len(measures), len(panels), sharex="col", squeeze=False)
+    handles = {}
+    for column, (title, groups) in zip(grid.T, panels.items(), strict=True):
+        for axes, measure in zip(column, measures, strict=True):
+            for group in groups:
+                handles[group.method] = _draw_curve(axes, group, axis, measure, styles[group.method])
+            if measure == "success_rate":
+                axes.set_ylim(-3, 103)
+        column[0].set_title(textwrap.fill(title, 32), fontsize=11)
+        column[-1].set_xlabel(AXIS_LABELS[axis])
+        column[-1].xaxis.set_major_locator(MaxNLocator(4))
+        if axis != "seconds":
+            column[-1].xaxis.set_major_formatter(EngFormatter(sep=""))
+    for axes, measure in zip(grid[:, 0], measures, strict=True):
+        axes.set_ylabel(MEASURES[measure])
+    figure.legend([handles[label] for label in labels], wrapped, loc="outside lower center", ncols=columns)
+    return figure
+
+
+def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
+    """Final results against segment length. A point has its method's colour; a marker tells the lines apart."""
+    lengths = {group.setting["seg"] for line in lines for group in line.groups}
+    ticks = sorted(lengths, key=lambda seg: np.inf if seg == "full" else seg)
+    figure = Figure((9.3, 3.2 + 0.1 * len(lines)), layout="constrained")
+    for axes, (measure, label) in zip(figure.subplots(1, len(MEASURES)), MEASURES.items(), strict=True):
+        for index, (line, marker) in enumerate(zip(lines, "os^Dv*", strict=False)):
+            places = [ticks.index(group.setting["seg"]) + 0.07 * (index - (len(lines) - 1) / 2) for group in line.groups]
+            values = [values_of(group, measure) for group in line.groups]
+            means = [seeds.mean() for seeds in values]
+            dashes = ["-", "--", ":"][index % 3]
+            axes.plot(places, means, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line))
+            for group, place, seeds in zip(line.groups, places, values, strict=True):
+                axes.errorbar(place, seeds.mean(), _std(seeds), marker=marker, capsize=3, color=styles[group.method]["color"])
+        axes.set_xticks(range(len(ticks)), map(spell, ticks))
+        axes.set(xlabel="Segment length (steps)", ylabel=label)
+    figure.suptitle(lines[0].groups[0].task, fontsize=11)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=min(3, len(lines)))
+    return figure
+
+
+def _draw_curve(axes: Any, group: Group, axis: str, measure: str, style: dict[str, Any]) -> Any:
+    # A group's seeds are evaluated after the same updates, so their points line up.
+    seeds, points = group.curves["seed"].to_numpy(), group.curves[[axis, measure]].to_numpy()
+    curves = [points[seeds == seed] for seed in np.unique(seeds)]
+    stacked = np.stack([curve[: min(map(len, curves))] for curve in curves])
+    x, y = stacked[..., 0].mean(0), stacked[..., 1] * (100 if measure == "success_rate" else 1)
+    low, high = y.mean(0) - _std(y), y.mean(0) + _std(y)
+    if measure == "success_rate":
+        low, high = low.clip(0), high.clip(max=100)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+    return axes.plot(x, y.mean(0), linewidth=1.6, **style)[0]
+
+
+def _std(values: np.ndarray) -> np.ndarray:
+    return values.std(0, ddof=min(1, len(values) - 1))
+
+
+def _best(groups: list[Group]) -> list[Group]:
+    best = sorted(groups, key=lambda group: -group.runs["held_return"].mean())[:MAX_CURVES]
+    return [group for group in groups if any(group is other for other in best)]
+
+
+def _common_words(line: Ablation) -> str:
+    """What the methods of an ablation share, with its bootstrap unless that is what varies."""
+    first, *others = (group.method.split() for group in line.groups)
+    words = [word for word in first if all(word in other for other in others)]
+    if line.key == "seg" and not any(word.startswith("bootstrap=") for word in words):
+        words.append(f"bootstrap={line.groups[0].setting['bootstrap.name']}")
+    return " ".join(words)

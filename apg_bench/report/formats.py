@@ -1,0 +1,79 @@
+"""Tables as Markdown, LaTeX and CSV. Whatever a user named stays plain text in each."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from apg_bench.report.summary import Table
+
+LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    "[": "{[}",  # After a row's \\, a bare [ or * would be read as its argument.
+    "*": "{*}",
+}
+LATEX_DOCUMENT = r"""\documentclass{article}
+\usepackage[a4paper,landscape,margin=1.2cm]{geometry}
+\usepackage{array,booktabs,longtable}
+\begin{document}
+\scriptsize
+%s
+\end{document}
+"""
+LATEX_ROW_CHARACTERS = 170
+
+
+def markdown_text(text: str) -> str:
+    # An underscore inside a word, and a < or > before a space, mean nothing in Markdown.
+    return re.sub(r"[\\`*\[\]|$&~]|<(?! )|(?<!\w)_|_(?!\w)", r"\\\g<0>", " ".join(text.split()))
+
+
+def markdown_table(table: Table) -> str:
+    rows = [[*map(markdown_text, row)] for row in (table.headers, ["---"] * len(table.headers), *table.rows)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def latex_text(text: str) -> str:
+    def escaped(character: str) -> str:
+        # pdfLaTeX's default fonts have ASCII and most of Latin-1's letters.
+        printable = " " <= character <= "~" or ("À" <= character <= "ÿ" and character not in "ÐðÞþ")
+        return LATEX.get(character, character if printable else f"(U+{ord(character):04X})")
+
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", "".join(map(escaped, " ".join(text.split()))))
+
+
+def latex_table(table: Table) -> str:
+    """A longtable with booktabs rules. If it is too wide for the page, its longest columns wrap."""
+    widths = [max(map(len, column)) for column in zip(table.headers, *table.rows, strict=True)]
+    limit = max(widths)
+    while sum(min(width, limit) + 3 for width in widths) > LATEX_ROW_CHARACTERS:
+        limit -= 1
+    wrapped = rf">{{\raggedright\arraybackslash}}p{{{limit / LATEX_ROW_CHARACTERS:.3f}\linewidth}}"
+    head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (table.headers, *table.rows))
+    return "\n".join(
+        [
+            rf"\begin{{longtable}}{{{''.join(wrapped if width > limit else 'l' for width in widths)}}}",
+            rf"\caption{{{latex_text(f'{table.title}. {table.note}')}}} \\",
+            *(r"\toprule", head, r"\midrule", r"\endfirsthead", r"\toprule", head, r"\midrule", r"\endhead"),
+            *body,
+            *(r"\bottomrule", r"\end{longtable}"),
+        ]
+    )
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """A spreadsheet would run text that starts like a formula, so such text gets a leading quote."""
+
+    def defused(cell: object) -> object:
+        is_formula = isinstance(cell, str) and re.match(r"[=+@\t\r]|-(?![\d.,±\[\] -]+$)", cell)
+        return f"'{cell}" if is_formula else cell
+
+    texts = frame.select_dtypes(exclude="number").columns
+    frame.assign(**{name: frame[name].map(defused) for name in texts}).to_csv(path, index=False, float_format="%.9g")

@@ -1,0 +1,76 @@
+"""Short names for settings, made from the keys that vary among them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from apg_bench.config.comparison import spell
+
+Setting = dict[str, Any]  # A flat config without its seed.
+TASK_TITLES = {
+    "point_mass_simple": "PointMassSimple",
+    "point_mass_navigate": "PointMassNavigate",
+    "push_t": "PushT",
+    "franka_reach": "FrankaReach",
+    "push_t_contact": "PushTContact",
+    "cartpole_swingup": "CartpoleSwingup",
+}
+
+
+def varying_keys(settings: Iterable[Setting]) -> list[str]:
+    """Keys with several values among the settings that have them, less those that follow from others."""
+    values = defaultdict(set)
+    for setting in settings:
+        for key, value in setting.items():
+            values[key].add(spell(value))
+    return [key for key, seen in values.items() if len(seen) > 1 and not key.endswith("_target_") and "ppo_batch" not in key]
+
+
+def assignment(key: str, setting: Setting) -> str:
+    return f"{key.removesuffix('.name')}={spell(setting[key])}"
+
+
+def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]]:
+    """Each one's task and method names, unique as a pair, and its values of the keys that they mention."""
+    envs = _partition(settings, [setting.get("env.id") or setting["env.name"] for setting in settings])
+    task_keys = {env: [key for key in varying_keys(members) if _is_task_key(key)] for env, members in envs.items()}
+    tasks = []
+    for setting in settings:
+        env = setting.get("env.id") or setting["env.name"]
+        tasks.append(" ".join([TASK_TITLES.get(env, env), *(assignment(k, setting) for k in task_keys[env] if k in setting)]))
+
+    names = [(task, setting["algo.name"], setting["preset"]) for task, setting in zip(tasks, settings, strict=True)]
+    families = _partition(settings, names)
+    method_keys = {family: varying_keys(members) for family, members in families.items()}
+    several_presets = len({setting["preset"] for setting in settings}) > 1
+    labels, seen = [], Counter[tuple[str, str]]()
+    for setting, family in zip(settings, names, strict=True):
+        task, algo, preset = family
+        keys = [key for key in method_keys[family] if key in setting]
+        # A value that this algorithm has wherever the key is not swept goes without saying, so that a
+        # method keeps its name from task to task.
+        siblings = [other for other in families if other[1:] == family[1:]]
+        shown = [
+            key
+            for key in keys
+            if {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
+            != {spell(setting[key])}
+        ]
+        method = " ".join([algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)])
+        seen[task, method] += 1
+        method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""
+        mentioned = [*task_keys[setting.get("env.id") or setting["env.name"]], *keys]
+        labels.append((task, method, {key: setting.get(key) for key in mentioned}))
+    return labels
+
+
+def _is_task_key(key: str) -> bool:
+    """Evaluation always ends episodes at success, so that switch is part of the method."""
+    return key.startswith("env.") and key != "env.terminate_on_success"
+
+
+def _partition(settings: Sequence[Setting], names: Sequence[Any]) -> dict[Any, list[Setting]]:
+    parts = defaultdict(list)
+    for name, setting in zip(names, settings, strict=True):
+        parts[name].append(setting)
+    return parts

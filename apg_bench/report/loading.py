@@ -1,0 +1,122 @@
+"""Run directories as tables. Runs are pooled only if they differ in nothing but the seed."""
+
+import json
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from apg_bench.config.comparison import effective
+from apg_bench.errors import UserError
+from apg_bench.report.labels import Setting, label_settings
+from apg_bench.runs.directory import RunDirectory, find_runs
+
+SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
+AXES = ["env_steps", "grad_steps", "seconds"]
+
+
+@dataclass
+class Group:
+    """The seeds of one setting."""
+
+    task: str
+    method: str
+    setting: Setting
+    runs: pd.DataFrame
+    curves: pd.DataFrame
+
+    @property
+    def family(self) -> tuple[str, str, str]:
+        return self.task, self.setting["algo.name"], self.setting["preset"]
+
+
+@dataclass
+class Results:
+    runs: pd.DataFrame  # A row a run.
+    curves: pd.DataFrame  # A row an evaluation.
+    groups: list[Group]
+    left_out: list[tuple[str, str]]  # Directory, reason.
+
+    def by_task(self) -> dict[str, list[Group]]:
+        tasks = defaultdict(list)
+        for group in self.groups:
+            tasks[group.task].append(group)
+        return tasks
+
+
+@dataclass
+class _Run:
+    directory: str
+    seed: int
+    setting: Setting
+    final: dict[str, Any]
+    curve: list[list[float]]
+
+
+def load(directories: Sequence[Path], curves: bool = True) -> Results:
+    settings: dict[str, dict[int, _Run]] = defaultdict(dict)
+    left_out = []
+    for directory in _find(directories):
+        try:
+            run = _read(directory, curves)
+        except UserError as error:
+            left_out.append((str(directory.path), str(error)))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            left_out.append((str(directory.path), f"unreadable: a missing or malformed entry ({error})"))
+        else:
+            twin = settings[json.dumps(run.setting, sort_keys=True, default=str)].setdefault(run.seed, run)
+            if twin is not run:
+                left_out.append((run.directory, f"repeats the config and seed of {twin.directory}"))
+    if not settings:
+        raise UserError("no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out))
+    return _tabulate([sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out)
+
+
+def _find(directories: Sequence[Path]) -> list[RunDirectory]:
+    found: dict[Path, RunDirectory] = {}
+    for directory in directories:
+        if not (runs := find_runs(directory)):
+            raise UserError(f"{directory} " + ("holds no runs" if directory.is_dir() else "is not a folder"))
+        found |= {run.path.resolve(): run for run in runs}
+    return list(found.values())
+
+
+def _read(directory: RunDirectory, with_curve: bool) -> _Run:
+    result = directory.result()
+    if result.get("status") != "completed":
+        raise UserError(directory.status() + (f": {result['error']}" if "error" in result else ""))
+    setting = effective(directory.config()) | {"engine": result["engine"], "device": result["device"]}
+    names = {key: str(setting[key]) for key in ("env.name", "algo.name", "preset")}
+    final = {key: _number(result["eval"][key]) for key in SCORES}
+    if pd.isna(final["return"]):
+        raise UserError("its final return is not finite")
+    final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
+    final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
+    curve = [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")] if with_curve else []
+    if with_curve and (not curve or curve[-1][0] != final["env_steps"]):
+        raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
+    return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve)
+
+
+def _number(value: Any) -> float:
+    return float("nan") if value is None else float(value)
+
+
+def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Results:
+    labels = label_settings([pool[0].setting for pool in pools])
+    runs, points = [], []
+    for (task, method, varying), pool in zip(labels, pools, strict=True):
+        for run in pool:
+            names = {"task": task, "method": method, "algo": run.setting["algo.name"], "preset": run.setting["preset"]}
+            runs.append({**names, **varying, "seed": run.seed, **run.final, "directory": run.directory})
+            points += [[task, method, run.seed, *point] for point in run.curve]
+    table, curves = pd.DataFrame(runs), pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES])
+    runs_of, curves_of = (dict(iter(frame.groupby(["task", "method"]))) for frame in (table, curves))
+    groups = [
+        Group(task, method, pool[0].setting, runs_of[task, method], curves_of.get((task, method), curves))
+        for (task, method, _), pool in zip(labels, pools, strict=True)
+    ]
+    return Results(table, curves, groups, left_out)

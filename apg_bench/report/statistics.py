@@ -1,0 +1,46 @@
+"""Statistics over seeds, after Agarwal et al., "Deep RL at the Edge of the Statistical Precipice" (2021)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+RESAMPLES = 2000
+
+
+def interquartile_mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    return stats.trim_mean(values, 0.25, axis=axis)
+
+
+def bootstrap_interval(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% percentile interval of the interquartile mean over the last axis, which needs two seeds."""
+    result = stats.bootstrap(
+        (values,), interquartile_mean, n_resamples=RESAMPLES, axis=-1, method="percentile", rng=np.random.default_rng(0)
+    )
+    return result.confidence_interval.low, result.confidence_interval.high
+
+
+def probability_of_improvement(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The chance that a run of `first` beats one of `second`, over the last axis; a tie counts as half."""
+    wins = stats.mannwhitneyu(first, second, axis=-1, method="asymptotic").statistic
+    return wins / (first.shape[-1] * second.shape[-1])
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The mean cost of reaching a threshold. A seed that never does counts with its whole budget."""
+
+    mean: float
+    reached: int
+    seeds: int
+
+    @property
+    def is_lower_bound(self) -> bool:
+        return self.reached < self.seeds
+
+
+def speed_up(baseline: Cost, other: Cost) -> str:
+    if (baseline.is_lower_bound and other.is_lower_bound) or not (baseline.mean and other.mean):
+        return "unknown"
+    bound = "> " if baseline.is_lower_bound else "< " if other.is_lower_bound else ""
+    return f"{bound}{baseline.mean / other.mean:.2f}x"

@@ -1,0 +1,58 @@
+"""The table of final results. A finished sweep prints it, so it loads neither SciPy nor Matplotlib."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from tabulate import tabulate
+
+from apg_bench.report.loading import Group, Results, load
+
+MEASURES = {"return": "Return", "held_return": "Held return", "success_rate": "Success (%)"}
+
+
+@dataclass
+class Table:
+    title: str
+    note: str
+    headers: list[str]
+    rows: list[list[str]]
+
+    def text(self) -> str:
+        return tabulate(self.rows, self.headers, disable_numparse=True)
+
+
+def values_of(group: Group, measure: str) -> np.ndarray:
+    """The seeds' final values, with success in per cent."""
+    return group.runs[measure].to_numpy() * (100 if measure == "success_rate" else 1)
+
+
+def number(value: float, measure: str) -> str:
+    return f"{value:.1f}" if measure == "success_rate" else f"{value:.2f}"
+
+
+def mean_and_std(group: Group, measure: str) -> str:
+    values = values_of(group, measure)
+    if np.isnan(values).any():
+        return "n/a"
+    return number(values.mean(), measure) + (f" ± {number(values.std(ddof=1), measure)}" if len(values) > 1 else "")
+
+
+def summary_table(results: Results) -> Table:
+    rows = [
+        [
+            *(group.task, group.method, str(len(group.runs))),
+            *(mean_and_std(group, measure) for measure in MEASURES),
+            *(f"{group.runs[count].mean():,.0f}" for count in ("env_steps", "grad_steps")),
+            f"{group.runs['train_seconds'].mean():.1f}",
+        ]
+        for groups in results.by_task().values()
+        for group in groups
+    ]
+    headers = ["Task", "Method", "Seeds", *MEASURES.values(), "Env steps", "Grad steps", "Seconds"]
+    return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
+
+
+def summary_of(directories: Sequence[Path]) -> str:
+    return summary_table(load(directories, curves=False)).text()

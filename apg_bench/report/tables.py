@@ -1,0 +1,187 @@
+"""Every table of a report, as text that is not yet escaped for any format."""
+
+import itertools
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from apg_bench.config.comparison import spell
+from apg_bench.report import statistics
+from apg_bench.report.labels import varying_keys
+from apg_bench.report.loading import AXES, Group, Results
+from apg_bench.report.statistics import Cost
+from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of
+
+Threshold = tuple[str, float]
+PAPER_THRESHOLDS: dict[str, Threshold] = {
+    "point_mass_simple": ("success_rate", 1.0),
+    "point_mass_navigate": ("return", -10.0),
+    "push_t": ("return", -1.0),
+    "franka_reach": ("return", 0.5),
+}
+MAX_METHODS_PAIRED = 6
+
+
+def all_tables(results: Results, success: float, threshold: float | None) -> list[Table]:
+    def return_threshold(group: Group) -> Threshold | None:
+        return PAPER_THRESHOLDS.get(group.setting["env.name"]) if threshold is None else ("return", threshold)
+
+    def success_threshold(group: Group) -> Threshold | None:
+        return None if group.runs["success_rate"].isna().any() else ("success_rate", success)
+
+    whose = "the paper's thresholds" if threshold is None else f"a return of {threshold:g}"
+    tables = [
+        summary_table(results),
+        iqm_table(results),
+        efficiency_table(results, f"Cost of reaching {whose}", return_threshold),
+        efficiency_table(results, f"Cost of reaching {100 * success:g}% success", success_threshold),
+        improvement_table(results),
+        ablation_table(results),
+        differences_table(results),
+        Table("Left out", "These runs are in no table or figure.", ["Directory", "Reason"], [*map(list, results.left_out)]),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def iqm_table(results: Results) -> Table:
+    rows = []
+    for group in itertools.chain(*results.by_task().values()):
+        values, seeds = _measured(group), len(group.runs)
+        known = np.nan_to_num(values)
+        intervals = statistics.bootstrap_interval(known) if seeds > 1 else ()
+        cells = []
+        for index, (measure, mean) in enumerate(zip(MEASURES, statistics.interquartile_mean(known), strict=True)):
+            ends = ", ".join(number(end[index], measure) for end in intervals)
+            cells.append("n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]"))
+        rows.append([group.task, group.method, str(seeds), *cells])
+    note = "Interquartile mean over seeds, with its 95% bootstrap interval. With few seeds the intervals are too narrow."
+    return Table("Interquartile means", note, ["Task", "Method", "Seeds", *MEASURES.values()], rows)
+
+
+def costs(group: Group, threshold: Threshold) -> dict[str, Cost]:
+    """By axis: the cost up to each seed's first evaluation at or above the threshold."""
+    seeds, points = group.curves["seed"].to_numpy(), group.curves[AXES].to_numpy()
+    above = group.curves[threshold[0]].to_numpy() >= threshold[1]
+    ends, reached = [], 0
+    for seed in np.unique(seeds):
+        crossings = points[(seeds == seed) & above]
+        ends.append(crossings[0] if len(crossings) else points[seeds == seed][-1])
+        reached += bool(len(crossings))
+    return {axis: Cost(mean, reached, len(ends)) for axis, mean in zip(AXES, np.mean(ends, 0), strict=True)}
+
+
+def describe_cost(cost: Cost, axis: str) -> str:
+    amount = f"{cost.mean:,.2f}" if axis == "seconds" else f"{cost.mean:,.0f}"
+    return f"not reached in {amount}" if not cost.reached else f"> {amount}" if cost.is_lower_bound else amount
+
+
+def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group], Threshold | None]) -> Table:
+    rows = []
+    for task, groups in results.by_task().items():
+        if (threshold := threshold_of(groups[0])) is None:
+            continue
+        spent = {group.method: costs(group, threshold) for group in groups}
+        target = f"{threshold[1]:.0%} success" if threshold[0] == "success_rate" else f"return {threshold[1]:g}"
+        for group in groups:
+            own, baseline = spent[group.method], baseline_of(group, groups)
+            ratios = " / ".join(statistics.speed_up(spent[baseline.method][axis], own[axis]) for axis in AXES)
+            comparison = ["", ""] if baseline is group else [ratios, f"{baseline.method} ({len(baseline.runs)} seeds)"]
+            reached = f"{own['seconds'].reached} of {len(group.runs)}"
+            rows.append([task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison])
+    note = (
+        "Mean over seeds, up to the first evaluation at the threshold. A seed that never gets there counts with its "
+        "whole budget, which makes the figure a bound. Speed-ups are in env steps / grad steps / seconds."
+    )
+    headers = ["Task", "Threshold", "Method", "Seeds reached", "Env steps", "Grad steps", "Seconds", "Speed-up", "Over"]
+    return Table(title, note, headers, rows)
+
+
+def baseline_of(group: Group, groups: list[Group]) -> Group:
+    """PPO with the same preset, or else any PPO, or else the task's first method."""
+    ppo = [other for other in groups if other.setting["algo.name"] == "ppo"]
+    return next((other for other in ppo if other.setting["preset"] == group.setting["preset"]), (ppo or groups)[0])
+
+
+def improvement_table(results: Results) -> Table:
+    rows = []
+    for task, groups in results.by_task().items():
+        pairs = list(itertools.combinations(groups, 2))
+        if len(groups) > MAX_METHODS_PAIRED:
+            pairs = [(group, other) for group in groups if (other := baseline_of(group, groups)) is not group]
+        for first, second in pairs:
+            chances = statistics.probability_of_improvement(_measured(first), _measured(second))
+            cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
+            rows.append([task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells])
+    note = (
+        "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half). With more than "
+        f"{MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
+    )
+    return Table("Probability of improvement", note, ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"], rows)
+
+
+@dataclass
+class Ablation:
+    """Settings of one algorithm on one task that differ in one key alone."""
+
+    key: str
+    groups: list[Group]
+
+
+def ablations(results: Results) -> list[Ablation]:
+    families = defaultdict(list)
+    for group in results.groups:
+        families[group.family].append(group)
+    found = []
+    for members in families.values():
+        keys = varying_keys(group.setting for group in members)
+        for key in keys:
+            # Choosing another component brings its keys with it.
+            own = key.removesuffix("name") if key.endswith(".name") else None
+            others = [other for other in keys if other != key and not (own and other.startswith(own))]
+            lines = defaultdict(list)
+            for group in members:
+                lines[json.dumps([group.setting.get(other) for other in others])].append(group)
+            found += [
+                Ablation(key, sorted(line, key=lambda group: _ordering(group.setting.get(key))))
+                for line in lines.values()
+                if len({spell(group.setting.get(key)) for group in line}) > 1
+            ]
+    return found
+
+
+def ablation_table(results: Results) -> Table:
+    rows = [
+        [
+            *(group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method),
+            *(str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)),
+        ]
+        for ablation in ablations(results)
+        for group in ablation.groups
+    ]
+    headers = ["Task", "Key", "Value", "Method", "Seeds", *MEASURES.values()]
+    return Table("Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows)
+
+
+def differences_table(results: Results) -> Table:
+    rows = []
+    for task, groups in results.by_task().items():
+        keys = varying_keys(group.setting for group in groups)
+        for group in groups:
+            values = [f"{key}={spell(group.setting[key])}" for key in keys if key in group.setting]
+            if len(commits := group.runs["commit"].fillna("none").unique()) > 1:
+                values.append(f"(seeds from several commits: {', '.join(commit[:10] for commit in commits)})")
+            rows += [[task, group.method, ", ".join(values)]] if values else []
+    note = "Every key that differs among the methods on a task. Runs are pooled only if they differ in the seed alone."
+    return Table("Config differences", note, ["Task", "Method", "Settings"], rows)
+
+
+def _measured(group: Group) -> np.ndarray:
+    """[measure, seed]"""
+    return np.stack([values_of(group, measure) for measure in MEASURES])
+
+
+def _ordering(value: object) -> tuple[bool, object]:
+    return (False, value) if isinstance(value, int | float) else (True, spell(value))

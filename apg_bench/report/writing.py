@@ -1,0 +1,42 @@
+"""A report's folder: the same tables and figures in every format."""
+
+import base64
+import re
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+
+from apg_bench.report import formats, style
+from apg_bench.report.figures import all_figures
+from apg_bench.report.loading import Results
+from apg_bench.report.summary import Table
+
+
+def write_report(results: Results, tables: list[Table], folder: Path) -> None:
+    (folder / "tables").mkdir(parents=True, exist_ok=True)
+    captions = {}
+    with style.drawing():
+        for name, caption, figure in all_figures(results):
+            style.save(figure, folder / "figures" / name)
+            captions[f"figures/{name}.png"] = caption
+
+    formats.write_csv(results.runs, folder / "runs.csv")
+    formats.write_csv(results.curves, folder / "curves.csv")
+    for table in tables:
+        stem = re.sub(r"\W+", "_", table.title.lower())
+        formats.write_csv(pd.DataFrame(table.rows, columns=table.headers), folder / "tables" / f"{stem}.csv")
+        (folder / "tables" / f"{stem}.tex").write_text(formats.latex_table(table) + "\n", encoding="utf-8")
+
+    overview = f"{len(results.runs)} runs in {len(results.groups)} settings; {len(results.left_out)} left out."
+    sections = [f"## {table.title}\n\n{table.note}\n\n{formats.markdown_table(table)}" for table in tables]
+    pictures = [f"![{formats.markdown_text(caption)}]({path})" for path, caption in captions.items()]
+    template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
+    images = [(caption, base64.b64encode((folder / path).read_bytes()).decode()) for path, caption in captions.items()]
+    documents = {
+        "report.md": "\n\n".join(["# apg-bench report", overview, *sections, "## Figures", *pictures]) + "\n",
+        "report.tex": formats.LATEX_DOCUMENT % "\n\n".join(map(formats.latex_table, tables)),
+        "report.html": template.render(overview=overview, tables=tables, figures=images),
+    }
+    for name, text in documents.items():
+        (folder / name).write_text(text, encoding="utf-8", errors="replace")

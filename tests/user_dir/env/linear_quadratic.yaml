@@ -1,0 +1,3 @@
+name: linear_quadratic
+_target_: faulty_tasks.LinearQuadratic
+horizon: 6
