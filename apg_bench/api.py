@@ -48,7 +48,9 @@ def train(
     settings = {**(overrides or {}), **keys}
     grid = Composer(config_dir).grid([f"{key}={_spelled(value)}" for key, value in settings.items()])
     if grid.is_sweep or grid.jobs[0].config.launcher.name != "basic":
-        raise UserError("train() runs one job in this process; use `apg-bench train` for a sweep or a launcher")
+        raise UserError(
+            "train() runs one job in this process; use `apg-bench train` for a sweep or a launcher"
+        )
     if directory is not None:
         grid = dataclasses.replace(grid, directory=Path(directory).absolute())
     ((folder, config),) = plan_of(grid).items()
@@ -101,10 +103,10 @@ def _path(run: Run | str | Path) -> Path:
 
 
 def _spelled(value: Any) -> str:
-    from hydra.core.override_parser.types import Quote, QuotedString
+    from apg_bench.config.overrides import quoted
 
     if isinstance(value, str | Path):
-        return QuotedString(str(value), Quote.single).with_quotes()
+        return quoted(str(value))
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
     return json.dumps(value.item() if hasattr(value, "item") else value)

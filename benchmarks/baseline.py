@@ -33,8 +33,14 @@ def peer_scores(task: str, path: Path) -> dict[str, float]:
 
 def our_scores(task: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        runs = [apg_bench.train(env=task, algo="ppo", preset="tuned", seed=s, directory=f"{folder}/{s}") for s in SEEDS]
-    return {key: statistics.mean(run.result["eval"][key] for run in runs) for key in ("success_rate", "held_return")}
+        runs = [
+            apg_bench.train(env=task, algo="ppo", preset="tuned", seed=s, directory=f"{folder}/{s}")
+            for s in SEEDS
+        ]
+    return {
+        key: statistics.mean(run.result["eval"][key] for run in runs)
+        for key in ("success_rate", "held_return")
+    }
 
 
 def main() -> None:
@@ -46,7 +52,9 @@ def main() -> None:
     rows = []
     for task in options.tasks:
         peer, ours = peer_scores(task, options.scores), our_scores(task)
-        rows.append([task, *(scores[key] for key in ("success_rate", "held_return") for scores in (ours, peer))])
+        rows.append(
+            [task, *(scores[key] for key in ("success_rate", "held_return") for scores in (ours, peer))]
+        )
     headers = "Task", "Success, ours", "Success, SB3", "Held return, ours", "Held return, SB3"
     print(tabulate(rows, headers, "github", floatfmt=("", ".1%", ".1%", ".2f", ".2f")))
 

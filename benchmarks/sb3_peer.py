@@ -7,8 +7,7 @@ import gymnasium
 import numpy as np
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import Tensor
 
 from apg_bench import GYMNASIUM_IDS, make_task
@@ -19,10 +18,48 @@ NUM_ENVS = 4
 PAPER_SETTINGS = {"n_steps": 128, "batch_size": 128, "n_epochs": 4, "learning_rate": 2.5e-4, "ent_coef": 0.01}
 
 
+class BatchedEnvs(VecEnv):
+    """Our vector env in the peer's interface. Four single envs would slow the peer down."""
+
+    def __init__(self, envs: Any) -> None:
+        self.envs = envs
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+
+    def reset(self) -> np.ndarray:
+        return self.envs.reset(seed=self._seeds[0])[0]
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self.actions = actions
+
+    def step_wait(self) -> tuple:
+        obs, rewards, terminated, truncated, info = self.envs.step(self.actions)
+        infos = [
+            {"terminal_observation": info["final_obs"][env], "TimeLimit.truncated": not terminated[env]}
+            if done
+            else {}
+            for env, done in enumerate(terminated | truncated)
+        ]
+        return obs, rewards, terminated | truncated, infos
+
+    def get_attr(self, name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.envs, name)] * self.envs.num_envs
+
+    def env_is_wrapped(self, wrapper: Any, indices: Any = None) -> list[bool]:
+        return [False] * self.envs.num_envs
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def set_attr(self, *arguments: Any, **keywords: Any) -> Any:
+        raise NotImplementedError("the batch has no single envs to address")
+
+    env_method = set_attr
+
+
 def train(task: str, steps: int, seed: int = 0, **settings: Any) -> tuple[Any, float]:
     """The trained model, and its steps a second. With no `settings`, it has the library's defaults."""
     env_id = next(env_id for env_id, name in GYMNASIUM_IDS.items() if name == task)
-    envs = VecNormalize(make_vec_env(lambda: gymnasium.make(env_id), NUM_ENVS, seed))
+    envs = VecNormalize(BatchedEnvs(gymnasium.make_vec(env_id, NUM_ENVS)))
     model = PPO("MlpPolicy", envs, seed=seed, device="cpu", **settings)
     began = time.perf_counter()
     model.learn(steps)

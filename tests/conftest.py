@@ -1,4 +1,6 @@
 import logging
+import os
+import signal
 import types
 
 import pytest
@@ -6,6 +8,7 @@ import torch
 from hypothesis import settings
 
 from apg_bench.cli.main import run_command
+from apg_bench.runs.learner import Learner
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -30,3 +33,20 @@ def cli(capsys):
         return types.SimpleNamespace(code=code, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Send this process a signal during the given update, once."""
+
+    def arrange(at, number=signal.SIGTERM):
+        original, pending = Learner.update, [number]
+
+        def update(self):
+            if self.state.counters.updates == at and pending:
+                os.kill(os.getpid(), pending.pop())
+            return original(self)
+
+        monkeypatch.setattr(Learner, "update", update)
+
+    return arrange

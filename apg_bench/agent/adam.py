@@ -26,7 +26,12 @@ class Adam(nn.Module):
         self.register_buffer("velocity", torch.zeros_like(weights))
         self.register_buffer("steps", torch.zeros((), device=weights.device))
         self._tensors = [weights], [self.momentum], [self.velocity], [self.steps]
-        self._settings = {"beta1": config.beta1, "beta2": config.beta2, "eps": config.eps, "weight_decay": 0.0}
+        self._settings = {
+            "beta1": config.beta1,
+            "beta2": config.beta2,
+            "eps": config.eps,
+            "weight_decay": 0.0,
+        }
 
     def step(self, gradient: Tensor, lr: float, scale: float = 1.0) -> None:
         """Descend along `scale * gradient`, which may be overwritten."""

@@ -30,7 +30,9 @@ def descend_in_one_kernel(
         context.scratch["descend"] = Launcher(kernel, order.device), *buffers
     launch, critic_buffers, actor_buffers = context.scratch["descend"]
     adam, metrics = context.config.adam, torch.zeros(len(METRICS))
-    batch = actor or ActorBatch(value.inputs, value.targets, order, 0.0, 0.0)  # Stand-ins that are never read.
+    batch = actor or ActorBatch(
+        value.inputs, value.targets, order, 0.0, 0.0
+    )  # Stand-ins that are never read.
     launch(
         1,
         *(order, value.inputs.contiguous(), value.targets, value.values, value.clip, value.weight),
@@ -77,7 +79,12 @@ def _optimizer(network: WarpNetwork) -> tuple[Any, Any]:
 
 def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
     """What comes before and after a loss: the start of a minibatch, and a chunk's forward and backward pass."""
-    pack, clear_gradient, set_input, accumulate = network.pack, network.clear_gradient, network.set_input, network.accumulate
+    pack, clear_gradient, set_input, accumulate = (
+        network.pack,
+        network.clear_gradient,
+        network.set_input,
+        network.accumulate,
+    )
     forward, backward = network.sweep("forward", ROWS, True), network.sweep("backward", ROWS, False)
 
     @wp.func
@@ -86,7 +93,9 @@ def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
         clear_gradient(scratch)
 
     @wp.func
-    def predict(packed: Floats, scratch: Floats, inputs: wp.array[Input], rows: wp.array[wp.int64], first: int) -> None:
+    def predict(
+        packed: Floats, scratch: Floats, inputs: wp.array[Input], rows: wp.array[wp.int64], first: int
+    ) -> None:
         for i in range(ROWS):
             set_input(scratch, i, inputs[int(rows[wp.min(first + i, rows.shape[0] - 1)])])
         forward(packed, scratch, 0)
@@ -102,7 +111,11 @@ def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
 @functools.cache
 def _value_gradient(architecture: Architecture) -> Any:
     network, Input, Value = warp_network(architecture, ROWS), vector(architecture.inputs), vector(1)
-    (begin, predict, learn), output, set_output_gradient = _gradient(network, Input), network.output, network.set_output_gradient
+    (begin, predict, learn), output, set_output_gradient = (
+        _gradient(network, Input),
+        network.output,
+        network.set_output_gradient,
+    )
 
     @wp.func
     def value_gradient(
@@ -130,8 +143,16 @@ def _value_gradient(architecture: Architecture) -> Any:
 
 @functools.cache
 def _actor_gradient(architecture: Architecture) -> Any:
-    network, Input, Action = warp_network(architecture, ROWS), vector(architecture.inputs), vector(architecture.outputs)
-    (begin, predict, learn), output, set_output_gradient = _gradient(network, Input), network.output, network.set_output_gradient
+    network, Input, Action = (
+        warp_network(architecture, ROWS),
+        vector(architecture.inputs),
+        vector(architecture.outputs),
+    )
+    (begin, predict, learn), output, set_output_gradient = (
+        _gradient(network, Input),
+        network.output,
+        network.set_output_gradient,
+    )
     log_std, std, add_log_std_gradient = network.log_std, network.std, network.add_log_std_gradient
 
     @wp.func
@@ -190,7 +211,16 @@ def descent_kernel(actor: Architecture, critic: Architecture, with_actor: bool) 
             squared = critic_norm(c_scratch)
             if wp.static(with_actor):
                 measured = actor_gradient(
-                    a_weights, a_packed, a_scratch, rows, inputs, actions, log_probs, advantages[index], clip, entropy
+                    a_weights,
+                    a_packed,
+                    a_scratch,
+                    rows,
+                    inputs,
+                    actions,
+                    log_probs,
+                    advantages[index],
+                    clip,
+                    entropy,
                 )
                 metrics[1] = measured[0]
                 metrics[2] = measured[1]

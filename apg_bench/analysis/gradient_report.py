@@ -10,7 +10,10 @@ from apg_bench.analysis.gradients import Study
 from apg_bench.report import style
 from apg_bench.runs.directory import to_json
 
-LOOKS = {"analytic": ("Analytic", style.ALGO_COLOURS["apg"], "o"), "score": ("Score function", style.ALGO_COLOURS["ppo"], "s")}
+LOOKS = {
+    "analytic": ("Analytic", style.ALGO_COLOURS["apg"], "o"),
+    "score": ("Score function", style.ALGO_COLOURS["ppo"], "s"),
+}
 
 
 def write_gradient_report(study: Study, folder: Path) -> str:

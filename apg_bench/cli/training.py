@@ -23,7 +23,11 @@ def train(options: Namespace) -> int:
         return 0
     grid = composer.grid(options.overrides, options.multirun)
     if options.cfg:
-        print(yaml.safe_dump_all([job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True))
+        print(
+            yaml.safe_dump_all(
+                [job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True
+            )
+        )
         return 0
     return execute(plan_of(grid), grid.directory, grid.is_sweep)
 
@@ -32,7 +36,9 @@ def resume(options: Namespace) -> int:
     """Continue a run, a sweep, or each of those in a folder."""
     runs = find_runs(options.directory.absolute())
     roots = dict.fromkeys(
-        run.path.parent if run.path != options.directory.absolute() and (run.path.parent / MANIFEST).exists() else run.path
+        run.path.parent
+        if run.path != options.directory.absolute() and (run.path.parent / MANIFEST).exists()
+        else run.path
         for run in runs
     )
     if not roots:
@@ -40,8 +46,12 @@ def resume(options: Namespace) -> int:
     worst = 0
     for root in roots:
         is_sweep = (root / MANIFEST).exists()
-        stored = {root / name: job for name, job in stored_jobs(root).items()} or {root: RunDirectory(root).config()}
-        plan: Plan = {RunDirectory(path): with_overrides(job, options.overrides) for path, job in stored.items()}
+        stored = {root / name: job for name, job in stored_jobs(root).items()} or {
+            root: RunDirectory(root).config()
+        }
+        plan: Plan = {
+            RunDirectory(path): with_overrides(job, options.overrides) for path, job in stored.items()
+        }
         if is_sweep:  # A sweep that grew may have been launched in several ways: the latest holds.
             launcher = list(plan.values())[-1].launcher
             plan = {job: dataclasses.replace(config, launcher=launcher) for job, config in plan.items()}
@@ -78,7 +88,9 @@ def _help(composer: Composer, overrides: list[str]) -> str:
     groups = [group for group in composer.loader.list_groups("") if group not in ("hydra", "__pycache__")]
     choices = [f"{group}: {', '.join(composer.loader.get_group_options(group))}" for group in groups]
     choices.append(f"+sweep: {', '.join(composer.loader.get_group_options('sweep'))}")
-    return HELP.format(groups="\n".join(choices), keys=yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
+    return HELP.format(
+        groups="\n".join(choices), keys=yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
+    )
 
 
 HELP = """\

@@ -25,7 +25,7 @@ from omegaconf import DictConfig, OmegaConf
 from apg_bench.config import overrides as syntax
 from apg_bench.config.fields import Count, Natural, Settings, checked, flatten
 from apg_bench.config.schema import Config, PPOBatch
-from apg_bench.config.yaml_files import YamlSource
+from apg_bench.config.yaml_files import YamlSource, read_text
 from apg_bench.errors import UserError
 from apg_bench.paths import CONF
 
@@ -97,7 +97,9 @@ class Composer:
         named = {override.key_or_group for override in given}
         multirun |= hydra.mode == RunMode.MULTIRUN or bool(hydra.sweeper.params) or "search" in values
         if swept and not multirun and jobs[0].config.launcher.name == "basic":
-            raise UserError(f"{swept[0][0].partition('=')[0]} has several values: add -m to run them as a grid")
+            raise UserError(
+                f"{swept[0][0].partition('=')[0]} has several values: add -m to run them as a grid"
+            )
         is_sweep = multirun or bool(swept) or named & set(syntax.DIRECTORY_KEYS) == {"hydra.sweep.dir"}
         use_sweep_dir = is_sweep and named & set(syntax.DIRECTORY_KEYS) != {"hydra.run.dir"}
         with syntax.explained():
@@ -106,18 +108,40 @@ class Composer:
 
     def config(self, arguments: Sequence[str]) -> Config:
         values = self.values(arguments)
-        if values.get("equalize_grad_steps") and not values.get("ppo_batch"):
+        if values.get("equalize_grad_steps") is True and not values.get("ppo_batch"):
             others = [text for text in arguments if not re.match(r"\+*(algo|bootstrap)[.=]", text)]
             is_ppo = values["algo"].get("name") == "ppo"
-            ppo = self.config([*(arguments if is_ppo else [*others, "algo=ppo"]), "equalize_grad_steps=false"])
-            steps, grad_steps = ppo.budget.rollout_steps * ppo.num_envs, ppo.algo_settings.grad_steps_per_update()
+            ppo = self.config(
+                [*(arguments if is_ppo else [*others, "algo=ppo"]), "equalize_grad_steps=false"]
+            )
+            steps, grad_steps = (
+                ppo.budget.rollout_steps * ppo.num_envs,
+                ppo.algo_settings.grad_steps_per_update(),
+            )
             values["ppo_batch"] = dataclasses.asdict(PPOBatch(env_steps=steps, grad_steps=grad_steps))
-        return Config.from_dict(values)
+        try:
+            return Config.from_dict(values)
+        except UserError as error:
+            raise UserError(f"{error}{self._origin(str(error), arguments)}") from error.__cause__
+
+    def _origin(self, message: str, arguments: Sequence[str]) -> str:
+        """Which of the user's files sets the key that a message starts with, if no override does."""
+        given, named = [*map(self._parse, arguments)], re.match(r"(?:unknown key ')?([\w.]+)", message)
+        if not self.config_dir or not named or any(override.key_or_group == named[1] for override in given):
+            return ""
+        source, choices = YamlSource("user", str(self.config_dir)), self._composed(given)[0].runtime.choices
+        files = [source.file_of(f"{group}/{option}") for group, option in choices.items()]
+        setting = re.compile(rf"\b{re.escape(named[1].rpartition('.')[2])}\W?\s*:")
+        return "".join(
+            f" (in {file})" for file in files if file.is_file() and setting.search(read_text(file))
+        )
 
     def values(self, arguments: Sequence[str]) -> dict[str, Any]:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
-        values = syntax.apply(self._composed(given)[1], [item for item in given if not self._needs_hydra(item)])
+        values = syntax.apply(
+            self._composed(given)[1], [item for item in given if not self._needs_hydra(item)]
+        )
         values.pop("search", None)
         # Stored with the run, so that it opens from any working directory and on a compute node.
         if self.config_dir:
@@ -141,7 +165,9 @@ class Composer:
     def _compose_uncached(self, texts: tuple[str, ...]) -> tuple[DictConfig, dict[str, Any]]:
         with syntax.explained():
             config = self.loader.load_configuration("config", list(texts), RunMode.RUN)
-            values: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, [k for k in config if k != "hydra"]))
+            values: Any = OmegaConf.to_container(
+                OmegaConf.masked_copy(config, [k for k in config if k != "hydra"])
+            )
         return config.hydra, values
 
     def _axes(self, params: Mapping[str, Any], given: Sequence[Override]) -> list[list[str]]:
@@ -156,7 +182,9 @@ class Composer:
         settings = [override for override in given if override.key_or_group.startswith("search.")]
         search = checked(Search, syntax.apply({"search": node}, settings)["search"], "search.")
         named = {override.key_or_group for override in given}
-        axes = self._axes({key: value for key, value in flatten(search.params).items() if key not in named}, [])
+        axes = self._axes(
+            {key: value for key, value in flatten(search.params).items() if key not in named}, []
+        )
         draw, trials = random.Random(search.seed), dict[tuple[str, ...], None]()
         while len(trials) < min(search.trials, math.prod(map(len, axes))):
             trials[tuple(draw.choice(axis) for axis in axes)] = None
@@ -183,7 +211,9 @@ def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Confi
         if key in ("launcher", "logger"):
             values[key] = Composer().values([str(override.input_line)])[key]
         elif key in ("env", "algo", "bootstrap", "segment", "preset"):
-            raise UserError(f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden")
+            raise UserError(
+                f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden"
+            )
         else:
             plain.append(override)
     return Config.from_dict(syntax.apply(values, plain) if plain else values)

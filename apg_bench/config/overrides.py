@@ -19,14 +19,19 @@ DIRECTORY_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
 _parser = OverridesParser.create()
 
 
+def quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
 def parse(text: str) -> Override:
     """One override. Text that Hydra's grammar cannot read bare, such as a path with accents, is quoted."""
     key, equals, value = text.partition("=")
     if key.lstrip("+").startswith("hydra.launcher."):
         key = "++launcher.submitit." + key.lstrip("+").removeprefix("hydra.launcher.")
-    quoted = QuotedString(value, Quote.single).with_quotes()
     is_path = key in DIRECTORY_KEYS and not value.startswith(("'", '"'))
-    for spelling in [quoted] if is_path else [value, quoted]:
+    for spelling in (
+        [quoted(value)] if is_path else [value, ",".join(quoted(part.strip()) for part in value.split(","))]
+    ):
         try:
             return _parser.parse_overrides([key + equals + spelling])[0]
         except OverrideParseException:

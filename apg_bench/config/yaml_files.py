@@ -10,9 +10,10 @@ import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.object_type import ObjectType
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from apg_bench.config.comparison import spell
 from apg_bench.errors import UserError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -63,6 +64,13 @@ def load(path: Path) -> dict[str, Any]:
     return values
 
 
+def _join_lists(axes: Any) -> None:
+    """Hydra wants an axis as `5,10`; people also write `[5, 10]`."""
+    for key in axes if isinstance(axes, DictConfig) else ():
+        if isinstance(axes[key], ListConfig):
+            axes[key] = ",".join(map(spell, axes[key]))
+
+
 class YamlSource(FileConfigSource):
     """Hydra's file source, reading through this module. The group `sweep` is the folder `sweeps/`."""
 
@@ -70,8 +78,11 @@ class YamlSource(FileConfigSource):
     def scheme() -> str:
         return "yaml"
 
+    def file_of(self, config_path: str) -> Path:
+        return Path(self.path, self._normalize_file_name(self._on_disk(config_path))).resolve()
+
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(self._on_disk(config_path))).resolve()
+        path = self.file_of(config_path)
         if not path.is_file():
             raise ConfigLoadError(f"Config not found: {path}")
         text = read_text(path)
@@ -79,6 +90,8 @@ class YamlSource(FileConfigSource):
         config = parse(text, path)
         if config_path.startswith("sweep/"):
             header["package"] = header["package"] or "_global_"
+            for axes in "hydra.sweeper.params", "search.params":
+                _join_lists(OmegaConf.select(config, axes, default={}))
         return ConfigResult(config=config, path=f"yaml://{self.path}", provider=self.provider, header=header)
 
     def is_group(self, config_path: str) -> bool:

@@ -85,7 +85,9 @@ class GymEngine(Engine):
                 (obs, _), ended = env.reset(seed=seed), False
                 while not ended:
                     yield self.task.picture(env)
-                    obs, _, terminated, truncated, _ = env.step(self.env_actions(policy(self._tensor([obs])))[0])
+                    obs, _, terminated, truncated, _ = env.step(
+                        self.env_actions(policy(self._tensor([obs])))[0]
+                    )
                     ended = terminated or truncated
 
     def env_actions(self, actions: Tensor) -> np.ndarray:

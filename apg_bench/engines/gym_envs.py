@@ -31,8 +31,12 @@ class _Batch:
 
     def step(self, actions: Any) -> list[np.ndarray]:
         """-> reward, success, terminated, truncated"""
-        action = torch.tensor(np.asarray(actions), dtype=torch.float32).view(len(self.state), self.task.action_dim)
-        self.state, self.age, *outcome = advance(self.task, self.state, self.age, action, self.task.terminate_on_success)
+        action = torch.tensor(np.asarray(actions), dtype=torch.float32).view(
+            len(self.state), self.task.action_dim
+        )
+        self.state, self.age, *outcome = advance(
+            self.task, self.state, self.age, action, self.task.terminate_on_success
+        )
         return [values.numpy() for values in outcome]
 
     def observe(self) -> np.ndarray:
@@ -94,7 +98,12 @@ class TaskVectorEnv(VectorEnv):
         info: dict[str, Any] = {"is_success": success, "_is_success": np.ones_like(success)}
         if (done := terminated | truncated).any():
             final_info = {"is_success": success, "_is_success": done}
-            info |= {"final_obs": self.batch.observe(), "_final_obs": done, "final_info": final_info, "_final_info": done}
+            info |= {
+                "final_obs": self.batch.observe(),
+                "_final_obs": done,
+                "final_info": final_info,
+                "_final_info": done,
+            }
             self.batch.reset(done, self.np_random)
         return self.batch.observe(), reward, terminated, truncated, info
 

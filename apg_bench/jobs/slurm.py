@@ -47,7 +47,9 @@ def check_slurm(settings: LauncherConfig, root: Path) -> None:
     _launcher(settings, root, [])
 
 
-def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest) -> None:
+def launch_on_slurm(
+    jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest
+) -> None:
     """Submit, then wait until the array has left the queue."""
     launcher, logs = _launcher(settings, root, jobs), root / ".submitit"
     earlier = _array_ids(logs)
@@ -82,7 +84,10 @@ def _launcher(settings: LauncherConfig, root: Path, jobs: Sequence[RunDirectory]
     parameters = {
         "name": "apg-bench",
         "submitit_folder": str(root / ".submitit" / "%j"),
-        **{key: getattr(settings, key) for key in ("partition", "account", "qos", "constraint", "timeout_min", "mem_gb")},
+        **{
+            key: getattr(settings, key)
+            for key in ("partition", "account", "qos", "constraint", "timeout_min", "mem_gb")
+        },
         "cpus_per_task": settings.cpus,
         "gres": f"gpu:{settings.gpus}" if settings.gpus else None,
         "array_parallelism": settings.array_width,
@@ -117,6 +122,8 @@ def _array_ids(logs: Path) -> set[str]:
 
 
 def _is_queued(array: str) -> bool:
-    answer = subprocess.run(["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False)
+    answer = subprocess.run(
+        ["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False
+    )
     # A busy controller fails too, and says nothing about the job.
     return bool(answer.stdout.strip()) if answer.returncode == 0 else "Invalid job id" not in answer.stderr

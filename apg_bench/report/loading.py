@@ -71,8 +71,12 @@ def load(directories: Sequence[Path], curves: bool = True) -> Results:
             if twin is not run:
                 left_out.append((run.directory, f"repeats the config and seed of {twin.directory}"))
     if not settings:
-        raise UserError("no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out))
-    return _tabulate([sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out)
+        raise UserError(
+            "no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out)
+        )
+    return _tabulate(
+        [sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out
+    )
 
 
 def _find(directories: Sequence[Path]) -> list[RunDirectory]:
@@ -95,7 +99,11 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
         raise UserError("its final return is not finite")
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
     final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
-    curve = [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")] if with_curve else []
+    curve = (
+        [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")]
+        if with_curve
+        else []
+    )
     if with_curve and (not curve or curve[-1][0] != final["env_steps"]):
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve)
@@ -110,10 +118,18 @@ def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Resul
     runs, points = [], []
     for (task, method, varying), pool in zip(labels, pools, strict=True):
         for run in pool:
-            names = {"task": task, "method": method, "algo": run.setting["algo.name"], "preset": run.setting["preset"]}
+            names = {
+                "task": task,
+                "method": method,
+                "algo": run.setting["algo.name"],
+                "preset": run.setting["preset"],
+            }
             runs.append({**names, **varying, "seed": run.seed, **run.final, "directory": run.directory})
             points += [[task, method, run.seed, *point] for point in run.curve]
-    table, curves = pd.DataFrame(runs), pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES])
+    table, curves = (
+        pd.DataFrame(runs),
+        pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES]),
+    )
     runs_of, curves_of = (dict(iter(frame.groupby(["task", "method"]))) for frame in (table, curves))
     groups = [
         Group(task, method, pool[0].setting, runs_of[task, method], curves_of.get((task, method), curves))

@@ -49,7 +49,9 @@ class TensorBoard:
         for stale in folder.glob("events.out.tfevents.*"):
             stale.unlink()
         self.event = Event
-        self.records = RecordWriter((folder / f"events.out.tfevents.{time.time_ns()}").open("wb", buffering=0))
+        self.records = RecordWriter(
+            (folder / f"events.out.tfevents.{time.time_ns()}").open("wb", buffering=0)
+        )
         self.records.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
         for row in history:
             self.write(row)

@@ -15,7 +15,6 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.canvas import Canvas
 
 
-
 @dataclass(frozen=True)
 class WarpStep:
     """One env's step as `wp.func`s over vectors, which the fused engine inlines and differentiates."""

@@ -23,7 +23,9 @@ def column(values):
 def trajectory(terminated=(), truncated=()):
     """One env. The observation is 10 t; the next is 10 (t + 1), also where a reset follows."""
     time = torch.arange(5)[:, None]
-    ended, timed_out = (torch.isin(time, torch.tensor(steps, dtype=torch.long)) for steps in (terminated, truncated))
+    ended, timed_out = (
+        torch.isin(time, torch.tensor(steps, dtype=torch.long)) for steps in (terminated, truncated)
+    )
     obs = 10.0 * time[..., None].expand(5, 1, 3)
     return Trajectory(obs, obs[..., :1], column(REWARDS), obs + 10, ended, ended, ended | timed_out)
 
@@ -66,7 +68,8 @@ def test_mc_has_the_gradient_of_plain_truncation(state):
 
 
 @pytest.mark.parametrize(
-    ("ends", "bootstraps"), [({}, 5 + 10), ({"terminated": [1]}, 10), ({"truncated": [1]}, 5 + 10), ({"terminated": [0]}, 15)]
+    ("ends", "bootstraps"),
+    [({}, 5 + 10), ({"terminated": [1]}, 10), ({"truncated": [1]}, 5 + 10), ({"terminated": [0]}, 15)],
 )
 def test_critic_bootstraps_all_but_the_last_segment_and_terminations(state, ends, bootstraps):
     assert Critic(loss_weight=0.5).policy_loss(trajectory(**ends), state, 2, 0.5) == -(26 + bootstraps)

@@ -53,7 +53,12 @@ def forward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -
     State, Obs, Action = vector(task.state_dim), vector(task.obs_dim), vector(task.action_dim)
     Constants, step, observe = task.constants, clipped_step(task), task.observe
     network = tiled_network(architecture, tile)
-    set_input, forward, output, std = network.set_input, network.sweep("forward", tile, True), network.output, network.std
+    set_input, forward, output, std = (
+        network.set_input,
+        network.sweep("forward", tile, True),
+        network.output,
+        network.std,
+    )
 
     @wp.kernel(**KERNEL_OPTIONS)
     def roll_forward(

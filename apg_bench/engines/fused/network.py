@@ -25,7 +25,9 @@ KERNEL_OPTIONS = {
         "optimization_level": 3,
         # Adjoints are full of additions to zero, which only fold away if -0 may become 0.
         "cpu_compiler_flags": f"{wp.config.cpu_compiler_flags or ''} -fno-signed-zeros -ffp-contract=fast",
-        "extra_build_options": wp.ModuleBuildOptions(extra_cpu_preamble=_INLINE_ISNAN + _PREAMBLE, extra_cuda_preamble=_PREAMBLE),
+        "extra_build_options": wp.ModuleBuildOptions(
+            extra_cpu_preamble=_INLINE_ISNAN + _PREAMBLE, extra_cuda_preamble=_PREAMBLE
+        ),
     },
 }
 Floats = wp.array[float]
@@ -90,7 +92,9 @@ class WarpNetwork:
     def sweep(self, direction: str, rows: int, to_the_end: bool) -> Any:
         """The "forward" or "backward" pass on so many rows, with or without its last, narrow product."""
 
-        @wp.func_native(self._native(f"Net::{direction}<{rows}, {int(to_the_end)}>(PACKED, ROWS + first_row);"))
+        @wp.func_native(
+            self._native(f"Net::{direction}<{rows}, {int(to_the_end)}>(PACKED, ROWS + first_row);")
+        )
         def sweep(packed: Floats, scratch: Floats, first_row: int) -> None: ...
 
         return sweep

@@ -1,0 +1,173 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import config
+
+from apg_bench.report import formats, statistics
+from apg_bench.report.loading import load
+from apg_bench.report.tables import all_tables
+from apg_bench.report.writing import write_report
+from apg_bench.runs.directory import RunDirectory
+
+HOSTILE = '=1+1 <script>document.title="x"</script> $\\input{x}_%&#|[*] é大'
+
+
+def store(path, returns, *overrides, seed=0, name=None, status="completed"):
+    """A run with these returns at 0, 100, 200... env steps; it succeeds where the return is positive."""
+    values = config(*overrides).to_dict() | {"seed": seed}
+    values["env"]["name"] = name or values["env"]["name"]
+    rows = [
+        {
+            "kind": "eval",
+            "env_steps": 100 * i,
+            "grad_steps": 10 * i,
+            "seconds": i,
+            "return": value,
+            "held_return": value,
+        }
+        | {"success_rate": float(value > 0), "length": 1, "time_to_success": None}
+        for i, value in enumerate(returns)
+    ]
+    path.mkdir(parents=True)
+    (path / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    RunDirectory(path).write_config(values)
+    result = {"status": status, "engine": "fused", "device": "cpu", "train_seconds": 1, "eval": rows[-1]}
+    RunDirectory(path).write("result.json", rows[-1] | result)
+
+
+def tables_of(folder):
+    return {table.title: table.rows for table in all_tables(load([folder]), 0.9, None)}
+
+
+def test_hand_computed_tables(tmp_path):
+    for seed, returns in enumerate([[-50, -9, 1], [-50, -20, 3]]):
+        store(tmp_path / f"apg{seed}", returns, seed=seed)
+    for seed, returns in enumerate([[-50, -40, -30], [-50, -30, -20]]):
+        store(tmp_path / f"ppo{seed}", returns, "algo=ppo", seed=seed)
+    tables = tables_of(tmp_path)
+    assert tables["Final results"][0][1:6] == ["APG", "2", "2.00 ± 1.41", "2.00 ± 1.41", "100.0 ± 0.0"]
+    assert tables["Interquartile means"][0][3] == "2.00 [1.00, 3.00]"
+    apg, ppo = tables["Cost of reaching the paper's thresholds"]
+    assert apg[3:8] == ["2 of 2", "150", "15", "1.50", "> 1.33x / > 1.33x / > 1.33x"]
+    assert ppo[3:5] == ["0 of 2", "not reached in 200"]
+    assert tables["Probability of improvement"][0][1:5] == ["APG", "PPO", "2 and 2", "1.00"]
+
+
+def test_statistics():
+    assert statistics.interquartile_mean(np.array([100, 1, 2, 3, 4, 5, 6, -100])) == 3.5
+    assert statistics.probability_of_improvement(np.array([1, 2, 3]), np.array([2, 2])) == 0.5
+    reached, censored = statistics.Cost(10, 2, 2), statistics.Cost(40, 1, 2)
+    pairs = (reached, reached), (reached, censored), (censored, censored)
+    assert [statistics.speed_up(*pair) for pair in pairs] == ["1.00x", "< 0.25x", "unknown"]
+
+
+def test_only_seeds_are_pooled_and_nothing_is_dropped_silently(tmp_path):
+    store(tmp_path / "a", [0, 1])
+    store(tmp_path / "b", [0, 1], "threads=2", "logger=none", seed=1)
+    store(tmp_path / "c", [0, 1], "adam.eps=1e-3", seed=2)
+    store(tmp_path / "d", [0, 1], "env.mass=3", seed=3)
+    store(tmp_path / "ppo", [0, 1], "algo=ppo")
+    store(tmp_path / "ppo_again", [0, 1], "algo=ppo", "seg=5")
+    for name, status in (
+        ("failed", "failed"),
+        ("killed", "running"),
+        ("torn", "completed"),
+        ("cut", "completed"),
+    ):
+        store(tmp_path / name, [0, 1], seed=9, status=status)
+    (tmp_path / "torn/result.json").write_text("{")
+    (tmp_path / "cut/metrics.jsonl").write_text("")
+    results = load([tmp_path, tmp_path / "a"])
+    assert [(group.task, group.method, len(group.runs)) for group in results.groups] == [
+        ("PointMassNavigate env.mass=1", "APG", 2),
+        ("PointMassNavigate env.mass=1", "APG adam.eps=0.001", 1),
+        ("PointMassNavigate env.mass=3", "APG", 1),
+        ("PointMassNavigate env.mass=1", "PPO", 1),
+    ]
+    reasons = {path.rpartition("/")[2]: reason for path, reason in results.left_out}
+    assert reasons.keys() == {"failed", "killed", "torn", "cut", "ppo_again"}
+    assert (
+        reasons["killed"] == "killed" and "damaged" in reasons["torn"] and "repeats" in reasons["ppo_again"]
+    )
+
+
+def test_no_runs(cli, tmp_path):
+    assert "holds no runs" in cli("report", tmp_path).err
+    assert "is not a folder" in cli("report", "nowhere").err
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    root = tmp_path_factory.mktemp("hostile")
+    for bootstrap in "mc", "critic":
+        for seg in 5, 10:
+            store(root / f"{bootstrap}{seg}", [-3, seg], f"bootstrap={bootstrap}", f"seg={seg}", name=HOSTILE)
+    store(root / "100% _odd_ {name}", [0], status="failed")
+    results = load([root])
+    write_report(results, all_tables(results, 0.9, None), root / "report")
+    return root / "report"
+
+
+def test_figures_csv_and_markdown(report):
+    names = (
+        "curves_env_steps",
+        "curves_grad_steps",
+        "curves_seconds",
+        "ablation_bootstrap",
+        "ablation_segment",
+    )
+    assert {path.name for path in report.glob("figures/*")} == {
+        f"{n}.{kind}" for n in names for kind in ("png", "pdf")
+    }
+    with (report / "runs.csv").open(encoding="utf-8") as file:
+        assert next(csv.DictReader(file))["task"] == "'" + HOSTILE
+    assert formats.markdown_text("a|b <i> *c* x_y") == r"a\|b \<i> \*c\* x_y"
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(report):
+    run = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"],
+        cwd=report,
+        capture_output=True,
+    )
+    assert run.returncode == 0, run.stdout[-1500:]
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+def test_the_page_stands_alone_in_a_browser(report, tmp_path):
+    probe = "<script>onload = () => document.body.dataset.images = [...document.images].filter(i => i.naturalWidth).length</script>"
+    (page := tmp_path / "page.html").write_text(
+        (report / "report.html").read_text(encoding="utf-8") + probe, encoding="utf-8"
+    )
+    offline = (
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={tmp_path}",
+    )
+    command = [
+        "chromium",
+        "--headless",
+        "--no-sandbox",
+        "--disable-gpu",
+        *offline,
+        "--dump-dom",
+        page.as_uri(),
+    ]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
+    assert 'data-images="5"' in dom and "<title>apg-bench report</title>" in dom and "&lt;script&gt;" in dom
+
+
+def test_reporting_needs_no_torch(tmp_path):
+    store(tmp_path / "run", [0, 1])
+    script = """if True:
+        import sys
+        from apg_bench.cli.main import run_command
+        assert [run_command([command, "run"]) for command in ("report", "status", "diff")] == [0, 0, 0]
+        assert "torch" not in sys.modules"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
