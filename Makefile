@@ -36,6 +36,8 @@ paper: .venv/.base
 	$(SWEEP) +sweep=tuned "hydra.sweep.dir=$(PAPER)/tuned"
 	$(BIN)/apg-bench report "$(PAPER)"
 	$(BIN)/python -m apg_bench.report.paper "$(PAPER)" docs
+	$(BIN)/python -m benchmarks.animation docs/media/policies.gif \
+		$(foreach env,point_mass_simple point_mass_navigate push_t franka_reach,"$(PAPER)/tuned/env-$(env)_algo-apg_seed-0")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

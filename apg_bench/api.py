@@ -48,9 +48,7 @@ def train(
     settings = {**(overrides or {}), **keys}
     grid = Composer(config_dir).grid([f"{key}={_spelled(value)}" for key, value in settings.items()])
     if grid.is_sweep or grid.jobs[0].config.launcher.name != "basic":
-        raise UserError(
-            "train() runs one job in this process; use `apg-bench train` for a sweep or a launcher"
-        )
+        raise UserError("train() runs one job in this process; use `apg-bench train` for a sweep or a launcher")
     if directory is not None:
         grid = dataclasses.replace(grid, directory=Path(directory).absolute())
     ((folder, config),) = plan_of(grid).items()

@@ -25,7 +25,9 @@ def peer_scores(task: str, path: Path) -> dict[str, float]:
     if task not in kept:
         from benchmarks import sb3_peer
 
-        model, _ = sb3_peer.train(task, STEPS)
+        # Neither of these changes what the peer computes, only how long it takes.
+        torch.distributions.Distribution.set_default_validate_args(False)
+        model, _ = sb3_peer.train(task, STEPS, policy_kwargs={"optimizer_kwargs": {"eps": 1e-5, "fused": True}})
         kept[task] = {"env_steps": model.num_timesteps, **sb3_peer.score(model, task)}
         path.write_text(json.dumps(kept, indent=2) + "\n")
     return kept[task]
@@ -33,14 +35,8 @@ def peer_scores(task: str, path: Path) -> dict[str, float]:
 
 def our_scores(task: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        runs = [
-            apg_bench.train(env=task, algo="ppo", preset="tuned", seed=s, directory=f"{folder}/{s}")
-            for s in SEEDS
-        ]
-    return {
-        key: statistics.mean(run.result["eval"][key] for run in runs)
-        for key in ("success_rate", "held_return")
-    }
+        runs = [apg_bench.train(env=task, algo="ppo", preset="tuned", seed=s, directory=f"{folder}/{s}") for s in SEEDS]
+    return {key: statistics.mean(run.result["eval"][key] for run in runs) for key in ("success_rate", "held_return")}
 
 
 def main() -> None:
@@ -52,9 +48,7 @@ def main() -> None:
     rows = []
     for task in options.tasks:
         peer, ours = peer_scores(task, options.scores), our_scores(task)
-        rows.append(
-            [task, *(scores[key] for key in ("success_rate", "held_return") for scores in (ours, peer))]
-        )
+        rows.append([task, *(scores[key] for key in ("success_rate", "held_return") for scores in (ours, peer))])
     headers = "Task", "Success, ours", "Success, SB3", "Held return, ours", "Held return, SB3"
     print(tabulate(rows, headers, "github", floatfmt=("", ".1%", ".1%", ".2f", ".2f")))
 

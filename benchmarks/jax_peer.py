@@ -53,11 +53,7 @@ def step(state: Array, action: Array) -> tuple[Array, Array, Array]:
     depths = jnp.maximum(circles[..., 2] - norm(position[:, None] - circles[..., :2]), 0)
     reward = -distance + 0.5 * jnp.exp(-(distance**2) / 0.005) - 0.01 * (velocity**2).sum(-1)
     reward -= 0.001 * ((action - state[:, 6:8]) ** 2).sum(-1) + 2 * (depths**2).sum(-1)
-    return (
-        jnp.concatenate([position, velocity, state[:, 4:6], action, state[:, 8:]], -1),
-        reward,
-        distance < 0.03,
-    )
+    return (jnp.concatenate([position, velocity, state[:, 4:6], action, state[:, 8:]], -1), reward, distance < 0.03)
 
 
 def init_network(key: Array, outputs: int, gain: float) -> list[tuple[Array, Array]]:
@@ -105,9 +101,7 @@ def apg_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[
     (value, (envs, obs)), gradient = jax.value_and_grad(loss, has_aux=True)(carry.params)
     change, optimizer_state = optimizer.update(gradient, carry.optimizer)
     return (
-        carry._replace(
-            params=optax.apply_updates(carry.params, change), optimizer=optimizer_state, envs=envs
-        ),
+        carry._replace(params=optax.apply_updates(carry.params, change), optimizer=optimizer_state, envs=envs),
         obs,
         value,
     )
@@ -116,27 +110,17 @@ def apg_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[
 def ppo_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[Carry, Array, Array]:
     envs, (obs, actions, rewards, after, success, done) = rollout(carry.params, carry, noise)
     inputs = normalize(carry.moments, obs)
-    values, next_values = network(
-        carry.params["critic"], jnp.stack([inputs, normalize(carry.moments, after)])
-    )[..., 0]
+    values, next_values = network(carry.params["critic"], jnp.stack([inputs, normalize(carry.moments, after)]))[..., 0]
     errors = rewards + GAMMA * next_values * ~success - values
     _, advantages = jax.lax.scan(
-        lambda later, now: (now[0] + GAMMA * 0.95 * ~now[1] * later,) * 2,
-        0 * errors[0],
-        (errors, done),
-        reverse=True,
+        lambda later, now: (now[0] + GAMMA * 0.95 * ~now[1] * later,) * 2, 0 * errors[0], (errors, done), reverse=True
     )
     log_probs = -(0.5 * noise**2 + carry.params["log_std"]).sum(-1)
-    batch = jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:]), (inputs, actions, log_probs, values, advantages)
-    )
+    batch = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (inputs, actions, log_probs, values, advantages))
 
     def loss(params: Any, rows: Array) -> Array:
         x, action, old_log_prob, old_value, advantage = (column[rows] for column in batch)
-        target, advantage = (
-            advantage + old_value,
-            (advantage - advantage.mean()) / (advantage.std(ddof=1) + 1e-8),
-        )
+        target, advantage = (advantage + old_value, (advantage - advantage.mean()) / (advantage.std(ddof=1) + 1e-8))
         normal = (action - network(params["actor"], x)) * jnp.exp(-params["log_std"])
         ratio = jnp.exp(-(0.5 * normal**2 + params["log_std"]).sum(-1) - old_log_prob)
         surrogate = jnp.minimum(ratio * advantage, jnp.clip(ratio, 0.8, 1.2) * advantage).mean()
@@ -151,9 +135,7 @@ def ppo_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[
         return (optax.apply_updates(learner[0], change), optimizer_state), value
 
     order = jax.vmap(lambda k: jax.random.permutation(k, rewards.size))(jax.random.split(key, EPOCHS))
-    (params, optimizer_state), losses = jax.lax.scan(
-        descend, carry[:2], order.reshape(EPOCHS * MINIBATCHES, -1)
-    )
+    (params, optimizer_state), losses = jax.lax.scan(descend, carry[:2], order.reshape(EPOCHS * MINIBATCHES, -1))
     return carry._replace(params=params, optimizer=optimizer_state, envs=envs), obs, losses[-1]
 
 
@@ -168,16 +150,11 @@ def programs(algo: str, num_envs: int, updates: int) -> tuple[Callable, Callable
 
     def start(seed: Array) -> Carry:
         keys, zeros = jax.random.split(jax.random.key(seed), 4), jnp.zeros(num_envs, jnp.int32)
-        params = {
-            "actor": init_network(keys[0], ACTIONS, 0.01),
-            "log_std": jnp.full(ACTIONS, -2.0, jnp.float32),
-        }
+        params = {"actor": init_network(keys[0], ACTIONS, 0.01), "log_std": jnp.full(ACTIONS, -2.0, jnp.float32)}
         params |= {"critic": init_network(keys[1], 1, 1.0)} if algo == "ppo" else {}
         moments = jnp.float32(1e-4), jnp.zeros(OBS), jnp.ones(OBS)
         envs = reset(keys[2], (num_envs,)), zeros, zeros + queue
-        return Carry(
-            params, optimizer.init(params), moments, envs, jnp.zeros((queue, num_envs, OBS)), keys[3]
-        )
+        return Carry(params, optimizer.init(params), moments, envs, jnp.zeros((queue, num_envs, OBS)), keys[3])
 
     def once(_: Array, before: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry = before[0]
@@ -189,9 +166,7 @@ def programs(algo: str, num_envs: int, updates: int) -> tuple[Callable, Callable
             lambda: (carry.starts, used),
         )
         carry = carry._replace(envs=(state, age, used), starts=starts, key=key)
-        carry, obs, loss = update(
-            optimizer, carry, jax.random.normal(noise_key, (steps, num_envs, ACTIONS)), order_key
-        )
+        carry, obs, loss = update(optimizer, carry, jax.random.normal(noise_key, (steps, num_envs, ACTIONS)), order_key)
         return carry._replace(moments=update_moments(carry.moments, obs)), loss
 
     def advance(carry: Carry, count: Array) -> tuple[Carry, Array]:

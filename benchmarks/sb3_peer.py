@@ -34,9 +34,7 @@ class BatchedEnvs(VecEnv):
     def step_wait(self) -> tuple:
         obs, rewards, terminated, truncated, info = self.envs.step(self.actions)
         infos = [
-            {"terminal_observation": info["final_obs"][env], "TimeLimit.truncated": not terminated[env]}
-            if done
-            else {}
+            {"terminal_observation": info["final_obs"][env], "TimeLimit.truncated": not terminated[env]} if done else {}
             for env, done in enumerate(terminated | truncated)
         ]
         return obs, rewards, terminated | truncated, infos

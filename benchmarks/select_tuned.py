@@ -25,7 +25,7 @@ def tuned_keys(run: RunDirectory, env: str, algo: str) -> dict[str, Any]:
     tree: dict[str, Any] = {}
     for key, (_, value) in differences(effective(paper), effective(run.config())).items():
         *parents, name = key.split(".")
-        if key not in ("seed", "engine") and parents != ["eval"]:
+        if key not in ("seed", "engine", "total_steps") and parents != ["eval"]:
             (tree.setdefault(parents[0], {}) if parents else tree)[name] = value
     return tree
 

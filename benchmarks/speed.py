@@ -88,9 +88,7 @@ def sb3() -> Iterator[Row]:
     def peer(seed: int) -> dict[str, float]:
         return {"rate": sb3_peer.train("point_mass_navigate", 8192, seed, **sb3_peer.PAPER_SETTINGS)[1]}
 
-    yield rates(
-        "PPO, 4 envs: against Stable-Baselines3", *medians(lambda seed: ours(200_000, seed, algo="ppo"), peer)
-    )
+    yield rates("PPO, 4 envs: against Stable-Baselines3", *medians(lambda seed: ours(200_000, seed, algo="ppo"), peer))
 
 
 def engines() -> Iterator[Row]:
@@ -145,9 +143,7 @@ def whole_process(*arguments: str) -> dict[str, float]:
     )
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-c", parent, sys.executable, *arguments]
-        seconds, megabytes = subprocess.run(
-            command, cwd=folder, capture_output=True, check=True
-        ).stdout.split()
+        seconds, megabytes = subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout.split()
     return {"seconds": float(seconds), "megabytes": float(megabytes)}
 
 
@@ -160,12 +156,7 @@ def process() -> Iterator[Row]:
         mine, peer = medians(*(lambda _, command=command: whole_process(*command) for command in commands))  # type: ignore[misc]
     longer = whole_process(launch, "device=cpu", "total_steps=5e6")
     for name, first, second, key in (
-        (
-            "Seconds of the default run's process, against JAX's with its disk cache warm",
-            mine,
-            peer,
-            "seconds",
-        ),
+        ("Seconds of the default run's process, against JAX's with its disk cache warm", mine, peer, "seconds"),
         ("The same against JAX's without that cache, its default (one run)", mine, cold, "seconds"),
         ("Peak MB at 10 times the budget, against the default run", longer, mine, "megabytes"),
     ):

@@ -31,11 +31,7 @@ class Pendulum(Task):
         reward = -(wrap(angle).square() + 0.1 * spin.square() + 0.001 * torque.square())
         spin = spin + (1.5 * self.gravity * angle.sin() + 3 * torque) * self.dt
         spin = spin.clamp(-self.max_spin, self.max_spin)
-        return (
-            torch.stack([angle + spin * self.dt, spin], -1),
-            reward,
-            torch.zeros_like(reward, dtype=torch.bool),
-        )
+        return (torch.stack([angle + spin * self.dt, spin], -1), reward, torch.zeros_like(reward, dtype=torch.bool))
 
     def observe(self, state: Tensor) -> Tensor:
         angle, spin = state.unbind(-1)

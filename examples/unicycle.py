@@ -46,9 +46,7 @@ class Unicycle(WarpTask):
     state_dim, obs_dim, action_dim = 3, 2, 2
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
-        return torch.cat(
-            [uniform(-1, 1, (n, 2), generator), uniform(-math.pi, math.pi, (n, 1), generator)], -1
-        )
+        return torch.cat([uniform(-1, 1, (n, 2), generator), uniform(-math.pi, math.pi, (n, 1), generator)], -1)
 
     def warp_step(self) -> WarpStep:
         return WarpStep(step, self.fill(Constants), observe)

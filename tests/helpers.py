@@ -38,13 +38,9 @@ def perturb(state, size=0.05):
     generator = seeded(1)
     with torch.no_grad():
         for network in state.policy.actor, state.critic:
-            network.weights += size * torch.randn(network.weights.shape, generator=generator).to(
-                network.weights
-            )
+            network.weights += size * torch.randn(network.weights.shape, generator=generator).to(network.weights)
     normalizer = state.policy.normalizer
-    normalizer.update(
-        0.2 + 0.7 * torch.randn(8, 8, len(normalizer.shift), generator=generator).to(normalizer.shift)
-    )
+    normalizer.update(0.2 + 0.7 * torch.randn(8, 8, len(normalizer.shift), generator=generator).to(normalizer.shift))
 
 
 def relative_error(value, truth):
@@ -54,12 +50,7 @@ def relative_error(value, truth):
 def start(*arguments, env=None, **options):
     """`apg-bench` as a process of its own."""
     command = [sys.executable, "-m", "apg_bench", *map(str, arguments)]
-    streams = {
-        "stdout": subprocess.PIPE,
-        "stderr": subprocess.STDOUT,
-        "stdin": subprocess.DEVNULL,
-        "text": True,
-    }
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL, "text": True}
     return subprocess.Popen(command, env={**os.environ, **(env or {})}, **streams, **options)
 
 
@@ -72,9 +63,7 @@ def wait_for(condition, process=None, seconds=300):
 
 
 def untimed_metrics(path):
-    return [
-        {key: value for key, value in row.items() if key != "seconds"} for row in RunDirectory(path).metrics()
-    ]
+    return [{key: value for key, value in row.items() if key != "seconds"} for row in RunDirectory(path).metrics()]
 
 
 def assert_same_run(first, second):
@@ -89,6 +78,4 @@ def tensorboard_points(path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     events = EventAccumulator(str(path / "tensorboard"), purge_orphaned_data=False).Reload()
-    return {
-        tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]
-    }
+    return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}

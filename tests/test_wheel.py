@@ -19,9 +19,7 @@ def test_the_wheel_trains_outside_the_checkout(tmp_path):
     venv.create(tmp_path / "venv", symlinks=True)
     run(*pip, "--python", python, "install", "--no-deps", "--no-index", *tmp_path.glob("dist/*.whl"))
     # It borrows the dependencies, whose folder's own link to the checkout is not followed.
-    (next(tmp_path.glob("venv/lib/*/site-packages")) / "borrowed.pth").write_text(
-        sysconfig.get_path("purelib")
-    )
+    (next(tmp_path.glob("venv/lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert run(python, "-c", "from apg_bench.paths import CONF; print(CONF)").startswith(str(tmp_path))
 
     command = tmp_path / "venv/bin/apg-bench"

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -26,21 +28,14 @@ class Adam(nn.Module):
         self.register_buffer("velocity", torch.zeros_like(weights))
         self.register_buffer("steps", torch.zeros((), device=weights.device))
         self._tensors = [weights], [self.momentum], [self.velocity], [self.steps]
-        self._settings = {
-            "beta1": config.beta1,
-            "beta2": config.beta2,
-            "eps": config.eps,
-            "weight_decay": 0.0,
-        }
+        self._settings: dict[str, Any] = {**asdict(config), "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
     def step(self, gradient: Tensor, lr: float, scale: float = 1.0) -> None:
         """Descend along `scale * gradient`, which may be overwritten."""
         weights, momentum, velocity, steps = self._tensors
         steps[0].add_(1)
         gradients = [gradient if scale == 1 else gradient.mul_(scale)]
-        torch._fused_adam_(
-            weights, gradients, momentum, velocity, [], steps, lr=lr, amsgrad=False, maximize=False, **self._settings
-        )  # fmt: skip
+        torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, lr=lr, **self._settings)
 
 
 def norm_of(*gradients: Tensor) -> float:

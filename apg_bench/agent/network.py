@@ -46,9 +46,7 @@ class Architecture:
     def unpack(self, flat: Tensor) -> dict[str, Tensor]:
         """Views of a flat tensor of parameters or gradients."""
         parts = flat.split_with_sizes(self.sizes)
-        return {
-            name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
-        }
+        return {name: part.view(shape) for (name, shape), part in zip(self.shapes.items(), parts, strict=True)}
 
 
 class Network(nn.Module):

@@ -37,9 +37,7 @@ class Policy(nn.Module):
             log_probs = outputs.log_softmax(-1)
             return log_probs.gather(-1, actions)[..., 0], -(log_probs.exp() * log_probs).sum(-1).mean()
         log_std = self.actor.log_std
-        return self.log_prob_of_noise((actions - outputs) * (-log_std).exp()), (
-            log_std + (0.5 + HALF_LOG_TAU)
-        ).sum()
+        return self.log_prob_of_noise((actions - outputs) * (-log_std).exp()), (log_std + (0.5 + HALF_LOG_TAU)).sum()
 
     def log_prob_of_noise(self, noise: Tensor) -> Tensor:
         """The log density [...] of the continuous action that `noise` [..., action] draws."""

@@ -25,9 +25,7 @@ class APG(APGSettings, Algorithm):
         trajectory = context.collect(state, differentiable=True, seg=seg)
         loss = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
         if not loss.requires_grad:
-            raise UserError(
-                f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why"
-            )
+            raise UserError(f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why")
         (gradient,) = torch.autograd.grad(loss, state.policy.actor.weights)
         metrics: Metrics = {"policy_loss": loss.item(), "seg": seg}
         if not math.isfinite(metrics["policy_loss"]):

@@ -39,9 +39,7 @@ class Context:
         engine, steps = self.engine, self.config.budget.rollout_steps
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
-        trajectory = engine.rollout(
-            state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how
-        )
+        trajectory = engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
         trajectory.noise = noise
         return trajectory
 
@@ -66,7 +64,6 @@ def shuffled_minibatches(size: int, epochs: int, minibatches: int, generator: to
     """Row indices [epochs * minibatches, size // minibatches]. Each epoch leaves out its own remainder."""
     rows = size // minibatches
     orders = [
-        torch.randperm(size, generator=generator, device=generator.device)[: rows * minibatches]
-        for _ in range(epochs)
+        torch.randperm(size, generator=generator, device=generator.device)[: rows * minibatches] for _ in range(epochs)
     ]
     return torch.stack(orders).view(-1, rows)

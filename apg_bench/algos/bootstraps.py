@@ -60,8 +60,6 @@ class Critic(CriticSettings, Bootstrap):
 def _scores(trajectory: Trajectory, state: TrainState, segments: Segments) -> Tensor:
     """Each segment's return plus its discounted value at the end: [segment, env]."""
     returns, ends = segments.returns(trajectory.rewards), segments.last[:-1]
-    values = state.critic(state.policy.normalizer(trajectory.next_obs[ends]), state.critic.weights.detach())[
-        ..., 0
-    ]
+    values = state.critic(state.policy.normalizer(trajectory.next_obs[ends]), state.critic.weights.detach())[..., 0]
     beyond = segments.discounts[:-1] * values.masked_fill(trajectory.terminated[ends], 0)
     return torch.cat([returns[:-1] + beyond, returns[-1:]])

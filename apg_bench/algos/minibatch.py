@@ -59,12 +59,8 @@ def descend_with_autograd(
             log_probs, entropy = state.policy.log_prob_and_entropy(inputs, actor.actions[rows])
             log_ratio, advantages = log_probs - actor.log_probs[rows], actor.advantages[index]
             ratio = log_ratio.exp()
-            loss = -torch.minimum(
-                ratio * advantages, ratio.clamp(1 - actor.clip, 1 + actor.clip) * advantages
-            ).mean()
-            (gradient,) = torch.autograd.grad(
-                loss - actor.entropy_weight * entropy, state.policy.actor.weights
-            )
+            loss = -torch.minimum(ratio * advantages, ratio.clamp(1 - actor.clip, 1 + actor.clip) * advantages).mean()
+            (gradient,) = torch.autograd.grad(loss - actor.entropy_weight * entropy, state.policy.actor.weights)
             steps.append((state.actor_optimizer, gradient, context.actor_lr))
             metrics |= {"policy_loss": loss.detach(), "approx_kl": (ratio - 1 - log_ratio).detach().mean()}
         metrics["grad_norm"] = clipped_step(steps, context.config.max_grad_norm)

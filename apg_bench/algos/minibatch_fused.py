@@ -30,9 +30,7 @@ def descend_in_one_kernel(
         context.scratch["descend"] = Launcher(kernel, order.device), *buffers
     launch, critic_buffers, actor_buffers = context.scratch["descend"]
     adam, metrics = context.config.adam, torch.zeros(len(METRICS))
-    batch = actor or ActorBatch(
-        value.inputs, value.targets, order, 0.0, 0.0
-    )  # Stand-ins that are never read.
+    batch = actor or ActorBatch(value.inputs, value.targets, order, 0.0, 0.0)  # Stand-ins that are never read.
     launch(
         1,
         *(order, value.inputs.contiguous(), value.targets, value.values, value.clip, value.weight),
@@ -93,9 +91,7 @@ def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
         clear_gradient(scratch)
 
     @wp.func
-    def predict(
-        packed: Floats, scratch: Floats, inputs: wp.array[Input], rows: wp.array[wp.int64], first: int
-    ) -> None:
+    def predict(packed: Floats, scratch: Floats, inputs: wp.array[Input], rows: wp.array[wp.int64], first: int) -> None:
         for i in range(ROWS):
             set_input(scratch, i, inputs[int(rows[wp.min(first + i, rows.shape[0] - 1)])])
         forward(packed, scratch, 0)
@@ -211,16 +207,7 @@ def descent_kernel(actor: Architecture, critic: Architecture, with_actor: bool) 
             squared = critic_norm(c_scratch)
             if wp.static(with_actor):
                 measured = actor_gradient(
-                    a_weights,
-                    a_packed,
-                    a_scratch,
-                    rows,
-                    inputs,
-                    actions,
-                    log_probs,
-                    advantages[index],
-                    clip,
-                    entropy,
+                    a_weights, a_packed, a_scratch, rows, inputs, actions, log_probs, advantages[index], clip, entropy
                 )
                 metrics[1] = measured[0]
                 metrics[2] = measured[1]

@@ -25,9 +25,7 @@ class PPO(PPOSettings, Algorithm):
         order = shuffled_minibatches(
             trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
         )
-        metrics = descend(
-            state, context, order, *self.batches(trajectory, state, order, context.config.gamma)
-        )
+        metrics = descend(state, context, order, *self.batches(trajectory, state, order, context.config.gamma))
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     @torch.no_grad()
@@ -35,10 +33,7 @@ class PPO(PPOSettings, Algorithm):
         self, trajectory: Trajectory, state: TrainState, order: Tensor, gamma: float
     ) -> tuple[ValueBatch, ActorBatch]:
         rewards = scaled_rewards(trajectory, state, gamma) if self.scale_rewards else trajectory.rewards
-        inputs, actions = (
-            state.policy.normalizer(trajectory.obs).flatten(0, 1),
-            trajectory.actions.flatten(0, 1),
-        )
+        inputs, actions = (state.policy.normalizer(trajectory.obs).flatten(0, 1), trajectory.actions.flatten(0, 1))
         if state.policy.discrete or trajectory.noise is None:
             log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
         else:

@@ -23,13 +23,7 @@ def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:
 
 
 def advantages(
-    rewards: Tensor,
-    values: Tensor,
-    next_values: Tensor,
-    terminated: Tensor,
-    cut: Tensor,
-    gamma: float,
-    lam: float,
+    rewards: Tensor, values: Tensor, next_values: Tensor, terminated: Tensor, cut: Tensor, gamma: float, lam: float
 ) -> Tensor:
     """Generalised advantage estimates; adding `values` gives the TD(lambda) targets.
 
@@ -43,9 +37,7 @@ def advantages(
 class Segments:
     """A rollout of `steps` steps cut every `length`; the last segment may be shorter."""
 
-    def __init__(
-        self, steps: int, length: int, gamma: float, dtype: torch.dtype, device: torch.device
-    ) -> None:
+    def __init__(self, steps: int, length: int, gamma: float, dtype: torch.dtype, device: torch.device) -> None:
         time = torch.arange(steps, device=device)
         self.first = time[::length]  # [segment]
         self.last = (self.first + length - 1).clamp_max(steps - 1)

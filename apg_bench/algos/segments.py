@@ -50,9 +50,7 @@ class Adaptive(AdaptiveSettings, SegmentSchedule):
         mean = self.smoothing * memory.get("segment_cosine", cosine) + (1 - self.smoothing) * cosine
         snr = max(mean, 0) / max(1 - mean, 1e-6)
         growth = math.exp(self.rate * (snr - self.target_snr) / (snr + self.target_snr))
-        memory.update(
-            segment_cosine=mean, segment_length=self._bounded(memory["segment_length"] * growth, window)
-        )
+        memory.update(segment_cosine=mean, segment_length=self._bounded(memory["segment_length"] * growth, window))
         return {"gradient_snr": snr}
 
     def _bounded(self, length: float, window: int) -> float:

@@ -66,9 +66,7 @@ class TrainState:
         streams = "starts", "noise", "minibatches"
         generators = {name: generator_for(name, config.seed, device=device) for name in streams}
         envs = engine.start(config.num_envs, generators["starts"])
-        return cls(
-            policy, critic, Adam(policy.actor, config.adam), Adam(critic, config.adam), envs, generators
-        )
+        return cls(policy, critic, Adam(policy.actor, config.adam), Adam(critic, config.adam), envs, generators)
 
     def value(self, obs: Tensor) -> Tensor:
         """The critic at raw observations: [..., obs] -> [...]."""
@@ -90,8 +88,7 @@ class TrainState:
         self.envs = Envs(**{name: tensor.to(device) for name, tensor in saved["envs"].items()})
         self.counters = Counters(**saved["counters"])
         self.memory = {
-            name: value.to(device) if isinstance(value, Tensor) else value
-            for name, value in saved["memory"].items()
+            name: value.to(device) if isinstance(value, Tensor) else value for name, value in saved["memory"].items()
         }
         for name, generator in self.generators.items():
             if saved["generators"][name].shape == generator.get_state().shape:

@@ -37,9 +37,7 @@ class TDLambda(TDLambdaSettings, Bootstrap):
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
         targets = self.targets(trajectory, state, seg, context.config.gamma).flatten()
         batch = ValueBatch(state.policy.normalizer(trajectory.obs).flatten(0, 1), targets, targets)
-        order = shuffled_minibatches(
-            len(targets), self.epochs, self.minibatches, state.generators["minibatches"]
-        )
+        order = shuffled_minibatches(len(targets), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, batch)
         target = state.memory["target_critic"]
         state.memory["target_critic"] = state.critic.weights.detach().lerp(target, self.target_keep)

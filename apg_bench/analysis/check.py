@@ -28,10 +28,7 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
         {"finite values": probe.finite_values},
         {"determinism": probe.determinism, "independent envs": probe.independence},
         {"finite gradients": probe.finite_gradients},
-        {
-            "the reward's gradient reaches the action": probe.reward_gradient,
-            "finite differences": probe.derivatives,
-        },
+        {"the reward's gradient reaches the action": probe.reward_gradient, "finite differences": probe.derivatives},
     ]
     if probe.task.warp_step() is not None:
         stages.append({"the engines agree": probe.engines})
@@ -49,14 +46,9 @@ def _attempt(check: Callable[[], None]) -> str | None:
         return str(problem)
     except Exception as error:  # A user's task can raise anything.
         frames = traceback.extract_tb(error.__traceback__)
-        frame = next(
-            (frame for frame in reversed(frames) if "site-packages" not in frame.filename), frames[-1]
-        )
+        frame = next((frame for frame in reversed(frames) if "site-packages" not in frame.filename), frames[-1])
         in_place = "inplace" in str(error).replace("-", "")
-        cause = (
-            "an in-place write changes a tensor that the gradient needs; build new tensors instead. "
-            * in_place
-        )
+        cause = "an in-place write changes a tensor that the gradient needs; build new tensors instead. " * in_place
         return f"{cause}{type(error).__name__} at {frame.filename}:{frame.lineno}: {str(error).strip()[:400]}"
     return None
 
@@ -96,11 +88,7 @@ class Probe:
         for time in range(self.task.horizon):
             visited.append(state)
             state, reward, _ = self.task.step(state, self._actions())
-            for name, values in (
-                ("state", state),
-                ("reward", reward),
-                ("observation", self.task.observe(state)),
-            ):
+            for name, values in (("state", state), ("reward", reward), ("observation", self.task.observe(state))):
                 if not values.isfinite().all():
                     raise Problem(f"the {name} is NaN or infinite at step {time + 1} of random actions")
         # Each env lends the state of another moment of its episode.
@@ -110,21 +98,15 @@ class Probe:
     def determinism(self) -> None:
         if not torch.equal(self._starts(), self._starts()):
             raise Problem("reset() gives other states for the same seed; draw only from its `generator`")
-        if not torch.equal(
-            self._outputs(self.states, self.actions), self._outputs(self.states, self.actions)
-        ):
+        if not torch.equal(self._outputs(self.states, self.actions), self._outputs(self.states, self.actions)):
             raise Problem(
                 "step() gives other results for the same input; it must keep no state and draw no random numbers"
             )
 
     def independence(self) -> None:
         others = torch.cat([self.states[:1], self._starts()[1:]])
-        if not torch.allclose(
-            self._outputs(self.states, self.actions)[0], self._outputs(others, self.actions)[0]
-        ):
-            raise Problem(
-                "one env's step depends on the other envs; look for a sum or mean without a dimension"
-            )
+        if not torch.allclose(self._outputs(self.states, self.actions)[0], self._outputs(others, self.actions)[0]):
+            raise Problem("one env's step depends on the other envs; look for a sum or mean without a dimension")
 
     def finite_gradients(self) -> None:
         for state, action in (self.states, self.actions), (self._starts(), 0 * self.actions):
@@ -132,7 +114,7 @@ class Probe:
             if len(bad):
                 raise Problem(
                     f"the gradient of {self._output_name(int(bad[0]))} is NaN or infinite, though its value is finite. "
-                    "sqrt, norms, acos and atan2 do this at zero, and `where` does not hide it in the branch that it drops"
+                    "Roots, norms and atan2 do this at zero, even in the branch that a `where` drops"
                 )
 
     def reward_gradient(self) -> None:
@@ -144,10 +126,7 @@ class Probe:
 
     def derivatives(self) -> None:
         """Only differences that agree at two step sizes count: a kink or rounding spoils that agreement."""
-        analytic, inputs = (
-            self._jacobian(self.states, self.actions),
-            torch.cat([self.states, self.actions], -1),
-        )
+        analytic, inputs = (self._jacobian(self.states, self.actions), torch.cat([self.states, self.actions], -1))
         split = [self.task.state_dim, self.task.action_dim]
 
         def slopes(column: int, step: float) -> Tensor:
@@ -185,9 +164,7 @@ class Probe:
             ("observations", "rewards", "successes", "policy gradients"), *outcomes, strict=True
         ):
             if not (error := float((fused - reference).norm() / (reference.norm() + 1e-12))) < 1e-2:
-                raise Problem(
-                    f"the {name} of step() and warp_step() differ by {error:.1%} over {steps} steps"
-                )
+                raise Problem(f"the {name} of step() and warp_step() differ by {error:.1%} over {steps} steps")
 
     def _starts(self) -> Tensor:
         starts = self.task.reset(ENVS, torch.Generator().manual_seed(self.config.seed))
@@ -208,18 +185,12 @@ class Probe:
     def _jacobian(self, state: Tensor, action: Tensor) -> Tensor:
         """[env, output, state + action]"""
         inputs = torch.cat([state, action], -1).requires_grad_()
-        outputs = (
-            self._outputs(*inputs.split([self.task.state_dim, self.task.action_dim], -1)) + 0 * inputs[:, :1]
-        )
-        return torch.stack(
-            [torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in outputs.T], 1
-        )
+        outputs = self._outputs(*inputs.split([self.task.state_dim, self.task.action_dim], -1)) + 0 * inputs[:, :1]
+        return torch.stack([torch.autograd.grad(column.sum(), inputs, retain_graph=True)[0] for column in outputs.T], 1)
 
 
 def _expect(name: str, value: object, *trailing: int, dtype: torch.dtype = torch.float32) -> None:
     if not isinstance(value, Tensor):
         raise Problem(f"{name} is a {type(value).__name__}, not a tensor")
     if value.shape != (ENVS, *trailing) or value.dtype != dtype:
-        raise Problem(
-            f"for {ENVS} envs, {name} is {value.dtype} {list(value.shape)}, not {dtype} {[ENVS, *trailing]}"
-        )
+        raise Problem(f"for {ENVS} envs, {name} is {value.dtype} {list(value.shape)}, not {dtype} {[ENVS, *trailing]}")

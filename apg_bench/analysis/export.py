@@ -18,17 +18,9 @@ def export_policy(policy: GreedyPolicy, folder: Path) -> list[Path]:
     with warnings.catch_warnings(action="ignore"), contextlib.ExitStack() as cleanup:
         logging.disable(logging.WARNING)  # The exporter lists every optional package that it lacks.
         cleanup.callback(logging.disable, logging.NOTSET)
-        program = torch.export.export(
-            policy.float(), example, dynamic_shapes=({0: torch.export.Dim("batch")},)
-        )
+        program = torch.export.export(policy.float(), example, dynamic_shapes=({0: torch.export.Dim("batch")},))
         torch.onnx.export(
-            program,
-            example,
-            paths[0],
-            input_names=["obs"],
-            output_names=["action"],
-            external_data=False,
-            verbose=False,
+            program, example, paths[0], input_names=["obs"], output_names=["action"], external_data=False, verbose=False
         )
         torch.export.save(program, paths[1])
     return paths

@@ -38,17 +38,13 @@ class Estimators:
             discounted.sum(0).mean(),
             self._score_surrogate(trajectory, discounted.detach(), (time + 1) % seg > 0),
         )
-        return torch.stack(
-            [torch.autograd.grad(value, self.policy.actor.weights)[0] for value in objectives]
-        ).double()
+        return torch.stack([torch.autograd.grad(value, self.policy.actor.weights)[0] for value in objectives]).double()
 
     def _score_surrogate(self, trajectory: Trajectory, discounted: Tensor, continues: Tensor) -> Tensor:
         """REINFORCE with reward-to-go. Its baseline is the other episodes' mean, which adds no bias."""
         to_go, episodes = accumulate_backward(discounted, continues.to(discounted.dtype)), discounted.shape[1]
         advantages = (to_go - to_go.mean(1, keepdim=True)) * (episodes / (episodes - 1))
-        log_probs, _ = self.policy.log_prob_and_entropy(
-            self.policy.normalizer(trajectory.obs), trajectory.actions
-        )
+        log_probs, _ = self.policy.log_prob_and_entropy(self.policy.normalizer(trajectory.obs), trajectory.actions)
         return (log_probs * advantages).sum(0).mean()
 
 
@@ -61,9 +57,7 @@ class Study:
     reference_episodes: int
 
 
-def measure(
-    estimators: Estimators, lengths: list[int] | None, batch: int, batches: int, reference: int
-) -> Study:
+def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batches: int, reference: int) -> Study:
     horizon = estimators.engine.task.horizon
     lengths = sorted(set(lengths or [*(seg for seg in (1, 2, 5, 10, 25, 50) if seg < horizon), horizon]))
     if lengths[-1] > horizon:
@@ -76,9 +70,9 @@ def measure(
     )
     truths = halves.mean(0)
     references = {
-        f"{kind}_halves": float(cosine_similarity(*halves[:, i], dim=0)) for i, kind in enumerate(KINDS)
+        f"{kind}_halves": float(cosine_similarity(halves[0, i], halves[1, i], dim=0)) for i, kind in enumerate(KINDS)
     }
-    references["between"] = float(cosine_similarity(*truths, dim=0))
+    references["between"] = float(cosine_similarity(truths[0], truths[1], dim=0))
 
     segments, horizons = [], []
     for length in lengths:
@@ -93,10 +87,6 @@ def measure(
                 f"cosine_to_{name}": float(cosine_similarity(samples, truth[None]).mean())
                 for name, truth in zip(KINDS, truths, strict=True)
             }
-            segments.append(
-                {"seg": length, "estimator": kind, "variance": float(samples.var(0).sum()), **cosines}
-            )
-            horizons.append(
-                {"horizon": length, "estimator": kind, "norm": float(short_samples.norm(dim=1).mean())}
-            )
+            segments.append({"seg": length, "estimator": kind, "variance": float(samples.var(0).sum()), **cosines})
+            horizons.append({"horizon": length, "estimator": kind, "norm": float(short_samples.norm(dim=1).mean())})
     return Study(pd.DataFrame(segments), pd.DataFrame(horizons), references, batch, 2 * count * size)

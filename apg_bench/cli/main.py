@@ -79,30 +79,22 @@ def _parser() -> argparse.ArgumentParser:
     command("status", "records.status", "show the state of every job", "directory")
     diff = command("diff", "records.diff", "compare two runs, or one with the paper's settings", "run")
     diff.add_argument("other", type=Path, nargs="?")
-    command(
-        "reproduce", "training.reproduce", "train a run again and compare the results", "run", "overrides"
-    )
+    command("reproduce", "training.reproduce", "train a run again and compare the results", "run", "overrides")
 
     report = command("report", "records.report", "write tables and figures for runs and sweeps")
     report.add_argument("directories", type=Path, nargs="+")
     report.add_argument("--success", type=_rate, default=0.9, help="the success rate to time (default: 0.9)")
-    report.add_argument(
-        "--threshold", type=float, help="the return to time (default: the paper's for the task)"
-    )
+    report.add_argument("--threshold", type=float, help="the return to time (default: the paper's for the task)")
 
     command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
     render = command("render", "policies.render", "write a GIF or MP4 of a stored policy", "run", "overrides")
     render.add_argument("--episodes", type=_count, default=3)
     export = command("export", "policies.export", "write the greedy policy as ONNX and torch.export", "run")
-    gradients = command(
-        "gradients", "policies.gradients", "measure gradient quality at a policy", "run", "overrides"
-    )
+    gradients = command("gradients", "policies.gradients", "measure gradient quality at a policy", "run", "overrides")
     gradients.add_argument("--lengths", type=_counts, help="segment lengths, as in 5,25,100")
     gradients.add_argument("--batch", type=_count, default=16, help="episodes in one estimate (default: 16)")
     gradients.add_argument("--batches", type=_count, default=64, help="estimates of each kind (default: 64)")
-    gradients.add_argument(
-        "--reference", type=_count, default=16384, help="episodes in a reference (default: 16384)"
-    )
+    gradients.add_argument("--reference", type=_count, default=16384, help="episodes in a reference (default: 16384)")
     check = command("check", "policies.check", "test a task, as in: check env=push_t", "overrides")
 
     for sub in train, check:

@@ -42,9 +42,7 @@ def export(options: Namespace) -> None:
 def gradients(options: Namespace) -> None:
     run, folder = _open(options), options.output or options.run / "gradients"
     if not run.task.differentiable:
-        raise UserError(
-            f"env={run.config.env['name']} is a black box, so it has no analytic gradient to measure"
-        )
+        raise UserError(f"env={run.config.env['name']} is a black box, so it has no analytic gradient to measure")
     if options.batches < 2 or options.batch < 2:
         raise UserError("--batch and --batches must each be at least 2, for a baseline and a variance")
     from apg_bench.analysis.gradient_report import write_gradient_report
@@ -70,8 +68,5 @@ def check(options: Namespace) -> int:
     for name, problem in check_task(config):
         print(f"ok    {name}" if problem is None else f"FAIL  {name}: {problem}", flush=True)
         failures += problem is not None
-    print(
-        f"env={config.env['name']} "
-        + (f"failed {failures} of the checks." if failures else "passed every check.")
-    )
+    print(f"env={config.env['name']} " + (f"failed {failures} of the checks." if failures else "passed every check."))
     return int(failures > 0)

@@ -29,9 +29,7 @@ def diff(options: Namespace) -> None:
         print(f"The paper has no task {env}, so the task's own keys are not compared.")
     if algo not in ("apg", "ppo"):
         print(f"The paper has no algorithm {algo}, so this is against its APG.")
-    paper = (
-        Composer().config(["algo=ppo" if algo == "ppo" else "algo=apg", *[f"env={env}"] * known]).to_dict()
-    )
+    paper = Composer().config(["algo=ppo" if algo == "ppo" else "algo=apg", *[f"env={env}"] * known]).to_dict()
     print(compare_with_paper(run, paper if known else {**paper, "env": config["env"]}))
 
 

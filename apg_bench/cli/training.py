@@ -23,11 +23,7 @@ def train(options: Namespace) -> int:
         return 0
     grid = composer.grid(options.overrides, options.multirun)
     if options.cfg:
-        print(
-            yaml.safe_dump_all(
-                [job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True
-            )
-        )
+        print(yaml.safe_dump_all([job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True))
         return 0
     return execute(plan_of(grid), grid.directory, grid.is_sweep)
 
@@ -46,12 +42,8 @@ def resume(options: Namespace) -> int:
     worst = 0
     for root in roots:
         is_sweep = (root / MANIFEST).exists()
-        stored = {root / name: job for name, job in stored_jobs(root).items()} or {
-            root: RunDirectory(root).config()
-        }
-        plan: Plan = {
-            RunDirectory(path): with_overrides(job, options.overrides) for path, job in stored.items()
-        }
+        stored = {root / name: job for name, job in stored_jobs(root).items()} or {root: RunDirectory(root).config()}
+        plan: Plan = {RunDirectory(path): with_overrides(job, options.overrides) for path, job in stored.items()}
         if is_sweep:  # A sweep that grew may have been launched in several ways: the latest holds.
             launcher = list(plan.values())[-1].launcher
             plan = {job: dataclasses.replace(config, launcher=launcher) for job, config in plan.items()}
@@ -88,9 +80,7 @@ def _help(composer: Composer, overrides: list[str]) -> str:
     groups = [group for group in composer.loader.list_groups("") if group not in ("hydra", "__pycache__")]
     choices = [f"{group}: {', '.join(composer.loader.get_group_options(group))}" for group in groups]
     choices.append(f"+sweep: {', '.join(composer.loader.get_group_options('sweep'))}")
-    return HELP.format(
-        groups="\n".join(choices), keys=yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
-    )
+    return HELP.format(groups="\n".join(choices), keys=yaml.safe_dump(values, sort_keys=False, allow_unicode=True))
 
 
 HELP = """\

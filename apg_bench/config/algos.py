@@ -91,6 +91,4 @@ class AdaptiveSettings(Settings):
 
     def __post_init__(self) -> None:
         if self.min_length > self.max_length:
-            raise UserError(
-                f"segment.min_length={self.min_length} is above segment.max_length={self.max_length}"
-            )
+            raise UserError(f"segment.min_length={self.min_length} is above segment.max_length={self.max_length}")

@@ -97,9 +97,7 @@ class Composer:
         named = {override.key_or_group for override in given}
         multirun |= hydra.mode == RunMode.MULTIRUN or bool(hydra.sweeper.params) or "search" in values
         if swept and not multirun and jobs[0].config.launcher.name == "basic":
-            raise UserError(
-                f"{swept[0][0].partition('=')[0]} has several values: add -m to run them as a grid"
-            )
+            raise UserError(f"{swept[0][0].partition('=')[0]} has several values: add -m to run them as a grid")
         is_sweep = multirun or bool(swept) or named & set(syntax.DIRECTORY_KEYS) == {"hydra.sweep.dir"}
         use_sweep_dir = is_sweep and named & set(syntax.DIRECTORY_KEYS) != {"hydra.run.dir"}
         with syntax.explained():
@@ -111,13 +109,8 @@ class Composer:
         if values.get("equalize_grad_steps") is True and not values.get("ppo_batch"):
             others = [text for text in arguments if not re.match(r"\+*(algo|bootstrap)[.=]", text)]
             is_ppo = values["algo"].get("name") == "ppo"
-            ppo = self.config(
-                [*(arguments if is_ppo else [*others, "algo=ppo"]), "equalize_grad_steps=false"]
-            )
-            steps, grad_steps = (
-                ppo.budget.rollout_steps * ppo.num_envs,
-                ppo.algo_settings.grad_steps_per_update(),
-            )
+            ppo = self.config([*(arguments if is_ppo else [*others, "algo=ppo"]), "equalize_grad_steps=false"])
+            steps, grad_steps = (ppo.budget.rollout_steps * ppo.num_envs, ppo.algo_settings.grad_steps_per_update())
             values["ppo_batch"] = dataclasses.asdict(PPOBatch(env_steps=steps, grad_steps=grad_steps))
         try:
             return Config.from_dict(values)
@@ -132,16 +125,12 @@ class Composer:
         source, choices = YamlSource("user", str(self.config_dir)), self._composed(given)[0].runtime.choices
         files = [source.file_of(f"{group}/{option}") for group, option in choices.items()]
         setting = re.compile(rf"\b{re.escape(named[1].rpartition('.')[2])}\W?\s*:")
-        return "".join(
-            f" (in {file})" for file in files if file.is_file() and setting.search(read_text(file))
-        )
+        return "".join(f" (in {file})" for file in files if file.is_file() and setting.search(read_text(file)))
 
     def values(self, arguments: Sequence[str]) -> dict[str, Any]:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
-        values = syntax.apply(
-            self._composed(given)[1], [item for item in given if not self._needs_hydra(item)]
-        )
+        values = syntax.apply(self._composed(given)[1], [item for item in given if not self._needs_hydra(item)])
         values.pop("search", None)
         # Stored with the run, so that it opens from any working directory and on a compute node.
         if self.config_dir:
@@ -154,7 +143,10 @@ class Composer:
         key = override.key_or_group
         if override.is_hydra_override() and not key.startswith(SUPPORTED_HYDRA_KEYS):
             raise UserError(f"{key} is not supported: use launcher=..., hydra.run.dir or hydra.sweep.dir")
-        return override.is_hydra_override() or self.loader.repository.group_exists(key)
+        is_group = self.loader.repository.group_exists(key)
+        if is_group and not (override.is_sweep_override() or isinstance(override.value(), str)):
+            raise UserError(f"{override.input_line}: choose from {', '.join(self.loader.get_group_options(key))}")
+        return override.is_hydra_override() or is_group
 
     def _composed(self, given: Sequence[Override]) -> tuple[DictConfig, dict[str, Any]]:
         """Hydra's node and the rest. Composing takes most of the time, so jobs of the same groups share it."""
@@ -166,7 +158,7 @@ class Composer:
         with syntax.explained():
             config = self.loader.load_configuration("config", list(texts), RunMode.RUN)
             values: Any = OmegaConf.to_container(
-                OmegaConf.masked_copy(config, [k for k in config if k != "hydra"])
+                OmegaConf.masked_copy(config, [str(k) for k in config if k != "hydra"])
             )
         return config.hydra, values
 
@@ -182,9 +174,7 @@ class Composer:
         settings = [override for override in given if override.key_or_group.startswith("search.")]
         search = checked(Search, syntax.apply({"search": node}, settings)["search"], "search.")
         named = {override.key_or_group for override in given}
-        axes = self._axes(
-            {key: value for key, value in flatten(search.params).items() if key not in named}, []
-        )
+        axes = self._axes({key: value for key, value in flatten(search.params).items() if key not in named}, [])
         draw, trials = random.Random(search.seed), dict[tuple[str, ...], None]()
         while len(trials) < min(search.trials, math.prod(map(len, axes))):
             trials[tuple(draw.choice(axis) for axis in axes)] = None
@@ -211,9 +201,7 @@ def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Confi
         if key in ("launcher", "logger"):
             values[key] = Composer().values([str(override.input_line)])[key]
         elif key in ("env", "algo", "bootstrap", "segment", "preset"):
-            raise UserError(
-                f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden"
-            )
+            raise UserError(f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden")
         else:
             plain.append(override)
     return Config.from_dict(syntax.apply(values, plain) if plain else values)

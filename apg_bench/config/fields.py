@@ -35,7 +35,7 @@ class Settings:
 
 
 S = TypeVar("S", bound=Settings)
-_adapter = functools.cache(TypeAdapter)
+_adapter: Any = functools.cache(TypeAdapter)
 
 
 def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:

@@ -87,17 +87,12 @@ def _check_memory(config: Config, available: int) -> None:
     """The estimates are on the low side, so that nothing that would fit is refused."""
     width, horizon, steps = config.network.width, config.task_settings.horizon, config.budget.rollout_steps
     episodes = max(config.eval.episodes, config.eval.curve_episodes)
-    length = next(
-        (f"algo.{key}" for key in ("rollout_steps", "window") if config.algo.get(key)), "env.horizon"
-    )
+    length = next((f"algo.{key}" for key in ("rollout_steps", "window") if config.algo.get(key)), "env.horizon")
     needs = {
         f"network.width={width}": 32 * width**2,
         f"num_envs={config.num_envs} with {length}={steps}": config.num_envs * steps * (8 * width + 200),
         f"eval.episodes or eval.curve_episodes={episodes}": 32 * episodes,
-        f"env.horizon={horizon}": min(episodes, EVAL_BATCH)
-        * horizon
-        * 60
-        * config.task_settings.differentiable,
+        f"env.horizon={horizon}": min(episodes, EVAL_BATCH) * horizon * 60 * config.task_settings.differentiable,
     }
     for key in "algo", "bootstrap":
         epochs = getattr(config, key).get("epochs", 0)
@@ -105,6 +100,4 @@ def _check_memory(config: Config, available: int) -> None:
     for cause, size in needs.items():
         if size > available:
             limit = "launcher.mem_gb allows" if config.launcher.name == "slurm" else "this machine has"
-            raise UserError(
-                f"{cause} needs {size / GIB:,.0f} GiB of memory, and {limit} {available / GIB:.0f}"
-            )
+            raise UserError(f"{cause} needs {size / GIB:,.0f} GiB of memory, and {limit} {available / GIB:.0f}")

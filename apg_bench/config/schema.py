@@ -160,10 +160,7 @@ class Config(Settings):
     @cached_property
     def budget(self) -> Budget:
         algo = self.algo_settings
-        steps, per_iteration = (
-            algo.steps_per_rollout(self.task_settings.horizon),
-            algo.updates_per_iteration(),
-        )
+        steps, per_iteration = (algo.steps_per_rollout(self.task_settings.horizon), algo.updates_per_iteration())
         if self.equalize_grad_steps and self.ppo_batch:
             cost = self.ppo_batch.env_steps
             updates = self.total_steps // cost * self.ppo_batch.grad_steps // algo.grad_steps_per_update()
@@ -197,6 +194,5 @@ class Config(Settings):
             minibatches = getattr(self, key).get("minibatches", 0)
             if 2 * minibatches > batch:
                 raise UserError(
-                    f"{key}.minibatches={minibatches}: a rollout has only {batch} steps, "
-                    "and each minibatch needs two"
+                    f"{key}.minibatches={minibatches}: a rollout has only {batch} steps, and each minibatch needs two"
                 )

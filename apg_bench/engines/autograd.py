@@ -37,22 +37,11 @@ class TorchEngine(Engine):
                     state = state.detach()
                 obs = self.task.observe(state)
                 action = policy(obs, step_noise)
-                after, age, reward, success, terminated, truncated = advance(
-                    self.task, state, age, action, terminate
-                )
+                after, age, reward, success, terminated, truncated = advance(self.task, state, age, action, terminate)
                 done = terminated | truncated
                 next_obs = self.task.observe(after)
                 steps.append(
-                    (
-                        obs.detach(),
-                        action.detach(),
-                        reward,
-                        next_obs,
-                        success,
-                        terminated,
-                        done,
-                        state.detach(),
-                    )
+                    (obs.detach(), action.detach(), reward, next_obs, success, terminated, done, state.detach())
                 )
                 state = torch.where(done[:, None], envs.starts[used, each_env], after)
                 age, used = age * ~done, used + done

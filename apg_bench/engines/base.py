@@ -92,9 +92,7 @@ class Engine(ABC):
         shape = steps, num_envs, self.task.action_dim
         return torch.randn(shape, generator=generator, device=self.device, dtype=self.dtype)
 
-    def whole_episodes(
-        self, policy: Policy, starts: Tensor, noise: Tensor | None = None, **how: Any
-    ) -> Trajectory:
+    def whole_episodes(self, policy: Policy, starts: Tensor, noise: Tensor | None = None, **how: Any) -> Trajectory:
         """Roll `starts` [env, state] to the time limit, through any success; greedily if there is no noise."""
         zeros = torch.zeros(len(starts), dtype=torch.int32, device=self.device)
         starts = starts.to(self.device, self.dtype).contiguous()

@@ -61,7 +61,7 @@ class GymEngine(Engine):
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
         envs = [self.task.make() for _ in range(count)]
         obs = [env.reset(seed=seed)[0] for env, seed in zip(envs, draw_seeds(count, generator), strict=True)]
-        returns, lengths, successes = np.zeros(count), np.zeros(count), {}
+        returns, lengths, successes = np.zeros(count), np.zeros(count), dict[int, bool]()
         running = list(range(count))
         while running:
             actions = self.env_actions(policy(self._tensor([obs[index] for index in running])))
@@ -85,9 +85,7 @@ class GymEngine(Engine):
                 (obs, _), ended = env.reset(seed=seed), False
                 while not ended:
                     yield self.task.picture(env)
-                    obs, _, terminated, truncated, _ = env.step(
-                        self.env_actions(policy(self._tensor([obs])))[0]
-                    )
+                    obs, _, terminated, truncated, _ = env.step(self.env_actions(policy(self._tensor([obs])))[0])
                     ended = terminated or truncated
 
     def env_actions(self, actions: Tensor) -> np.ndarray:

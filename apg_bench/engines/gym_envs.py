@@ -31,9 +31,7 @@ class _Batch:
 
     def step(self, actions: Any) -> list[np.ndarray]:
         """-> reward, success, terminated, truncated"""
-        action = torch.tensor(np.asarray(actions), dtype=torch.float32).view(
-            len(self.state), self.task.action_dim
-        )
+        action = torch.tensor(np.asarray(actions), dtype=torch.float32).view(len(self.state), self.task.action_dim)
         self.state, self.age, *outcome = advance(
             self.task, self.state, self.age, action, self.task.terminate_on_success
         )

@@ -38,9 +38,7 @@ def plan_of(grid: Grid) -> Plan:
         raise DirectoryRefusedError(f"{root} holds {held}; use a new directory, or `apg-bench resume`")
     if not grid.is_sweep:
         return {RunDirectory(root): grid.jobs[0].config}
-    return {
-        RunDirectory(root / name): job.config for name, job in _named(grid.jobs, stored_jobs(root)).items()
-    }
+    return {RunDirectory(root / name): job.config for name, job in _named(grid.jobs, stored_jobs(root)).items()}
 
 
 def _named(jobs: Sequence[Job], stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Job]:

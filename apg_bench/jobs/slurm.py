@@ -47,9 +47,7 @@ def check_slurm(settings: LauncherConfig, root: Path) -> None:
     _launcher(settings, root, [])
 
 
-def launch_on_slurm(
-    jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest
-) -> None:
+def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest) -> None:
     """Submit, then wait until the array has left the queue."""
     launcher, logs = _launcher(settings, root, jobs), root / ".submitit"
     earlier = _array_ids(logs)
@@ -122,8 +120,6 @@ def _array_ids(logs: Path) -> set[str]:
 
 
 def _is_queued(array: str) -> bool:
-    answer = subprocess.run(
-        ["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False
-    )
+    answer = subprocess.run(["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False)
     # A busy controller fails too, and says nothing about the job.
     return bool(answer.stdout.strip()) if answer.returncode == 0 else "Invalid job id" not in answer.stderr

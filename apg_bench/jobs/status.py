@@ -23,9 +23,7 @@ def status_table(jobs: Sequence[RunDirectory], root: Path) -> str:
         rows.append([name, job.status(), *numbers, result.get("error", "").partition("\n")[0]])
     headers = "job", "status", "env steps", "return", "success", "error"
     table = tabulate(rows, headers, floatfmt=("", "", "", ".2f", ".1%"), intfmt=",", disable_numparse=[0])
-    return f"{table}\n\n" + ", ".join(
-        f"{count} {status}" for status, count in Counter(row[1] for row in rows).items()
-    )
+    return f"{table}\n\n" + ", ".join(f"{count} {status}" for status, count in Counter(row[1] for row in rows).items())
 
 
 def problems(unfinished: Sequence[RunDirectory], total: int) -> str:
@@ -35,9 +33,7 @@ def problems(unfinished: Sequence[RunDirectory], total: int) -> str:
     pending = list(statuses.values()).count("pending")
     for job, status in statuses.items():
         if status == "failed":
-            lines.append(
-                f"  {job.path.name} failed: {_result(job).get('error')} (see {job.path / 'error.log'})"
-            )
+            lines.append(f"  {job.path.name} failed: {_result(job).get('error')} (see {job.path / 'error.log'})")
         elif status != "pending" or pending <= MAX_UNSTARTED_LISTED:
             lines.append(f"  {job.path.name}: {status}")
     if pending > MAX_UNSTARTED_LISTED:

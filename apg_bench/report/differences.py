@@ -12,18 +12,12 @@ from apg_bench.runs.directory import RunDirectory
 
 def compare_runs(first: RunDirectory, second: RunDirectory) -> str:
     def made_with(run: RunDirectory) -> dict[str, Any]:
-        return flatten(
-            {key: value for key, value in run.provenance().items() if key not in ("started", "resumes")}
-        )
+        return flatten({key: value for key, value in run.provenance().items() if key not in ("started", "resumes")})
 
     def outcome(run: RunDirectory) -> dict[str, Any]:
         return flatten({key: value for key, value in run.result().items() if key != "train_seconds"})
 
-    sections = {
-        "Config": lambda run: flatten(run.config()),
-        "Versions and commit": made_with,
-        "Results": outcome,
-    }
+    sections = {"Config": lambda run: flatten(run.config()), "Versions and commit": made_with, "Results": outcome}
     parts = [_section(title, read(first), read(second), ("A", "B")) for title, read in sections.items()]
     return "\n\n".join([f"A: {first.path}\nB: {second.path}", *parts])
 
@@ -31,9 +25,7 @@ def compare_runs(first: RunDirectory, second: RunDirectory) -> str:
 def compare_with_paper(run: RunDirectory, paper: Mapping[str, Any]) -> str:
     """The seed, and how and where the run executed, are no settings of the paper's."""
     ignored = {"seed", "engine", *OPERATIONAL}
-    paper_keys, run_keys = (
-        {k: v for k, v in effective(c).items() if k not in ignored} for c in (paper, run.config())
-    )
+    paper_keys, run_keys = ({k: v for k, v in effective(c).items() if k not in ignored} for c in (paper, run.config()))
     return _section("Config against the paper's settings", paper_keys, run_keys, ("paper", "run"))
 
 
@@ -45,8 +37,4 @@ def same_results(first: RunDirectory, second: RunDirectory) -> bool:
 
 def _section(title: str, first: Mapping[str, Any], second: Mapping[str, Any], names: tuple[str, str]) -> str:
     rows = [[key, spell(one), spell(other)] for key, (one, other) in differences(first, second).items()]
-    return (
-        f"{title}\n{tabulate(rows, ['key', *names], disable_numparse=True)}"
-        if rows
-        else f"{title}: no difference."
-    )
+    return f"{title}\n{tabulate(rows, ['key', *names], disable_numparse=True)}" if rows else f"{title}: no difference."

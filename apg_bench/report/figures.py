@@ -15,11 +15,7 @@ from apg_bench.report.style import line_styles
 from apg_bench.report.summary import MEASURES, values_of
 from apg_bench.report.tables import Ablation, ablations
 
-AXIS_LABELS = {
-    "env_steps": "Environment steps",
-    "grad_steps": "Gradient steps",
-    "seconds": "Training time (s)",
-}
+AXIS_LABELS = {"env_steps": "Environment steps", "grad_steps": "Gradient steps", "seconds": "Training time (s)"}
 MAX_CURVES, MAX_COLUMNS, MAX_ABLATION_LINES = 12, 4, 6
 Styles = dict[str, dict[str, Any]]
 
@@ -36,11 +32,7 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
         for axis, label in AXIS_LABELS.items():
             figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles)
-            yield (
-                f"curves_{axis}" + f"_{page}" * (page > 1),
-                f"Evaluations against {label.lower()}.{note}",
-                figure,
-            )
+            yield (f"curves_{axis}" + f"_{page}" * (page > 1), f"Evaluations against {label.lower()}.{note}", figure)
 
     by_key = defaultdict(list)
     for ablation in ablations(results):
@@ -63,9 +55,7 @@ def curves_figure(
     """A column a panel, a row a measure."""
     panels = {title: _best(groups) for title, groups in panels.items()}
     measures = [
-        m
-        for m in measures
-        if any(group.runs[m].notna().any() for groups in panels.values() for group in groups)
+        m for m in measures if any(group.runs[m].notna().any() for groups in panels.values() for group in groups)
     ]
     labels = list(dict.fromkeys(group.method for groups in panels.values() for group in groups))
     width = max(5.5, 3.1 * len(panels))
@@ -100,23 +90,15 @@ def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
     for axes, (measure, label) in zip(figure.subplots(1, len(MEASURES)), MEASURES.items(), strict=True):
         for index, (line, marker) in enumerate(zip(lines, "os^Dv*", strict=False)):
             places = [
-                ticks.index(group.setting["seg"]) + 0.07 * (index - (len(lines) - 1) / 2)
-                for group in line.groups
+                ticks.index(group.setting["seg"]) + 0.07 * (index - (len(lines) - 1) / 2) for group in line.groups
             ]
             values = [values_of(group, measure) for group in line.groups]
             means = [seeds.mean() for seeds in values]
             dashes = ["-", "--", ":"][index % 3]
-            axes.plot(
-                places, means, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line)
-            )
+            axes.plot(places, means, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line))
             for group, place, seeds in zip(line.groups, places, values, strict=True):
                 axes.errorbar(
-                    place,
-                    seeds.mean(),
-                    _std(seeds),
-                    marker=marker,
-                    capsize=3,
-                    color=styles[group.method]["color"],
+                    place, seeds.mean(), _std(seeds), marker=marker, capsize=3, color=styles[group.method]["color"]
                 )
         axes.set_xticks(range(len(ticks)), map(spell, ticks))
         axes.set(xlabel="Segment length (steps)", ylabel=label)

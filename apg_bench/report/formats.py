@@ -76,6 +76,4 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
         return f"'{cell}" if is_formula else cell
 
     texts = frame.select_dtypes(exclude="number").columns
-    frame.assign(**{name: frame[name].map(defused) for name in texts}).to_csv(
-        path, index=False, float_format="%.9g"
-    )
+    frame.assign(**{name: frame[name].map(defused) for name in texts}).to_csv(path, index=False, float_format="%.9g")

@@ -24,9 +24,7 @@ def varying_keys(settings: Iterable[Setting]) -> list[str]:
         for key, value in setting.items():
             values[key].add(spell(value))
     return [
-        key
-        for key, seen in values.items()
-        if len(seen) > 1 and not key.endswith("_target_") and "ppo_batch" not in key
+        key for key, seen in values.items() if len(seen) > 1 and not key.endswith("_target_") and "ppo_batch" not in key
     ]
 
 
@@ -37,21 +35,17 @@ def assignment(key: str, setting: Setting) -> str:
 def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]]:
     """Each one's task and method names, unique as a pair, and its values of the keys that they mention."""
     envs = _partition(settings, [setting.get("env.id") or setting["env.name"] for setting in settings])
-    task_keys = {
-        env: [key for key in varying_keys(members) if _is_task_key(key)] for env, members in envs.items()
-    }
+    task_keys = {env: [key for key in varying_keys(members) if _is_task_key(key)] for env, members in envs.items()}
     tasks = []
     for setting in settings:
         env = setting.get("env.id") or setting["env.name"]
         tasks.append(
             " ".join(
-                [TASK_TITLES.get(env, env), *(assignment(k, setting) for k in task_keys[env] if k in setting)]
+                [TASK_TITLES.get(env, str(env)), *(assignment(k, setting) for k in task_keys[env] if k in setting)]
             )
         )
 
-    names = [
-        (task, setting["algo.name"], setting["preset"]) for task, setting in zip(tasks, settings, strict=True)
-    ]
+    names = [(task, setting["algo.name"], setting["preset"]) for task, setting in zip(tasks, settings, strict=True)]
     families = _partition(settings, names)
     method_keys = {family: varying_keys(members) for family, members in families.items()}
     several_presets = len({setting["preset"] for setting in settings}) > 1
@@ -68,9 +62,7 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
             if {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
             != {spell(setting[key])}
         ]
-        method = " ".join(
-            [algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)]
-        )
+        method = " ".join([algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)])
         seen[task, method] += 1
         method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""
         mentioned = [*task_keys[setting.get("env.id") or setting["env.name"]], *keys]

@@ -12,10 +12,9 @@ import pandas as pd
 from apg_bench.config.comparison import effective
 from apg_bench.errors import UserError
 from apg_bench.report.labels import Setting, label_settings
-from apg_bench.runs.directory import RunDirectory, find_runs
+from apg_bench.runs.directory import AXES, RunDirectory, find_runs
 
 SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
-AXES = ["env_steps", "grad_steps", "seconds"]
 
 
 @dataclass
@@ -71,12 +70,8 @@ def load(directories: Sequence[Path], curves: bool = True) -> Results:
             if twin is not run:
                 left_out.append((run.directory, f"repeats the config and seed of {twin.directory}"))
     if not settings:
-        raise UserError(
-            "no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out)
-        )
-    return _tabulate(
-        [sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out
-    )
+        raise UserError("no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out))
+    return _tabulate([sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out)
 
 
 def _find(directories: Sequence[Path]) -> list[RunDirectory]:
@@ -94,16 +89,12 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
         raise UserError(directory.status() + (f": {result['error']}" if "error" in result else ""))
     setting = effective(directory.config()) | {"engine": result["engine"], "device": result["device"]}
     names = {key: str(setting[key]) for key in ("env.name", "algo.name", "preset")}
-    final = {key: _number(result["eval"][key]) for key in SCORES}
+    final: dict[str, Any] = {key: _number(result["eval"][key]) for key in SCORES}
     if pd.isna(final["return"]):
         raise UserError("its final return is not finite")
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
     final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
-    curve = (
-        [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")]
-        if with_curve
-        else []
-    )
+    curve = [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")] if with_curve else []
     if with_curve and (not curve or curve[-1][0] != final["env_steps"]):
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve)
@@ -118,18 +109,10 @@ def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Resul
     runs, points = [], []
     for (task, method, varying), pool in zip(labels, pools, strict=True):
         for run in pool:
-            names = {
-                "task": task,
-                "method": method,
-                "algo": run.setting["algo.name"],
-                "preset": run.setting["preset"],
-            }
+            names = {"task": task, "method": method, "algo": run.setting["algo.name"], "preset": run.setting["preset"]}
             runs.append({**names, **varying, "seed": run.seed, **run.final, "directory": run.directory})
             points += [[task, method, run.seed, *point] for point in run.curve]
-    table, curves = (
-        pd.DataFrame(runs),
-        pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES]),
-    )
+    table, curves = (pd.DataFrame(runs), pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES]))
     runs_of, curves_of = (dict(iter(frame.groupby(["task", "method"]))) for frame in (table, curves))
     groups = [
         Group(task, method, pool[0].setting, runs_of[task, method], curves_of.get((task, method), curves))

@@ -15,12 +15,7 @@ def interquartile_mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
 def bootstrap_interval(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The 95% percentile interval of the interquartile mean over the last axis, which needs two seeds."""
     result = stats.bootstrap(
-        (values,),
-        interquartile_mean,
-        n_resamples=RESAMPLES,
-        axis=-1,
-        method="percentile",
-        rng=np.random.default_rng(0),
+        (values,), interquartile_mean, n_resamples=RESAMPLES, axis=-1, method="percentile", rng=np.random.default_rng(0)
     )
     return result.confidence_interval.low, result.confidence_interval.high
 

@@ -36,9 +36,7 @@ def mean_and_std(group: Group, measure: str) -> str:
     values = values_of(group, measure)
     if np.isnan(values).any():
         return "n/a"
-    return number(values.mean(), measure) + (
-        f" ± {number(values.std(ddof=1), measure)}" if len(values) > 1 else ""
-    )
+    return number(values.mean(), measure) + (f" ± {number(values.std(ddof=1), measure)}" if len(values) > 1 else "")
 
 
 def summary_table(results: Results) -> Table:

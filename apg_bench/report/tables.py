@@ -11,9 +11,10 @@ import numpy as np
 from apg_bench.config.comparison import spell
 from apg_bench.report import statistics
 from apg_bench.report.labels import varying_keys
-from apg_bench.report.loading import AXES, Group, Results
+from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
 from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of
+from apg_bench.runs.directory import AXES
 
 Threshold = tuple[str, float]
 PAPER_THRESHOLDS: dict[str, Threshold] = {
@@ -42,10 +43,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
         ablation_table(results),
         differences_table(results),
         Table(
-            "Left out",
-            "These runs are in no table or figure.",
-            ["Directory", "Reason"],
-            [*map(list, results.left_out)],
+            "Left out", "These runs are in no table or figure.", ["Directory", "Reason"], [*map(list, results.left_out)]
         ),
     ]
     return [table for table in tables if table.rows]
@@ -58,15 +56,13 @@ def iqm_table(results: Results) -> Table:
         known = np.nan_to_num(values)
         intervals = statistics.bootstrap_interval(known) if seeds > 1 else ()
         cells = []
-        for index, (measure, mean) in enumerate(
-            zip(MEASURES, statistics.interquartile_mean(known), strict=True)
-        ):
+        for index, (measure, mean) in enumerate(zip(MEASURES, statistics.interquartile_mean(known), strict=True)):
             ends = ", ".join(number(end[index], measure) for end in intervals)
-            cells.append(
-                "n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]")
-            )
+            cells.append("n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]"))
         rows.append([group.task, group.method, str(seeds), *cells])
-    note = "Interquartile mean over seeds, with its 95% bootstrap interval. With few seeds the intervals are too narrow."
+    note = (
+        "Interquartile mean over seeds, with its 95% bootstrap interval. With few seeds the intervals are too narrow."
+    )
     return Table("Interquartile means", note, ["Task", "Method", "Seeds", *MEASURES.values()], rows)
 
 
@@ -84,56 +80,34 @@ def costs(group: Group, threshold: Threshold) -> dict[str, Cost]:
 
 def describe_cost(cost: Cost, axis: str) -> str:
     amount = f"{cost.mean:,.2f}" if axis == "seconds" else f"{cost.mean:,.0f}"
-    return (
-        f"not reached in {amount}" if not cost.reached else f"> {amount}" if cost.is_lower_bound else amount
-    )
+    return f"not reached in {amount}" if not cost.reached else f"> {amount}" if cost.is_lower_bound else amount
 
 
-def efficiency_table(
-    results: Results, title: str, threshold_of: Callable[[Group], Threshold | None]
-) -> Table:
+def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group], Threshold | None]) -> Table:
     rows = []
     for task, groups in results.by_task().items():
         if (threshold := threshold_of(groups[0])) is None:
             continue
         spent = {group.method: costs(group, threshold) for group in groups}
-        target = (
-            f"{threshold[1]:.0%} success" if threshold[0] == "success_rate" else f"return {threshold[1]:g}"
-        )
+        target = f"{threshold[1]:.0%} success" if threshold[0] == "success_rate" else f"return {threshold[1]:g}"
         for group in groups:
             own, baseline = spent[group.method], baseline_of(group, groups)
             ratios = " / ".join(statistics.speed_up(spent[baseline.method][axis], own[axis]) for axis in AXES)
-            comparison = (
-                ["", ""] if baseline is group else [ratios, f"{baseline.method} ({len(baseline.runs)} seeds)"]
-            )
+            comparison = ["", ""] if baseline is group else [ratios, f"{baseline.method} ({len(baseline.runs)} seeds)"]
             reached = f"{own['seconds'].reached} of {len(group.runs)}"
-            rows.append(
-                [task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison]
-            )
+            rows.append([task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison])
     note = (
         "Mean over seeds, up to the first evaluation at the threshold. A seed that never gets there counts with its "
         "whole budget, which makes the figure a bound. Speed-ups are in env steps / grad steps / seconds."
     )
-    headers = [
-        "Task",
-        "Threshold",
-        "Method",
-        "Seeds reached",
-        "Env steps",
-        "Grad steps",
-        "Seconds",
-        "Speed-up",
-        "Over",
-    ]
+    headers = ["Task", "Threshold", "Method", "Seeds reached", "Env steps", "Grad steps", "Seconds", "Speed-up", "Over"]
     return Table(title, note, headers, rows)
 
 
 def baseline_of(group: Group, groups: list[Group]) -> Group:
     """PPO with the same preset, or else any PPO, or else the task's first method."""
     ppo = [other for other in groups if other.setting["algo.name"] == "ppo"]
-    return next(
-        (other for other in ppo if other.setting["preset"] == group.setting["preset"]), (ppo or groups)[0]
-    )
+    return next((other for other in ppo if other.setting["preset"] == group.setting["preset"]), (ppo or groups)[0])
 
 
 def improvement_table(results: Results) -> Table:
@@ -145,18 +119,13 @@ def improvement_table(results: Results) -> Table:
         for first, second in pairs:
             chances = statistics.probability_of_improvement(_measured(first), _measured(second))
             cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
-            rows.append(
-                [task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells]
-            )
+            rows.append([task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells])
     note = (
         "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half). With more than "
         f"{MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
     )
     return Table(
-        "Probability of improvement",
-        note,
-        ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"],
-        rows,
+        "Probability of improvement", note, ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"], rows
     )
 
 
@@ -193,21 +162,14 @@ def ablations(results: Results) -> list[Ablation]:
 def ablation_table(results: Results) -> Table:
     rows = [
         [
-            *(
-                group.task,
-                ablation.key.removesuffix(".name"),
-                spell(group.setting.get(ablation.key)),
-                group.method,
-            ),
+            *(group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method),
             *(str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)),
         ]
         for ablation in ablations(results)
         for group in ablation.groups
     ]
     headers = ["Task", "Key", "Value", "Method", "Seeds", *MEASURES.values()]
-    return Table(
-        "Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows
-    )
+    return Table("Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows)
 
 
 def differences_table(results: Results) -> Table:

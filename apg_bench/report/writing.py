@@ -28,18 +28,11 @@ def write_report(results: Results, tables: list[Table], folder: Path) -> None:
         formats.write_csv(pd.DataFrame(table.rows, columns=table.headers), folder / "tables" / f"{stem}.csv")
         (folder / "tables" / f"{stem}.tex").write_text(formats.latex_table(table) + "\n", encoding="utf-8")
 
-    overview = (
-        f"{len(results.runs)} runs in {len(results.groups)} settings; {len(results.left_out)} left out."
-    )
+    overview = f"{len(results.runs)} runs in {len(results.groups)} settings; {len(results.left_out)} left out."
     sections = [f"## {table.title}\n\n{table.note}\n\n{formats.markdown_table(table)}" for table in tables]
     pictures = [f"![{formats.markdown_text(caption)}]({path})" for path, caption in captions.items()]
-    template = jinja2.Template(
-        Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True
-    )
-    images = [
-        (caption, base64.b64encode((folder / path).read_bytes()).decode())
-        for path, caption in captions.items()
-    ]
+    template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
+    images = [(caption, base64.b64encode((folder / path).read_bytes()).decode()) for path, caption in captions.items()]
     documents = {
         "report.md": "\n\n".join(["# apg-bench report", overview, *sections, "## Figures", *pictures]) + "\n",
         "report.tex": formats.LATEX_DOCUMENT % "\n\n".join(map(formats.latex_table, tables)),

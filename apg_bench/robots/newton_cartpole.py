@@ -16,9 +16,7 @@ from apg_bench.config.tasks import CartpoleSwingupSettings
 class NewtonCartpoles:
     """A Newton model of `count` carts on rails along x, each with a uniform rod hinged about y."""
 
-    def __init__(
-        self, task: CartpoleSwingupSettings, substeps: int, count: int, device: torch.device
-    ) -> None:
+    def __init__(self, task: CartpoleSwingupSettings, substeps: int, count: int, device: torch.device) -> None:
         start_warp()
         self.substeps, self.substep = substeps, task.dt / substeps
         inertia = wp.mat33(np.eye(3) * task.pole_mass * task.pole_length**2 / 12)

@@ -56,7 +56,5 @@ def load_to_resume(folder: Path) -> dict[str, Any] | None:
             return contents
     if present:
         names = " and ".join(path.name for path in present)
-        raise UserError(
-            f"{present[0]} is damaged, and no earlier one is good; move {names} away to start again"
-        )
+        raise UserError(f"{present[0]} is damaged, and no earlier one is good; move {names} away to start again")
     return None

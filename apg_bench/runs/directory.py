@@ -17,6 +17,7 @@ from apg_bench.config.comparison import differences, identity, spell
 from apg_bench.errors import DirectoryRefusedError, UserError
 
 FORMAT = 1
+AXES = ["env_steps", "grad_steps", "seconds"]  # What every metric is recorded against.
 Row = dict[str, Any]
 
 
@@ -103,17 +104,13 @@ class RunDirectory:
     def existing(cls, path: str | Path) -> "RunDirectory":
         if not Path(path, "config.yaml").is_file():
             is_sweep = Path(path, "sweep.json").exists()
-            raise UserError(
-                f"{path} " + ("is a sweep: name one of its jobs" if is_sweep else "is not a run directory")
-            )
+            raise UserError(f"{path} " + ("is a sweep: name one of its jobs" if is_sweep else "is not a run directory"))
         return cls(Path(path).absolute())
 
     def config(self) -> dict[str, Any]:
         path = self.path / "config.yaml"
         stored = read_stored(path)
-        if not all(
-            isinstance(stored.get(key), dict) and "_target_" in stored[key] for key in ("env", "algo")
-        ):
+        if not all(isinstance(stored.get(key), dict) and "_target_" in stored[key] for key in ("env", "algo")):
             raise UserError(f"{path} is damaged: it names no env or algo")
         return {key: value for key, value in stored.items() if key != "format"}
 
@@ -165,12 +162,8 @@ class RunDirectory:
         if stored is None and (self.path / "config.yaml").exists():
             stored = self.config()
         if stored and (changed := differences(identity(stored), identity(config))):
-            keys = "".join(
-                f"\n  {key}: stored {spell(old)}, now {spell(new)}" for key, (old, new) in changed.items()
-            )
-            raise DirectoryRefusedError(
-                f"{self.path} holds a run with another config; use a new directory:{keys}"
-            )
+            keys = "".join(f"\n  {key}: stored {spell(old)}, now {spell(new)}" for key, (old, new) in changed.items())
+            raise DirectoryRefusedError(f"{self.path} holds a run with another config; use a new directory:{keys}")
 
     def _read(self, name: str) -> dict[str, Any]:
         return read_stored(self.path / name) if (self.path / name).exists() else {}
@@ -183,9 +176,7 @@ def find_runs(root: Path) -> list[RunDirectory]:
         here = Path(folder)
         if "sweep.json" in files:
             with suppress(UserError):
-                found |= dict.fromkeys(
-                    here / name for name in read_stored(here / "sweep.json").get("jobs", ())
-                )
+                found |= dict.fromkeys(here / name for name in read_stored(here / "sweep.json").get("jobs", ()))
         elif {"result.json", "metrics.jsonl"} & set(files) or {"config.yaml", ".lock"} <= set(files):
             found[here] = None
             subfolders[:] = [name for name in subfolders if name not in ("tensorboard", "wandb", "videos")]

@@ -26,7 +26,5 @@ def evaluate(engine: Engine, policy: Policy, episodes: int, seed: int) -> Scores
         "held_return": joined("held_returns").mean().item(),
         "success_rate": None if success is None else success.mean().item(),
         "length": lengths.mean().item(),
-        "time_to_success": lengths[success > 0].mean().item()
-        if success is not None and success.any()
-        else None,
+        "time_to_success": lengths[success > 0].mean().item() if success is not None and success.any() else None,
     }

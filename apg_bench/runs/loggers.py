@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
-from apg_bench.runs.directory import Row, to_json, write_atomically
-
-AXES = ("env_steps", "grad_steps", "seconds")
+from apg_bench.runs.directory import AXES, Row, to_json, write_atomically
 
 
 class Logger(Protocol):
@@ -49,9 +47,7 @@ class TensorBoard:
         for stale in folder.glob("events.out.tfevents.*"):
             stale.unlink()
         self.event = Event
-        self.records = RecordWriter(
-            (folder / f"events.out.tfevents.{time.time_ns()}").open("wb", buffering=0)
-        )
+        self.records = RecordWriter((folder / f"events.out.tfevents.{time.time_ns()}").open("wb", buffering=0))
         self.records.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
         for row in history:
             self.write(row)

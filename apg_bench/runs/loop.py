@@ -11,7 +11,7 @@ from apg_bench.config.machine import why_not_fused
 from apg_bench.config.schema import Config
 from apg_bench.engines.selection import choose_threads
 from apg_bench.runs import checkpoints, provenance
-from apg_bench.runs.directory import Row, RunDirectory
+from apg_bench.runs.directory import AXES, Row, RunDirectory
 from apg_bench.runs.evaluation import evaluate
 from apg_bench.runs.learner import Learner, torch_threads
 from apg_bench.runs.loggers import JsonLines, Logger, TensorBoard
@@ -78,7 +78,7 @@ class TrainingLoop:
 
     def result(self, status: str) -> dict[str, Any]:
         latest = next((row for row in reversed(self.rows) if row["kind"] == "eval"), None)
-        not_scores = "kind", "update", "env_steps", "grad_steps", "seconds"
+        not_scores = "kind", "update", *AXES
         return {
             "status": status,
             "engine": self.learner.engine.name,
@@ -106,34 +106,25 @@ class TrainingLoop:
         metrics = {name: float(value) for name, value in update.metrics.items()}
         reward, skipped = update.trajectory.rewards.detach().mean().item(), self.counters.skipped_updates
         self._log(
-            "train",
-            {"reward": reward, **metrics, "lr": self.learner.context.actor_lr, "skipped_updates": skipped},
+            "train", {"reward": reward, **metrics, "lr": self.learner.context.actor_lr, "skipped_updates": skipped}
         )
 
     def _evaluate(self) -> None:
         settings, engine, policy = self.config.eval, self.learner.engine, self.learner.state.policy
         is_final = self.counters.updates == self.config.budget.updates
         with self.clock.paused():
-            scores = evaluate(
-                engine, policy, settings.episodes if is_final else settings.curve_episodes, settings.seed
-            )
+            scores = evaluate(engine, policy, settings.episodes if is_final else settings.curve_episodes, settings.seed)
             if self.config.video:
                 from apg_bench.runs.video import episode_frames, write_video
 
                 path = self.directory.path / "videos" / f"step_{self.counters.env_steps:09}.gif"
-                write_video(
-                    path, episode_frames(engine, policy, 1, settings.seed, 240), engine.task.frames_per_second
-                )
+                write_video(path, episode_frames(engine, policy, 1, settings.seed, 240), engine.task.frames_per_second)
         self._log("eval", scores)
         self.progress.show(self.counters.env_steps, scores)
 
     def _log(self, kind: str, values: Row) -> None:
         counters = self.counters
-        axes = {
-            "update": counters.updates,
-            "env_steps": counters.env_steps,
-            "grad_steps": counters.grad_steps,
-        }
+        axes = {"update": counters.updates, "env_steps": counters.env_steps, "grad_steps": counters.grad_steps}
         self.rows.append({"kind": kind, **axes, "seconds": round(self.clock.seconds(), 6), **values})
         for logger in self.loggers:
             logger.write(self.rows[-1])
@@ -143,15 +134,11 @@ class TrainingLoop:
             return
         self.saved_seconds, self.saved_update = self.clock.seconds(), self.counters.updates
         contents = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
-        checkpoints.save(
-            self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds}
-        )
+        checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 
     def _announce(self, threads: int) -> None:
         config, engine = self.config, self.learner.engine
-        log.info(
-            "%s on %s: %s engine, %s", config.algo["name"], config.env["name"], engine.name, engine.device
-        )
+        log.info("%s on %s: %s engine, %s", config.algo["name"], config.env["name"], engine.name, engine.device)
         if config.engine == "auto" and engine.name != "fused":
             log.info("  Not the fused engine, because %s.", why_not_fused(config))
         record = provenance.describe(str(engine.device), engine.name, threads)

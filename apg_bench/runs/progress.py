@@ -13,9 +13,7 @@ LINE_EVERY = 5  # Evaluations.
 
 def describe_scores(scores: Mapping[str, Any]) -> str:
     parts = [
-        f"{name.replace('_', ' ')} {scores[name]:.2f}"
-        for name in ("return", "held_return")
-        if scores[name] is not None
+        f"{name.replace('_', ' ')} {scores[name]:.2f}" for name in ("return", "held_return") if scores[name] is not None
     ]
     if scores["success_rate"] is not None:
         parts.append(f"success {scores['success_rate']:.1%}")
@@ -26,9 +24,7 @@ class Progress:
     def __init__(self, done: int, total: int) -> None:
         self.total, self.evaluations = total, 0
         visible = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-        self.bar = (
-            tqdm(initial=done, total=total, unit="step", unit_scale=True, leave=False) if visible else None
-        )
+        self.bar = tqdm(initial=done, total=total, unit="step", unit_scale=True, leave=False) if visible else None
 
     def advance(self, steps: int) -> None:
         if self.bar is not None:

@@ -42,9 +42,7 @@ def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str,
             raise
         except OSError as error:
             record_failure(directory, error)
-            raise UserError(
-                f"cannot go on in {directory.path}: {error}; the last checkpoint is intact"
-            ) from error
+            raise UserError(f"cannot go on in {directory.path}: {error}; the last checkpoint is intact") from error
         except (Exception, SystemExit) as error:
             record_failure(directory, error)
             raise

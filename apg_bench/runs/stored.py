@@ -28,9 +28,7 @@ class StoredRun:
         self.directory = RunDirectory.existing(path)
         for override in overrides:
             if not override.lstrip("+").startswith(OVERRIDABLE):
-                raise UserError(
-                    f"{override}: a stored policy takes env.*, eval.*, engine, device, dtype and threads"
-                )
+                raise UserError(f"{override}: a stored policy takes env.*, eval.*, engine, device, dtype and threads")
         stored = {**self.directory.config(), "device": "cpu", "launcher": {"name": "basic"}}
         if overrides:  # The training budget must not refuse a longer horizon.
             stored["total_steps"] = 2**62

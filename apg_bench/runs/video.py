@@ -15,9 +15,7 @@ from apg_bench.errors import UserError
 PAUSE_SECONDS = 0.4
 
 
-def episode_frames(
-    engine: Any, policy: Policy, episodes: int, seed: int, pixels: int
-) -> Iterator[np.ndarray]:
+def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels: int) -> Iterator[np.ndarray]:
     """Each episode up to its first success, with a pause on its last frame."""
     task, generator = engine.task, generator_for("evaluation", seed)
     if not task.differentiable:
@@ -38,17 +36,13 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
     first = next(frames)
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix.lower() == ".gif":
-        head, *rest = (
-            Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in (first, *frames)
-        )
+        head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in (first, *frames))
         head.save(path, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
         return
     import imageio_ffmpeg
 
     size = first.shape[1], first.shape[0]
-    writer = imageio_ffmpeg.write_frames(
-        str(path.absolute()), size, fps=frames_per_second, ffmpeg_log_level="error"
-    )
+    writer = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=frames_per_second, ffmpeg_log_level="error")
     writer.send(None)
     for frame in (first, *frames):
         writer.send(np.ascontiguousarray(frame))

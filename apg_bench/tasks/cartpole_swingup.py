@@ -46,11 +46,7 @@ class CartpoleSwingup(CartpoleSwingupSettings, Task):
         )
         upright = (angle.abs() < self.angle_tolerance) & (position.abs() < self.position_tolerance)
         balanced = torch.where(upright, state[:, 4].floor() + 1, 0)
-        return (
-            torch.stack([position, angle, speed, spin, balanced], -1),
-            reward,
-            balanced >= self.balance_steps,
-        )
+        return (torch.stack([position, angle, speed, spin, balanced], -1), reward, balanced >= self.balance_steps)
 
     def observe(self, state: Tensor) -> Tensor:
         position, angle, speed, spin, _ = state.unbind(-1)

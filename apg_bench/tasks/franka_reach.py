@@ -48,9 +48,7 @@ class FrankaReach(FrankaReachSettings, Task):
         return torch.cat([angles, tool, *target, orientation, torch.zeros_like(angles)], -1)
 
     def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        from apg_bench.robots.newton_arm import (
-            newton_arms,
-        )  # Takes seconds; the fused engine needs none of it.
+        from apg_bench.robots.newton_arm import newton_arms  # Takes seconds; the fused engine needs none of it.
 
         angles, _, target, last_action = state.split(7, -1)
         angles = (angles + action * self.joint_step).clamp(*_limits(self.arm, state.device))

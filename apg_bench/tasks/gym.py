@@ -42,8 +42,9 @@ class GymTask(GymTaskSettings):
 
     @cached_property
     def _spaces(self) -> tuple[Any, Any]:
-        with self.make() as env:
-            return env.observation_space, env.action_space
+        env = self.make()
+        env.close()
+        return env.observation_space, env.action_space
 
     @property
     def action_space(self) -> Any:

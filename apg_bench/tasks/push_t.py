@@ -27,9 +27,7 @@ class PushT(PushTSettings, Task):
         return torch.cat([poses * poses.new_tensor([0.15, 0.15, math.pi] * 2), torch.zeros_like(poses)], -1)
 
     def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        position, angle, goal, goal_angle, velocity, spin, last_action = state.split(
-            [2, 1, 2, 1, 2, 1, 3], -1
-        )
+        position, angle, goal, goal_angle, velocity, spin, last_action = state.split([2, 1, 2, 1, 2, 1, 3], -1)
         force, torque = action[:, :2] * self.max_force, action[:, 2:] * self.max_torque
         velocity = velocity * (1 - self.damping * self.dt) + force * (self.dt / self.mass)
         spin = spin * (1 - self.angular_damping * self.dt) + torque * (self.dt / self.inertia)

@@ -23,9 +23,7 @@ def column(values):
 def trajectory(terminated=(), truncated=()):
     """One env. The observation is 10 t; the next is 10 (t + 1), also where a reset follows."""
     time = torch.arange(5)[:, None]
-    ended, timed_out = (
-        torch.isin(time, torch.tensor(steps, dtype=torch.long)) for steps in (terminated, truncated)
-    )
+    ended, timed_out = (torch.isin(time, torch.tensor(steps, dtype=torch.long)) for steps in (terminated, truncated))
     obs = 10.0 * time[..., None].expand(5, 1, 3)
     return Trajectory(obs, obs[..., :1], column(REWARDS), obs + 10, ended, ended, ended | timed_out)
 

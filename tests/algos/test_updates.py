@@ -13,13 +13,7 @@ from apg_bench.bridge.launch import Launcher
     "overrides",
     [
         ["algo=ppo", "lr=3e-3", "critic_lr=1e-2"],  # Large steps, so that both clips act.
-        [
-            "algo=ppo",
-            "algo.clip_value=false",
-            "algo.scale_rewards=true",
-            "algo.minibatches=7",
-            "env.horizon=20",
-        ],
+        ["algo=ppo", "algo.clip_value=false", "algo.scale_rewards=true", "algo.minibatches=7", "env.horizon=20"],
         ["algo=ppo", "network.width=37", "network.layer_norm=true"],
         ["algo=shac", "num_envs=5", "bootstrap.epochs=3"],
         ["algo=apg", "bootstrap=critic", "seg=7"],
@@ -56,9 +50,7 @@ def test_normalizer_matches_the_moments_of_all_that_it_saw():
     for batch in (*values.split(7), torch.full((2, 6, 3), torch.nan)):
         normalizer.update(batch)
     torch.testing.assert_close(normalizer.mean.float(), values.mean((0, 1)))
-    torch.testing.assert_close(
-        normalizer.variance.float(), values.var((0, 1), correction=0), rtol=1e-4, atol=0
-    )
+    torch.testing.assert_close(normalizer.variance.float(), values.var((0, 1), correction=0), rtol=1e-4, atol=0)
 
 
 def test_initial_networks_are_the_papers():
@@ -74,15 +66,11 @@ def test_target_critic_keeps_alpha_of_itself():
     trainer = learner("algo=shac", "num_envs=4")
     before = trainer.state.critic.weights.detach().clone()
     trainer.update()
-    torch.testing.assert_close(
-        trainer.state.memory["target_critic"], 0.2 * before + 0.8 * trainer.state.critic.weights
-    )
+    torch.testing.assert_close(trainer.state.memory["target_critic"], 0.2 * before + 0.8 * trainer.state.critic.weights)
 
 
 def test_adaptive_length_follows_the_signal_within_its_bounds():
-    trainer = learner(
-        "segment=adaptive", "seg=20", "segment.min_length=5", "segment.max_length=60", "engine=torch"
-    )
+    trainer = learner("segment=adaptive", "seg=20", "segment.min_length=5", "segment.max_length=60", "engine=torch")
     schedule, state, generator = trainer.context.segment, trainer.state, seeded()
     assert schedule.length(state, 20, 100) == 20
     for signal, expected in (1, 60), (0, 5):
@@ -102,19 +90,13 @@ def test_changing_the_length_compiles_nothing(monkeypatch):
 
 @pytest.mark.parametrize("algo", ["apg", "shac", "ppo"])
 def test_non_finite_updates_are_skipped_and_then_fail(algo):
-    trainer = learner(
-        "env=faulty", "env.fault=nan_state", f"algo={algo}", "max_skipped_updates=3", config_dir=USER_DIR
-    )
+    trainer = learner("env=faulty", "env.fault=nan_state", f"algo={algo}", "max_skipped_updates=3", config_dir=USER_DIR)
     learned = ["policy", "critic", "actor_optimizer", "critic_optimizer"]
-    before = [
-        {key: value.clone() for key, value in trainer.state.state_dict()[name].items()} for name in learned
-    ]
+    before = [{key: value.clone() for key, value in trainer.state.state_dict()[name].items()} for name in learned]
     assert not trainer.update().finite and not trainer.update().finite
     with pytest.raises(UserError, match="3 updates in a row were not finite"):
         trainer.update()
-    torch.testing.assert_close(
-        [dict(trainer.state.state_dict()[name]) for name in learned], before, rtol=0, atol=0
-    )
+    torch.testing.assert_close([dict(trainer.state.state_dict()[name]) for name in learned], before, rtol=0, atol=0)
     assert (trainer.state.counters.skipped_updates, trainer.state.counters.grad_steps) == (3, 0)
 
 
@@ -127,8 +109,6 @@ def test_the_fused_engine_recovers_from_one_bad_state(algo):
 
 
 def test_seeds_share_no_stream():
-    streams = [
-        (name, seed) for name in ("weights", "starts", "noise", "evaluation") for seed in (0, 1, 2, 2**32)
-    ]
+    streams = [(name, seed) for name in ("weights", "starts", "noise", "evaluation") for seed in (0, 1, 2, 2**32)]
     draws = torch.cat([torch.randint(2**62, (50,), generator=generator_for(*stream)) for stream in streams])
     assert len(draws.unique()) == len(draws)

@@ -76,18 +76,14 @@ def test_sound_tasks_pass_the_check(cli, env):
     "settings", [{"network.layer_norm": True, "engine": "torch"}, {"env": "gym", "env.id": "CartPole-v1"}]
 )
 def test_exported_policies_act_alike(cli, settings):
-    run = apg_bench.train(
-        settings | {"eval.points": 1, "eval.episodes": 2}, algo="ppo", total_steps=1024, lr=3e-3
-    )
+    run = apg_bench.train(settings | {"eval.points": 1, "eval.episodes": 2}, algo="ppo", total_steps=1024, lr=3e-3)
     assert cli("export", run.directory, "-o", "out").code == 0
     policy = apg_bench.load_policy(run)
     obs = torch.randn(37, policy.policy.actor.architecture.inputs, generator=seeded())
     expected = policy(obs).numpy()
     assert policy.policy.normalizer.shift.any() and len(np.unique(expected)) > 1
     np.testing.assert_allclose(
-        onnxruntime.InferenceSession("out/policy.onnx").run(None, {"obs": obs.numpy()})[0],
-        expected,
-        atol=1e-5,
+        onnxruntime.InferenceSession("out/policy.onnx").run(None, {"obs": obs.numpy()})[0], expected, atol=1e-5
     )
     np.testing.assert_allclose(torch.export.load("out/policy.pt2").module()(obs[:1]), expected[:1], atol=1e-6)
 

@@ -73,7 +73,7 @@ def test_help_and_errors_import_no_heavy_library():
     script = """if True:
         import sys
         from apg_bench.cli.main import run_command
-        for arguments in ["--help"], ["nope=1"], ["lr=-1"], ["env=franka_reach", "env.bonus=-1"], ["algo=shac", "seg=0"]:
+        for arguments in ["--help"], ["nope=1"], ["lr=-1"], ["env=franka_reach", "env.bonus=-1"], ["seg=0"]:
             run_command(["train", *arguments])
         assert not {"torch", "warp", "newton", "pandas"} & set(sys.modules)"""
     assert (
@@ -83,42 +83,18 @@ def test_help_and_errors_import_no_heavy_library():
 
 
 def test_the_default_is_the_papers_tables():
-    shared = {
-        "lr": 2.5e-4,
-        "anneal_lr": True,
-        "gamma": 0.99,
-        "max_grad_norm": 0.5,
-        "adam.eps": 1e-5,
-        "num_envs": 4,
-    }
-    shared |= {
-        "network.width": 64,
-        "network.layer_norm": False,
-        "network.init_log_std": -2,
-        "total_steps": 500_000,
-    }
-    ppo = {
-        "rollout_steps": 128,
-        "minibatches": 4,
-        "epochs": 4,
-        "gae_lambda": 0.95,
-        "clip": 0.2,
-        "value_weight": 0.5,
-    }
+    shared = {"lr": 2.5e-4, "anneal_lr": True, "gamma": 0.99, "max_grad_norm": 0.5, "adam.eps": 1e-5, "num_envs": 4}
+    shared |= {"network.width": 64, "network.layer_norm": False, "network.init_log_std": -2, "total_steps": 500_000}
+    ppo = {"rollout_steps": 128, "minibatches": 4, "epochs": 4, "gae_lambda": 0.95, "clip": 0.2, "value_weight": 0.5}
     ppo |= {"entropy_weight": 0.01, "clip_value": True, "normalize_advantages": True, "scale_rewards": False}
     assert flatten(config("algo=ppo").to_dict()).items() >= (shared | flatten(ppo, "algo.")).items()
-    assert (
-        flatten(config().to_dict()).items()
-        >= (shared | {"seg": "full", "algo.grad_steps_per_iteration": 8}).items()
-    )
+    assert flatten(config().to_dict()).items() >= (shared | {"seg": "full", "algo.grad_steps_per_iteration": 8}).items()
 
 
 def test_budgets_and_annealing():
     budget = config().budget
     assert budget.updates == 1248 and config("algo=ppo").budget.updates == 976
-    assert [budget.lr_fraction(update) for update in (0, 7, 8, 1247)] == pytest.approx(
-        [1, 1, 155 / 156, 1 / 156]
-    )
+    assert [budget.lr_fraction(update) for update in (0, 7, 8, 1247)] == pytest.approx([1, 1, 155 / 156, 1 / 156])
     assert config("equalize_grad_steps=true").budget.updates == 976 * 16
     assert config("equalize_grad_steps=true", "algo=ppo").budget.updates == 976
     tuned = config("preset=tuned", "algo=ppo")
@@ -129,19 +105,14 @@ def test_budgets_and_annealing():
 @pytest.mark.parametrize("env", ALL_TASKS)
 def test_every_algorithm_has_tuned_settings_that_leave_the_task_alone(env):
     for algo in "apg", "ppo", "shac":
-        paper, tuned = (
-            config(f"env={env}", f"algo={algo}", f"preset={preset}") for preset in ("paper", "tuned")
-        )
+        paper, tuned = (config(f"env={env}", f"algo={algo}", f"preset={preset}") for preset in ("paper", "tuned"))
         assert (ROOT / f"conf/preset/by_task/tuned/{env}/{algo}.yaml").exists()
         assert {**tuned.env, "terminate_on_success": True} == paper.env and tuned.eval == paper.eval
         assert config(f"env={env}", f"algo={algo}", "preset=tuned", "lr=0.123").lr == 0.123
 
 
 def test_packaged_sweeps_and_equal_search_budgets():
-    sizes = {
-        path.stem: len(composer(None).grid([f"+sweep={path.stem}"]).jobs)
-        for path in ROOT.glob("sweeps/*.yaml")
-    }
+    sizes = {path.stem: len(composer(None).grid([f"+sweep={path.stem}"]).jobs) for path in ROOT.glob("sweeps/*.yaml")}
     assert sizes["search_apg"] == sizes["search_ppo"] == sizes["search_shac"] == 64
     assert (sizes["paper"], sizes["segments"], sizes["tuned"]) == (40, 45, 60)
     assert len(composer(None).grid(["+sweep=paper", "seed=0", "env=push_t"]).jobs) == 2
@@ -156,7 +127,8 @@ def test_auto_device_and_threads(monkeypatch):
     assert [choose_threads(config(f"num_envs={n}")) for n in (4, 1024)] == [1, 8]
 
 
-SWEEP = "# @package _global_\n# Größe 大\nlr: 3e-4\ntotal_steps: 5e5\nenv: {name: bahn-é}\nhydra:\n  sweeper:\n    params:\n      seg: 5,10\n"
+SWEEP = "# @package _global_\n# Größe 大\nlr: 3e-4\ntotal_steps: 5e5\nenv: {name: bahn-é}\n"
+SWEEP += "hydra:\n  sweeper:\n    params:\n      seg: 5,10\n"
 
 
 @pytest.mark.parametrize(

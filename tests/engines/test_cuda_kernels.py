@@ -16,9 +16,7 @@ def test_kernels_compile_to_ptx(env, tmp_path):
     task = make_task(env)
     functions = functions_of(task)
     architecture = Architecture(task.obs_dim, 64, task.action_dim, layer_norm=env == "point_mass_simple")
-    rollouts = [
-        make(functions, architecture, CUDA_TILE) for make in (kernels.forward_kernel, kernels.backward_kernel)
-    ]
+    rollouts = [make(functions, architecture, CUDA_TILE) for make in (kernels.forward_kernel, kernels.backward_kernel)]
     taped = task.kernels if isinstance(task, WarpTask) else ()
     for index, kernel in enumerate([kernels.pack_kernel(architecture, CUDA_TILE), *rollouts, *taped]):
         wp.compile_aot_module(kernel.module, arch=80, module_dir=tmp_path / str(index), use_ptx=True)

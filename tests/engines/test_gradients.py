@@ -15,17 +15,10 @@ EVENTFUL = {
     "point_mass_navigate": ["env.tolerance=0.6"],
     "push_t": ["env.tolerance=0.15", "env.angle_tolerance=1.5", "env.max_torque=0.02"],
     "franka_reach": ["env.tolerance=0.45", "env.orientation_tolerance=2"],
-    "push_t_contact": [
-        "env.tolerance=0.075",
-        "env.angle_tolerance=0.5",
-        "env.pusher_speed=0.6",
-        "env.stiffness=50",
-    ],
+    "push_t_contact": ["env.tolerance=0.075", "env.angle_tolerance=0.5", "env.pusher_speed=0.6", "env.stiffness=50"],
     "cartpole_swingup": ["env.angle_tolerance=3", "env.balance_steps=3"],
 }
-cuda = pytest.param(
-    "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-)
+cuda = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU"))
 
 
 class Problem:
@@ -38,9 +31,7 @@ class Problem:
         perturb(self.state)
         self.engine.restock(self.state.envs, STEPS, self.state.generators["starts"])
         self.state.envs.age = torch.arange(envs, dtype=torch.int32, device=self.engine.device) % 3
-        self.noise = 4 * self.engine.noise(
-            STEPS, envs, self.state.generators["noise"]
-        )  # Some actions are clipped.
+        self.noise = 4 * self.engine.noise(STEPS, envs, self.state.generators["noise"])  # Some actions are clipped.
 
     def rollout(self, seg=STEPS):
         return self.engine.rollout(
@@ -93,9 +84,7 @@ def test_segmented_gradient_matches_finite_differences_from_frozen_segment_start
 
     gradient = problem.gradient(seg)
     direction = torch.randn(len(gradient), generator=seeded(), dtype=torch.float64)
-    assert problem.slope(truncated_loss, direction, 1e-7) == pytest.approx(
-        float(gradient @ direction), rel=1e-6
-    )
+    assert problem.slope(truncated_loss, direction, 1e-7) == pytest.approx(float(gradient @ direction), rel=1e-6)
 
 
 def assert_engines_agree(env, *overrides, seg):
@@ -127,10 +116,7 @@ def test_threads_do_not_change_a_bit():
     one, three = (Problem("point_mass_navigate", f"threads={count}", envs=1001) for count in (1, 3))
     assert isinstance(three.engine, FusedEngine) and three.engine.threads == 3
     assert torch.equal(one.gradient(), three.gradient())
-    assert (
-        relative_error(three.gradient(), Problem("point_mass_navigate", "engine=torch", envs=1001).gradient())
-        < 1e-4
-    )
+    assert relative_error(three.gradient(), Problem("point_mass_navigate", "engine=torch", envs=1001).gradient()) < 1e-4
 
 
 @pytest.mark.parametrize("engine", ["torch", "fused"])
@@ -142,8 +128,7 @@ def test_policy_loss_leaves_the_critic_alone(bootstrap, engine):
 
 
 @pytest.mark.parametrize(
-    ("env", "engine"),
-    [("point_mass_navigate", "fused"), ("franka_reach", "torch"), ("cartpole_swingup", "torch")],
+    ("env", "engine"), [("point_mass_navigate", "fused"), ("franka_reach", "torch"), ("cartpole_swingup", "torch")]
 )
 def test_two_rollouts_alive_at_once_and_backward_twice(env, engine):
     problem = Problem(env, f"engine={engine}")
@@ -152,6 +137,4 @@ def test_two_rollouts_alive_at_once_and_backward_twice(env, engine):
     second = problem.loss()
     assert not torch.equal(torch.autograd.grad(second, problem.weights)[0], expected)
     for _ in range(2):
-        assert (
-            relative_error(torch.autograd.grad(first, problem.weights, retain_graph=True)[0], expected) < 1e-6
-        )
+        assert relative_error(torch.autograd.grad(first, problem.weights, retain_graph=True)[0], expected) < 1e-6

@@ -39,11 +39,7 @@ class Counter(gymnasium.Env):
     observation_space = spaces.Dict({"count": spaces.Box(0, 100, (1,))})
 
     def __init__(self, actions="box", ends_at=99):
-        kinds = {
-            "box": spaces.Box(10, 20, (1,)),
-            "index": spaces.Discrete(3, start=5),
-            "bits": spaces.MultiBinary(2),
-        }
+        kinds = {"box": spaces.Box(10, 20, (1,)), "index": spaces.Discrete(3, start=5), "bits": spaces.MultiBinary(2)}
         self.action_space, self.ends_at = kinds[actions], ends_at
 
     def reset(self, seed=None, options=None):
@@ -76,18 +72,14 @@ def test_black_box_resets_time_limits_and_bounds(ends_at):
     assert trajectory.next_obs.flatten().tolist() == [1, 2, 3, 1, 2, 3, 1, 2]
     assert trajectory.done.sum() == 2 and trajectory.terminated.sum() == (2 if ends_at == 3 else 0)
     torch.testing.assert_close(trajectory.rewards, 15 + 5 * trajectory.actions[..., 0].clamp(-1, 1))
-    assert (
-        trainer.engine.play(trainer.state.policy, 2, torch.Generator()).success.tolist() == [ends_at == 3] * 2
-    )
+    assert trainer.engine.play(trainer.state.policy, 2, torch.Generator()).success.tolist() == [ends_at == 3] * 2
 
 
 def test_discrete_actions_are_sampled_by_softmax_and_evaluated_by_argmax():
     trainer = learner(*COUNTER, "+env.kwargs.actions=index")
     policy, chances = trainer.state.policy, torch.tensor([0.2, 0.5, 0.3])
     policy.actor.architecture.unpack(policy.actor.weights.data)["bias"].copy_(chances.log())
-    drawn = policy(
-        torch.zeros(20_000, 1), trainer.engine.noise(1, 20_000, torch.Generator().manual_seed(0))[0]
-    )
+    drawn = policy(torch.zeros(20_000, 1), trainer.engine.noise(1, 20_000, torch.Generator().manual_seed(0))[0])
     torch.testing.assert_close(drawn.flatten().bincount() / 20_000, chances, rtol=0, atol=0.015)
     assert trainer.engine.play(policy, 1, torch.Generator()).returns.item() == 3 * 6
 

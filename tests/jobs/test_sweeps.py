@@ -13,9 +13,7 @@ from apg_bench.runs.directory import RunDirectory
 def test_a_sweep_prints_its_table_and_runs_only_what_is_missing(cli, tmp_path):
     arguments = "train", "-m", *QUICK, "algo=apg", "seg=10,25,50", "hydra.sweep.dir=grid"
     first = cli(*arguments)
-    assert first.code == 0 and all(
-        text in first.out for text in ("seg=10", "seg=25", "seg=50", "apg-bench report")
-    )
+    assert first.code == 0 and all(text in first.out for text in ("seg=10", "seg=25", "seg=50", "apg-bench report"))
     written = (tmp_path / "grid/seg-10/result.json").stat().st_mtime_ns
     shutil.move("grid/seg-25", "moved")
     assert "2 completed, 1 pending" in cli("status", "grid").out
@@ -34,9 +32,7 @@ def test_a_failure_stops_no_other_job(cli, tmp_path, launcher, faults):
     process = start("train", "-m", *arguments, f"launcher={launcher}", "hydra.sweep.dir=grid")
     output = process.communicate()[0]
     assert process.returncode == 1 and "Traceback" not in output
-    assert (
-        "env.fault-raises failed: ArithmeticError: the simulator broke" in output and "not finite" in output
-    )
+    assert "env.fault-raises failed: ArithmeticError: the simulator broke" in output and "not finite" in output
     assert "faulty_tasks.py" in (tmp_path / "grid/env.fault-raises/error.log").read_text()
     assert f"{faults.count(',')} failed, 1 completed" in cli("status", "grid").out
 

@@ -73,12 +73,7 @@ def test_only_seeds_are_pooled_and_nothing_is_dropped_silently(tmp_path):
     store(tmp_path / "d", [0, 1], "env.mass=3", seed=3)
     store(tmp_path / "ppo", [0, 1], "algo=ppo")
     store(tmp_path / "ppo_again", [0, 1], "algo=ppo", "seg=5")
-    for name, status in (
-        ("failed", "failed"),
-        ("killed", "running"),
-        ("torn", "completed"),
-        ("cut", "completed"),
-    ):
+    for name, status in (("failed", "failed"), ("killed", "running"), ("torn", "completed"), ("cut", "completed")):
         store(tmp_path / name, [0, 1], seed=9, status=status)
     (tmp_path / "torn/result.json").write_text("{")
     (tmp_path / "cut/metrics.jsonl").write_text("")
@@ -91,9 +86,7 @@ def test_only_seeds_are_pooled_and_nothing_is_dropped_silently(tmp_path):
     ]
     reasons = {path.rpartition("/")[2]: reason for path, reason in results.left_out}
     assert reasons.keys() == {"failed", "killed", "torn", "cut", "ppo_again"}
-    assert (
-        reasons["killed"] == "killed" and "damaged" in reasons["torn"] and "repeats" in reasons["ppo_again"]
-    )
+    assert reasons["killed"] == "killed" and "damaged" in reasons["torn"] and "repeats" in reasons["ppo_again"]
 
 
 def test_no_runs(cli, tmp_path):
@@ -114,16 +107,8 @@ def report(tmp_path_factory):
 
 
 def test_figures_csv_and_markdown(report):
-    names = (
-        "curves_env_steps",
-        "curves_grad_steps",
-        "curves_seconds",
-        "ablation_bootstrap",
-        "ablation_segment",
-    )
-    assert {path.name for path in report.glob("figures/*")} == {
-        f"{n}.{kind}" for n in names for kind in ("png", "pdf")
-    }
+    names = ("curves_env_steps", "curves_grad_steps", "curves_seconds", "ablation_bootstrap", "ablation_segment")
+    assert {path.name for path in report.glob("figures/*")} == {f"{n}.{kind}" for n in names for kind in ("png", "pdf")}
     with (report / "runs.csv").open(encoding="utf-8") as file:
         assert next(csv.DictReader(file))["task"] == "'" + HOSTILE
     assert formats.markdown_text("a|b <i> *c* x_y") == r"a\|b \<i> \*c\* x_y"
@@ -132,16 +117,15 @@ def test_figures_csv_and_markdown(report):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(report):
     run = subprocess.run(
-        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"],
-        cwd=report,
-        capture_output=True,
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "report.tex"], cwd=report, capture_output=True
     )
     assert run.returncode == 0, run.stdout[-1500:]
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 def test_the_page_stands_alone_in_a_browser(report, tmp_path):
-    probe = "<script>onload = () => document.body.dataset.images = [...document.images].filter(i => i.naturalWidth).length</script>"
+    probe = """<script>onload = () => document.body.dataset.images =
+        [...document.images].filter(image => image.naturalWidth).length</script>"""
     (page := tmp_path / "page.html").write_text(
         (report / "report.html").read_text(encoding="utf-8") + probe, encoding="utf-8"
     )
@@ -150,15 +134,7 @@ def test_the_page_stands_alone_in_a_browser(report, tmp_path):
         "--host-resolver-rules=MAP * ~NOTFOUND",
         f"--user-data-dir={tmp_path}",
     )
-    command = [
-        "chromium",
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        *offline,
-        "--dump-dom",
-        page.as_uri(),
-    ]
+    command = ["chromium", "--headless", "--no-sandbox", "--disable-gpu", *offline, "--dump-dom", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
     assert 'data-images="5"' in dom and "<title>apg-bench report</title>" in dom and "&lt;script&gt;" in dom
 

@@ -43,9 +43,7 @@ def test_an_interrupted_run_ends_bit_for_bit_the_same(cli, tmp_path, interrupt, 
     assert_same_charts(tmp_path / "straight", tmp_path / "broken")
 
 
-@pytest.mark.parametrize(
-    "moments", [range(3), pytest.param(range(20), marks=pytest.mark.slow)], ids=["3", "20"]
-)
+@pytest.mark.parametrize("moments", [range(3), pytest.param(range(20), marks=pytest.mark.slow)], ids=["3", "20"])
 def test_sigkill_at_seeded_moments(cli, tmp_path, moments):
     arguments = "train", *QUICK, "total_steps=64000", "eval.points=20", "checkpoint_seconds=0.005"
     assert cli(*arguments, "hydra.run.dir=straight").code == 0

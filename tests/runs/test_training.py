@@ -15,19 +15,11 @@ def test_the_default_run_learns_and_records_everything(cli, tmp_path):
     assert outcome.code == 0 and len(outcome.err.splitlines()) < 10
     assert (
         result.items()
-        >= {
-            "format": 1,
-            "status": "completed",
-            "engine": "fused",
-            "env_steps": 499200,
-            "grad_steps": 1248,
-        }.items()
+        >= {"format": 1, "status": "completed", "engine": "fused", "env_steps": 499200, "grad_steps": 1248}.items()
     )
     assert result["eval"]["success_rate"] > 0.7
     evaluations = [row for row in rows if row["kind"] == "eval"]
-    assert [row["episodes"] for row in evaluations] == [256] * 20 + [1024] and evaluations[0][
-        "env_steps"
-    ] == 0
+    assert [row["episodes"] for row in evaluations] == [256] * 20 + [1024] and evaluations[0]["env_steps"] == 0
     charts = tensorboard_points(tmp_path / "run")
     for tag, axis in ("eval/return", "env_steps"), ("by_grad_steps/eval/return", "grad_steps"):
         assert charts[tag] == [(row[axis], pytest.approx(row["return"])) for row in evaluations]
@@ -38,18 +30,13 @@ def test_the_default_run_learns_and_records_everything(cli, tmp_path):
 
 def test_ppo_solves_point_mass_simple():
     assert (
-        apg_bench.train(env="point_mass_simple", algo="ppo", total_steps=200_000).result["eval"][
-            "success_rate"
-        ]
-        > 0.95
+        apg_bench.train(env="point_mass_simple", algo="ppo", total_steps=200_000).result["eval"]["success_rate"] > 0.95
     )
 
 
 @pytest.mark.parametrize("algo", ["apg", "shac", "ppo"])
 def test_tuned_algorithms_learn_to_navigate(algo):
-    assert (
-        apg_bench.train(algo=algo, preset="tuned", total_steps=200_000).result["eval"]["success_rate"] > 0.85
-    )
+    assert apg_bench.train(algo=algo, preset="tuned", total_steps=200_000).result["eval"]["success_rate"] > 0.85
 
 
 def test_a_seed_fixes_every_number(cli, tmp_path):
@@ -60,9 +47,7 @@ def test_a_seed_fixes_every_number(cli, tmp_path):
 
 
 def test_auto_engine_says_why_it_is_not_fused(cli):
-    assert (
-        "because the fused engine is float32" in cli("train", *QUICK, "total_steps=400", "dtype=float64").err
-    )
+    assert "because the fused engine is float32" in cli("train", *QUICK, "total_steps=400", "dtype=float64").err
 
 
 @pytest.mark.parametrize("env", PAPER_TASKS[:2])
@@ -85,9 +70,7 @@ def test_evaluation_matches_episodes_played_one_by_one(env):
 
 
 def test_python_api(tmp_path):
-    run = apg_bench.train(
-        {"env.horizon": 20, "eval.episodes": 16}, total_steps=8e3, seg=5, directory="a b/é,="
-    )
+    run = apg_bench.train({"env.horizon": 20, "eval.episodes": 16}, total_steps=8e3, seg=5, directory="a b/é,=")
     frame = apg_bench.load_results(tmp_path)
     assert frame["return"].tolist() == [run.result["eval"]["return"]]
     assert len(apg_bench.load_results(run, curves=True)) == 21

@@ -52,10 +52,7 @@ def test_one_offline_run_a_job_that_continues_after_a_stop(tmp_path, environment
     )
     first, second = tmp_path / "grid/seg-5", tmp_path / "grid/seg-10"
     process = start("train", *arguments, env=environment)
-    wait_for(
-        lambda: (first / "metrics.jsonl").exists() and b"train" in (first / "metrics.jsonl").read_bytes(),
-        process,
-    )
+    wait_for(lambda: (first / "metrics.jsonl").exists() and b"train" in (first / "metrics.jsonl").read_bytes(), process)
     process.terminate()
     process.communicate()
     resumed = start("resume", "grid", env=environment)

@@ -49,20 +49,11 @@ def test_a_grid_runs_as_a_gpu_array_and_a_signalled_job_is_requeued(tmp_path, cl
 
 
 def test_failed_and_killed_jobs_of_a_users_task_are_listed(tmp_path):
-    arguments = (
-        "--config-dir",
-        USER_DIR,
-        "env=faulty",
-        "env.fault=dies,raises,none",
-        *QUICK,
-        "hydra.sweep.dir=out",
-    )
+    arguments = ("--config-dir", USER_DIR, "env=faulty", "env.fault=dies,raises,none", *QUICK, "hydra.sweep.dir=out")
     sweep = start("train", "-m", *arguments, "launcher=slurm", "launcher.gpus=0")
     output = sweep.communicate(timeout=400)[0]
     assert sweep.returncode == 1 and "the simulator broke" in output
-    statuses = [
-        RunDirectory(tmp_path / "out" / f"env.fault-{fault}").status() for fault in ("dies", "raises", "none")
-    ]
+    statuses = [RunDirectory(tmp_path / "out" / f"env.fault-{fault}").status() for fault in ("dies", "raises", "none")]
     assert statuses == ["killed", "failed", "completed"]
     assert all("gres" not in script.read_text() for script in tmp_path.glob("out/.submitit/**/*.sh"))
 

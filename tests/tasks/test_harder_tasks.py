@@ -44,9 +44,7 @@ def test_collisions_make_no_energy_and_keep_momentum(stiffness):
     state = task.reset(256, seeded())
     state[:, 8:10] = 3 * (state[:, 0:2] - state[:, 6:8])
     states = simulate(task, state, [0, 0], 25)
-    masses = torch.tensor(
-        [0, 0, 0, task.mass, task.mass, task.inertia, 0, 0, task.pusher_mass, task.pusher_mass]
-    )
+    masses = torch.tensor([0, 0, 0, task.mass, task.mass, task.inertia, 0, 0, task.pusher_mass, task.pusher_mass])
     energy, momentum = (masses * states.square()).sum(-1) / 2, states[..., 3:5] + states[..., 8:10]
     assert states[-1, :, 3:5].any(-1).all() and (energy <= energy[0] * 1.0001).all()
     torch.testing.assert_close(momentum[-1], momentum[0])
@@ -79,14 +77,7 @@ def test_the_example_pendulum_is_gymnasiums():
 
 
 def test_the_examples_work_with_every_algorithm_and_the_report(cli):
-    arguments = (
-        "--config-dir",
-        EXAMPLES,
-        "env=pendulum,unicycle",
-        "algo=apg,shac,ppo",
-        *QUICK,
-        "total_steps=2048",
-    )
+    arguments = ("--config-dir", EXAMPLES, "env=pendulum,unicycle", "algo=apg,shac,ppo", *QUICK, "total_steps=2048")
     outcome = cli("train", "-m", *arguments, "hydra.sweep.dir=grid")
     assert outcome.code == 0 and "shac on unicycle: fused engine" in outcome.err
     assert "env=pendulum does not offer its step in Warp" in outcome.err

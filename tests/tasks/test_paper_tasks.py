@@ -18,9 +18,7 @@ def one_step(trainer, states, actions, **how):
     """An actor of zeros has mean 0 and deviation 1, so its noise is the action."""
     trainer.state.policy.actor.weights.data.zero_()
     zeros = torch.zeros(len(states), dtype=torch.int32)
-    return trainer.engine.rollout(
-        trainer.state.policy, Envs(states, zeros, states[None], zeros), actions[None], **how
-    )
+    return trainer.engine.rollout(trainer.state.policy, Envs(states, zeros, states[None], zeros), actions[None], **how)
 
 
 @pytest.mark.parametrize("engine", ["torch", "fused"])
@@ -29,15 +27,11 @@ def test_recorded_transitions(env, engine):
     trainer = learner(f"env={env}", f"engine={engine}")
     rows = [row for row in RECORDED if row["task"] == type(trainer.engine.task).__name__]
     recorded = {key: torch.tensor([row[key] for row in rows]) for key in rows[0] if key != "task"}
-    states = (
-        torch.cat([recorded["obs"], recorded["previous_action"]], -1) if env == "push_t" else recorded["obs"]
-    )
+    states = torch.cat([recorded["obs"], recorded["previous_action"]], -1) if env == "push_t" else recorded["obs"]
     step = one_step(trainer, states, recorded["action"])
     next_obs = step.next_obs[0].clone()
     if env == "franka_reach":
-        next_obs[:, 10:14] *= (
-            (next_obs[:, 10:14] * recorded["next_obs"][:, 10:14]).sum(-1, keepdim=True).sign()
-        )
+        next_obs[:, 10:14] *= (next_obs[:, 10:14] * recorded["next_obs"][:, 10:14]).sum(-1, keepdim=True).sign()
     assert len(rows) == 24
     torch.testing.assert_close(next_obs, recorded["next_obs"], rtol=0, atol=1e-5)
     torch.testing.assert_close(step.rewards[0], recorded["reward"], rtol=0, atol=1e-5)
@@ -97,9 +91,7 @@ def test_a_users_urdf_moves_newton_and_the_fused_step_alike(tmp_path):
     (tmp_path / "arm.urdf").write_text(
         text.replace('axis xyz="0 0 1"', 'axis xyz="0 0.6 0.8"', 2).replace("</robot>", finger)
     )
-    trainers = [
-        learner("env=franka_reach", "env.urdf=arm.urdf", f"engine={name}") for name in ("torch", "fused")
-    ]
+    trainers = [learner("env=franka_reach", "env.urdf=arm.urdf", f"engine={name}") for name in ("torch", "fused")]
     states, actions = trainers[0].engine.task.reset(5, seeded()), torch.randn(5, 7, generator=seeded())
     newton, fused = (one_step(trainer, states, actions).next_obs[0] for trainer in trainers)
     torch.testing.assert_close(fused, newton, rtol=0, atol=1e-5)

@@ -44,9 +44,7 @@ class Faulty(Task):
         return state, reward, state.norm(dim=-1) < 0.01
 
     def warp_step(self):
-        return (
-            WarpStep(_other_step, self.fill(Constants, gain=0.2)) if self.fault == "other_warp_step" else None
-        )
+        return WarpStep(_other_step, self.fill(Constants, gain=0.2)) if self.fault == "other_warp_step" else None
 
 
 @wp.struct

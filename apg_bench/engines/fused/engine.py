@@ -26,9 +26,7 @@ CUDA_SCRATCH_FLOATS = 2**27
 class FusedEngine(Engine):
     name = "fused"
 
-    def __init__(
-        self, task: Task, architecture: Architecture, device: torch.device, threads: int = 1
-    ) -> None:
+    def __init__(self, task: Task, architecture: Architecture, device: torch.device, threads: int = 1) -> None:
         super().__init__(task, device)
         offered, on_cpu = task.warp_step(), device.type == "cpu"
         assert offered is not None
@@ -74,9 +72,7 @@ class FusedEngine(Engine):
         def buffer(size: int | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
             # Indexed by time first, but stored by env first, which is how a thread writes it.
             shape, strides = (
-                ((steps, num_envs, size), (size, steps * size, 1))
-                if size
-                else ((steps, num_envs), (1, steps))
+                ((steps, num_envs, size), (size, steps * size, 1)) if size else ((steps, num_envs), (1, steps))
             )
             return torch.empty_strided(shape, strides, dtype=dtype, device=self.device)
 
@@ -88,17 +84,13 @@ class FusedEngine(Engine):
             buffer(None, torch.bool),
         )
         envs.state, envs.age, envs.used = envs.state.clone(), envs.age.clone(), envs.used.clone()
-        record = Record(
-            packed, torch.stack([normalizer.shift, normalizer.scale]), noise, states, actions, done
-        )
+        record = Record(packed, torch.stack([normalizer.shift, normalizer.scale]), noise, states, actions, done)
         outputs, limits = (obs, next_obs, rewards, success), (task.horizon, terminate)
         self._launch(self._forward, record, *outputs, *limits, envs.starts, envs.state, envs.age, envs.used)
 
         if differentiable:
             with torch.enable_grad():
-                rewards, next_obs = _Rollout.apply(
-                    weights, self, record, min(seg or steps, steps), (rewards, next_obs)
-                )
+                rewards, next_obs = _Rollout.apply(weights, self, record, min(seg or steps, steps), (rewards, next_obs))
         return Trajectory(obs, actions, rewards, next_obs, success, success & terminate, done, states)
 
     def weight_gradient(
@@ -126,9 +118,7 @@ class FusedEngine(Engine):
         threads = max(1, min(self.threads, groups, steps * num_envs // MIN_STEPS_A_THREAD))
         edges = [groups * thread // threads for thread in range(threads + 1)]
         # A kernel releases the GIL.
-        others = [
-            self._pool.submit(launcher, end - first, first, *arguments) for first, end in pairwise(edges[1:])
-        ]
+        others = [self._pool.submit(launcher, end - first, first, *arguments) for first, end in pairwise(edges[1:])]
         launcher(edges[1], 0, *arguments)
         for other in others:
             other.result()
@@ -155,9 +145,7 @@ class _Rollout(torch.autograd.Function):
     """Ties a finished rollout's rewards and observations to the weights that made them."""
 
     @staticmethod
-    def forward(
-        ctx: Any, weights: Tensor, engine: FusedEngine, record: Record, seg: int, outputs: tuple
-    ) -> tuple:
+    def forward(ctx: Any, weights: Tensor, engine: FusedEngine, record: Record, seg: int, outputs: tuple) -> tuple:
         ctx.set_materialize_grads(False)
         ctx.gradient = functools.partial(engine.weight_gradient, record, seg)
         return outputs

@@ -92,9 +92,7 @@ class WarpNetwork:
     def sweep(self, direction: str, rows: int, to_the_end: bool) -> Any:
         """The "forward" or "backward" pass on so many rows, with or without its last, narrow product."""
 
-        @wp.func_native(
-            self._native(f"Net::{direction}<{rows}, {int(to_the_end)}>(PACKED, ROWS + first_row);")
-        )
+        @wp.func_native(self._native(f"Net::{direction}<{rows}, {int(to_the_end)}>(PACKED, ROWS + first_row);"))
         def sweep(packed: Floats, scratch: Floats, first_row: int) -> None: ...
 
         return sweep

@@ -1,0 +1,14 @@
+# @package _global_
+# The best of 16 trials; written by benchmarks/select_tuned.py.
+adam:
+  beta1: 0.7
+  beta2: 0.95
+algo:
+  window: 60
+env:
+  terminate_on_success: false
+lr: 0.005
+network:
+  init_log_std: -4.0
+num_envs: 8
+seg: 30
