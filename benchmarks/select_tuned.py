@@ -20,12 +20,12 @@ from apg_bench.runs.directory import RunDirectory
 
 
 def tuned_keys(run: RunDirectory, env: str, algo: str) -> dict[str, Any]:
-    """Where the run differs from `preset=paper`, apart from what only the search needs."""
-    paper = Composer().config([f"env={env}", f"algo={algo}"]).to_dict()
+    """Where the run differs from the settings for any task, apart from what only the search needs."""
+    general = Composer().config([f"env={env}", f"algo={algo}", "preset=tuned"]).to_dict()
     tree: dict[str, Any] = {}
-    for key, (_, value) in differences(effective(paper), effective(run.config())).items():
+    for key, (_, value) in differences(effective(general), effective(run.config())).items():
         *parents, name = key.split(".")
-        if key not in ("seed", "engine", "total_steps") and parents != ["eval"]:
+        if key not in ("seed", "preset", "engine", "total_steps") and parents != ["eval"]:
             (tree.setdefault(parents[0], {}) if parents else tree)[name] = value
     return tree
 
@@ -38,6 +38,7 @@ def main() -> None:
         env = run.config()["env"]["name"]
         path = CONF / "preset" / "by_task" / "tuned" / env / f"{algo}.yaml"
         path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
         header = f"# @package _global_\n# The best of {len(trials)} trials; written by benchmarks/select_tuned.py.\n"
         path.write_text(header + yaml.safe_dump(tuned_keys(run, env, str(algo))))
         print(f"{env} {algo}: success {winner['success_rate']:.1%}, held return {winner['held_return']:.2f}")

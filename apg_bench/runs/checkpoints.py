@@ -40,7 +40,8 @@ def load_latest(folder: Path) -> dict[str, Any]:
     if not (folder / LATEST).exists():
         raise UserError(f"{folder} has no {LATEST} yet")
     if (contents := read(folder / LATEST)) is None:
-        raise UserError(f"{folder / LATEST} is damaged; `apg-bench resume` rebuilds it from the one before")
+        remedy = "resume" if (folder / PREVIOUS).exists() else "reproduce"
+        raise UserError(f"{folder / LATEST} is damaged; `apg-bench {remedy}` can rebuild it")
     return contents
 
 
