@@ -1,8 +1,5 @@
 # @package _global_
 # The best of 16 trials; written by benchmarks/select_tuned.py.
-adam:
-  beta1: 0.7
-  beta2: 0.95
 algo:
   window: 15
 env:

@@ -1,16 +1,9 @@
 # @package _global_
 # The best of 16 trials; written by benchmarks/select_tuned.py.
 algo:
-  clip_value: false
-  entropy_weight: 0.0
-  epochs: 10
-  minibatches: 8
   rollout_steps: 32
-  scale_rewards: true
 env:
   terminate_on_success: false
 gamma: 0.9
 lr: 0.0005
-network:
-  init_log_std: -0.5
 num_envs: 32
