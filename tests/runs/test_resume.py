@@ -127,10 +127,7 @@ def test_a_stored_format_1_run_opens_and_resumes(cli, tmp_path):
     assert cli("resume", run).code == 0
     assert untimed_metrics(run)[: len(stored)] == stored
     # Rounding differs between processors, so the stored outcome is matched closely, not exactly.
-    assert RunDirectory(run).result()["eval"]["held_return"] == pytest.approx(FORMAT_1_HELD_RETURN, rel=1e-3)
-
-
-FORMAT_1_HELD_RETURN = 0
+    assert RunDirectory(run).result()["eval"]["held_return"] == pytest.approx(-7.2489, rel=1e-3)
 
 
 def test_a_newer_format_is_refused(cli, tmp_path):
