@@ -72,6 +72,7 @@ class WeightsAndBiases:
                 run = wandb.init(mode=mode, resume="allow" if mode == "online" else None, **options)
             except Exception as error:
                 log.warning("W&B could not start %s: %s", mode, str(error).partition("\n")[0])
+                wandb.teardown()  # Or its service would go on holding the run's id.
                 continue
             run.define_metric("train/*", step_metric="env_steps")
             run.define_metric("eval/*", step_metric="env_steps")

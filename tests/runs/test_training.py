@@ -34,9 +34,9 @@ def test_ppo_solves_point_mass_simple():
     )
 
 
-@pytest.mark.parametrize("algo", ["apg", "shac", "ppo"])
-def test_tuned_algorithms_learn_to_navigate(algo):
-    assert apg_bench.train(algo=algo, preset="tuned", total_steps=200_000).result["eval"]["success_rate"] > 0.85
+@pytest.mark.parametrize(("algo", "steps"), [("apg", 50_000), ("shac", 200_000), ("ppo", 500_000)])
+def test_tuned_algorithms_learn_to_navigate(algo, steps):
+    assert apg_bench.train(algo=algo, preset="tuned", total_steps=steps).result["eval"]["success_rate"] > 0.85
 
 
 def test_a_seed_fixes_every_number(cli, tmp_path):

@@ -51,7 +51,7 @@ def test_collisions_make_no_energy_and_keep_momentum(stiffness):
 
 
 def test_a_sliding_block_stops_where_coulomb_friction_says():
-    state = pusher_at(-1, -1)
+    state = pusher_at(-1.0, -1.0)
     state[0, 3] = 1
     block = simulate(make_task("push_t_contact"), state, [0, 0], 15)[-1, 0]
     assert block[0] == pytest.approx(1 / (2 * 0.5 * 9.81), rel=0.03) and block[3] < 1e-4

@@ -1,0 +1,10 @@
+# @package _global_
+# The best of 16 trials; written by benchmarks/select_tuned.py.
+algo:
+  window: 16
+env:
+  terminate_on_success: false
+gamma: 0.95
+network:
+  init_log_std: -4.0
+num_envs: 16

@@ -1,0 +1,10 @@
+# @package _global_
+# The best of 16 trials; written by benchmarks/select_tuned.py.
+algo:
+  window: 16
+bootstrap:
+  epochs: 2
+env:
+  terminate_on_success: false
+lr: 0.004
+num_envs: 32
