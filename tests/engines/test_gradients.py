@@ -60,8 +60,9 @@ def test_gradient_matches_finite_differences(env):
     gradient, trajectory = problem.gradient(), problem.rollout()
     assert trajectory.terminated.any() and (trajectory.done & ~trajectory.terminated).any()
     random = torch.randn(len(gradient), generator=seeded(), dtype=gradient.dtype)
+    step = 1e-6 if exact else 3e-4 if env == "push_t_contact" else 1e-3  # A longer one would cross a contact's kink.
     for direction in gradient / gradient.norm(), gradient / gradient.norm() * 0.3 + random / random.norm():
-        slope = problem.slope(problem.loss, direction, 1e-6 if exact else 1e-3)
+        slope = problem.slope(problem.loss, direction, step)
         assert slope == pytest.approx(float(gradient @ direction), rel=1e-6 if exact else 5e-3)
 
 

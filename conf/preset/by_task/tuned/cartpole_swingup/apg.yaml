@@ -1,0 +1,9 @@
+# @package _global_
+# The best of 6 trials; written by benchmarks/select_tuned.py.
+algo:
+  window: 15
+env:
+  terminate_on_success: false
+lr: 0.005
+network:
+  init_log_std: -3.0

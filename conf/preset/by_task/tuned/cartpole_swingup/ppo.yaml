@@ -1,0 +1,10 @@
+# @package _global_
+# The best of 6 trials; written by benchmarks/select_tuned.py.
+algo:
+  rollout_steps: 32
+env:
+  terminate_on_success: false
+gamma: 0.95
+network:
+  init_log_std: -1.0
+num_envs: 32

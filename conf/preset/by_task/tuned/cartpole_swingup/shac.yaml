@@ -1,0 +1,11 @@
+# @package _global_
+# The best of 6 trials; written by benchmarks/select_tuned.py.
+bootstrap:
+  epochs: 2
+env:
+  terminate_on_success: false
+gamma: 0.9
+lr: 0.004
+network:
+  init_log_std: -4.0
+num_envs: 16
