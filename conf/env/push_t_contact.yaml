@@ -23,4 +23,4 @@ env:
   tolerance: 0.02
   angle_tolerance: 0.2
 
-total_steps: 3000000  # No method gets far in the paper's 500,000.
+total_steps: 4000000  # No method gets far in the paper's 500,000.

@@ -1,8 +1,9 @@
 # @package _global_
-# The best of 4 trials; written by benchmarks/select_tuned.py.
+# From pilot runs at the full budget: a search at 1,000,000 steps ends before PPO finds out how to turn the block.
 algo:
-  gae_lambda: 0.8
+  epochs: 4
+  minibatches: 16
   rollout_steps: 64
 env:
   terminate_on_success: false
-num_envs: 32
+num_envs: 64
