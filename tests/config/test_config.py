@@ -77,7 +77,7 @@ def test_help_and_errors_import_no_heavy_library():
             run_command(["train", *arguments])
         assert not {"torch", "warp", "newton", "pandas"} & set(sys.modules)"""
     assert (
-        "+sweep: bootstraps"
+        "+sweep: adaptive, bootstraps"
         in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     )
 
