@@ -134,7 +134,7 @@ class Reproduction:
             )
             if weak:
                 return "holds" if strong else "holds only against its weak PPO"
-            return "does not hold" + " (but does, tuned)" * strong
+            return "does not hold (but does, tuned)" if strong else "does not hold"
 
         claims = {
             "APG's final return is higher than PPO's": beats("return"),
