@@ -60,7 +60,7 @@ def curves_figure(
     labels = list(dict.fromkeys(group.method for groups in panels.values() for group in groups))
     width = max(5.5, 3.1 * len(panels))
     wrapped = [textwrap.fill(label, int(width * 11)) for label in labels]
-    columns = max(1, min(len(labels), int(width / (0.6 + 0.085 * max(map(len, labels))))))
+    columns = _legend_columns(labels, width)
     legend_lines = -(-sum(label.count("\n") + 1 for label in wrapped) // columns)
     figure = Figure((width, 2.1 * len(measures) + 0.6 + 0.22 * legend_lines), layout="constrained")
     grid = figure.subplots(len(measures), len(panels), sharex="col", squeeze=False)
@@ -86,7 +86,9 @@ def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
     """Final results against segment length. A point has its method's colour; a marker tells the lines apart."""
     lengths = {group.setting["seg"] for line in lines for group in line.groups}
     ticks = sorted(lengths, key=lambda seg: np.inf if seg == "full" else seg)
-    figure = Figure((9.3, 3.2 + 0.1 * len(lines)), layout="constrained")
+    width = 9.3
+    columns = _legend_columns([_common_words(line) for line in lines], width)
+    figure = Figure((width, 3.2 + 0.22 * len(lines) / columns), layout="constrained")
     for axes, (measure, label) in zip(figure.subplots(1, len(MEASURES)), MEASURES.items(), strict=True):
         for index, (line, marker) in enumerate(zip(lines, "os^Dv*", strict=False)):
             places = [
@@ -103,8 +105,12 @@ def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
         axes.set_xticks(range(len(ticks)), map(spell, ticks))
         axes.set(xlabel="Segment length (steps)", ylabel=label)
     figure.suptitle(lines[0].groups[0].task, fontsize=11)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=min(3, len(lines)))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
     return figure
+
+
+def _legend_columns(labels: list[str], inches: float) -> int:
+    return max(1, min(len(labels), int(inches / (0.6 + 0.085 * max(map(len, labels))))))
 
 
 def _draw_curve(axes: Any, group: Group, axis: str, measure: str, style: dict[str, Any]) -> Any:

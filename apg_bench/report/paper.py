@@ -180,7 +180,12 @@ class Reproduction:
             name: {"color": style.ALGO_COLOURS[algo], "linestyle": "-" if preset == "tuned" else "--"}
             for name, algo, preset, _ in (*tuned, *paper)
         }
-        lines = [Ablation("seg", [self.segmented(bootstrap, seg) for seg in LENGTHS]) for bootstrap in BOOTSTRAPS]
+        lines = [
+            Ablation(
+                "seg", [dataclasses.replace(self.segmented(name, seg), method=f"bootstrap={name}") for seg in LENGTHS]
+            )
+            for name in BOOTSTRAPS
+        ]
         ablated = styles_of(dataclasses.replace(self.results, groups=[g for line in lines for g in line.groups]))
         at_25 = {"PointMassNavigate, seg=25": [line.groups[1] for line in lines]}
         with style.drawing():
