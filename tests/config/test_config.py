@@ -168,3 +168,11 @@ def test_unclear_yaml_names_the_file_and_the_cause(cli, tmp_path, data, message)
     (tmp_path / "sweeps" / "mine.yaml").write_bytes(data)
     error = cli("train", "--config-dir", tmp_path, "+sweep=mine", *QUICK).err
     assert "mine.yaml" in error and message in error
+
+
+def test_an_ascii_locale_prints_other_text_escaped(tmp_path):
+    (tmp_path / "sweeps").mkdir()
+    (tmp_path / "sweeps/mine.yaml").write_text(SWEEP, encoding="utf-8")
+    command = [sys.executable, ROOT / "launch.py", "--config-dir", tmp_path, "+sweep=mine", "--cfg", "job"]
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert rb"name: bahn-\xe9" in subprocess.run(command, env=locale, check=True, capture_output=True).stdout
