@@ -27,13 +27,14 @@ class Adam(nn.Module):
         self.register_buffer("momentum", torch.zeros_like(weights))
         self.register_buffer("velocity", torch.zeros_like(weights))
         self.register_buffer("steps", torch.zeros((), device=weights.device))
+        self._one = torch.ones_like(self.steps)  # Faster to add than a Python number.
         self._tensors = [weights], [self.momentum], [self.velocity], [self.steps]
         self._settings: dict[str, Any] = {**asdict(config), "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
     def step(self, gradient: Tensor, lr: float, scale: float = 1.0) -> None:
         """Descend along `scale * gradient`, which may be overwritten."""
         weights, momentum, velocity, steps = self._tensors
-        steps[0].add_(1)
+        steps[0].add_(self._one)
         gradients = [gradient if scale == 1 else gradient.mul_(scale)]
         torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, lr=lr, **self._settings)
 

@@ -41,4 +41,7 @@ class Normalizer(nn.Module):
         variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
         mean = self.mean.addcmul(jump, share)
         shift, scale = mean.to(values.dtype), (variance + 1e-8).rsqrt_().to(values.dtype)
-        self._buffers.update(count=count, mean=mean, variance=variance, shift=shift, scale=scale)
+        self.replace(count=count, mean=mean, variance=variance, shift=shift, scale=scale)
+
+    def replace(self, **buffers: Tensor) -> None:
+        self._buffers.update(buffers)  # Assigning to a module's attributes is slow.

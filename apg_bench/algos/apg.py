@@ -6,13 +6,10 @@ SHAC is this algorithm with a short `window` and the TD(lambda) bootstrap.
 import math
 from dataclasses import dataclass
 
-import torch
-
 from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Algorithm, Context, Metrics, Update
 from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import APGSettings
-from apg_bench.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,12 +20,9 @@ class APG(APGSettings, Algorithm):
         seg = min(segment.length(state, window if config.seg == "full" else config.seg, window), window)
 
         trajectory = context.collect(state, differentiable=True, seg=seg)
-        loss = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
-        if not loss.requires_grad:
-            raise UserError(f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why")
-        (gradient,) = torch.autograd.grad(loss, state.policy.actor.weights)
-        metrics: Metrics = {"policy_loss": loss.item(), "seg": seg}
-        if not math.isfinite(metrics["policy_loss"]):
+        loss, gradient = bootstrap.loss_and_gradient(trajectory, state, seg, context)
+        metrics: Metrics = {"policy_loss": loss, "seg": seg}
+        if not math.isfinite(loss):
             return Update(trajectory, metrics, finite=False)
 
         norm = clipped_step([(state.actor_optimizer, gradient, context.actor_lr)], config.max_grad_norm)

@@ -13,6 +13,7 @@ from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import CriticSettings, MonteCarloSettings
 from apg_bench.config.fields import Settings
 from apg_bench.engines.base import Trajectory
+from apg_bench.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,16 @@ class Bootstrap(Settings, ABC):
     @abstractmethod
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
         """A scalar whose gradient reaches the actor, and never the critic's weights."""
+
+    def loss_and_gradient(
+        self, trajectory: Trajectory, state: TrainState, seg: int, context: Context
+    ) -> tuple[float, Tensor]:
+        """`policy_loss`, and its gradient in the actor's flat weights."""
+        config = context.config
+        loss = self.policy_loss(trajectory, state, seg, config.gamma)
+        if not loss.requires_grad:
+            raise UserError(f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why")
+        return loss.item(), torch.autograd.grad(loss, state.policy.actor.weights)[0]
 
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
         """Train the critic, if there is one, after the actor's step."""
@@ -32,12 +43,22 @@ class MonteCarlo(MonteCarloSettings, Bootstrap):
 
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
         segments = segments_of(trajectory, seg, gamma)
-        returns = segments.returns(trajectory.rewards)
-        total = returns.sum()
-        if len(returns) > 1:
-            own = returns.detach().sum(1, keepdim=True)
-            total = total + (accumulate_backward(own, segments.discounts) - own).sum()
-        return total / -returns.shape[1]
+        loss = (trajectory.rewards * segments.loss_weights).sum()
+        if seg >= trajectory.rewards.shape[0]:
+            return loss
+        own = segments.returns(trajectory.rewards.detach()).mean(1, keepdim=True)
+        return loss - (accumulate_backward(own, segments.discounts) - own).sum()
+
+    def loss_and_gradient(
+        self, trajectory: Trajectory, state: TrainState, seg: int, context: Context
+    ) -> tuple[float, Tensor]:
+        """The loss is linear in the rewards, so an engine can skip autograd, which is slow at few envs."""
+        engine, gamma = context.engine, context.config.gamma
+        if type(self).policy_loss is not MonteCarlo.policy_loss or not trajectory.rewards.requires_grad:
+            return super().loss_and_gradient(trajectory, state, seg, context)
+        with torch.no_grad():
+            loss = self.policy_loss(trajectory, state, seg, gamma).item()
+        return loss, engine.reward_gradient(state.policy, trajectory, segments_of(trajectory, seg, gamma).loss_weights)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,14 +35,17 @@ def advantages(
 
 
 class Segments:
-    """A rollout of `steps` steps cut every `length`; the last segment may be shorter."""
+    """A rollout of `shape` [time, env], cut every `length`; the last segment may be shorter."""
 
-    def __init__(self, steps: int, length: int, gamma: float, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, shape: torch.Size, length: int, gamma: float, dtype: torch.dtype, device: torch.device) -> None:
+        steps, envs = shape
         time = torch.arange(steps, device=device)
         self.first = time[::length]  # [segment]
         self.last = (self.first + length - 1).clamp_max(steps - 1)
         self.discounts = gamma ** (self.last - self.first + 1).to(dtype)[:, None]  # [segment, 1]
         self.weights = gamma ** (time % length).to(dtype)[:, None]  # [time, 1]
+        # [time, env]: each reward's share of minus the envs' mean return.
+        self.loss_weights = (self.weights * (-1 / envs)).expand(shape)
         self.length = length
 
     def returns(self, rewards: Tensor) -> Tensor:
@@ -58,4 +61,4 @@ _cached_segments = functools.lru_cache(maxsize=32)(Segments)
 
 def segments_of(trajectory: Trajectory, length: int, gamma: float) -> Segments:
     rewards = trajectory.rewards
-    return _cached_segments(len(rewards), length, gamma, rewards.dtype, rewards.device)
+    return _cached_segments(rewards.shape, length, gamma, rewards.dtype, rewards.device)

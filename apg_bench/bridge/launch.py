@@ -50,6 +50,7 @@ class Launcher(threading.local):
     def _describe(self, index: int, tensor: Tensor) -> None:
         array = self.arrays[index] = self.types[index].__ctype__()
         array.ndim = self.types[index].ndim
+        tensor = torch.atleast_1d(tensor)
         for axis in range(array.ndim):
             array.shape[axis] = tensor.shape[axis]
             array.strides[axis] = tensor.stride(axis) * tensor.element_size()

@@ -72,6 +72,10 @@ class Engine(ABC):
         episode. `restock` must have been called, since a rollout draws no random numbers.
         """
 
+    def reward_gradient(self, policy: Policy, trajectory: Trajectory, weights: Tensor) -> Tensor:
+        """The actor's gradient of a differentiable rollout's rewards, summed with `weights` [time, env]."""
+        return torch.autograd.grad((trajectory.rewards * weights).sum(), policy.actor.weights)[0]
+
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         normalizer.update(obs)
 

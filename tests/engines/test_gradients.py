@@ -6,7 +6,9 @@ import pytest
 import torch
 from helpers import ALL_TASKS, learner, perturb, relative_error, seeded
 
+from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.engines.fused.engine import FusedEngine
+from apg_bench.engines.fused.groups import shrinking_shares
 
 STEPS = 11
 # Short episodes and wide tolerances put time limits and successes inside the window.
@@ -109,8 +111,48 @@ def test_fused_matches_torch_for_other_networks(network):
 def test_the_tile_that_cuda_uses_gives_the_same_gradient(monkeypatch):
     expected = Problem("point_mass_navigate").gradient()
     monkeypatch.setattr("apg_bench.engines.fused.engine.CPU_TILE", 1)
-    monkeypatch.setattr("apg_bench.engines.fused.engine.CPU_GROUP_SIZE", 1)
+    monkeypatch.setattr("apg_bench.engines.fused.groups.CPU_GROUP_SIZE", 1)
     assert relative_error(Problem("point_mass_navigate").gradient(), expected) < 1e-5
+
+
+@pytest.mark.parametrize("network", [[], ["network.width=37", "network.layer_norm=true"]])
+def test_activations_computed_again_give_the_same_gradient(network, monkeypatch):
+    problem = Problem("point_mass_navigate", "bootstrap=critic", *network)
+    expected = problem.gradient(4)
+    monkeypatch.setattr("apg_bench.engines.fused.engine.MAX_KEPT_FLOATS", 0)
+    assert relative_error(problem.gradient(4), expected) < 1e-6
+
+
+class Doubled(MonteCarlo):
+    def policy_loss(self, *arguments):
+        return 2 * super().policy_loss(*arguments)
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+@pytest.mark.parametrize(("bootstrap", "shaped"), [(MonteCarlo(), False), (MonteCarlo(), True), (Doubled(), False)])
+def test_the_shortcut_around_autograd_gives_the_gradient_of_the_loss(engine, bootstrap, shaped):
+    problem = Problem("point_mass_navigate", f"engine={engine}", "gamma=0.9")
+    first, second = problem.rollout(4), problem.rollout(4)
+    if shaped:
+        first.rewards, second.rewards = first.rewards.exp(), second.rewards.exp()
+    loss, gradient = bootstrap.loss_and_gradient(first, problem.state, 4, problem.trainer.context)
+    expected = bootstrap.policy_loss(second, problem.state, 4, 0.9)
+    assert loss == expected.item()
+    assert relative_error(gradient, torch.autograd.grad(expected, problem.weights)[0]) < 1e-6
+
+
+def test_a_live_rollout_keeps_the_normalizer_that_it_used():
+    problem = Problem("point_mass_navigate")
+    expected, loss = problem.gradient(), problem.loss()
+    problem.engine.update_normalizer(problem.state.policy.normalizer, 3 * problem.rollout().obs)
+    assert not torch.equal(problem.gradient(), expected)
+    assert torch.equal(torch.autograd.grad(loss, problem.weights)[0], expected)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 64])
+def test_threads_share_out_every_group_once(threads):
+    for groups in range(1, 65):
+        assert [group for share in shrinking_shares(groups, threads) for group in share] == list(range(groups))
 
 
 def test_threads_do_not_change_a_bit():

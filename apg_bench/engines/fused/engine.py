@@ -2,7 +2,6 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -14,13 +13,12 @@ from apg_bench.agent.policy import Policy
 from apg_bench.bridge.launch import Launcher
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
 from apg_bench.engines.fused import kernels
+from apg_bench.engines.fused.groups import Groups
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.warp_task import functions_of
 
 CPU_TILE, CUDA_TILE = 4, 1
-# Each group of envs sums its own gradient. Groups do not depend on the thread count, so results do not.
-CPU_GROUPS, CPU_GROUP_SIZE = 64, 16
-CUDA_SCRATCH_FLOATS = 2**27
+MAX_KEPT_FLOATS = 2**22  # Keeping more activations saves little time, so the backward pass computes them again.
 
 
 class FusedEngine(Engine):
@@ -37,8 +35,8 @@ class FusedEngine(Engine):
         self._pack = Launcher(kernels.pack_kernel(architecture, self.tile), device)
         self._forward = Launcher(kernels.forward_kernel(*self._specialisation), device)
         self._pool = ThreadPoolExecutor(self.threads)
-        self._scratches: dict[int, Tensor] = {}
-        self._nothing = torch.empty(0, 0, device=device)
+        self._groups: dict[int, Groups] = {}
+        self._nothing = torch.empty(0, 0, 0, device=device)
 
     @functools.cached_property
     def _backward(self) -> Launcher:
@@ -51,8 +49,10 @@ class FusedEngine(Engine):
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         if self.device.type != "cpu":
             return super().update_normalizer(normalizer, obs)
-        moments = normalizer.count[None], normalizer.mean, normalizer.variance
-        self._update_normalizer(1, obs, *moments, normalizer.shift, normalizer.scale)
+        # A live rollout holds the old shift and scale.
+        shift, scale = normalizer.shift.clone(), normalizer.scale.clone()
+        self._update_normalizer(1, obs, normalizer.count, normalizer.mean, normalizer.variance, shift, scale)
+        normalizer.replace(shift=shift, scale=scale)
 
     def rollout(
         self,
@@ -77,21 +77,26 @@ class FusedEngine(Engine):
             return torch.empty_strided(shape, strides, dtype=dtype, device=self.device)
 
         obs, next_obs, states = buffer(task.obs_dim), buffer(task.obs_dim), buffer(task.state_dim)
-        actions, rewards, success, done = (
-            buffer(task.action_dim),
-            buffer(),
-            buffer(None, torch.bool),
-            buffer(None, torch.bool),
-        )
+        actions, rewards = buffer(task.action_dim), buffer()
+        success, done = buffer(None, torch.bool), buffer(None, torch.bool)
+        keep = differentiable and steps * num_envs * self.network.activations <= MAX_KEPT_FLOATS
+        activations = buffer(self.network.activations) if keep else self._nothing
         envs.state, envs.age, envs.used = envs.state.clone(), envs.age.clone(), envs.used.clone()
-        record = Record(packed, torch.stack([normalizer.shift, normalizer.scale]), noise, states, actions, done)
+        record = Record(packed, normalizer.shift, normalizer.scale, noise, states, actions, done, activations)
         outputs, limits = (obs, next_obs, rewards, success), (task.horizon, terminate)
         self._launch(self._forward, record, *outputs, *limits, envs.starts, envs.state, envs.age, envs.used)
 
         if differentiable:
             with torch.enable_grad():
                 rewards, next_obs = _Rollout.apply(weights, self, record, min(seg or steps, steps), (rewards, next_obs))
-        return Trajectory(obs, actions, rewards, next_obs, success, success & terminate, done, states)
+        terminated = success if terminate else torch.zeros_like(success)
+        return Trajectory(obs, actions, rewards, next_obs, success, terminated, done, states)
+
+    def reward_gradient(self, policy: Policy, trajectory: Trajectory, weights: Tensor) -> Tensor:
+        node: Any = trajectory.rewards.grad_fn
+        if not hasattr(node, "gradient"):  # The caller has reshaped the rewards.
+            return super().reward_gradient(policy, trajectory, weights)
+        return node.gradient(weights, None)
 
     def weight_gradient(
         self, record: "Record", seg: int, d_rewards: Tensor | None, d_next_obs: Tensor | None
@@ -102,43 +107,29 @@ class FusedEngine(Engine):
             d_next_obs = self._nothing
         elif d_next_obs.stride(-1) != 1:
             d_next_obs = d_next_obs.contiguous()
-        d_states = record.states.new_empty(record.states.shape[1:])
-        scratches = self._launch(self._backward, record, seg, d_rewards, d_next_obs, d_states)
-        return scratches[:, : self.network.size].sum(0)
+        return self._launch(self._backward, record, seg, d_rewards, d_next_obs).gradient()
 
-    def _launch(self, launcher: Launcher, record: "Record", *arguments: Any) -> Tensor:
-        """Run a kernel on every group of envs, on as many threads as they keep busy. Returns their scratch."""
+    def _launch(self, launcher: Launcher, record: "Record", *arguments: Any) -> Groups:
+        """Run a kernel on every group of envs, on as many threads as they keep busy."""
         steps, num_envs = record.done.shape
-        size = self._group_size(num_envs)
-        groups = -(-num_envs // size)
-        if groups not in self._scratches:
-            self._scratches[groups] = record.packed.new_zeros(groups, self.network.scratch_size)
-        arguments = size, self.constants, record.packed, self._scratches[groups], *record[1:], *arguments
-
-        threads = max(1, min(self.threads, groups, steps * num_envs // MIN_STEPS_A_THREAD))
-        edges = [groups * thread // threads for thread in range(threads + 1)]
-        # A kernel releases the GIL.
-        others = [self._pool.submit(launcher, end - first, first, *arguments) for first, end in pairwise(edges[1:])]
-        launcher(edges[1], 0, *arguments)
-        for other in others:
-            other.result()
-        return self._scratches[groups]
-
-    def _group_size(self, num_envs: int) -> int:
-        if self.device.type == "cpu":
-            return CPU_GROUP_SIZE * -(-num_envs // (CPU_GROUP_SIZE * CPU_GROUPS))
-        return -(-num_envs * self.network.scratch_size // CUDA_SCRATCH_FLOATS)
+        if num_envs not in self._groups:
+            self._groups[num_envs] = Groups(num_envs, self.network, self.device, self._pool)
+        groups, threads = self._groups[num_envs], min(self.threads, steps * num_envs // MIN_STEPS_A_THREAD)
+        groups.launch(launcher, threads, self.constants, *record, *arguments)
+        return groups
 
 
 class Record(NamedTuple):
     """What the backward pass needs. Nothing in it is written again, so many rollouts can be alive at once."""
 
     packed: Tensor
-    normalizer: Tensor
+    shift: Tensor
+    scale: Tensor
     noise: Tensor
     states: Tensor
     actions: Tensor
     done: Tensor
+    activations: Tensor  # Empty if they are to be computed again.
 
 
 class _Rollout(torch.autograd.Function):

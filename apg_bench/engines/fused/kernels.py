@@ -1,8 +1,7 @@
 """A rollout and its gradient. Arrays are [time, env].
 
 A thread takes a group of envs, a tile of them at a time, and loops over time: a tile's envs share each load
-of the weights. The backward pass computes the activations again, a few steps at a time, which is faster
-than reading them back from memory.
+of the weights. Where `activations` is empty, the backward pass computes them again, a few steps at a time.
 """
 
 import functools
@@ -53,25 +52,23 @@ def forward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -
     State, Obs, Action = vector(task.state_dim), vector(task.obs_dim), vector(task.action_dim)
     Constants, step, observe = task.constants, clipped_step(task), task.observe
     network = tiled_network(architecture, tile)
-    set_input, forward, output, std = (
-        network.set_input,
-        network.sweep("forward", tile, True),
-        network.output,
-        network.std,
-    )
+    forward, as_input, set_input = network.sweep("forward", tile, True), network.as_input, network.set_input
+    output, std, keep = network.output, network.std, network.keep
 
     @wp.kernel(**KERNEL_OPTIONS)
     def roll_forward(
         first_group: int,
         group_size: int,
+        scratches: wp.array2d[float],
         constants: Constants,
         packed: Floats,
-        scratches: wp.array2d[float],
-        normalizer: wp.array[Obs],  # The shift and the scale.
+        shifts: Floats,
+        scales: Floats,
         noise: wp.array2d[Action],
         states: wp.array2d[State],
         actions: wp.array2d[Action],
         dones: wp.array2d[wp.bool],
+        activations: wp.array3d[float],
         observations: wp.array2d[Obs],
         next_observations: wp.array2d[Obs],
         rewards: wp.array2d[float],
@@ -84,7 +81,7 @@ def forward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -
         used: wp.array[int],
     ) -> None:
         group = first_group + wp.tid()
-        shift, scale = Obs(normalizer[0]), Obs(normalizer[1])
+        shift, scale = as_input(shifts), as_input(scales)
         scratch, sigma, end = scratches[group], std(packed), wp.min((group + 1) * group_size, noise.shape[1])
         for first in range(group * group_size, end, tile):
             last = wp.min(first + tile, end)
@@ -97,6 +94,8 @@ def forward_kernel(task: StepFunctions, architecture: Architecture, tile: int) -
                 for env in range(first, last):
                     state = env_states[env]
                     action = output(packed, scratch, env - first) + wp.cw_mul(sigma, noise[t, env])
+                    if activations.shape[0] > 0:
+                        keep(scratch, env - first, activations[t, env])
                     states[t, env] = state
                     actions[t, env] = action
                     after, reward, success = step(state, action, constants)
@@ -122,7 +121,8 @@ def backward_kernel(task: StepFunctions, architecture: Architecture, tile: int) 
     Constants, step, observe = task.constants, clipped_step(task), task.observe
     network = tiled_network(architecture, tile)
     forward, backward = network.sweep("forward", CHUNK * tile, False), network.sweep("backward", tile, True)
-    set_input, set_output_gradient = network.set_input, network.set_output_gradient
+    as_input, set_input, recall = network.as_input, network.set_input, network.recall
+    set_output_gradient, States = network.set_output_gradient, wp.types.matrix((tile, task.state_dim), float)
     input_gradient, add_log_std_gradient = network.input_gradient, network.add_log_std_gradient
     clear_gradient, accumulate, std = network.clear_gradient, network.accumulate, network.std
 
@@ -145,38 +145,43 @@ def backward_kernel(task: StepFunctions, architecture: Architecture, tile: int) 
     def roll_backward(
         first_group: int,
         group_size: int,
+        scratches: wp.array2d[float],
         constants: Constants,
         packed: Floats,
-        scratches: wp.array2d[float],
-        normalizer: wp.array[Obs],  # The shift and the scale.
+        shifts: Floats,
+        scales: Floats,
         noise: wp.array2d[Action],
         states: wp.array2d[State],
         actions: wp.array2d[Action],
         dones: wp.array2d[wp.bool],
+        activations: wp.array3d[float],
         seg: int,
         d_rewards: wp.array2d[float],
         d_next_obs: wp.array2d[Obs],  # Empty if no loss reads the observations.
-        d_states: wp.array[State],  # Working memory: the adjoint that each env carries back in time.
     ) -> None:
         group, steps = first_group + wp.tid(), noise.shape[0]
-        shift, scale = Obs(normalizer[0]), Obs(normalizer[1])
+        shift, scale = as_input(shifts), as_input(scales)
         scratch, sigma, end = scratches[group], std(packed), wp.min((group + 1) * group_size, noise.shape[1])
         clear_gradient(scratch)
         for first in range(group * group_size, end, tile):
             last = wp.min(first + tile, end)
+            d_states = States()  # The adjoint that each env carries back in time.
             for begin in range((steps - 1) // CHUNK * CHUNK, -1, -CHUNK):
                 # Rows past the last step or env get no gradient, and so add nothing.
                 for row in range(CHUNK * tile):
                     when, which = wp.min(begin + row // tile, steps - 1), wp.min(first + row % tile, last - 1)
                     set_input(scratch, row, wp.cw_mul(observe(states[when, which], constants) - shift, scale))
                     set_output_gradient(scratch, row, Action())
-                forward(packed, scratch, 0)
+                    if activations.shape[0] > 0:
+                        recall(scratch, row, activations[when, which])
+                if activations.shape[0] == 0:
+                    forward(packed, scratch, 0)
                 for t in range(begin + CHUNK - 1, begin - 1, -1):
                     rows, live = (t - begin) * tile, wp.where(t < steps, last, first)
                     is_cut = (t + 1) % seg == 0 or t + 1 == steps
                     for env in range(first, live):
                         state, action = states[t, env], actions[t, env]
-                        d_after = wp.where(is_cut or dones[t, env], State(), d_states[env])
+                        d_after = wp.where(is_cut or dones[t, env], State(), d_states[env - first])
                         if d_next_obs.shape[0] > 0:  # noqa: SIM102
                             if wp.length_sq(d_next_obs[t, env]) != 0.0:
                                 after, _reward, _success = step(state, action, constants)
@@ -184,13 +189,13 @@ def backward_kernel(task: StepFunctions, architecture: Architecture, tile: int) 
                         d_state, d_action, _c, _d_after, _d_reward = wp.grad(weighted_step)(
                             state, action, constants, d_after, d_rewards[t, env]
                         )
-                        d_states[env] = d_state
+                        d_states[env - first] = d_state
                         set_output_gradient(scratch, rows + env - first, d_action)
                         add_log_std_gradient(scratch, wp.cw_mul(d_action, wp.cw_mul(sigma, noise[t, env])))
                     backward(packed, scratch, rows)
                     for env in range(first, live):
                         d_obs = wp.cw_mul(input_gradient(scratch, rows + env - first), scale)
-                        d_states[env] = d_states[env] + through_observe(states[t, env], constants, d_obs)
+                        d_states[env - first] += through_observe(states[t, env], constants, d_obs)
                 accumulate(scratch)
 
     return roll_backward

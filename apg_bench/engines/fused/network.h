@@ -2,7 +2,7 @@
 
 template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
     // The narrow sides are padded to whole lanes.
-    static constexpr int INS = (IN + 15) / 16 * 16, OUTS = (OUT + 15) / 16 * 16;
+    static constexpr int INS = (IN + 15) / 16 * 16, OUTS = (OUT + LANE - 1) / LANE * LANE;
     static constexpr int NORMED = LAYER_NORM ? WIDTH : 16;
 
     // Exactly the flat tensor of `Architecture.shapes`.
@@ -20,9 +20,10 @@ template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
     };
 
     struct Layer {
-        float hidden[WIDTH], delta[WIDTH];
-        float unit[NORMED], d_shift[NORMED], inverse_std[16];
+        float hidden[WIDTH], unit[NORMED], inverse_std[16];
+        float delta[WIDTH], d_shift[NORMED];
     };
+    static constexpr int KEPT = LAYER_NORM ? 2 * WIDTH + 1 : WIDTH;  // The floats of a layer that `forward` fills.
     struct Row {
         float input[INS], output[OUTS], d_output[OUTS], d_input[INS];
         Layer layers[2];
@@ -51,6 +52,14 @@ template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
         through<ROWS, WIDTH, WIDTH>(rows->layers[0].hidden, weights.w2, rows->layers[1].hidden);
         for (int r = 0; r < ROWS; ++r) activate(weights.vectors[1], rows[r].layers[1]);
         if constexpr (WITH_OUTPUT) through<ROWS, WIDTH, OUTS>(rows->layers[1].hidden, packed.w3, rows->output);
+    }
+
+    CUDA_CALLABLE static void keep(const Row& row, float* kept) {
+        for (int l = 0; l < 2; ++l) each<KEPT>([&](auto at) { at(kept + l * KEPT) = at((float*)&row.layers[l]); });
+    }
+
+    CUDA_CALLABLE static void recall(Row& row, const float* kept) {
+        for (int l = 0; l < 2; ++l) each<KEPT>([&](auto at) { at((float*)&row.layers[l]) = at(kept + l * KEPT); });
     }
 
     template <int ROWS, bool WITH_INPUT> CUDA_CALLABLE static void backward(const Packed& packed, Row* rows) {

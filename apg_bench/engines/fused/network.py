@@ -38,6 +38,7 @@ class WarpNetwork:
         inputs, width, outputs = architecture.inputs, architecture.width, architecture.outputs
         Input, Output = vector(inputs), vector(outputs)
         self.size = sum(architecture.sizes)
+        self.activations = 2 * (2 * width + 1 if architecture.layer_norm else width)  # A row's, for `keep`.
         # Upper bounds in floats, which the compiler checks.
         narrow = inputs + outputs + 32
         self.packed_size = self.size + width * (width + narrow) + 64
@@ -46,7 +47,7 @@ class WarpNetwork:
             using Net = apg::Network<{inputs}, {width}, {outputs}, {int(architecture.layer_norm)}>;
             using Scratch = Net::Scratch<{rows}>;
             static_assert(Net::SIZE == {self.size} && sizeof(Net::Packed) <= 4 * {self.packed_size});
-            static_assert(sizeof(Scratch) <= 4 * {self.scratch_size});
+            static_assert(sizeof(Scratch) <= 4 * {self.scratch_size} && 2 * Net::KEPT == {self.activations});
         """
         native = self._native
 
@@ -58,6 +59,15 @@ class WarpNetwork:
 
         @wp.func_native(native(f"for (int i = 0; i < {inputs}; ++i) ROWS[row].input[i] = x[i];"))
         def set_input(scratch: Floats, row: int, x: Input) -> None: ...
+
+        @wp.func_native(_vector(inputs, "values.data[i]"))
+        def as_input(values: Floats) -> Input: ...
+
+        @wp.func_native(native("Net::keep(ROWS[row], activations.data);"))
+        def keep(scratch: Floats, row: int, activations: Floats) -> None: ...
+
+        @wp.func_native(native("Net::recall(ROWS[row], activations.data);"))
+        def recall(scratch: Floats, row: int, activations: Floats) -> None: ...
 
         @wp.func_native(native(_vector(outputs, "ROWS[row].output[i] + PACKED.weights.bias[i]")))
         def output(packed: Floats, scratch: Floats, row: int) -> Output: ...
@@ -87,7 +97,7 @@ class WarpNetwork:
         self.pack, self.clear_gradient, self.accumulate = pack, clear_gradient, accumulate
         self.set_input, self.output, self.log_std, self.std = set_input, output, log_std, std
         self.set_output_gradient, self.input_gradient = set_output_gradient, input_gradient
-        self.add_log_std_gradient = add_log_std_gradient
+        self.add_log_std_gradient, self.as_input, self.keep, self.recall = add_log_std_gradient, as_input, keep, recall
 
     def sweep(self, direction: str, rows: int, to_the_end: bool) -> Any:
         """The "forward" or "backward" pass on so many rows, with or without its last, narrow product."""
