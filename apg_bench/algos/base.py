@@ -34,6 +34,11 @@ class Context:
     def critic_lr(self) -> float:
         return (self.config.critic_lr or self.config.lr) * self.lr_fraction
 
+    @property
+    def fuses_updates(self) -> bool:
+        """Whether to learn with the one-thread kernels, which are for CPUs."""
+        return self.engine.name == "fused" and self.engine.device.type == "cpu"
+
     def collect(self, state: TrainState, **how: Any) -> Trajectory:
         """Roll the training envs on from where they are."""
         engine, steps = self.engine, self.config.budget.rollout_steps

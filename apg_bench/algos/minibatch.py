@@ -36,7 +36,7 @@ def descend(
 
     It stops before a step that is not finite. The metrics are the last minibatch's.
     """
-    if context.engine.name == "fused" and context.engine.device.type == "cpu":
+    if context.fuses_updates:
         from apg_bench.algos.minibatch_fused import descend_in_one_kernel
 
         return descend_in_one_kernel(state, context, order, value, actor)

@@ -26,7 +26,7 @@ def descend_in_one_kernel(
 ) -> Metrics:
     if "descend" not in context.scratch:
         kernel = descent_kernel(state.policy.actor.architecture, state.critic.architecture, actor is not None)
-        buffers = [_buffers(network) for network in (state.critic, state.policy.actor)]
+        buffers = [buffers_for(network) for network in (state.critic, state.policy.actor)]
         context.scratch["descend"] = Launcher(kernel, order.device), *buffers
     launch, critic_buffers, actor_buffers = context.scratch["descend"]
     adam, metrics = context.config.adam, torch.zeros(len(METRICS))
@@ -42,13 +42,14 @@ def descend_in_one_kernel(
     return dict(zip(METRICS, metrics.tolist(), strict=True))
 
 
-def _buffers(network: Network) -> tuple[Tensor, Tensor]:
+def buffers_for(network: Network) -> tuple[Tensor, Tensor]:
+    """Room for the packed weights, and scratch for `ROWS` rows."""
     sizes = warp_network(network.architecture, ROWS)
     return torch.empty(sizes.packed_size), torch.zeros(sizes.scratch_size)
 
 
 def _trained(network: Network, optimizer: Adam) -> tuple[Tensor, ...]:
-    return network.weights, optimizer.momentum, optimizer.velocity, optimizer.steps[None]
+    return network.weights, optimizer.momentum, optimizer.velocity, optimizer.steps
 
 
 def _optimizer(network: WarpNetwork) -> tuple[Any, Any]:

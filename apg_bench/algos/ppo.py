@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
-from apg_bench.algos.returns import accumulate_backward, advantages
+from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import PPOSettings
 from apg_bench.engines.base import Trajectory
@@ -25,24 +26,20 @@ class PPO(PPOSettings, Algorithm):
         order = shuffled_minibatches(
             trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
         )
-        metrics = descend(state, context, order, *self.batches(trajectory, state, order, context.config.gamma))
+        metrics = descend(state, context, order, *self.batches(trajectory, state, order, context))
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     @torch.no_grad()
     def batches(
-        self, trajectory: Trajectory, state: TrainState, order: Tensor, gamma: float
+        self, trajectory: Trajectory, state: TrainState, order: Tensor, context: Context
     ) -> tuple[ValueBatch, ActorBatch]:
-        rewards = scaled_rewards(trajectory, state, gamma) if self.scale_rewards else trajectory.rewards
-        inputs, actions = (state.policy.normalizer(trajectory.obs).flatten(0, 1), trajectory.actions.flatten(0, 1))
+        rewards = scaled_rewards(trajectory, state, context.config.gamma) if self.scale_rewards else trajectory.rewards
+        inputs, values, advantage = estimate(trajectory, rewards, state, context, self.gae_lambda)
+        actions = trajectory.actions.flatten(0, 1)
         if state.policy.discrete or trajectory.noise is None:
             log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
         else:
             log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
-        values, next_values = _values(trajectory, state, inputs)
-        ends = trajectory.terminated, trajectory.done
-        advantage = advantages(
-            rewards, values.view(rewards.shape), next_values, *ends, gamma, self.gae_lambda
-        ).flatten()
 
         ordered = advantage[order]
         if self.normalize_advantages:
@@ -53,15 +50,6 @@ class PPO(PPOSettings, Algorithm):
             ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2),
             ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight),
         )
-
-
-def _values(trajectory: Trajectory, state: TrainState, inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """V at each step's observation [rows], and at its next [time, env], which is mostly the next step's."""
-    unseen = trajectory.done.clone()
-    unseen[-1] = True
-    both = state.critic(torch.cat([inputs, state.policy.normalizer(trajectory.next_obs[unseen])]))[:, 0]
-    values = both[: len(inputs)]
-    return values, values.view(unseen.shape).roll(-1, 0).masked_scatter_(unseen, both[len(inputs) :])
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

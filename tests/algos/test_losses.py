@@ -7,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apg_bench.algos.bootstraps import Critic, MonteCarlo
-from apg_bench.algos.ppo import PPO, scaled_rewards
+from apg_bench.algos.ppo import scaled_rewards
 from apg_bench.algos.returns import accumulate_backward, advantages
 from apg_bench.algos.td_lambda import TDLambda
-from apg_bench.config import components
 from apg_bench.engines.base import Trajectory
 
 REWARDS = [1.0, 2.0, 4.0, 8.0, 16.0]
@@ -45,10 +44,10 @@ def test_gae_with_a_termination_and_a_time_limit():
 
 
 def test_ppo_bootstraps_a_time_limit_from_the_observation_before_the_reset(state):
-    ppo: PPO = components.build({**learner("algo=ppo", "engine=torch").config.algo, "gae_lambda": 0}, "algo")
+    trainer = learner("algo=ppo", "engine=torch", "algo.gae_lambda=0", "gamma=0.5")
     steps = trajectory(terminated=[1], truncated=[3])
     steps.next_obs[3] = 70
-    value_batch, _ = ppo.batches(steps, state, torch.arange(5)[None], 0.5)
+    value_batch, _ = trainer.algorithm.batches(steps, state, torch.arange(5)[None], trainer.context)
     assert value_batch.targets.tolist() == [1 + 5, 2, 4 + 15, 8 + 35, 16 + 25]
 
 

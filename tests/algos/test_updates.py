@@ -5,6 +5,7 @@ from helpers import USER_DIR, learner, perturb, relative_error, seeded
 from apg_bench import UserError
 from apg_bench.agent.adam import clipped_step
 from apg_bench.agent.normalizer import Normalizer
+from apg_bench.algos.gae import estimate
 from apg_bench.algos.state import generator_for
 from apg_bench.bridge.launch import Launcher
 
@@ -31,6 +32,19 @@ def test_fused_updates_match_autograd(overrides):
     assert relative_error(changes[1][0], changes[0][0]) < 1e-3
     torch.testing.assert_close(changes[1][1], changes[0][1], rtol=1e-4, atol=1e-5)
     assert metrics[1] == pytest.approx(metrics[0], rel=1e-3, abs=1e-5)
+
+
+@pytest.mark.parametrize(("envs", "steps"), [(5, 13), (1, 8), (8, 1)])
+def test_fused_advantages_match_pytorch_through_successes_and_time_limits(envs, steps):
+    sizes = f"num_envs={envs}", f"algo.rollout_steps={steps}", "env.horizon=4", "env.tolerance=0.7"
+    fused, plain = (learner("algo=ppo", f"engine={engine}", *sizes) for engine in ("fused", "torch"))
+    perturb(state := fused.state)
+    trajectories = [fused.context.collect(state) for _ in range(8)]
+    assert any(each.terminated.any() for each in trajectories)
+    assert any((each.done & ~each.terminated).any() for each in trajectories)
+    for trajectory in trajectories:
+        both = (estimate(trajectory, 2 * trajectory.rewards, state, side.context, 0.8) for side in (fused, plain))
+        torch.testing.assert_close(*both, rtol=1e-5, atol=1e-5)
 
 
 def test_adam_and_clipping_match_pytorch():
