@@ -1,6 +1,8 @@
 """`apg-bench` and `launch.py`: the arguments of every command, and how errors end."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import sys
@@ -18,6 +20,9 @@ def launch() -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale cannot print "±", or users' text.
+    # Imports make millions of lasting objects. Searching them for cycles, also at exit, takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     sys.exit(run_command(sys.argv[1:] if arguments is None else arguments))
 
 
