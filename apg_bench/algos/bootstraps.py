@@ -8,12 +8,11 @@ from torch import Tensor
 
 from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Context, Metrics
-from apg_bench.algos.returns import Segments, accumulate_backward, segments_of
+from apg_bench.algos.returns import Segments, accumulate_backward, cached_segments, segments_of
 from apg_bench.algos.state import TrainState
 from apg_bench.config.algos import CriticSettings, MonteCarloSettings
 from apg_bench.config.fields import Settings
 from apg_bench.engines.base import Trajectory
-from apg_bench.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,15 +21,9 @@ class Bootstrap(Settings, ABC):
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
         """A scalar whose gradient reaches the actor, and never the critic's weights."""
 
-    def loss_and_gradient(
-        self, trajectory: Trajectory, state: TrainState, seg: int, context: Context
-    ) -> tuple[float, Tensor]:
-        """`policy_loss`, and its gradient in the actor's flat weights."""
-        config = context.config
-        loss = self.policy_loss(trajectory, state, seg, config.gamma)
-        if not loss.requires_grad:
-            raise UserError(f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why")
-        return loss.item(), torch.autograd.grad(loss, state.policy.actor.weights)[0]
+    def reward_weights(self, seg: int, context: Context) -> Tensor | None:
+        """[time, env], if the loss has the gradient of the rewards' sum with these weights. It is faster to find."""
+        return None
 
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
         """Train the critic, if there is one, after the actor's step."""
@@ -49,16 +42,12 @@ class MonteCarlo(MonteCarloSettings, Bootstrap):
         own = segments.returns(trajectory.rewards.detach()).mean(1, keepdim=True)
         return loss - (accumulate_backward(own, segments.discounts) - own).sum()
 
-    def loss_and_gradient(
-        self, trajectory: Trajectory, state: TrainState, seg: int, context: Context
-    ) -> tuple[float, Tensor]:
-        """The loss is linear in the rewards, so an engine can skip autograd, which is slow at few envs."""
-        engine, gamma = context.engine, context.config.gamma
-        if type(self).policy_loss is not MonteCarlo.policy_loss or not trajectory.rewards.requires_grad:
-            return super().loss_and_gradient(trajectory, state, seg, context)
-        with torch.no_grad():
-            loss = self.policy_loss(trajectory, state, seg, gamma).item()
-        return loss, engine.reward_gradient(state.policy, trajectory, segments_of(trajectory, seg, gamma).loss_weights)
+    def reward_weights(self, seg: int, context: Context) -> Tensor | None:
+        if type(self).policy_loss is not MonteCarlo.policy_loss:  # A subclass has a loss of its own.
+            return None
+        config, engine = context.config, context.engine
+        shape = config.budget.rollout_steps, config.num_envs
+        return cached_segments(shape, seg, config.gamma, engine.dtype, engine.device).loss_weights
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,9 @@ def advantages(
 class Segments:
     """A rollout of `shape` [time, env], cut every `length`; the last segment may be shorter."""
 
-    def __init__(self, shape: torch.Size, length: int, gamma: float, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], length: int, gamma: float, dtype: torch.dtype, device: torch.device
+    ) -> None:
         steps, envs = shape
         time = torch.arange(steps, device=device)
         self.first = time[::length]  # [segment]
@@ -56,9 +58,9 @@ class Segments:
         return weighted.unflatten(0, (-1, self.length)).sum(1)
 
 
-_cached_segments = functools.lru_cache(maxsize=32)(Segments)
+cached_segments = functools.lru_cache(maxsize=32)(Segments)
 
 
 def segments_of(trajectory: Trajectory, length: int, gamma: float) -> Segments:
     rewards = trajectory.rewards
-    return _cached_segments(rewards.shape, length, gamma, rewards.dtype, rewards.device)
+    return cached_segments(rewards.shape, length, gamma, rewards.dtype, rewards.device)

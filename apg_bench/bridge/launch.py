@@ -19,7 +19,7 @@ def current_stream(device: torch.device) -> Any:
 class Launcher(threading.local):
     """A kernel's launch, recorded once a thread and updated in place.
 
-    A tensor's leading dimensions are the array's, with any strides; the rest is one contiguous element.
+    An array's argument is a tensor, and that of a struct of arrays a tuple of tensors.
     """
 
     def __init__(self, kernel: wp.Kernel, device: torch.device) -> None:
@@ -29,29 +29,47 @@ class Launcher(threading.local):
         self.types = [argument.type for argument in kernel.adj.args]
         self.threads = 0
         self.previous: list[Any] = [None] * len(self.types)
-        self.arrays: dict[int, Any] = {}
+        self.views: dict[int, list[_View]] = {}
 
     def __call__(self, threads: int, *arguments: Any) -> None:
         if threads != self.threads:
             self.launch.set_dim(threads)
             self.threads = threads
+        views, previous = self.views, self.previous
         for index, value in enumerate(arguments):
-            if isinstance(value, Tensor):
-                layout = (value.shape, value.stride())
-                if layout != self.previous[index]:
-                    self._describe(index, value)
-                    self.previous[index] = layout
-                self.arrays[index].data = value.data_ptr()
-            elif value is not self.previous[index]:
+            if isinstance(value, tuple):
+                for view, tensor in zip(views.get(index) or self._bind_struct(index), value, strict=True):
+                    view.point_at(tensor)
+            elif isinstance(value, Tensor):
+                (views.get(index) or self._bind_array(index))[0].point_at(value)
+            elif value is not previous[index]:
                 self.launch.set_param_at_index(index, value)
-                self.previous[index] = value
+                previous[index] = value
         self.launch.launch(stream=current_stream(self.device) if self.device.type == "cuda" else None)
 
-    def _describe(self, index: int, tensor: Tensor) -> None:
-        array = self.arrays[index] = self.types[index].__ctype__()
-        array.ndim = self.types[index].ndim
-        tensor = torch.atleast_1d(tensor)
-        for axis in range(array.ndim):
-            array.shape[axis] = tensor.shape[axis]
-            array.strides[axis] = tensor.stride(axis) * tensor.element_size()
+    def _bind_array(self, index: int) -> list["_View"]:
+        array = self.types[index].__ctype__()
         self.launch.set_param_at_index_from_ctype(index, array)
+        return self.views.setdefault(index, [_View(array, self.types[index].ndim)])
+
+    def _bind_struct(self, index: int) -> list["_View"]:
+        struct, fields = self.types[index].ctype(), self.types[index].vars.items()
+        self.launch.set_param_at_index_from_ctype(index, struct)
+        return self.views.setdefault(index, [_View(getattr(struct, name), field.type.ndim) for name, field in fields])
+
+
+class _View:
+    """A kernel's array. A tensor's leading dimensions are the array's, with any strides; the rest is one element."""
+
+    def __init__(self, array: Any, dimensions: int) -> None:
+        self.array, array.ndim = array, dimensions
+        self.layout: Any = None
+
+    def point_at(self, tensor: Tensor) -> None:
+        array, layout = self.array, (tensor.shape, tensor.stride())
+        array.data = tensor.data_ptr()
+        if layout != self.layout:
+            self.layout, tensor = layout, torch.atleast_1d(tensor)
+            for axis in range(array.ndim):
+                array.shape[axis] = tensor.shape[axis]
+                array.strides[axis] = tensor.stride(axis) * tensor.element_size()

@@ -27,6 +27,7 @@ class TorchEngine(Engine):
         differentiable: bool = False,
         seg: int | None = None,
         terminate: bool = True,
+        reward_weights: Tensor | None = None,
     ) -> Trajectory:
         state, age, used = envs.state, envs.age, envs.used
         each_env = torch.arange(len(state), device=self.device)

@@ -37,6 +37,7 @@ class Trajectory:
     done: Tensor  # [time, env] bool: terminated, or at the time limit.
     states: Tensor | None = None  # [time, env, state], before the step.
     noise: Tensor | None = None  # [time, env, action]: what a training rollout's actions were drawn with.
+    gradient: Tensor | None = None  # In the actor's flat weights. With it, no other field carries gradients.
 
 
 @dataclass
@@ -65,16 +66,16 @@ class Engine(ABC):
         differentiable: bool = False,
         seg: int | None = None,
         terminate: bool = True,
+        reward_weights: Tensor | None = None,
     ) -> Trajectory:
         """Advance `envs` by one step for each row of `noise` [time, env, action], with auto-reset.
 
         Gradients are cut every `seg` steps and at an env's own resets. With `terminate`, success ends an
         episode. `restock` must have been called, since a rollout draws no random numbers.
-        """
 
-    def reward_gradient(self, policy: Policy, trajectory: Trajectory, weights: Tensor) -> Tensor:
-        """The actor's gradient of a differentiable rollout's rewards, summed with `weights` [time, env]."""
-        return torch.autograd.grad((trajectory.rewards * weights).sum(), policy.actor.weights)[0]
+        If the loss is the rewards' sum with `reward_weights` [time, env], an engine may skip autograd and
+        return that sum's `gradient`.
+        """
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         normalizer.update(obs)

@@ -44,6 +44,7 @@ class GymEngine(Engine):
         differentiable: bool = False,
         seg: int | None = None,
         terminate: bool = True,
+        reward_weights: Tensor | None = None,
     ) -> Trajectory:
         assert self._vector is not None and not differentiable
         steps = []

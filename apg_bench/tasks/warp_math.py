@@ -10,7 +10,10 @@ def wrap(angle: float) -> float:
 
 @wp.func
 def bell(distance: float, width: float) -> float:
-    return wp.exp(-distance * distance / (2.0 * width * width))
+    exponent = -distance * distance / (2.0 * width * width)
+    if exponent < -40.0:  # Far below any rounding, and on the way to subnormal floats, which are slow.
+        return 0.0
+    return wp.exp(exponent)
 
 
 @wp.func

@@ -7,6 +7,7 @@ import torch
 from helpers import ALL_TASKS, learner, perturb, relative_error, seeded
 
 from apg_bench.algos.bootstraps import MonteCarlo
+from apg_bench.algos.returns import segments_of
 from apg_bench.engines.fused.engine import FusedEngine
 from apg_bench.engines.fused.groups import shrinking_shares
 
@@ -35,10 +36,13 @@ class Problem:
         self.state.envs.age = torch.arange(envs, dtype=torch.int32, device=self.engine.device) % 3
         self.noise = 4 * self.engine.noise(STEPS, envs, self.state.generators["noise"])  # Some actions are clipped.
 
-    def rollout(self, seg=STEPS):
-        return self.engine.rollout(
-            self.state.policy, copy.copy(self.state.envs), self.noise, differentiable=True, seg=seg
-        )
+    def rollout(self, seg=STEPS, **how):
+        envs = copy.copy(self.state.envs)
+        return self.engine.rollout(self.state.policy, envs, self.noise, differentiable=True, seg=seg, **how)
+
+    def one_pass_gradient(self, seg=STEPS):
+        weights = segments_of(self.rollout(), seg, 0.9).loss_weights
+        return self.rollout(seg, reward_weights=weights).gradient
 
     def loss(self, seg=STEPS):
         return self.trainer.context.bootstrap.policy_loss(self.rollout(seg), self.state, seg, 0.9)
@@ -94,6 +98,8 @@ def assert_engines_agree(env, *overrides, seg):
     reference, fused = (Problem(env, f"engine={engine}", *overrides) for engine in ("torch", "fused"))
     torch.testing.assert_close(vars(fused.rollout()), vars(reference.rollout()), rtol=1e-3, atol=2e-4)
     assert relative_error(fused.gradient(seg), reference.gradient(seg)) < 1e-4
+    if "bootstrap=mc" in overrides:
+        assert relative_error(fused.one_pass_gradient(seg), reference.gradient(seg)) < 1e-4
 
 
 @pytest.mark.parametrize("device", ["cpu", cuda])
@@ -115,12 +121,15 @@ def test_the_tile_that_cuda_uses_gives_the_same_gradient(monkeypatch):
     assert relative_error(Problem("point_mass_navigate").gradient(), expected) < 1e-5
 
 
+@pytest.mark.parametrize("room", [0, 2**22], ids=["activations computed again", "activations kept"])
 @pytest.mark.parametrize("network", [[], ["network.width=37", "network.layer_norm=true"]])
-def test_activations_computed_again_give_the_same_gradient(network, monkeypatch):
-    problem = Problem("point_mass_navigate", "bootstrap=critic", *network)
-    expected = problem.gradient(4)
-    monkeypatch.setattr("apg_bench.engines.fused.engine.MAX_KEPT_FLOATS", 0)
-    assert relative_error(problem.gradient(4), expected) < 1e-6
+def test_one_pass_gives_the_rollout_and_gradient_of_two(network, room, monkeypatch):
+    monkeypatch.setattr("apg_bench.engines.fused.groups.MAX_KEPT_FLOATS", room)
+    problem = Problem("point_mass_navigate", *network, envs=21)
+    weights = torch.randn(STEPS, 21, generator=seeded())
+    one, two = problem.rollout(4, reward_weights=weights), problem.rollout(4)
+    (two.gradient,) = torch.autograd.grad((two.rewards * weights).sum(), problem.weights)
+    torch.testing.assert_close(vars(one), vars(two))
 
 
 class Doubled(MonteCarlo):
@@ -128,17 +137,10 @@ class Doubled(MonteCarlo):
         return 2 * super().policy_loss(*arguments)
 
 
-@pytest.mark.parametrize("engine", ["torch", "fused"])
-@pytest.mark.parametrize(("bootstrap", "shaped"), [(MonteCarlo(), False), (MonteCarlo(), True), (Doubled(), False)])
-def test_the_shortcut_around_autograd_gives_the_gradient_of_the_loss(engine, bootstrap, shaped):
-    problem = Problem("point_mass_navigate", f"engine={engine}", "gamma=0.9")
-    first, second = problem.rollout(4), problem.rollout(4)
-    if shaped:
-        first.rewards, second.rewards = first.rewards.exp(), second.rewards.exp()
-    loss, gradient = bootstrap.loss_and_gradient(first, problem.state, 4, problem.trainer.context)
-    expected = bootstrap.policy_loss(second, problem.state, 4, 0.9)
-    assert loss == expected.item()
-    assert relative_error(gradient, torch.autograd.grad(expected, problem.weights)[0]) < 1e-6
+def test_a_subclass_descends_its_own_loss():
+    plain, doubled = learner("seg=30"), learner("seg=30")
+    doubled.context.bootstrap = Doubled()
+    assert doubled.update().metrics["grad_norm"] == pytest.approx(2 * plain.update().metrics["grad_norm"], rel=1e-5)
 
 
 def test_a_live_rollout_keeps_the_normalizer_that_it_used():
@@ -159,6 +161,7 @@ def test_threads_do_not_change_a_bit():
     one, three = (Problem("point_mass_navigate", f"threads={count}", envs=1001) for count in (1, 3))
     assert isinstance(three.engine, FusedEngine) and three.engine.threads == 3
     assert torch.equal(one.gradient(), three.gradient())
+    assert torch.equal(one.one_pass_gradient(), three.one_pass_gradient())
     assert relative_error(three.gradient(), Problem("point_mass_navigate", "engine=torch", envs=1001).gradient()) < 1e-4
 
 

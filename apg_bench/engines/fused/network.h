@@ -1,8 +1,8 @@
 // agent/network.py on a few rows at a time: forward, backward and the weights' gradient.
 
 template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
-    // The narrow sides are padded to whole lanes.
-    static constexpr int INS = (IN + 15) / 16 * 16, OUTS = (OUT + LANE - 1) / LANE * LANE;
+    // The narrow sides are padded, to keep rows aligned.
+    static constexpr int INS = (IN + 15) / 16 * 16, OUTS = (OUT + 15) / 16 * 16;
     static constexpr int NORMED = LAYER_NORM ? WIDTH : 16;
 
     // Exactly the flat tensor of `Architecture.shapes`.
@@ -16,7 +16,7 @@ template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
     // The weights with their transposes, so that every product runs along rows.
     struct Packed {
         Weights weights;
-        alignas(64) float w1[WIDTH * INS], w2[WIDTH * WIDTH], w3[WIDTH * OUTS];
+        alignas(64) float w1[WIDTH * INS], w2[WIDTH * WIDTH];
     };
 
     struct Layer {
@@ -41,7 +41,6 @@ template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
         for (int j = 0; j < WIDTH; ++j) {
             for (int i = 0; i < INS; ++i) packed.w1[j * INS + i] = i < IN ? weights.w1[i * WIDTH + j] : 0;
             for (int i = 0; i < WIDTH; ++i) packed.w2[j * WIDTH + i] = weights.w2[i * WIDTH + j];
-            for (int i = 0; i < OUTS; ++i) packed.w3[j * OUTS + i] = i < OUT ? weights.w3[i * WIDTH + j] : 0;
         }
     }
 
@@ -51,7 +50,9 @@ template <int IN, int WIDTH, int OUT, bool LAYER_NORM> struct Network {
         for (int r = 0; r < ROWS; ++r) activate(weights.vectors[0], rows[r].layers[0]);
         through<ROWS, WIDTH, WIDTH>(rows->layers[0].hidden, weights.w2, rows->layers[1].hidden);
         for (int r = 0; r < ROWS; ++r) activate(weights.vectors[1], rows[r].layers[1]);
-        if constexpr (WITH_OUTPUT) through<ROWS, WIDTH, OUTS>(rows->layers[1].hidden, packed.w3, rows->output);
+        for (int r = 0; WITH_OUTPUT && r < ROWS; ++r)
+            for (int i = 0; i < OUT; ++i)
+                rows[r].output[i] = dot_product<WIDTH>(rows[r].layers[1].hidden, weights.w3 + i * WIDTH);
     }
 
     CUDA_CALLABLE static void keep(const Row& row, float* kept) {

@@ -13,8 +13,17 @@ typedef float Lane __attribute__((vector_size(32), aligned(4), may_alias));
 constexpr int TILE_LANES = 2;
 #endif
 inline Lane square_root(Lane x) { return __builtin_elementwise_sqrt(x); }
+inline float sum_of(Lane x) {
+    typedef float Quad __attribute__((vector_size(16)));
+    Quad sums = __builtin_shufflevector(x, x, 0, 1, 2, 3) + __builtin_shufflevector(x, x, 4, 5, 6, 7);
+#if defined(__AVX512F__)
+    sums += __builtin_shufflevector(x, x, 8, 9, 10, 11) + __builtin_shufflevector(x, x, 12, 13, 14, 15);
+#endif
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
 #endif
 CUDA_CALLABLE inline float square_root(float x) { return sqrtf(x); }
+CUDA_CALLABLE inline float sum_of(float x) { return x; }
 constexpr int LANE = sizeof(Lane) / sizeof(float);
 
 // `at(p)` is the lane, or the single float, at p[index].
@@ -41,8 +50,7 @@ template <int N> CUDA_CALLABLE inline float dot_product(const float* a, const fl
     float total = 0;
     for (int i = 0; i + LANE <= N; i += LANE) sums += *(const Lane*)(a + i) * *(const Lane*)(b + i);
     for (int i = N - N % LANE; i < N; ++i) total += a[i] * b[i];
-    for (int i = 0; i < LANE; ++i) total += ((const float*)&sums)[i];
-    return total;
+    return total + sum_of(sums);
 }
 
 // A minimax rational fit on [-8.3, 8.3], exact to float32 rounding. Unlike the library's tanh, it vectorises.
@@ -73,17 +81,22 @@ template <int M, int K, int N, int A_ROW, int A_COLUMN, int B_ROW, int C_ROW, bo
     // The sums stay in registers, and each piece of B that is loaded serves every row.
     template <int ROWS, int COLUMNS, typename At>
     CUDA_CALLABLE static void tile(const float* a, const float* b, float* c) {
-        typename At::Value sums[ROWS * COLUMNS] = {};
+        // A narrow tile would wait on its few sums, so it has several sets of them, which take turns.
+        constexpr int SUMS = ROWS * COLUMNS, SETS = SUMS <= 4 && K % 2 == 0 ? 2 : 1;
+        typename At::Value sums[SETS * SUMS] = {};
         constexpr int STEP = sizeof(sums[0]) / sizeof(float);
 #pragma unroll 2
-        for (int k = 0; k < K; ++k) {
+        for (int first = 0; first < K; first += SETS) {
 #pragma unroll
-            for (int i = 0; i < ROWS * COLUMNS; ++i)
-                sums[i] += a[i / COLUMNS * A_ROW + k * A_COLUMN] * At{i % COLUMNS * STEP}(b + k * B_ROW);
+            for (int j = 0; j < SETS * SUMS; ++j) {
+                const int i = j % SUMS, k = first + j / SUMS;
+                sums[j] += a[i / COLUMNS * A_ROW + k * A_COLUMN] * At{i % COLUMNS * STEP}(b + k * B_ROW);
+            }
         }
 #pragma unroll
-        for (int i = 0; i < ROWS * COLUMNS; ++i) {
+        for (int i = 0; i < SUMS; ++i) {
             const At at{i / COLUMNS * C_ROW + i % COLUMNS * STEP};
+            if constexpr (SETS == 2) sums[i] += sums[SUMS + i];
             at(c) = ADD ? at(c) + sums[i] : sums[i];
         }
     }
