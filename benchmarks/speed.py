@@ -88,7 +88,7 @@ def engines() -> Iterator[Row]:
 def threads() -> Iterator[Row]:
     """The matrix products show what the second core is worth at the time; a virtual one can be worth little."""
     os.sched_setaffinity(0, ALL_CORES[:2])
-    contenders = [partial(ours, 1_638_400, num_envs=1024, threads=count) for count in (2, 1)]
+    contenders = [partial(ours, 3_276_800, num_envs=1024, threads=count) for count in (2, 1)]
     two, one, *control = take_turns(*contenders, partial(products, 2), partial(products, 1), rounds=15)
     os.sched_setaffinity(0, ALL_CORES[:1])
     yield compare("APG, 1,024 envs: 2 threads against 1", two, one)

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import USER_DIR, learner, perturb, relative_error, seeded
+from helpers import CPU, USER_DIR, learner, perturb, relative_error, seeded
 
 from apg_bench import UserError
 from apg_bench.agent.adam import clipped_step
@@ -8,6 +8,7 @@ from apg_bench.agent.normalizer import Normalizer
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.state import generator_for
 from apg_bench.bridge.launch import Launcher
+from apg_bench.engines.fused.normalizer import normalizer_kernel
 
 
 @pytest.mark.parametrize(
@@ -65,6 +66,15 @@ def test_normalizer_matches_the_moments_of_all_that_it_saw():
         normalizer.update(batch)
     torch.testing.assert_close(normalizer.mean.float(), values.mean((0, 1)))
     torch.testing.assert_close(normalizer.variance.float(), values.var((0, 1), correction=0), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("size", [1, 14, 37])
+def test_the_normalizers_kernel_matches_pytorch_at_any_size(size):
+    plain, fused, launch = Normalizer(size), Normalizer(size), Launcher(normalizer_kernel(size), CPU)
+    for batch in (5 + 2 * torch.randn(6, 20, size, generator=seeded())).transpose(0, 1).split(7):
+        plain.update(batch)
+        launch(1, batch, fused.count, fused.mean, fused.variance, fused.shift, fused.scale)
+    torch.testing.assert_close(fused.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-6)
 
 
 def test_initial_networks_are_the_papers():

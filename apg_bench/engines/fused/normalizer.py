@@ -12,6 +12,23 @@ from apg_bench.tasks.warp_task import vector
 def normalizer_kernel(obs_dim: int) -> wp.Kernel:
     """`Normalizer.update`, in place, on one CPU thread."""
     Obs, Doubles, Sums = vector(obs_dim), wp.array[wp.float64], wp.types.vector(obs_dim, wp.float64)
+    Pair = wp.types.matrix((2, obs_dim), float)
+
+    # Warp's own vectors become a scalar and a shuffle for each element.
+    @wp.func_native(f"""
+        typedef float Row __attribute__((ext_vector_type({obs_dim})));
+        Row row = {{}}, origin = {{}}, total = {{}}, squares = {{}};
+        __builtin_memcpy(&origin, &centre, sizeof(centre));
+        for (int t = 0; t < obs.shape[0]; ++t) {{
+            __builtin_memcpy(&row, &wp::index(obs, t, env), sizeof(centre));
+            const Row centred = row - origin;
+            total += centred, squares += centred * centred;
+        }}
+        wp::mat_t<2, {obs_dim}, float> sums;
+        for (int i = 0; i < {obs_dim}; ++i) sums.data[0][i] = total[i], sums.data[1][i] = squares[i];
+        return sums;
+    """)
+    def sums_and_squares(obs: wp.array2d[Obs], env: int, centre: Obs) -> Pair: ...
 
     @wp.kernel(**KERNEL_OPTIONS)
     def update_normalizer(
@@ -21,13 +38,9 @@ def normalizer_kernel(obs_dim: int) -> wp.Kernel:
         for i in range(obs_dim):
             centre[i] = shift[i]
         for env in range(obs.shape[1]):
-            env_total, env_squares = Obs(), Obs()
-            for t in range(obs.shape[0]):
-                centred = obs[t, env] - centre
-                env_total = env_total + centred
-                env_squares = env_squares + wp.cw_mul(centred, centred)
-            total = total + Sums(env_total)
-            squares = squares + Sums(env_squares)
+            sums = sums_and_squares(obs, env, centre)
+            total = total + Sums(sums[0])
+            squares = squares + Sums(sums[1])
         if not wp.isfinite(squares):
             return
         rows, one = wp.float64(obs.shape[0]) * wp.float64(obs.shape[1]), wp.float64(1.0)
