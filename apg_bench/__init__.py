@@ -1,19 +1,26 @@
 """Analytic policy gradients, compared fairly with PPO. Importing this registers the Gymnasium envs."""
 
+import sys
+
+if sys.platform == "win32":
+    raise SystemExit("apg-bench runs on Linux and macOS. On Windows, use it inside WSL: `wsl --install`.")
+
 import gymnasium
 
+from apg_bench.aliases import OldModules
 from apg_bench.api import load_policy, load_results, make_task, train
 from apg_bench.errors import UserError
+from apg_bench.paths import CONF
 
 __all__ = ["UserError", "load_policy", "load_results", "make_task", "train"]
 
+sys.meta_path.append(OldModules())
+
+# Every built-in task that needs no key to be given.
 GYMNASIUM_IDS = {
-    "apg_bench/PointMassSimple-v0": "point_mass_simple",
-    "apg_bench/PointMassNavigate-v0": "point_mass_navigate",
-    "apg_bench/PushT-v0": "push_t",
-    "apg_bench/FrankaReach-v0": "franka_reach",
-    "apg_bench/PushTContact-v0": "push_t_contact",
-    "apg_bench/CartpoleSwingup-v0": "cartpole_swingup",
+    f"apg_bench/{path.stem.title().replace('_', '')}-v0": path.stem
+    for path in sorted((CONF / "env").glob("*.yaml"))
+    if b"???" not in path.read_bytes()
 }
 
 for _id, _name in GYMNASIUM_IDS.items():

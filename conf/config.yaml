@@ -16,6 +16,19 @@ seg: full
 critic_lr: null
 equalize_grad_steps: false
 max_skipped_updates: 10
+gradient_check: refuse
+allow_code_change: false
+adjoint_clip: null
+init_from: null
+
+network:
+  hidden: null  # The layers' widths, as in [128,64,32]; null is two layers of `width`.
+  critic_hidden: null  # null is the actor's.
+  activation: tanh
+  state_dependent_std: false
+  squash: false
+  _target_: null  # Your own nn.Module as the actor, as in my_file.MyNetwork
+  kwargs: {}
 
 eval:
   episodes: 1024

@@ -23,7 +23,7 @@ class Adam(nn.Module):
 
     def __init__(self, network: Network, config: AdamConfig) -> None:
         super().__init__()
-        weights = network.weights.detach()
+        self.config, weights = config, network.weights.detach()
         self.register_buffer("momentum", torch.zeros_like(weights))
         self.register_buffer("velocity", torch.zeros_like(weights))
         self.register_buffer("steps", torch.zeros((), device=weights.device))

@@ -1,7 +1,8 @@
-"""The two-layer tanh network of the actor and the critic, with its parameters in one flat tensor."""
+"""The multilayer perceptron of the actor and the critic, with its parameters in one flat tensor."""
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 LAYER_NORM_EPS = 1e-5
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "relu": F.relu, "elu": F.elu, "silu": F.silu}
 
 
 @dataclass(frozen=True)
@@ -17,21 +19,34 @@ class Architecture:
     width: int
     outputs: int
     layer_norm: bool
+    hidden: tuple[int, ...] | None = None  # None is two layers of `width`.
+    activation: str = "tanh"
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return (self.width, self.width) if self.hidden is None else self.hidden
+
+    @functools.cached_property
+    def layers(self) -> list[tuple[str, str]]:
+        """The names of each layer's matrix and vectors, the output layer's last."""
+        vectors = ["first", "second", *(f"hidden{number}" for number in range(3, len(self.widths) + 1))]
+        return [(f"w{number}", name) for number, name in enumerate([*vectors[: len(self.widths)], "bias"], 1)]
 
     @functools.cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The parameters in storage order, which the fused kernels rely on.
+        """The parameters in storage order, which checkpoints and kernels rely on.
 
-        Every matrix has rows of `width`. `first` and `second` hold a hidden layer's bias and, with
-        LayerNorm, its gain and shift. A critic leaves `log_std` unused.
+        A hidden layer's matrix is [from, to], and its vectors are its bias and, with LayerNorm, its gain and shift.
+        The output layer's matrix is [to, from]. A critic leaves `log_std` unused.
         """
-        rows = 3 if self.layer_norm else 1
+        (*hidden, (last, _)), sizes = self.layers, (self.inputs, *self.widths)
         return {
-            "w1": (self.inputs, self.width),
-            "w2": (self.width, self.width),
-            "w3": (self.outputs, self.width),
-            "first": (rows, self.width),
-            "second": (rows, self.width),
+            **{matrix: sizes[index : index + 2] for index, (matrix, _) in enumerate(hidden)},
+            last: (self.outputs, sizes[-1]),
+            **{
+                vectors: (3 if self.layer_norm else 1, size)
+                for (_, vectors), size in zip(hidden, self.widths, strict=True)
+            },
             "bias": (self.outputs,),
             "log_std": (self.outputs,),
         }
@@ -57,10 +72,11 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def initialize(self, output_gain: float, generator: torch.Generator, log_std: float = 0.0) -> None:
-        parts = self.architecture.unpack(self.weights)
-        for name, gain in ("w1", math.sqrt(2)), ("w2", math.sqrt(2)), ("w3", output_gain):
-            nn.init.orthogonal_(parts[name], gain, generator)
-        parts["first"][1:2] = parts["second"][1:2] = 1
+        parts, (*hidden, (last, _)) = self.architecture.unpack(self.weights), self.architecture.layers
+        for matrix, vectors in hidden:
+            nn.init.orthogonal_(parts[matrix], math.sqrt(2), generator)
+            parts[vectors][1:2] = 1
+        nn.init.orthogonal_(parts[last], output_gain, generator)
         parts["log_std"].fill_(log_std)
 
     @property
@@ -69,11 +85,25 @@ class Network(nn.Module):
 
     def forward(self, inputs: Tensor, weights: Tensor | None = None) -> Tensor:
         """[..., inputs] -> [..., outputs]. `weights` stand in for the network's own."""
-        parts = self.architecture.unpack(self.weights if weights is None else weights)
-        hidden = inputs
-        for matrix, vectors in (parts["w1"], parts["first"]), (parts["w2"], parts["second"]):
-            hidden = F.linear(hidden, matrix.T, vectors[0])
-            if self.architecture.layer_norm:
-                hidden = F.layer_norm(hidden, hidden.shape[-1:], vectors[1], vectors[2], LAYER_NORM_EPS)
-            hidden = hidden.tanh()
-        return F.linear(hidden, parts["w3"], parts["bias"])
+        return self.function(weights)(inputs)
+
+    def function(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """`forward` with the weights unpacked once, for the many calls of a rollout."""
+        architecture = self.architecture
+        parts, (*hidden, (last, _)) = (
+            architecture.unpack(self.weights if weights is None else weights),
+            architecture.layers,
+        )
+        layers = [(parts[matrix].T, *parts[vectors].unbind()) for matrix, vectors in hidden]
+
+        def through(values: Tensor) -> Tensor:
+            for matrix, bias, *gain_and_shift in layers:
+                values = F.linear(values, matrix, bias)
+                if gain_and_shift:
+                    values = F.layer_norm(
+                        values, values.shape[-1:], gain_and_shift[0], gain_and_shift[1], LAYER_NORM_EPS
+                    )
+                values = ACTIVATIONS[architecture.activation](values)
+            return F.linear(values, parts[last], parts["bias"])
+
+        return through

@@ -1,11 +1,19 @@
 """Running mean and variance, by Welford's method for batches."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+EPS = 1e-8
+ROUNDING = 4e-7  # An input that varies by less than this share of its size is constant.
+
 
 class Normalizer(nn.Module):
-    """Only `update` moves it. It replaces its tensors, so a live rollout keeps the ones it used."""
+    """Only `update` moves it. It replaces its tensors, so a live rollout keeps the ones it used.
+
+    A constant input is divided by its size, at least 1. Its deviation would magnify a later change without bound.
+    """
 
     count: Tensor
     mean: Tensor
@@ -15,7 +23,7 @@ class Normalizer(nn.Module):
 
     def __init__(self, size: int, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
-        self.register_buffer("count", torch.tensor(1e-4, dtype=torch.float64))
+        self.register_buffer("count", torch.tensor(0, dtype=torch.float64))
         self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
         self.register_buffer("shift", torch.zeros(size, dtype=dtype))
@@ -26,22 +34,31 @@ class Normalizer(nn.Module):
 
     def update(self, values: Tensor) -> None:
         """Take in [time, env, size]. A batch with a non-finite value is ignored."""
-        # Sums about the old mean lose little to cancellation, and take a fraction of torch.var_mean's time.
-        centred = values.detach() - self.shift
+        # Sums about the first row are exact for a constant, and take a fraction of torch.var_mean's time.
+        origin = values.detach()[0, 0]
+        centred = values.detach() - origin
         rows = values.shape[0] * values.shape[1]
         total = centred.sum(1).sum(0, dtype=torch.float64)
         squares = centred.square_().sum(1).sum(0, dtype=torch.float64)
         if not squares.sum().isfinite():
             return
         offset = total / rows
-        jump = offset + (self.shift - self.mean)
+        jump = offset + (origin - self.mean)
         count = self.count + rows
         share = rows / count
         spread = (squares / rows).addcmul_(offset, offset, value=-1).clamp_min_(0)
         variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
         mean = self.mean.addcmul(jump, share)
-        shift, scale = mean.to(values.dtype), (variance + 1e-8).rsqrt_().to(values.dtype)
-        self.replace(count=count, mean=mean, variance=variance, shift=shift, scale=scale)
+        size = mean.abs().clamp_min_(1)
+        scale = torch.where(variance > (ROUNDING * size).square(), (variance + EPS).rsqrt_(), 1 / size)
+        self.replace(
+            count=count, mean=mean, variance=variance, shift=mean.to(values.dtype), scale=scale.to(values.dtype)
+        )
+
+    @property
+    def tensors(self) -> Any:
+        """The buffers by name. Reading a module's attributes is slow."""
+        return self._buffers
 
     def replace(self, **buffers: Tensor) -> None:
         self._buffers.update(buffers)  # Assigning to a module's attributes is slow.

@@ -1,64 +1,127 @@
-"""The actor with its normaliser: a diagonal Gaussian, or a categorical for discrete actions."""
+"""The actor with its normaliser: a diagonal Gaussian, or categoricals for discrete actions."""
 
 import math
+from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.normalizer import Normalizer
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
+LOG_STD_RANGE = -5, 2  # Where the state decides it.
 
 
 class Policy(nn.Module):
-    def __init__(self, architecture: Architecture, discrete: bool, dtype: torch.dtype) -> None:
+    """A drawn action is what the distribution gives. The env gets its tanh if `squash` is set, and clips it."""
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        discrete: bool,
+        dtype: torch.dtype,
+        *,
+        choices: tuple[int, ...] = (),
+        state_dependent_std: bool = False,
+        squash: bool = False,
+        actor: Network | None = None,
+    ) -> None:
+        """`choices` has each discrete action's number of options. With `state_dependent_std`, half of the outputs
+        are log deviations."""
         super().__init__()
-        self.discrete = discrete
-        self.actor = Network(architecture).to(dtype)
+        self.discrete, self.choices = discrete, list(choices or [architecture.outputs])
+        self.state_dependent_std, self.squash = state_dependent_std, squash
+        self.actor = (actor or Network(architecture)).to(dtype)
         self.normalizer = Normalizer(architecture.inputs, dtype)
 
     def forward(self, obs: Tensor, noise: Tensor | None = None) -> Tensor:
-        """Observations [..., obs] -> unclipped actions [..., action], or indices [..., 1] if discrete.
+        """Observations [..., obs] -> unclipped actions [..., action], which are indices if discrete.
 
         `noise` [..., action] is standard normal. Without it the action is the greedy one.
         """
-        outputs = self.actor(self.normalizer(obs))
-        if not self.discrete:
-            return outputs if noise is None else outputs + self.actor.log_std.exp() * noise
-        if noise is not None:  # The Gumbel-max trick.
-            outputs = outputs - (-torch.special.log_ndtr(noise)).log()
-        return outputs.argmax(-1, keepdim=True)
+        return self.squashed(self.sampler()(obs, noise)[0])
+
+    def sampler(self) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
+        """(observations, noise) -> drawn actions and their log deviations, for as long as the weights stay."""
+        through, shift, scale, fixed = (
+            self.actor.function(),
+            self.normalizer.shift,
+            self.normalizer.scale,
+            self.actor.log_std,
+        )
+        fixed_std = fixed.exp()
+
+        def sample(obs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+            outputs = through((obs - shift) * scale)
+            if self.discrete:
+                if noise is not None:  # The Gumbel-max trick.
+                    outputs = outputs - (-torch.special.log_ndtr(noise)).log()
+                return torch.stack([part.argmax(-1) for part in outputs.split(self.choices, -1)], -1), fixed
+            if not self.state_dependent_std:
+                return outputs if noise is None else outputs.addcmul(fixed_std, noise), fixed
+            means, log_std = self.gaussian(outputs)
+            return means if noise is None else means.addcmul(log_std.exp(), noise), log_std
+
+        return sample
+
+    def squashed(self, drawn: Tensor) -> Tensor:
+        return drawn.tanh() if self.squash else drawn
+
+    def gaussian(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The actor's outputs -> means [..., action], and log deviations that broadcast against them."""
+        if not self.state_dependent_std:
+            return outputs, self.actor.log_std
+        means, log_std = outputs.chunk(2, -1)
+        return means, log_std.clamp(*LOG_STD_RANGE)
 
     def log_prob_and_entropy(self, inputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
-        """Normalised observations [..., obs] and actions -> log densities [...], and the mean entropy."""
+        """Normalised observations [..., obs] and drawn actions -> log densities [...], and the mean entropy.
+
+        Both are from before any squashing, which cancels in a ratio of densities.
+        """
         outputs = self.actor(inputs)
         if self.discrete:
-            log_probs = outputs.log_softmax(-1)
-            return log_probs.gather(-1, actions)[..., 0], -(log_probs.exp() * log_probs).sum(-1).mean()
-        log_std = self.actor.log_std
-        return self.log_prob_of_noise((actions - outputs) * (-log_std).exp()), (log_std + (0.5 + HALF_LOG_TAU)).sum()
+            log_probs = [part.log_softmax(-1) for part in outputs.split(self.choices, -1)]
+            chosen = [part.gather(-1, actions[..., index, None]) for index, part in enumerate(log_probs)]
+            joined = torch.cat(log_probs, -1)
+            return torch.cat(chosen, -1).sum(-1), -(joined.exp() * joined).sum(-1).mean()
+        means, log_std = self.gaussian(outputs)
+        log_probs = self.log_prob_of_noise((actions - means) * (-log_std).exp(), log_std)
+        return log_probs, (log_std + (0.5 + HALF_LOG_TAU)).sum(-1).mean()
 
-    def log_prob_of_noise(self, noise: Tensor) -> Tensor:
+    def log_prob_of_noise(self, noise: Tensor, log_std: Tensor | None = None) -> Tensor:
         """The log density [...] of the continuous action that `noise` [..., action] draws."""
-        return -(0.5 * noise.square() + (self.actor.log_std + HALF_LOG_TAU)).sum(-1)
+        return -(0.5 * noise.square() + ((self.actor.log_std if log_std is None else log_std) + HALF_LOG_TAU)).sum(-1)
+
+    def log_prob_of_squashed(self, drawn: Tensor, noise: Tensor, log_std: Tensor) -> Tensor:
+        """The log density [...] of the action that the env gets."""
+        log_prob = self.log_prob_of_noise(noise, log_std)
+        return log_prob - 2 * (math.log(2) - drawn - F.softplus(-2 * drawn)).sum(-1) if self.squash else log_prob
 
 
 class GreedyPolicy(nn.Module):
     """A trained policy for use outside the framework: raw observations in, the env's actions out."""
 
     action_map: Tensor
+    ignores_extra_obs = False  # Those that follow the ones it was trained on.
 
-    def __init__(self, policy: Policy, action_map: Tensor) -> None:
+    def __init__(
+        self, policy: Policy, action_map: Tensor, whole_numbers: bool = False, is_scalar: bool | None = None
+    ) -> None:
         """`action_map` [4, action] holds the scale, shift, low and high that fit actions to the env."""
         super().__init__()
-        self.policy = policy
+        self.policy, self.whole_numbers = policy, whole_numbers
+        self.is_scalar = policy.discrete if is_scalar is None else is_scalar
         self.register_buffer("action_map", action_map)
 
     def forward(self, obs: Tensor) -> Tensor:
-        """[..., obs] -> [..., action], or integers [...] if discrete."""
+        """[..., obs] -> [..., action]; for a Discrete space, integers [...]."""
         scale, shift, low, high = self.action_map.unbind()
-        actions = self.policy(obs)
+        obs = torch.as_tensor(obs, dtype=scale.dtype)
+        actions = self.policy(obs[..., : len(self.policy.normalizer.shift)] if self.ignores_extra_obs else obs)
         if self.policy.discrete:
-            return (actions + shift.long())[..., 0]
-        return torch.minimum(torch.maximum(actions * scale + shift, low), high)
+            return (actions + shift.long())[..., 0] if self.is_scalar else actions + shift.long()
+        fitted = torch.minimum(torch.maximum(actions * scale + shift, low), high)
+        return fitted.round().long() if self.whole_numbers else fitted

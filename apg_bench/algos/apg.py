@@ -5,36 +5,45 @@ SHAC is this algorithm with a short `window` and the TD(lambda) bootstrap.
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
-import torch
-
-from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Algorithm, Context, Metrics, Update
 from apg_bench.algos.state import TrainState
-from apg_bench.config.algos import APGSettings
-from apg_bench.errors import UserError
+from apg_bench.config.fields import Count
+from apg_bench.engines.autograd import gradients_of
 
 
 @dataclass(frozen=True, kw_only=True)
-class APG(APGSettings, Algorithm):
+class APG(Algorithm):
+    window: Count | None
+    grad_steps_per_iteration: Count
+
+    differentiates: ClassVar[bool] = True
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return self.window or horizon
+
+    def updates_per_iteration(self) -> int:
+        return self.grad_steps_per_iteration
+
     def update(self, state: TrainState, context: Context) -> Update:
         config, bootstrap, segment = context.config, context.bootstrap, context.segment
         window = config.budget.rollout_steps
         seg = min(segment.length(state, window if config.seg == "full" else config.seg, window), window)
 
-        reward_weights = bootstrap.reward_weights(seg, context)
-        trajectory = context.collect(state, differentiable=True, seg=seg, reward_weights=reward_weights)
-        loss, gradient = bootstrap.policy_loss(trajectory, state, seg, config.gamma), trajectory.gradient
-        metrics: Metrics = {"policy_loss": loss.item(), "seg": seg}
-        if not math.isfinite(metrics["policy_loss"]):
-            return Update(trajectory, metrics, finite=False)
-
-        if gradient is None:
-            if not loss.requires_grad:
-                raise UserError(f"the reward of env={config.env['name']} has no gradient; `apg-bench check` says why")
-            (gradient,) = torch.autograd.grad(loss, state.policy.actor.weights)
-        norm = clipped_step([(state.actor_optimizer, gradient, context.actor_lr)], config.max_grad_norm)
-        if not math.isfinite(norm):
+        if objective := bootstrap.own_objective(state, context):
+            trajectory = context.collect(state, seg=seg, objective=objective)
+            loss, gradient = bootstrap.loss_of(trajectory, seg, config.gamma), trajectory.gradient
+        else:
+            trajectory = context.collect(
+                state, differentiable=True, seg=seg, reward_weights=bootstrap.reward_weights(seg, context)
+            )
+            custom = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
+            loss, gradient = custom.item(), trajectory.gradient
+            gradient = gradients_of(custom, [state.policy.actor.weights])[0] if gradient is None else gradient
+        metrics: Metrics = {"policy_loss": loss, "seg": seg}
+        assert gradient is not None
+        if not math.isfinite(loss) or not math.isfinite(norm := context.updates.step(context.actor(state), gradient)):
             return Update(trajectory, metrics, finite=False)
         metrics |= {"grad_norm": norm, **segment.observe(state, gradient, window)}
         return Update(trajectory, metrics | bootstrap.fit(trajectory, state, seg, context))

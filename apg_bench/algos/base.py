@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from apg_bench.algos.state import TrainState
-from apg_bench.config.algos import AlgorithmSettings
+from apg_bench.config.components import AlgorithmSettings
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine, Trajectory
-
-Metrics = dict[str, float | Tensor]
+from apg_bench.updates.autograd import Updates
+from apg_bench.updates.batches import Metrics as Metrics
+from apg_bench.updates.batches import Trained
+from apg_bench.updates.native import NativeUpdates
 
 
 @dataclass
@@ -26,6 +28,15 @@ class Context:
     lr_fraction: float = 1.0
     scratch: dict[str, Any] = field(default_factory=dict)  # Buffers to use again; never saved.
 
+    def __post_init__(self) -> None:
+        self.updates = (NativeUpdates if self.engine.uses_kernels else Updates)(self.config.max_grad_norm)
+
+    def actor(self, state: TrainState) -> Trained:
+        return Trained(state.policy.actor, state.actor_optimizer, self.actor_lr)
+
+    def critic(self, state: TrainState) -> Trained:
+        return Trained(state.critic, state.critic_optimizer, self.critic_lr)
+
     @property
     def actor_lr(self) -> float:
         return self.config.lr * self.lr_fraction
@@ -36,8 +47,8 @@ class Context:
 
     @property
     def fuses_updates(self) -> bool:
-        """Whether to learn with the one-thread kernels, which are for CPUs."""
-        return self.engine.name == "fused" and self.engine.device.type == "cpu"
+        """Whether `updates` are kernels. An algorithm need not know."""
+        return self.engine.uses_kernels
 
     def collect(self, state: TrainState, **how: Any) -> Trajectory:
         """Roll the training envs on from where they are."""
@@ -45,7 +56,7 @@ class Context:
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
         trajectory = engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
-        trajectory.noise = noise
+        trajectory.noise = noise[..., : engine.task.action_dim] if engine.task.noise_dim else noise
         return trajectory
 
 
@@ -68,7 +79,5 @@ class Algorithm(AlgorithmSettings, ABC):
 def shuffled_minibatches(size: int, epochs: int, minibatches: int, generator: torch.Generator) -> Tensor:
     """Row indices [epochs * minibatches, size // minibatches]. Each epoch leaves out its own remainder."""
     rows = size // minibatches
-    orders = [
-        torch.randperm(size, generator=generator, device=generator.device)[: rows * minibatches] for _ in range(epochs)
-    ]
-    return torch.stack(orders).view(-1, rows)
+    orders = [torch.randperm(size, generator=generator, device=generator.device) for _ in range(epochs)]
+    return torch.stack(orders)[:, : rows * minibatches].reshape(-1, rows)

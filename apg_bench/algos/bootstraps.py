@@ -1,18 +1,19 @@
 """The paper's two estimates of the return beyond a segment. Neither is applied to the last segment."""
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from apg_bench.agent.adam import clipped_step
 from apg_bench.algos.base import Context, Metrics
-from apg_bench.algos.returns import Segments, accumulate_backward, cached_segments, segments_of
+from apg_bench.algos.minibatch import ValueBatch, descend
+from apg_bench.algos.returns import cached_segments, segments_of
 from apg_bench.algos.state import TrainState
-from apg_bench.config.algos import CriticSettings, MonteCarloSettings
-from apg_bench.config.fields import Settings
+from apg_bench.config.fields import Positive, Settings
 from apg_bench.engines.base import Trajectory
+from apg_bench.engines.objective import Objective
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,29 +22,54 @@ class Bootstrap(Settings, ABC):
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
         """A scalar whose gradient reaches the actor, and never the critic's weights."""
 
+    def objective(self, state: TrainState, gamma: float, shape: tuple[int, ...]) -> Objective | None:
+        """The same loss for a rollout of `shape` [time, env], if it has the form that engines differentiate quickest."""
+        return None
+
     def reward_weights(self, seg: int, context: Context) -> Tensor | None:
-        """[time, env], if the loss has the gradient of the rewards' sum with these weights. It is faster to find."""
+        """[time, env], if the loss has the gradient of the rewards' sum with these weights."""
         return None
 
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
         """Train the critic, if there is one, after the actor's step."""
         return {}
 
+    def own_objective(self, state: TrainState, context: Context) -> Objective | None:
+        """`objective`, unless a subclass has left it behind by overriding the loss."""
+        if not _keeps_objective(type(self)):
+            return None
+        config = context.config
+        if objective := self.objective(state, config.gamma, (config.budget.rollout_steps, config.num_envs)):
+            objective.adjoint_clip = config.adjoint_clip
+        return objective
+
+    def loss_of(self, trajectory: Trajectory, seg: int, gamma: float) -> float:
+        """The loss's value, after a rollout with the objective."""
+        assert trajectory.loss is not None
+        return trajectory.loss
+
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(MonteCarloSettings, Bootstrap):
+class MonteCarlo(Bootstrap):
     """The later segments' returns, detached: they change the loss's value, and not its gradient."""
 
+    def objective(self, state: TrainState, gamma: float, shape: tuple[int, ...]) -> Objective:
+        return Objective(gamma, 1 / shape[1])
+
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
-        segments = segments_of(trajectory, seg, gamma)
-        loss = (trajectory.rewards * segments.loss_weights).sum()
-        if seg >= trajectory.rewards.shape[0]:
-            return loss
-        own = segments.returns(trajectory.rewards.detach()).mean(1, keepdim=True)
-        return loss - (accumulate_backward(own, segments.discounts) - own).sum()
+        loss, to_go = evaluated(self, trajectory, state, seg, gamma)
+        return loss - to_go.flatten().dot(segments_of(trajectory, seg, gamma).bootstrap_shares)
+
+    def loss_of(self, trajectory: Trajectory, seg: int, gamma: float) -> float:
+        assert trajectory.loss is not None and trajectory.to_go is not None
+        if seg >= trajectory.to_go.shape[0]:
+            return trajectory.loss
+        return (
+            trajectory.loss - trajectory.to_go.view(-1).dot(segments_of(trajectory, seg, gamma).bootstrap_shares).item()
+        )
 
     def reward_weights(self, seg: int, context: Context) -> Tensor | None:
-        if type(self).policy_loss is not MonteCarlo.policy_loss:  # A subclass has a loss of its own.
+        if type(self).policy_loss is not MonteCarlo.policy_loss:
             return None
         config, engine = context.config, context.engine
         shape = config.budget.rollout_steps, config.num_envs
@@ -51,25 +77,38 @@ class MonteCarlo(MonteCarloSettings, Bootstrap):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Critic(CriticSettings, Bootstrap):
+class Critic(Bootstrap):
     """A critic at each segment's end, which takes one step a rollout towards the segments' scores."""
 
+    loss_weight: Positive
+
+    def objective(self, state: TrainState, gamma: float, shape: tuple[int, ...]) -> Objective:
+        return Objective(gamma, 1 / shape[1], ((state.critic, state.critic.weights),), bootstraps_last=False)
+
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
-        return -_scores(trajectory, state, segments_of(trajectory, seg, gamma)).sum(0).mean()
+        return evaluated(self, trajectory, state, seg, gamma)[0]
 
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
-        segments = segments_of(trajectory, seg, context.config.gamma)
-        with torch.no_grad():
-            targets = _scores(trajectory, state, segments)
-        error = (state.value(trajectory.obs[segments.first]) - targets).square().mean()
-        (gradient,) = torch.autograd.grad(self.loss_weight * error, state.critic.weights)
-        clipped_step([(state.critic_optimizer, gradient, context.critic_lr)], context.config.max_grad_norm)
-        return {"value_loss": error.detach()}
+        if (to_go := trajectory.to_go) is None:
+            _, to_go = evaluated(self, trajectory, state, seg, context.config.gamma)
+        scores, inputs = to_go[::seg].flatten(), state.policy.normalizer(trajectory.obs[::seg]).flatten(0, 1)
+        everything = torch.arange(scores.shape[0], device=scores.device)[None]
+        metrics = descend(state, context, everything, ValueBatch(inputs, scores, scores, weight=self.loss_weight))
+        return {"value_loss": metrics["value_loss"]}
 
 
-def _scores(trajectory: Trajectory, state: TrainState, segments: Segments) -> Tensor:
-    """Each segment's return plus its discounted value at the end: [segment, env]."""
-    returns, ends = segments.returns(trajectory.rewards), segments.last[:-1]
-    values = state.critic(state.policy.normalizer(trajectory.next_obs[ends]), state.critic.weights.detach())[..., 0]
-    beyond = segments.discounts[:-1] * values.masked_fill(trajectory.terminated[ends], 0)
-    return torch.cat([returns[:-1] + beyond, returns[-1:]])
+def evaluated(
+    bootstrap: Bootstrap, trajectory: Trajectory, state: TrainState, seg: int, gamma: float
+) -> tuple[Tensor, Tensor]:
+    """The loss of a bootstrap's objective under autograd, and its returns G [time, env]."""
+    objective = bootstrap.objective(state, gamma, trajectory.rewards.shape)
+    assert objective
+    ends = objective.ends(trajectory, seg)
+    terms = objective.terms(trajectory, state.policy.normalizer, ends)
+    return objective.loss(terms, ends), objective.to_go(terms, ends)
+
+
+@functools.cache
+def _keeps_objective(kind: type) -> bool:
+    first = next(base for base in kind.__mro__ if {"objective", "policy_loss", "reward_weights"} & vars(base).keys())
+    return "objective" in vars(first)

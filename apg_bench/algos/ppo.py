@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,14 +12,40 @@ from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import TrainState
-from apg_bench.config.algos import PPOSettings
+from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 
 MAX_SCALED_REWARD = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class PPO(PPOSettings, Algorithm):
+class PPO(Algorithm):
+    rollout_steps: Count
+    minibatches: Count
+    epochs: Count
+    gae_lambda: Fraction
+    clip: Positive
+    value_weight: NonNegative
+    entropy_weight: NonNegative
+    clip_value: bool
+    normalize_advantages: bool
+    scale_rewards: bool
+
+    unused_keys: ClassVar[tuple[str, ...]] = (
+        "seg",
+        "segment",
+        "bootstrap",
+        "equalize_grad_steps",
+        "ppo_batch",
+        "adjoint_clip",
+    )
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return self.rollout_steps
+
+    def grad_steps_per_update(self) -> int:
+        return self.epochs * self.minibatches
+
     def update(self, state: TrainState, context: Context) -> Update:
         trajectory = context.collect(state)
         if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
@@ -26,20 +53,22 @@ class PPO(PPOSettings, Algorithm):
         order = shuffled_minibatches(
             trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
         )
-        metrics = descend(state, context, order, *self.batches(trajectory, state, order, context))
+        value, actor = self.batches(trajectory, state, order, context)
+        metrics = descend(state, context, order, value, actor)
+        metrics["explained_variance"] = explained_variance(value)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
-    @torch.no_grad()
     def batches(
         self, trajectory: Trajectory, state: TrainState, order: Tensor, context: Context
     ) -> tuple[ValueBatch, ActorBatch]:
         rewards = scaled_rewards(trajectory, state, context.config.gamma) if self.scale_rewards else trajectory.rewards
         inputs, values, advantage = estimate(trajectory, rewards, state, context, self.gae_lambda)
         actions = trajectory.actions.flatten(0, 1)
-        if state.policy.discrete or trajectory.noise is None:
-            log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
-        else:
-            log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
+        with torch.no_grad():
+            if state.policy.discrete or state.policy.state_dependent_std or trajectory.noise is None:
+                log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
+            else:
+                log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
 
         ordered = advantage[order]
         if self.normalize_advantages:
@@ -50,6 +79,12 @@ class PPO(PPOSettings, Algorithm):
             ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2),
             ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight),
         )
+
+
+def explained_variance(batch: ValueBatch) -> float:
+    """The share of the returns' variance that the critic predicted: 1 is all of it, and 0 is no better than their mean."""
+    variance = batch.targets.var().item()
+    return 1 - (batch.targets - batch.values).var().item() / variance if variance else math.nan
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

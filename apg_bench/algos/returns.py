@@ -6,32 +6,8 @@ import torch
 from torch import Tensor
 
 from apg_bench.engines.base import Trajectory
-
-
-def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:
-    """y[t] = terms[t] + factors[t] * y[t + 1], with nothing after the end; not differentiable.
-
-    Doubling the span at each pass takes log2(time) operations where a loop over time takes `time`.
-    """
-    sums, steps, span = terms.clone(), terms.shape[0], 1
-    factors = factors[:-1]
-    while span < steps:
-        sums[:-span].add_(factors * sums[span:])
-        factors = factors[:-span] * factors[span:]
-        span *= 2
-    return sums
-
-
-def advantages(
-    rewards: Tensor, values: Tensor, next_values: Tensor, terminated: Tensor, cut: Tensor, gamma: float, lam: float
-) -> Tensor:
-    """Generalised advantage estimates; adding `values` gives the TD(lambda) targets.
-
-    `next_values` are taken before any reset, so a time limit bootstraps and only termination does not.
-    No later step counts towards a step where `cut` is set.
-    """
-    errors = rewards + gamma * next_values.masked_fill(terminated, 0) - values
-    return accumulate_backward(errors, (~cut).to(errors.dtype) * (gamma * lam))
+from apg_bench.engines.objective import accumulate_backward as accumulate_backward
+from apg_bench.updates.autograd import advantages as advantages
 
 
 class Segments:
@@ -49,6 +25,12 @@ class Segments:
         # [time, env]: each reward's share of minus the envs' mean return.
         self.loss_weights = (self.weights * (-1 / envs)).expand(shape)
         self.length = length
+        # [time * env]: the share of each segment's mean return in the earlier segments' Monte Carlo bootstraps.
+        shares = torch.zeros(shape, dtype=dtype, device=device)
+        shares[::length, :] = (
+            ((gamma**length) ** torch.arange(len(self.first), device=device).to(dtype)).cumsum(0)[:, None] - 1
+        ) / envs
+        self.bootstrap_shares = shares.flatten()
 
     def returns(self, rewards: Tensor) -> Tensor:
         """[segment, env]; the discount restarts at each segment."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from apg_bench.agent.adam import norm_of
 from apg_bench.algos.base import Metrics
 from apg_bench.algos.state import TrainState
-from apg_bench.config.algos import AdaptiveSettings, FixedSettings
-from apg_bench.config.fields import Settings
+from apg_bench.config.fields import Count, Fraction, Positive, Settings
+from apg_bench.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,18 +25,28 @@ class SegmentSchedule(Settings, ABC):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fixed(FixedSettings, SegmentSchedule):
+class Fixed(SegmentSchedule):
     def length(self, state: TrainState, seg: int, window: int) -> int:
         return seg
 
 
 @dataclass(frozen=True, kw_only=True)
-class Adaptive(AdaptiveSettings, SegmentSchedule):
+class Adaptive(SegmentSchedule):
     """Longer segments are less biased and noisier: grow while the gradient has signal, else shrink.
 
     Two gradients with signal power S and independent noise of power N have a cosine of about S / (S + N),
     so the running mean cosine c of successive gradients gives the ratio c / (1 - c) at no extra rollout.
     """
+
+    min_length: Count
+    max_length: Count
+    target_snr: Positive
+    rate: Positive
+    smoothing: Fraction
+
+    def __post_init__(self) -> None:
+        if self.min_length > self.max_length:
+            raise UserError(f"segment.min_length={self.min_length} is above segment.max_length={self.max_length}")
 
     def length(self, state: TrainState, seg: int, window: int) -> int:
         return round(state.memory.setdefault("segment_length", self._bounded(seg, window)))

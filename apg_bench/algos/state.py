@@ -11,11 +11,15 @@ from torch import Tensor
 from apg_bench.agent.adam import Adam
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.policy import Policy
+from apg_bench.agent.user_network import UserNetwork
+from apg_bench.algos.memory import Memory, storable
+from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine, Envs
+from apg_bench.errors import UserError
 
 log = logging.getLogger(__name__)
-STREAMS = ("weights", "starts", "noise", "minibatches", "evaluation", "analysis")
+STREAMS = ("weights", "starts", "noise", "minibatches", "evaluation", "analysis", "global", "extra weights")
 CPU = torch.device("cpu")
 
 
@@ -26,12 +30,35 @@ def generator_for(stream: str, *seeds: int, device: torch.device = CPU) -> torch
 
 
 def architecture_of(config: Config, task: Any) -> Architecture:
-    return Architecture(task.obs_dim, config.network.width, task.action_dim, config.network.layer_norm)
+    """The actor's."""
+    network = config.network
+    outputs = task.action_dim * (2 if network.state_dependent_std else 1)
+    return Architecture(
+        task.obs_dim, network.width, outputs, network.layer_norm, network.actor_widths, network.activation
+    )
 
 
 def new_policy(config: Config, task: Any) -> Policy:
-    discrete = not task.differentiable and task.discrete
-    return Policy(architecture_of(config, task), discrete, getattr(torch, config.dtype))
+    network, architecture, actor = config.network, architecture_of(config, task), None
+    choices = () if task.differentiable else task.choices
+    if choices and (network.state_dependent_std or network.squash):
+        raise UserError("network.state_dependent_std and network.squash are for continuous actions")
+    if network._target_:
+        seed = generator_for("weights", config.seed).initial_seed()
+        actor = UserNetwork(architecture, components.find(network._target_, "network"), network.kwargs, seed)
+    heads = {"state_dependent_std": network.state_dependent_std, "squash": network.squash}
+    return Policy(architecture, bool(choices), getattr(torch, config.dtype), choices=choices, actor=actor, **heads)
+
+
+def new_critic(config: Config, engine: Engine, generator: torch.Generator) -> Network:
+    network = config.network
+    critic = Network(
+        Architecture(
+            engine.task.obs_dim, network.width, 1, network.layer_norm, network.critic_widths, network.activation
+        )
+    )
+    critic.initialize(1.0, generator)
+    return critic.to(engine.device, engine.dtype)
 
 
 @dataclass
@@ -52,17 +79,19 @@ class TrainState:
     envs: Envs
     generators: dict[str, torch.Generator]
     counters: Counters = field(default_factory=Counters)
-    memory: dict[str, Any] = field(default_factory=dict)  # Components' own tensors and numbers, by name.
+    memory: dict[str, Any] = field(default_factory=Memory)  # What components remember, by name.
 
     @classmethod
     def initial(cls, config: Config, engine: Engine) -> "TrainState":
         network, device = config.network, engine.device
         policy = new_policy(config, engine.task)
-        critic = Network(Architecture(engine.task.obs_dim, network.width, 1, network.layer_norm))
         weights = generator_for("weights", config.seed)
         policy.actor.initialize(0.01, weights, network.init_log_std)
-        critic.initialize(1.0, weights)
-        policy, critic = policy.to(device), critic.to(device, engine.dtype)
+        if network.state_dependent_std and not network._target_:
+            policy.actor.architecture.unpack(policy.actor.weights.data)["bias"][engine.task.action_dim :] = (
+                network.init_log_std
+            )
+        policy, critic = policy.to(device), new_critic(config, engine, weights)
         streams = "starts", "noise", "minibatches"
         generators = {name: generator_for(name, config.seed, device=device) for name in streams}
         envs = engine.start(config.num_envs, generators["starts"])
@@ -78,7 +107,7 @@ class TrainState:
             "envs": vars(self.envs),
             "generators": {name: generator.get_state() for name, generator in self.generators.items()},
             "counters": asdict(self.counters),
-            "memory": self.memory,
+            "memory": storable(self.memory),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -87,9 +116,9 @@ class TrainState:
             getattr(self, name).load_state_dict(saved[name])
         self.envs = Envs(**{name: tensor.to(device) for name, tensor in saved["envs"].items()})
         self.counters = Counters(**saved["counters"])
-        self.memory = {
-            name: value.to(device) if isinstance(value, Tensor) else value for name, value in saved["memory"].items()
-        }
+        made, self.memory = self.memory, Memory()
+        self.memory.update(made)
+        self.memory.load(saved["memory"], device)
         for name, generator in self.generators.items():
             if saved["generators"][name].shape == generator.get_state().shape:
                 generator.set_state(saved["generators"][name])

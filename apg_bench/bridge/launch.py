@@ -22,10 +22,10 @@ class Launcher(threading.local):
     An array's argument is a tensor, and that of a struct of arrays a tuple of tensors.
     """
 
-    def __init__(self, kernel: wp.Kernel, device: torch.device) -> None:
+    def __init__(self, kernel: wp.Kernel, device: torch.device, block: int = 256) -> None:
         start_warp()
         self.device = device
-        self.launch = wp.Launch(kernel, wp.device_from_torch(device))
+        self.launch = wp.Launch(kernel, wp.device_from_torch(device), block_dim=block if device.type == "cuda" else 1)
         self.types = [argument.type for argument in kernel.adj.args]
         self.threads = 0
         self.previous: list[Any] = [None] * len(self.types)
@@ -73,3 +73,9 @@ class _View:
             for axis in range(array.ndim):
                 array.shape[axis] = tensor.shape[axis]
                 array.strides[axis] = tensor.stride(axis) * tensor.element_size()
+
+
+def warp_can_use(device: torch.device) -> bool:
+    """Warp needs a newer driver and GPU than PyTorch does."""
+    start_warp()
+    return device.type != "cuda" or (device.index or 0) < wp.get_cuda_device_count()

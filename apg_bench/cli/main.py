@@ -5,6 +5,7 @@ import atexit
 import gc
 import importlib
 import io
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -23,7 +24,13 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # Imports make millions of lasting objects. Searching them for cycles, also at exit, takes a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    sys.exit(run_command(sys.argv[1:] if arguments is None else arguments))
+    try:
+        sys.exit(run_command(sys.argv[1:] if arguments is None else arguments))
+    finally:
+        try:
+            sys.stdout.flush()  # argparse exits by itself after --help.
+        except BrokenPipeError:
+            _reader_left()
 
 
 def run_command(arguments: Sequence[str]) -> int:
@@ -40,12 +47,22 @@ def run_command(arguments: Sequence[str]) -> int:
     handler: Callable[[argparse.Namespace], int | None]
     handler = getattr(importlib.import_module(f"apg_bench.cli.{options.module}"), options.handler)
     try:
-        return handler(options) or 0
+        code = handler(options) or 0
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        return _reader_left()
     except (UserError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
+
+
+def _reader_left() -> int:
+    """As in `apg-bench status DIR | head`. Python would complain again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 141
 
 
 def _count(text: str) -> int:
@@ -94,7 +111,8 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--success", type=_rate, default=0.9, help="the success rate to time (default: 0.9)")
     report.add_argument("--threshold", type=float, help="the return to time (default: the paper's for the task)")
 
-    command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
+    evaluate = command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
+    evaluate.add_argument("--gym", metavar="ID", help="score it in this Gymnasium env, as in Ant-v5")
     render = command("render", "policies.render", "write a GIF or MP4 of a stored policy", "run", "overrides")
     render.add_argument("--episodes", type=_count, default=3)
     export = command("export", "policies.export", "write the greedy policy as ONNX and torch.export", "run")

@@ -18,7 +18,11 @@ def evaluate(options: Namespace) -> None:
     run = _open(options)
     from apg_bench.runs import evaluation
 
-    scores = evaluation.evaluate(run.engine, run.policy, run.config.eval.episodes, run.config.eval.seed)
+    episodes, seed = run.config.eval.episodes, run.config.eval.seed
+    if options.gym:
+        scores = evaluation.evaluate_in_gymnasium(run.task, run.greedy_policy().policy, options.gym, episodes, seed)
+    else:
+        scores = evaluation.evaluate(run.engine, run.policy, episodes, seed)
     print(to_json(scores, indent=2), end="")
 
 

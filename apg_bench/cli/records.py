@@ -5,6 +5,7 @@ from argparse import Namespace
 from apg_bench.errors import UserError
 from apg_bench.jobs.status import status_table
 from apg_bench.report.differences import compare_runs, compare_with_paper
+from apg_bench.runs.code import changed_files, describe_change
 from apg_bench.runs.directory import RunDirectory, find_runs
 
 
@@ -20,6 +21,8 @@ def diff(options: Namespace) -> None:
     if options.other:
         print(compare_runs(run, RunDirectory.existing(options.other)))
         return
+    if edited := changed_files(run, run.config()):
+        print(f"{describe_change(run, edited)}.\n")
     from apg_bench.config.composer import Composer
     from apg_bench.report.tables import PAPER_THRESHOLDS
 
@@ -42,7 +45,7 @@ def report(options: Namespace) -> None:
 
     tables = all_tables(results, options.success, options.threshold)
     for table in tables:
-        if table.title.startswith(("Final results", "Cost", "Left out")):
+        if table.title.startswith(("Final results", "Warnings", "Task metrics", "Cost", "Left out")):
             print(f"{table.title}\n{table.text()}\n")
     folder = options.output or options.directories[0] / "report"
     write_report(results, tables, folder)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import secrets
+import sys
 from argparse import Namespace
 from datetime import datetime
 from pathlib import Path
@@ -13,6 +14,7 @@ from apg_bench.config.composer import Composer, with_overrides
 from apg_bench.errors import UserError
 from apg_bench.jobs.execute import execute
 from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
+from apg_bench.runs.code import changed_files, describe_change
 from apg_bench.runs.directory import RunDirectory, find_runs
 
 
@@ -66,6 +68,8 @@ def reproduce(options: Namespace) -> int:
     if copy.path.resolve() == original.path.resolve():
         raise UserError("hydra.run.dir: a reproduction needs a directory of its own")
     config = with_overrides({**original.config(), "launcher": {"name": "basic"}}, changes)
+    if edited := changed_files(original, config.to_dict()):
+        print(f"Warning: {describe_change(original, edited)}.", file=sys.stderr)
     if code := execute({copy: config}, copy.path, is_sweep=False):
         return code
     matches = same_results(original, copy)

@@ -1,13 +1,20 @@
 """Which keys of a stored config affect results, and how two configs differ."""
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+from apg_bench.aliases import moved_from
+from apg_bench.config.components import settings_class
 from apg_bench.config.fields import flatten
+from apg_bench.errors import UserError
+
+__getattr__ = moved_from(__name__)
 
 # How and where a run executes. These may change when it is resumed.
 OPERATIONAL = {"device", "threads", "video", "checkpoint_seconds", "logger", "launcher", "code_dirs"}
-UNUSED_BY_PPO = {"seg", "segment", "bootstrap", "equalize_grad_steps", "ppo_batch"}
+OPERATIONAL |= {"gradient_check", "allow_code_change"}
 
 
 def identity(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -17,8 +24,20 @@ def identity(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def effective(config: Mapping[str, Any]) -> dict[str, Any]:
     """`identity` without the keys that the run's algorithm never reads."""
-    unused = UNUSED_BY_PPO if config["algo"]["_target_"] == "apg_bench.algos.ppo.PPO" else set()
+    unused = _unused_keys(config["algo"]["_target_"])
     return identity({key: value for key, value in config.items() if key not in unused})
+
+
+def _unused_keys(target: str) -> tuple[str, ...]:
+    """Reading a run must not run a user's code, so only built-in algorithms are asked."""
+    with suppress(UserError):
+        return settings_class(target, "algo").unused_keys if target.startswith("apg_bench.") else ()
+    return ()
+
+
+def canonical(keys: Mapping[str, Any]) -> str:
+    """Text that is the same for two flat mappings without `differences`."""
+    return json.dumps({key: value for key, value in keys.items() if value is not None}, sort_keys=True, default=str)
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

@@ -1,31 +1,74 @@
 """Components are dataclasses, named in YAML by `_target_`; the other keys are their fields."""
 
-import dataclasses
-import importlib
 import sys
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-from apg_bench.config import algos, tasks
-from apg_bench.config.fields import Settings, checked
+from apg_bench.config.fields import Count, Settings, checked, plain
+from apg_bench.config.outline import outline
+from apg_bench.config.user_modules import add_code_dirs as add_code_dirs
+from apg_bench.config.user_modules import import_module
 from apg_bench.errors import UserError
 
 Node = dict[str, Any]
 LABELS = ("name", "_target_")
+# Classes that were handed to `train()` and that no file can supply, by their targets.
+LIVE_CLASSES: dict[str, type] = {}
 
 
-def add_code_dirs(folders: Iterable[str]) -> None:
-    """Make the Python files in a user's folders importable."""
-    sys.path.extend(folder for folder in folders if folder not in sys.path)
+@dataclass(frozen=True, kw_only=True)
+class TaskSettings(Settings):
+    """What planning a run must know of a task."""
+
+    horizon: Count
+    terminate_on_success: bool = True
+
+    differentiable: ClassVar[bool] = True
+    supports_float64: ClassVar[bool] = True
+
+    @property
+    def step_limit(self) -> int:
+        """An episode's length, for planning."""
+        return self.horizon
+
+    def verify(self) -> None:
+        """Raise a UserError if a file or package that the task needs is unusable. It runs before any job starts."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlgorithmSettings(Settings):
+    """What the loop must know of an algorithm to plan its budget. An update is one rollout's learning."""
+
+    differentiates: ClassVar[bool] = False
+    unused_keys: ClassVar[tuple[str, ...]] = ()  # Top-level keys that it never reads, and reports leave out.
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return horizon
+
+    def grad_steps_per_update(self) -> int:
+        return 1
+
+    def updates_per_iteration(self) -> int:
+        """How many updates share a learning rate."""
+        return 1
 
 
 def settings_of(node: Mapping[str, Any], key: str) -> Any:
-    """The node's checked fields. For a built-in component this imports none of its code."""
-    target = _target(node, key)
-    twin = target.rpartition(".")[2] + "Settings"
-    light = getattr(tasks, twin, None) or getattr(algos, twin, None)
-    kind = light if light and target.startswith("apg_bench.") else _import(target, key)
-    return checked(kind, _fields(node), f"{key}.")
+    """The node's checked fields. For a built-in component this imports no PyTorch."""
+    return checked(settings_class(_target(node, key), key), _fields(node), f"{key}.")
+
+
+def settings_class(target: str, key: str) -> Any:
+    module, _, name = target.rpartition(".")
+    if module.startswith("apg_bench.") and module not in sys.modules:
+        try:
+            kind = getattr(outline(module), name)
+        except (OSError, AttributeError):
+            kind = None
+        if isinstance(kind, type) and issubclass(kind, Settings):
+            return kind
+    return _import(target, key)
 
 
 def build(node: Mapping[str, Any], key: str) -> Any:
@@ -35,7 +78,7 @@ def build(node: Mapping[str, Any], key: str) -> Any:
 
 def normalized(node: Mapping[str, Any], key: str) -> Node:
     """The node with every field present and of its declared type."""
-    fields = dataclasses.asdict(settings_of(node, key))
+    fields = plain(settings_of(node, key), f"{key}.")
     name = node.get("name") or node["_target_"].rpartition(".")[2]
     return {"name": str(name), "_target_": node["_target_"], **fields}
 
@@ -51,12 +94,24 @@ def _target(node: Mapping[str, Any], key: str) -> str:
     return target
 
 
-def _import(target: str, key: str) -> type[Settings]:
+def find(target: str, key: str) -> Any:
+    """What a `_target_` names."""
+    if target in LIVE_CLASSES:
+        return LIVE_CLASSES[target]
     module, _, name = target.rpartition(".")
+    if module == "__main__" and not hasattr(sys.modules[module], name):
+        raise UserError(
+            f"{key}._target_={target}: this class was defined in a script or notebook. Define it again and pass it "
+            "to the same train() call, or move it to a file of its own before training"
+        )
     try:
-        kind = getattr(importlib.import_module(module), name)
+        return getattr(import_module(module), name)
     except Exception as error:  # A user's file can raise anything.
         raise UserError(f"{key}._target_={target}: {type(error).__name__}: {error}") from error
+
+
+def _import(target: str, key: str) -> type[Settings]:
+    kind = find(target, key)
     if not (isinstance(kind, type) and issubclass(kind, Settings)):
         raise UserError(f"{key}._target_={target}: must subclass apg-bench's base class for '{key}'")
     return kind

@@ -1,6 +1,5 @@
 """From YAML files and overrides to typed configs. Hydra stops here."""
 
-import copy
 import dataclasses
 import functools
 import itertools
@@ -24,6 +23,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from apg_bench.config import overrides as syntax
 from apg_bench.config.fields import Count, Natural, Settings, checked, flatten
+from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config, PPOBatch
 from apg_bench.config.yaml_files import YamlSource, read_text
 from apg_bench.errors import UserError
@@ -135,8 +135,9 @@ class Composer:
         # Stored with the run, so that it opens from any working directory and on a compute node.
         if self.config_dir:
             values["code_dirs"] = [str(self.config_dir), str(Path.cwd())]
-        if isinstance(values.get("env"), dict) and values["env"].get("urdf"):
-            values["env"]["urdf"] = str(Path(str(values["env"]["urdf"])).expanduser().absolute())
+        named = {override.key_or_group for override in given}
+        if "network.width" in named and "network.hidden" not in named:  # It outranks a preset's `hidden`.
+            values["network"]["hidden"] = None
         return values
 
     def _needs_hydra(self, override: Override) -> bool:
@@ -193,7 +194,7 @@ def _alternatives(override: Override) -> list[str]:
 
 def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Config:
     """A stored config with overrides. Only `launcher=` and `logger=` are read from today's `conf/`."""
-    values, plain = copy.deepcopy(dict(stored)), []
+    values, plain = upgraded(stored) | {"allow_code_change": False}, []  # That leave lasts for one command.
     for override in map(syntax.parse, arguments):
         key = override.key_or_group
         if override.is_sweep_override():

@@ -4,9 +4,10 @@ import dataclasses
 import difflib
 import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
 from apg_bench.errors import UserError
 
@@ -23,6 +24,8 @@ NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Natural = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=0, lt=2**63)]
 Count = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=1, lt=2**63)]
+# Stored as an absolute path, so that a run opens from any working directory and on a compute node.
+File = Annotated[str, AfterValidator(lambda text: text and str(Path(text).expanduser().absolute()))]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,6 +47,15 @@ def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
         return _adapter(kind).validate_python(dict(values))
     except ValidationError as error:
         raise UserError(_explain(error, kind, prefix)) from None
+
+
+def plain(settings: Settings, prefix: str = "") -> dict[str, Any]:
+    """The fields as YAML and JSON give them back: a tuple as a list, a path or an enum as its text."""
+    computed = {field.name for field in dataclasses.fields(settings) if not field.init}
+    try:
+        return _adapter(type(settings)).dump_python(settings, mode="json", exclude=computed, warnings=False)
+    except ValueError as error:
+        raise UserError(f"{prefix}*: every field must be something that YAML can hold: {error}") from None
 
 
 def _explain(error: ValidationError, kind: type[Settings], prefix: str) -> str:

@@ -2,19 +2,19 @@
 
 import contextlib
 import ctypes
+import itertools
 import math
 import os
 from pathlib import Path
 
 import psutil
 
+from apg_bench.aliases import moved_from
 from apg_bench.config import components
 from apg_bench.config.schema import Config
-from apg_bench.config.tasks import FrankaReachSettings
 from apg_bench.errors import UserError
-from apg_bench.robots.urdf import load_arm
 
-MAX_FUSED_WIDTH = 512  # A kernel keeps its layers on the stack.
+__getattr__ = moved_from(__name__)
 EVAL_BATCH = 1024
 GIB = 2**30
 
@@ -41,12 +41,11 @@ def usable_memory() -> int:
 def check_runnable(config: Config) -> None:
     """Refuse what would fail later: missing files, envs, engines, GPUs or memory."""
     task, remote = config.task_settings, config.launcher.name == "slurm"
-    if isinstance(task, FrankaReachSettings):
-        load_arm(task.urdf, task.tool_link)
-    if not task.differentiable:
-        components.build(config.env, "env").make().close()
-    if config.engine == "fused" and (obstacle := why_not_fused(config)):
-        raise UserError(f"engine=fused: {obstacle}")
+    task.verify()
+    if config.network._target_:
+        components.find(config.network._target_, "network")
+    if obstacle := {"fused": why_not_fused, "compiled": why_not_compiled}.get(config.engine, lambda _: None)(config):
+        raise UserError(f"engine={config.engine}: {obstacle}")
     if config.device.startswith("cuda") and remote and config.launcher.gpus == 0:
         raise UserError(f"device={config.device}: launcher.gpus=0 asks for no GPU")
     if not remote:
@@ -54,18 +53,19 @@ def check_runnable(config: Config) -> None:
     _check_memory(config, config.launcher.mem_gb * GIB if remote else usable_memory())
 
 
-def why_not_fused(config: Config) -> str | None:
-    task = config.task_settings
-    if not task.differentiable:
+def why_not_compiled(config: Config) -> str | None:
+    """What the config alone rules out. Whether the task can be traced shows only when that is tried."""
+    if not config.task_settings.differentiable:
         return f"env={config.env['name']} is a black box"
-    # A user's task is its own settings. Every built-in one has a Warp step.
-    if hasattr(task, "warp_step") and task.warp_step() is None:
-        return f"env={config.env['name']} does not offer its step in Warp"
     if config.dtype != "float32":
-        return f"the fused engine is float32, and dtype={config.dtype}"
-    if config.network.width > MAX_FUSED_WIDTH:
-        return f"network.width={config.network.width} is above the fused engine's {MAX_FUSED_WIDTH}"
+        return f"compiled code is float32, and dtype={config.dtype}"
     return None
+
+
+def why_not_fused(config: Config) -> str | None:
+    if config.network._target_:
+        return f"network._target_={config.network._target_} needs autograd, which engine=compiled has"
+    return why_not_compiled(config)
 
 
 def check_device(device: str) -> None:
@@ -85,11 +85,15 @@ def _gpu_count() -> int:
 
 def _check_memory(config: Config, available: int) -> None:
     """The estimates are on the low side, so that nothing that would fit is refused."""
-    width, horizon, steps = config.network.width, config.task_settings.horizon, config.budget.rollout_steps
+    network, horizon, steps = config.network, config.task_settings.step_limit, config.budget.rollout_steps
+    width = max(network.actor_widths, default=1)
     episodes = max(config.eval.episodes, config.eval.curve_episodes)
     length = next((f"algo.{key}" for key in ("rollout_steps", "window") if config.algo.get(key)), "env.horizon")
     needs = {
-        f"network.width={width}": 32 * width**2,
+        f"network.hidden={network.hidden}" if network.hidden else f"network.width={width}": _weight_bytes(
+            network.actor_widths
+        ),
+        f"network.critic_hidden={network.critic_hidden}": _weight_bytes(network.critic_widths),
         f"num_envs={config.num_envs} with {length}={steps}": config.num_envs * steps * (8 * width + 200),
         f"eval.episodes or eval.curve_episodes={episodes}": 32 * episodes,
         f"env.horizon={horizon}": min(episodes, EVAL_BATCH) * horizon * 60 * config.task_settings.differentiable,
@@ -101,3 +105,7 @@ def _check_memory(config: Config, available: int) -> None:
         if size > available:
             limit = "launcher.mem_gb allows" if config.launcher.name == "slurm" else "this machine has"
             raise UserError(f"{cause} needs {size / GIB:,.0f} GiB of memory, and {limit} {available / GIB:.0f}")
+
+
+def _weight_bytes(widths: tuple[int, ...]) -> int:
+    return 32 * sum(before * after for before, after in itertools.pairwise((1, *widths)))

@@ -13,6 +13,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from apg_bench.config.fields import flatten, unknown_key
+from apg_bench.config.yaml_limits import check_interpolations
 from apg_bench.errors import UserError
 
 DIRECTORY_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
@@ -45,6 +46,7 @@ def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str,
     OmegaConf.set_struct(config, True)
     with explained(values):
         ConfigLoaderImpl._apply_overrides_to_config(list(overrides), config)
+        check_interpolations(values)
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return resolved
 

@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from apg_bench.config import components
-from apg_bench.config.algos import AlgorithmSettings
-from apg_bench.config.fields import Count, Fraction, Natural, Number, Positive, Settings, checked
-from apg_bench.config.tasks import TaskSettings
+from apg_bench.config.components import AlgorithmSettings, TaskSettings
+from apg_bench.config.fields import Count, File, Fraction, Natural, Number, Positive, Settings, checked
 from apg_bench.errors import UserError
 
 COMPONENTS = ("env", "algo", "bootstrap", "segment")
+MIN_ENVS_FOR_CUDA = 512
 
 
 def _device(name: str) -> str:
@@ -47,6 +47,21 @@ class NetworkConfig(Settings):
     width: Count
     layer_norm: bool
     init_log_std: Annotated[Number, Field(ge=-20, le=5)]
+    hidden: list[Count] | None = None
+    critic_hidden: list[Count] | None = None
+    activation: Literal["tanh", "relu", "elu", "silu"] = "tanh"
+    state_dependent_std: bool = False
+    squash: bool = False
+    _target_: str | None = None
+    kwargs: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def actor_widths(self) -> tuple[int, ...]:
+        return (self.width, self.width) if self.hidden is None else tuple(self.hidden)
+
+    @property
+    def critic_widths(self) -> tuple[int, ...]:
+        return self.actor_widths if self.critic_hidden is None else tuple(self.critic_hidden)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +106,14 @@ class PPOBatch(Settings):
     grad_steps: Count
 
 
+@dataclass(frozen=True, kw_only=True)
+class Extension(Settings):
+    """A run made its first `updates` under another budget, and was then given more steps."""
+
+    updates: Count
+    total_steps: Count
+
+
 @dataclass(frozen=True)
 class Budget:
     updates: int
@@ -125,7 +148,7 @@ class Config(Settings):
     equalize_grad_steps: bool
     max_skipped_updates: Count
     eval: EvalConfig
-    engine: Literal["auto", "fused", "torch"]
+    engine: Literal["auto", "fused", "compiled", "torch"]
     dtype: Literal["float32", "float64"]
     device: Annotated[str, AfterValidator(_device)]
     threads: Count | Literal["auto"]
@@ -135,6 +158,11 @@ class Config(Settings):
     launcher: LauncherConfig
     ppo_batch: PPOBatch | None = None
     code_dirs: list[str] = field(default_factory=list)
+    gradient_check: Literal["refuse", "warn", "skip"] = "refuse"
+    allow_code_change: bool = False
+    adjoint_clip: Positive | None = None
+    init_from: File | None = None
+    extensions: list[Extension] | None = None
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Config":
@@ -160,7 +188,7 @@ class Config(Settings):
     @cached_property
     def budget(self) -> Budget:
         algo = self.algo_settings
-        steps, per_iteration = (algo.steps_per_rollout(self.task_settings.horizon), algo.updates_per_iteration())
+        steps, per_iteration = (algo.steps_per_rollout(self.task_settings.step_limit), algo.updates_per_iteration())
         if self.equalize_grad_steps and self.ppo_batch:
             cost = self.ppo_batch.env_steps
             updates = self.total_steps // cost * self.ppo_batch.grad_steps // algo.grad_steps_per_update()
@@ -176,6 +204,22 @@ class Config(Settings):
             )
         return Budget(updates, per_iteration, steps)
 
+    @property
+    def may_choose_gpu(self) -> bool:
+        """Whether `device=auto` takes a GPU where there is one."""
+        return self.num_envs >= MIN_ENVS_FOR_CUDA and self.task_settings.differentiable
+
+    def budget_at(self, update: int) -> Budget:
+        """The budget that held when this update, counted from 0, was made."""
+        return next((budget for until, budget in self._earlier_budgets if update < until), self.budget)
+
+    @cached_property
+    def _earlier_budgets(self) -> list[tuple[int, Budget]]:
+        return [
+            (each.updates, dataclasses.replace(self, total_steps=each.total_steps).budget)
+            for each in self.extensions or ()
+        ]
+
     def _check_combination(self) -> None:
         task, algo, env = self.task_settings, self.algo_settings, self.env["name"]
         if not isinstance(task, TaskSettings) or not isinstance(algo, AlgorithmSettings):
@@ -183,14 +227,14 @@ class Config(Settings):
         if algo.differentiates and not task.differentiable:
             raise UserError(
                 f"algo={self.algo['name']} backpropagates through the simulator, and env={env} is a "
-                "black box: use algo=ppo, or write it as a differentiable task (docs/custom-tasks.md)"
+                "black box: use algo=ppo or algo=world_model, or write it as a differentiable task (docs/custom-tasks.md)"
             )
         if self.dtype == "float64" and not task.supports_float64:
             raise UserError(f"dtype=float64: env={env} runs in float32 only")
         if self.equalize_grad_steps and algo.differentiates and self.ppo_batch is None:
             raise UserError("equalize_grad_steps=true cannot be added to a stored config: start a new run")
         batch = self.budget.rollout_steps * self.num_envs
-        for key in ("algo", "bootstrap") if algo.differentiates else ("algo",):
+        for key in ("algo", "bootstrap") if algo.differentiates and "bootstrap" not in algo.unused_keys else ("algo",):
             minibatches = getattr(self, key).get("minibatches", 0)
             if 2 * minibatches > batch:
                 raise UserError(

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from apg_bench.config.comparison import spell
+from apg_bench.config.yaml_limits import LOADER, MAX_BYTES, check_aliases
 from apg_bench.errors import UserError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -29,6 +30,8 @@ AMBIGUOUS_NUMBER = re.compile(r"[-+]?(0\d+|\d+(:\d+)+)")
 
 
 def read_text(path: Path) -> str:
+    if path.stat().st_size > MAX_BYTES:
+        raise UserError(f"{path}: a config file may have at most {MAX_BYTES // 2**20} MiB")
     data = path.read_bytes()
     encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:  # Unmarked UTF-16, told apart as the YAML spec does.
@@ -42,7 +45,8 @@ def read_text(path: Path) -> str:
 
 def parse(text: str, path: Path) -> DictConfig:
     try:
-        for token in yaml.scan(text, Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
+        check_aliases(text, path)
+        for token in yaml.scan(text, Loader=LOADER):
             if getattr(token, "plain", False) and AMBIGUOUS_NUMBER.fullmatch(token.value):
                 raise UserError(
                     f"{path}, line {token.start_mark.line + 1}: {token.value} is ambiguous in YAML; "

@@ -1,22 +1,53 @@
 """The reference engine: any task, stepped under autograd."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from apg_bench.agent.policy import Policy
+from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
-from apg_bench.tasks.base import Task
+from apg_bench.engines.objective import Objective
+from apg_bench.tasks.base import Task, outcome_of
 
 
-def advance(task: Task, state: Tensor, age: Tensor, action: Tensor, terminate: bool) -> tuple[Tensor, ...]:
+class Transition(NamedTuple):
+    state: Tensor
+    obs: Tensor
+    reward: Tensor
+    success: Tensor
+    failure: Tensor | None
+    metrics: dict[str, Tensor]
+
+
+def transition(task: Task, state: Tensor, action: Tensor, noise: Tensor | None) -> Transition:
+    """The task's step as every engine takes it: on a clipped action, and with the observation that follows."""
+    outcome = outcome_of(task, state.clone(), action.clamp(-1, 1), noise)  # It may write to its arguments.
+    after, reward, success = outcome
+    return Transition(after, task.observe(after), reward, success, outcome.failure, dict(outcome.metrics or {}))
+
+
+def advance(
+    task: Task, state: Tensor, age: Tensor, action: Tensor, terminate: bool, noise: Tensor | None = None
+) -> tuple[Tensor, ...]:
     """One step with clipping and the time limit -> state, age, reward, success, terminated, truncated."""
-    state, reward, success = task.step(state, action.clamp(-1, 1))
-    age = age + 1
-    return state, age, reward, success, success & terminate, age >= task.horizon
+    step, age = transition(task, state, action, noise), age + 1
+    return step.state, age, step.reward, step.success, terminations(step, terminate), age >= task.horizon
+
+
+def terminations(step: Transition, on_success: bool) -> Tensor:
+    return step.success & on_success if step.failure is None else step.success & on_success | step.failure
 
 
 class TorchEngine(Engine):
     name = "torch"
+
+    def observe(self, state: Tensor) -> Tensor:
+        return self.task.observe(state)
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Transition:
+        return transition(self.task, state, action, noise)
 
     def rollout(
         self,
@@ -28,24 +59,76 @@ class TorchEngine(Engine):
         seg: int | None = None,
         terminate: bool = True,
         reward_weights: Tensor | None = None,
+        objective: Objective | None = None,
     ) -> Trajectory:
-        state, age, used = envs.state, envs.age, envs.used
-        each_env = torch.arange(len(state), device=self.device)
-        steps = []
-        with torch.set_grad_enabled(differentiable):
-            for time, step_noise in enumerate(noise):
-                if seg and time % seg == 0:
-                    state = state.detach()
-                obs = self.task.observe(state)
-                action = policy(obs, step_noise)
-                after, age, reward, success, terminated, truncated = advance(self.task, state, age, action, terminate)
-                done = terminated | truncated
-                next_obs = self.task.observe(after)
-                steps.append(
-                    (obs.detach(), action.detach(), reward, next_obs, success, terminated, done, state.detach())
-                )
-                state = torch.where(done[:, None], envs.starts[used, each_env], after)
-                age, used = age * ~done, used + done
-            trajectory = Trajectory(*(torch.stack(column) for column in zip(*steps, strict=True)))
-        envs.state, envs.age, envs.used = state.detach(), age, used
+        with torch.set_grad_enabled(differentiable or objective is not None):
+            trajectory, drawn = self._unroll(policy, envs, noise, seg or len(noise), terminate, objective)
+            if objective:
+                differentiate(trajectory, drawn, policy, objective, seg or len(noise))
         return trajectory
+
+    def _unroll(
+        self, policy: Policy, envs: Envs, noise: Tensor, seg: int, terminate: bool, objective: Objective | None
+    ) -> tuple[Trajectory, list[Tensor]]:
+        """The trajectory, and each step's drawn actions as autograd knows them."""
+        state, age, used, sample = envs.state, envs.age, envs.used, policy.sampler()
+        obs, each_env = self.observe(state), torch.arange(len(state), device=self.device)
+        action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
+        rows, steps, log_stds = [], [], []
+        for time, noises in enumerate(zip(action_noise, task_noise, strict=True)):
+            if time % seg == 0:
+                state, obs = state.detach(), obs.detach()
+            elif objective and objective.per_action:
+                state, obs = (faded(each, objective.gamma * objective.lam) for each in (state, obs))
+            drawn, log_std = sample(obs, noises[0])
+            inputs = state, policy.squashed(drawn)
+            if objective and objective.adjoint_clip:
+                inputs = clipped_adjoints(*inputs, objective.adjoint_clip)
+            step, age = self.step(*inputs, noises[1]), age + 1
+            terminated = terminations(step, terminate)
+            done = terminated | (age >= self.task.horizon)
+            rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
+            steps.append(step)
+            log_stds.append(log_std)
+            state, obs = step.state, step.obs
+            if self.device.type != "cpu" or done.any():  # On a GPU, asking would cost more than it saves.
+                starts = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env]
+                state, obs = (
+                    torch.where(done[:, None], starts, state),
+                    torch.where(done[:, None], self.observe(starts), obs),
+                )
+                age, used = age * ~done, used + done
+        envs.state, envs.age, envs.used = state.detach(), age, used
+
+        seen, actions, *outcomes, states = (torch.stack(column) for column in zip(*rows, strict=True))
+        trajectory = Trajectory(seen.detach(), actions.detach(), *outcomes, states.detach())  # type: ignore[call-arg]
+        if steps[0].failure is not None:
+            trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]
+        for name in steps[0].metrics:
+            trajectory.metrics[name] = torch.stack([step.metrics[name] for step in steps]).detach().to(self.dtype)
+        if objective and objective.entropy_weight:
+            spreads = torch.stack([log_std.expand_as(drawn) for log_std in log_stds])
+            trajectory.log_probs = policy.log_prob_of_squashed(actions, action_noise, spreads)
+        return trajectory, [row[1] for row in rows]
+
+
+def differentiate(trajectory: Trajectory, drawn: list[Tensor], policy: Policy, objective: Objective, seg: int) -> None:
+    """Fill in what an objective adds to a trajectory, and let go of autograd's graph."""
+    ends = objective.ends(trajectory, seg)
+    terms = objective.terms(trajectory, policy.normalizer, ends)
+    loss = objective.loss(terms, ends)
+    if objective.per_action:
+        trajectory.action_gradients = torch.stack(gradients_of(terms.sum(), drawn))
+    else:
+        (trajectory.gradient,) = gradients_of(loss, [policy.actor.weights])
+    trajectory.loss, trajectory.to_go = loss.item(), objective.to_go(terms, ends)
+    trajectory.rewards, trajectory.next_obs = trajectory.rewards.detach(), trajectory.next_obs.detach()
+    if trajectory.log_probs is not None:
+        trajectory.log_probs = trajectory.log_probs.detach()
+
+
+def gradients_of(loss: Tensor, inputs: list[Tensor]) -> tuple[Tensor, ...]:
+    """Zeros where a task has cut every path."""
+    if not loss.requires_grad:
+        return tuple(torch.zeros_like(each) for each in inputs)
+    return torch.autograd.grad(loss, inputs, materialize_grads=True)

@@ -1,7 +1,7 @@
 """What every engine takes and returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
+from apg_bench.engines.objective import Objective
+from apg_bench.kernels.moments import update_moments
 
 MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
@@ -29,15 +31,22 @@ class Trajectory:
     """Time-major tensors. In a differentiable rollout, `rewards` and `next_obs` carry gradients."""
 
     obs: Tensor  # [time, env, obs]
-    actions: Tensor  # [time, env, action], before clipping.
+    actions: Tensor  # [time, env, action], as drawn: before squashing and clipping.
     rewards: Tensor  # [time, env]
     next_obs: Tensor  # [time, env, obs], before any reset.
     success: Tensor  # [time, env] bool
-    terminated: Tensor  # [time, env] bool
+    terminated: Tensor  # [time, env] bool: failed, or succeeded where that ends an episode.
     done: Tensor  # [time, env] bool: terminated, or at the time limit.
     states: Tensor | None = None  # [time, env, state], before the step.
     noise: Tensor | None = None  # [time, env, action]: what a training rollout's actions were drawn with.
     gradient: Tensor | None = None  # In the actor's flat weights. With it, no other field carries gradients.
+    failure: Tensor | None = None  # [time, env] bool, if the task can fail.
+    metrics: dict[str, Tensor] = field(default_factory=dict)  # The task's own, each [time, env].
+    # What an objective adds.
+    loss: float | None = None
+    to_go: Tensor | None = None  # [time, env]: its returns G.
+    log_probs: Tensor | None = None  # [time, env], if it has an entropy term.
+    action_gradients: Tensor | None = None  # [time, env, action], if it asks for them.
 
 
 @dataclass
@@ -48,13 +57,18 @@ class Episodes:
     held_returns: Tensor  # Over the full horizon, had success not ended the episode.
     lengths: Tensor
     success: Tensor | None  # None where the task does not define it.
+    failure: Tensor | None = None
+    metrics: dict[str, Tensor] = field(default_factory=dict)  # Each one's sum over the episode.
 
 
 class Engine(ABC):
     name: ClassVar[str]
+    remark: str | None = None  # Why `engine=auto` did not take a faster one.
 
     def __init__(self, task: Any, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
         self.task, self.device, self.dtype = task, device, dtype
+        self.uses_kernels = self.name != "torch" and device.type == "cpu"
+        self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
 
     @abstractmethod
     def rollout(
@@ -67,18 +81,22 @@ class Engine(ABC):
         seg: int | None = None,
         terminate: bool = True,
         reward_weights: Tensor | None = None,
+        objective: Objective | None = None,
     ) -> Trajectory:
-        """Advance `envs` by one step for each row of `noise` [time, env, action], with auto-reset.
+        """Advance `envs` by one step for each row of `noise` [time, env, action + task noise], with auto-reset.
 
         Gradients are cut every `seg` steps and at an env's own resets. With `terminate`, success ends an
         episode. `restock` must have been called, since a rollout draws no random numbers.
 
         If the loss is the rewards' sum with `reward_weights` [time, env], an engine may skip autograd and
-        return that sum's `gradient`.
+        return that sum's `gradient`. With an `objective`, every engine returns its gradient.
         """
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
-        normalizer.update(obs)
+        if self.uses_kernels:
+            update_moments(normalizer, obs)
+        else:
+            normalizer.update(obs)
 
     def start(self, num_envs: int, generator: torch.Generator) -> Envs:
         state = self._draw_starts(num_envs, generator)
@@ -87,35 +105,64 @@ class Engine(ABC):
 
     def restock(self, envs: Envs, steps: int, generator: torch.Generator) -> None:
         """Make sure that every env could reset at each of the next `steps` steps."""
-        if int(envs.used.max()) + steps > len(envs.starts):
+        if envs.used.max().item() + steps > len(envs.starts):
             num_envs = len(envs.state)
             queue = steps + max(steps, MIN_START_POOL // num_envs)
             envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
             envs.used = torch.zeros_like(envs.used)
 
     def noise(self, steps: int, num_envs: int, generator: torch.Generator) -> Tensor:
-        shape = steps, num_envs, self.task.action_dim
+        shape = steps, num_envs, self.task.action_dim + self.task.noise_dim
         return torch.randn(shape, generator=generator, device=self.device, dtype=self.dtype)
 
+    def greedy_noise(self, num_envs: int, generator: torch.Generator) -> Tensor | None:
+        """For whole episodes: none for the actions, and the task's own if it has any."""
+        if not self.task.noise_dim:
+            return None
+        noise = torch.randn(
+            self.task.horizon, num_envs, self.task.noise_dim, generator=generator, device=generator.device
+        )
+        return torch.nn.functional.pad(noise, (self.task.action_dim, 0)).to(self.device, self.dtype)
+
     def whole_episodes(self, policy: Policy, starts: Tensor, noise: Tensor | None = None, **how: Any) -> Trajectory:
-        """Roll `starts` [env, state] to the time limit, through any success; greedily if there is no noise."""
+        """Roll `starts` [env, state] to the time limit, through any success; greedily if there is no noise.
+
+        An env that fails begins again from its start.
+        """
         zeros = torch.zeros(len(starts), dtype=torch.int32, device=self.device)
         starts = starts.to(self.device, self.dtype).contiguous()
         if noise is None:
-            noise = starts.new_zeros(self.task.action_dim).expand(self.task.horizon, len(starts), -1)
+            noise = starts.new_zeros(()).expand(
+                self.task.horizon, len(starts), self.task.action_dim + self.task.noise_dim
+            )
         return self.rollout(policy, Envs(starts, zeros, starts[None], zeros), noise, terminate=False, **how)
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
-        """Greedy episodes that end at the first success. One rollout gives the held return too."""
-        trajectory = self.whole_episodes(policy, self.task.reset(count, generator))
-        success, rewards = trajectory.success, trajectory.rewards
-        running = success.cumsum(0, dtype=torch.int32) == success
+        """Greedy episodes that end at the first success or failure. One rollout gives the held return too."""
+        trajectory = self._outcomes(policy, self.task.reset(count, generator), self.greedy_noise(count, generator))
+        success, failure, rewards = trajectory.success, trajectory.failure, trajectory.rewards
+        if self.task.scored_by:
+            rewards = trajectory.metrics.pop(self.task.scored_by)
+        if failure is not None:
+            rewards, success = rewards.where(until_first(failure), 0), success & ~failure
+        running = until_first(success if failure is None else success | failure)
         return Episodes(
             returns=rewards.where(running, 0).sum(0),
             held_returns=rewards.sum(0),
             lengths=running.sum(0),
-            success=success.any(0) if self.task.defines_success else None,
+            success=(success & running).any(0) if self.task.defines_success else None,
+            failure=None if failure is None else (failure & running).any(0),
+            metrics={name: values.where(running, 0).sum(0) for name, values in trajectory.metrics.items()},
         )
+
+    def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
+        """Whole episodes, of which only the rewards, flags and metrics are read."""
+        return self.whole_episodes(policy, starts, noise)
 
     def _draw_starts(self, count: int, generator: torch.Generator) -> Tensor:
         return self.task.reset(count, generator).to(self.device, self.dtype).contiguous()
+
+
+def until_first(flags: Tensor) -> Tensor:
+    """[time, env]: true up to each env's first flag, and at it."""
+    return flags.cumsum(0, dtype=torch.int32) == flags

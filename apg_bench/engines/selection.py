@@ -1,29 +1,45 @@
 """What `engine=auto`, `device=auto` and `threads=auto` choose."""
 
+import logging
 from typing import Any
 
 import torch
 
 from apg_bench.agent.network import Architecture
-from apg_bench.config.machine import allotted_cores, check_device, why_not_fused
+from apg_bench.compiler.graph import UntraceableError
+from apg_bench.config.machine import allotted_cores, check_device, why_not_compiled, why_not_fused
+from apg_bench.config.schema import MIN_ENVS_FOR_CUDA as MIN_ENVS_FOR_CUDA
 from apg_bench.config.schema import Config
+from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine
+from apg_bench.engines.compiled import CompiledEngine
+from apg_bench.engines.fused.engine import FusedEngine
+from apg_bench.engines.programs import programs_of
+from apg_bench.errors import UserError
+from apg_bench.tasks.base import Task, offered_in_warp
 
-MIN_ENVS_FOR_CUDA = 512
+log = logging.getLogger(__name__)
+OLD_GPU = "PyTorch sees a GPU that Warp cannot use: Warp needs driver R580 and compute capability 7.5, or newer"
 
 
 def choose_device(config: Config) -> torch.device:
-    if config.device == "auto":
-        worthwhile = config.num_envs >= MIN_ENVS_FOR_CUDA and config.task_settings.differentiable
-        return torch.device("cuda", 0) if worthwhile and torch.cuda.is_available() else torch.device("cpu")
-    check_device(config.device)
-    return torch.device("cuda:0" if config.device == "cuda" else config.device)
+    if config.device != "auto":
+        check_device(config.device)
+        return torch.device("cuda:0" if config.device == "cuda" else config.device)
+    if not (config.may_choose_gpu and torch.cuda.is_available()):
+        return torch.device("cpu")
+    if not _warp_can_use(device := torch.device("cuda", 0)):
+        log.warning("Warning: device=auto stays on the CPU, because %s.", OLD_GPU)
+        return torch.device("cpu")
+    return device
 
 
-def choose_threads(config: Config) -> int:
+def choose_threads(config: Config, step_cost: int = 1) -> int:
     if config.threads != "auto":
         return config.threads
-    return max(1, min(allotted_cores(), config.num_envs * config.budget.rollout_steps // MIN_STEPS_A_THREAD))
+    return max(
+        1, min(allotted_cores(), config.num_envs * config.budget.rollout_steps * step_cost // MIN_STEPS_A_THREAD)
+    )
 
 
 def make_engine(config: Config, task: Any, architecture: Architecture, device: torch.device) -> Engine:
@@ -31,10 +47,36 @@ def make_engine(config: Config, task: Any, architecture: Architecture, device: t
         from apg_bench.engines.black_box import GymEngine
 
         return GymEngine(task, device)
-    if config.engine == "torch" or why_not_fused(config):
-        from apg_bench.engines.autograd import TorchEngine
+    if config.engine == "torch":
+        return TorchEngine(task.oracle(), device, getattr(torch, config.dtype))
+    if not (obstacle := why_not_compiled(config) or _why_not_on(device, task)):
+        try:
+            programs = programs_of(task, config.algo_settings.differentiates)
+        except UntraceableError as error:
+            obstacle = f"{type(task).__name__} {error}"
+    if obstacle:
+        if config.engine != "auto":
+            raise UserError(f"engine={config.engine}: {obstacle}")
+        engine: Engine = TorchEngine(task, device, getattr(torch, config.dtype))
+    elif config.engine == "compiled" or (
+        obstacle := "it is for CPUs" if device.type != "cpu" else why_not_fused(config)
+    ):
+        engine = CompiledEngine(task, device, programs)
+    else:
+        engine = FusedEngine(task, architecture, device, choose_threads(config, programs.step_cost), programs)
+    engine.remark = obstacle
+    return engine
 
-        return TorchEngine(task, device, getattr(torch, config.dtype))
-    from apg_bench.engines.fused.engine import FusedEngine
 
-    return FusedEngine(task, architecture, device, choose_threads(config))
+def _why_not_on(device: torch.device, task: Task) -> str | None:
+    if device.type == "cpu":
+        return None
+    if not _warp_can_use(device):
+        return OLD_GPU
+    return "on a GPU, a step that is written in Warp runs through the tape" if offered_in_warp(task) else None
+
+
+def _warp_can_use(device: torch.device) -> bool:
+    from apg_bench.bridge.launch import warp_can_use
+
+    return warp_can_use(device)

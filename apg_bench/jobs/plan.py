@@ -1,16 +1,17 @@
 """Give each job a directory that holds its config, before any job starts."""
 
 import hashlib
-import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from apg_bench.config.comparison import identity
+from apg_bench.config.comparison import canonical, identity
 from apg_bench.config.composer import Grid, Job
+from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError
+from apg_bench.runs import code
 from apg_bench.runs.directory import RunDirectory, locked, read_stored
 from apg_bench.runs.run import is_finished
 
@@ -28,7 +29,8 @@ def job_name(choices: Sequence[str]) -> str:
 
 def stored_jobs(root: Path) -> dict[str, dict[str, Any]]:
     """A sweep's job names and their configs."""
-    return read_stored(root / MANIFEST)["jobs"] if (root / MANIFEST).exists() else {}
+    jobs = read_stored(root / MANIFEST)["jobs"] if (root / MANIFEST).exists() else {}
+    return {name: upgraded(config) for name, config in jobs.items()}
 
 
 def plan_of(grid: Grid) -> Plan:
@@ -58,8 +60,10 @@ def _named(jobs: Sequence[Job], stored: Mapping[str, Mapping[str, Any]]) -> dict
 
 def prepare(plan: Plan, sweep: Path | None) -> list[RunDirectory]:
     """Refuse any conflict, then store every config. Returns the jobs that still have work to do."""
+    fingerprints = code.Fingerprints()
     for directory, config in plan.items():
         directory.refuse_other_config(config.to_dict())
+        code.refuse_change(directory, config, fingerprints)
         if directory.is_live():
             raise DirectoryRefusedError(f"{directory.path} is in use by another live process")
     if sweep:
@@ -75,7 +79,7 @@ def prepare(plan: Plan, sweep: Path | None) -> list[RunDirectory]:
 
 
 def _key(config: Mapping[str, Any]) -> str:
-    return json.dumps(identity(config), sort_keys=True)
+    return canonical(identity(config))
 
 
 def _digest(text: str) -> str:

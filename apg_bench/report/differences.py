@@ -17,9 +17,21 @@ def compare_runs(first: RunDirectory, second: RunDirectory) -> str:
     def outcome(run: RunDirectory) -> dict[str, Any]:
         return flatten({key: value for key, value in run.result().items() if key != "train_seconds"})
 
-    sections = {"Config": lambda run: flatten(run.config()), "Versions and commit": made_with, "Results": outcome}
+    sections = {
+        "Config": lambda run: flatten(run.config()),
+        "Code": code_digests,
+        "Versions and commit": made_with,
+        "Results": outcome,
+    }
     parts = [_section(title, read(first), read(second), ("A", "B")) for title, read in sections.items()]
     return "\n\n".join([f"A: {first.path}\nB: {second.path}", *parts])
+
+
+def code_digests(run: RunDirectory) -> dict[str, str]:
+    """File -> digest. A file that changed during the run has each of its digests in turn."""
+    versions = run.code_versions()
+    names = sorted({name for version in versions for name in version})
+    return {name: "+".join(dict.fromkeys(version.get(name, "none")[:8] for version in versions)) for name in names}
 
 
 def compare_with_paper(run: RunDirectory, paper: Mapping[str, Any]) -> str:
@@ -31,8 +43,11 @@ def compare_with_paper(run: RunDirectory, paper: Mapping[str, Any]) -> str:
 
 def same_results(first: RunDirectory, second: RunDirectory) -> bool:
     """Whether every metric but the time is equal."""
-    first_rows, second_rows = ([{**row, "seconds": 0} for row in run.metrics()] for run in (first, second))
-    return first_rows == second_rows
+    if first.metrics("final"):
+        first_rows, second_rows = ([{**row, "seconds": 0} for row in run.metrics()] for run in (first, second))
+        return first_rows == second_rows
+    # The first release logged fewer rows and columns.
+    return first.result()["eval"].items() <= second.result()["eval"].items()
 
 
 def _section(title: str, first: Mapping[str, Any], second: Mapping[str, Any], names: tuple[str, str]) -> str:

@@ -1,4 +1,4 @@
-"""Learning curves and ablations. Bands and bars are one standard deviation over seeds."""
+"""Learning curves and ablations. Lines are medians over seeds; bands and bars span the middle half of the seeds."""
 
 import textwrap
 from collections import defaultdict
@@ -67,10 +67,10 @@ def curves_figure(
     handles = {}
     for column, (title, groups) in zip(grid.T, panels.items(), strict=True):
         for axes, measure in zip(column, measures, strict=True):
-            for group in groups:
-                handles[group.method] = _draw_curve(axes, group, axis, measure, styles[group.method])
-            if measure == "success_rate":
-                axes.set_ylim(-3, 103)
+            curves = [_seed_curves(group, axis, measure) for group in groups]
+            for group, (x, y) in zip(groups, curves, strict=True):
+                handles[group.method] = _draw_curve(axes, x, y, styles[group.method])
+            axes.set_ylim((-3, 103) if measure == "success_rate" else _limits([y for _, y in curves]))
         column[0].set_title(textwrap.fill(title, 32), fontsize=11)
         column[-1].set_xlabel(AXIS_LABELS[axis])
         column[-1].xaxis.set_major_locator(MaxNLocator(4))
@@ -95,13 +95,13 @@ def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
                 ticks.index(group.setting["seg"]) + 0.07 * (index - (len(lines) - 1) / 2) for group in line.groups
             ]
             values = [values_of(group, measure) for group in line.groups]
-            means = [seeds.mean() for seeds in values]
+            medians = [np.median(seeds) for seeds in values]
             dashes = ["-", "--", ":"][index % 3]
-            axes.plot(places, means, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line))
+            axes.plot(places, medians, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line))
             for group, place, seeds in zip(line.groups, places, values, strict=True):
-                axes.errorbar(
-                    place, seeds.mean(), _std(seeds), marker=marker, capsize=3, color=styles[group.method]["color"]
-                )
+                low, median, high = np.percentile(seeds, [25, 50, 75])
+                bar, colour = [[median - low], [high - median]], styles[group.method]["color"]
+                axes.errorbar(place, median, bar, marker=marker, capsize=3, color=colour)
         axes.set_xticks(range(len(ticks)), map(spell, ticks))
         axes.set(xlabel="Segment length (steps)", ylabel=label)
     figure.suptitle(lines[0].groups[0].task, fontsize=11)
@@ -113,21 +113,30 @@ def _legend_columns(labels: list[str], inches: float) -> int:
     return max(1, min(len(labels), int(inches / (0.6 + 0.085 * max(map(len, labels))))))
 
 
-def _draw_curve(axes: Any, group: Group, axis: str, measure: str, style: dict[str, Any]) -> Any:
-    # A group's seeds are evaluated after the same updates, so their points line up.
-    seeds, points = group.curves["seed"].to_numpy(), group.curves[[axis, measure]].to_numpy()
-    curves = [points[seeds == seed] for seed in np.unique(seeds)]
-    stacked = np.stack([curve[: min(map(len, curves))] for curve in curves])
-    x, y = stacked[..., 0].mean(0), stacked[..., 1] * (100 if measure == "success_rate" else 1)
-    low, high = y.mean(0) - _std(y), y.mean(0) + _std(y)
-    if measure == "success_rate":
-        low, high = low.clip(0), high.clip(max=100)
+def _seed_curves(group: Group, axis: str, measure: str) -> tuple[np.ndarray, np.ndarray]:
+    """The positions [point] and values [seed, point] of the evaluations that all of a group's seeds have."""
+    seeds, steps = (group.curves[column].to_numpy() for column in ("seed", "env_steps"))
+    distinct, counts = np.unique(steps, return_counts=True)
+    shared, points = np.isin(steps, distinct[counts == len(group.runs)]), group.curves[[axis, measure]].to_numpy()
+    stacked = np.stack([points[shared & (seeds == seed)] for seed in np.unique(seeds)])
+    return stacked[..., 0].mean(0), stacked[..., 1] * (100 if measure == "success_rate" else 1)
+
+
+def _draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
+    low, median, high = np.percentile(y, [25, 50, 75], axis=0)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return axes.plot(x, y.mean(0), linewidth=1.6, **style)[0]
+    return axes.plot(x, median, linewidth=1.6, **style)[0]
 
 
-def _std(values: np.ndarray) -> np.ndarray:
-    return values.std(0, ddof=min(1, len(values) - 1))
+def _limits(curves: list[np.ndarray]) -> tuple[float, float] | None:
+    """Room for each method's middle seed, and for as much of the bands as leaves those readable."""
+    middles = np.concatenate([np.percentile(y, 50, axis=0, method="higher") for y in curves])
+    bands = np.concatenate([np.percentile(y, [25, 75], axis=0).ravel() for y in curves])
+    middles, bands = middles[np.isfinite(middles)], bands[np.isfinite(bands)]
+    if not len(bands) or not (span := np.ptp(middles)):
+        return None
+    low, high = max(bands.min(), middles.min() - span / 2), min(bands.max(), middles.max() + span / 2)
+    return min(low, middles.min()) - 0.04 * span, max(high, middles.max()) + 0.04 * span
 
 
 def _best(groups: list[Group]) -> list[Group]:

@@ -1,5 +1,6 @@
 """Short names for settings, made from the keys that vary among them."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -23,9 +24,13 @@ def varying_keys(settings: Iterable[Setting]) -> list[str]:
     for setting in settings:
         for key, value in setting.items():
             values[key].add(spell(value))
-    return [
-        key for key, seen in values.items() if len(seen) > 1 and not key.endswith("_target_") and "ppo_batch" not in key
-    ]
+    follows = re.compile(r"^code\.|_target_$|ppo_batch")
+    return [key for key, seen in values.items() if len(seen) > 1 and not follows.search(key)]
+
+
+def is_code_key(key: str) -> bool:
+    """`code` is the digest of all the user's files, and `code.NAME` that of one."""
+    return key.partition(".")[0] == "code"
 
 
 def assignment(key: str, setting: Setting) -> str:

@@ -1,17 +1,18 @@
 """Run directories as tables. Runs are pooled only if they differ in nothing but the seed."""
 
-import json
+import hashlib
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from apg_bench.config.comparison import effective
+from apg_bench.config.comparison import canonical, differences, effective
 from apg_bench.errors import UserError
-from apg_bench.report.labels import Setting, label_settings
+from apg_bench.report.differences import code_digests
+from apg_bench.report.labels import Setting, is_code_key, label_settings
 from apg_bench.runs.directory import AXES, RunDirectory, find_runs
 
 SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
@@ -38,6 +39,7 @@ class Results:
     curves: pd.DataFrame  # A row an evaluation.
     groups: list[Group]
     left_out: list[tuple[str, str]]  # Directory, reason.
+    warnings: list[tuple[str, str]] = field(default_factory=list)  # Directory or task, sentence.
 
     def by_task(self) -> dict[str, list[Group]]:
         tasks = defaultdict(list)
@@ -52,7 +54,8 @@ class _Run:
     seed: int
     setting: Setting
     final: dict[str, Any]
-    curve: list[list[float]]
+    curve: list[dict[str, float]]
+    warnings: list[str]
 
 
 def load(directories: Sequence[Path], curves: bool = True) -> Results:
@@ -66,7 +69,7 @@ def load(directories: Sequence[Path], curves: bool = True) -> Results:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             left_out.append((str(directory.path), f"unreadable: a missing or malformed entry ({error})"))
         else:
-            twin = settings[json.dumps(run.setting, sort_keys=True, default=str)].setdefault(run.seed, run)
+            twin = settings[canonical(run.setting)].setdefault(run.seed, run)
             if twin is not run:
                 left_out.append((run.directory, f"repeats the config and seed of {twin.directory}"))
     if not settings:
@@ -88,16 +91,24 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
     if result.get("status") != "completed":
         raise UserError(directory.status() + (f": {result['error']}" if "error" in result else ""))
     setting = effective(directory.config()) | {"engine": result["engine"], "device": result["device"]}
+    if digests := code_digests(directory):
+        setting["code"] = hashlib.sha256(canonical(digests).encode()).hexdigest()[:6]
+        setting |= {f"code.{name}": digest for name, digest in digests.items()}
+    scores = [*SCORES, *(key for key in result["eval"] if key not in (*SCORES, *AXES, "episodes", "kind"))]
     names = {key: str(setting[key]) for key in ("env.name", "algo.name", "preset")}
-    final: dict[str, Any] = {key: _number(result["eval"][key]) for key in SCORES}
+    final: dict[str, Any] = {key: _number(result["eval"][key]) for key in scores}
     if pd.isna(final["return"]):
         raise UserError("its final return is not finite")
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
     final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
-    curve = [[_number(row[key]) for key in AXES + SCORES] for row in directory.metrics("eval")] if with_curve else []
-    if with_curve and (not curve or curve[-1][0] != final["env_steps"]):
+    rows = directory.metrics("eval") if with_curve else []
+    curve = [{key: _number(row[key]) for key in AXES + scores if key in row} for row in rows]
+    if with_curve and (not curve or curve[-1]["env_steps"] != final["env_steps"]):
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
-    return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve)
+    warnings = result.get(
+        "warnings", [f"{result['skipped_updates']} updates were skipped."] if result.get("skipped_updates") else []
+    )
+    return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve, warnings)
 
 
 def _number(value: Any) -> float:
@@ -111,11 +122,30 @@ def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Resul
         for run in pool:
             names = {"task": task, "method": method, "algo": run.setting["algo.name"], "preset": run.setting["preset"]}
             runs.append({**names, **varying, "seed": run.seed, **run.final, "directory": run.directory})
-            points += [[task, method, run.seed, *point] for point in run.curve]
-    table, curves = (pd.DataFrame(runs), pd.DataFrame(points, columns=["task", "method", "seed", *AXES, *SCORES]))
+            points += [{"task": task, "method": method, "seed": run.seed, **point} for point in run.curve]
+    table = pd.DataFrame(runs)
+    curves = pd.DataFrame(points, columns=None if points else ["task", "method", "seed", *AXES, *SCORES])
     runs_of, curves_of = (dict(iter(frame.groupby(["task", "method"]))) for frame in (table, curves))
     groups = [
         Group(task, method, pool[0].setting, runs_of[task, method], curves_of.get((task, method), curves))
         for (task, method, _), pool in zip(labels, pools, strict=True)
     ]
-    return Results(table, curves, groups, left_out)
+    warnings = [(run.directory, sentence) for pool in pools for run in pool for sentence in run.warnings]
+    return Results(table, curves, groups, left_out, [*_code_warnings(groups), *warnings])
+
+
+def _code_warnings(groups: list[Group]) -> list[tuple[str, str]]:
+    """Why runs with one config are in separate rows."""
+    alike = defaultdict(list)
+    for group in groups:
+        alike[canonical({key: value for key, value in group.setting.items() if not is_code_key(key)})].append(group)
+    warnings = {}
+    for first, *others in alike.values():
+        for other in others:
+            files = ", ".join(
+                key.removeprefix("code.") for key in differences(first.setting, other.setting) if key != "code"
+            )
+            unknown = "code" not in first.setting or "code" not in other.setting
+            why = f"some have no record of {files}" if unknown else f"{files} differs between them"
+            warnings[first.setting["env.name"], f"Runs with the same config are kept apart, because {why}."] = None
+    return list(warnings)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 RESAMPLES = 2000
+MIN_SEEDS = 3  # For an interval or a probability of improvement.
 
 
 def interquartile_mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -28,19 +29,28 @@ def probability_of_improvement(first: np.ndarray, second: np.ndarray) -> np.ndar
 
 @dataclass(frozen=True)
 class Cost:
-    """The mean cost of reaching a threshold. A seed that never does counts with its whole budget."""
+    """The mean cost of reaching a threshold.
+
+    A seed that never does counts with its whole budget, which is too little. One that is past the threshold when it
+    is first evaluated counts with that evaluation's cost, which may be far too much.
+    """
 
     mean: float
     reached: int
     seeds: int
+    at_once: int = 0
 
     @property
     def is_lower_bound(self) -> bool:
         return self.reached < self.seeds
 
+    @property
+    def is_upper_bound(self) -> bool:
+        return self.at_once > 0
+
 
 def speed_up(baseline: Cost, other: Cost) -> str:
-    if (baseline.is_lower_bound and other.is_lower_bound) or not (baseline.mean and other.mean):
+    at_least, at_most = baseline.is_lower_bound or other.is_upper_bound, other.is_lower_bound or baseline.is_upper_bound
+    if (at_least and at_most) or not (baseline.mean and other.mean):
         return "unknown"
-    bound = "> " if baseline.is_lower_bound else "< " if other.is_lower_bound else ""
-    return f"{bound}{baseline.mean / other.mean:.2f}x"
+    return f"{'> ' if at_least else '< ' if at_most else ''}{baseline.mean / other.mean:.2f}x"

@@ -1,5 +1,6 @@
 """The table of final results. A finished sweep prints it, so it loads neither SciPy nor Matplotlib."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,7 +30,7 @@ def values_of(group: Group, measure: str) -> np.ndarray:
 
 
 def number(value: float, measure: str) -> str:
-    return f"{value:.1f}" if measure == "success_rate" else f"{value:.2f}"
+    return format(value, {"success_rate": ".1f", "return": ".2f", "held_return": ".2f"}.get(measure, ".4g"))
 
 
 def mean_and_std(group: Group, measure: str) -> str:
@@ -54,5 +55,18 @@ def summary_table(results: Results) -> Table:
     return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
 
 
+def warnings_table(results: Results) -> Table:
+    places = defaultdict(list)
+    for place, sentence in results.warnings:
+        places[sentence].append(Path(place).name)
+    rows = [
+        [text, ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)]
+        for text, names in places.items()
+    ]
+    return Table("Warnings", "Read these before you use the figures.", ["Warning", "Where"], rows)
+
+
 def summary_of(directories: Sequence[Path]) -> str:
-    return summary_table(load(directories, curves=False)).text()
+    results = load(directories, curves=False)
+    warnings = [f"Warning: {sentence} ({places})" for sentence, places in warnings_table(results).rows]
+    return "\n".join([summary_table(results).text(), *warnings])

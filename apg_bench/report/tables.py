@@ -13,7 +13,7 @@ from apg_bench.report import statistics
 from apg_bench.report.labels import varying_keys
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
-from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of
+from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of, warnings_table
 from apg_bench.runs.directory import AXES
 
 Threshold = tuple[str, float]
@@ -36,6 +36,8 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
     whose = "the paper's thresholds" if threshold is None else f"a return of {threshold:g}"
     tables = [
         summary_table(results),
+        warnings_table(results),
+        metrics_table(results),
         iqm_table(results),
         efficiency_table(results, f"Cost of reaching {whose}", return_threshold),
         efficiency_table(results, f"Cost of reaching {100 * success:g}% success", success_threshold),
@@ -49,19 +51,32 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
     return [table for table in tables if table.rows]
 
 
+def metrics_table(results: Results) -> Table:
+    names = [name for name in results.runs if name == "failure_rate" or name.startswith(("metrics/", "gym/"))]
+    rows = [
+        [group.task, group.method, name, mean_and_std(group, name)]
+        for group in itertools.chain(*results.by_task().values())
+        for name in names
+        if group.runs[name].notna().all() and (name != "failure_rate" or group.runs[name].any())
+    ]
+    note = "What the tasks report, in the final evaluation. Mean ± standard deviation over seeds."
+    return Table("Task metrics", note, ["Task", "Method", "Metric", "Value"], rows)
+
+
 def iqm_table(results: Results) -> Table:
     rows = []
     for group in itertools.chain(*results.by_task().values()):
         values, seeds = _measured(group), len(group.runs)
         known = np.nan_to_num(values)
-        intervals = statistics.bootstrap_interval(known) if seeds > 1 else ()
+        intervals = statistics.bootstrap_interval(known) if seeds >= statistics.MIN_SEEDS else ()
         cells = []
         for index, (measure, mean) in enumerate(zip(MEASURES, statistics.interquartile_mean(known), strict=True)):
             ends = ", ".join(number(end[index], measure) for end in intervals)
             cells.append("n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]"))
         rows.append([group.task, group.method, str(seeds), *cells])
     note = (
-        "Interquartile mean over seeds, with its 95% bootstrap interval. With few seeds the intervals are too narrow."
+        "Interquartile mean over seeds, with its 95% bootstrap interval from three seeds on. "
+        "With few seeds the intervals are too narrow."
     )
     return Table("Interquartile means", note, ["Task", "Method", "Seeds", *MEASURES.values()], rows)
 
@@ -70,17 +85,22 @@ def costs(group: Group, threshold: Threshold) -> dict[str, Cost]:
     """By axis: the cost up to each seed's first evaluation at or above the threshold."""
     seeds, points = group.curves["seed"].to_numpy(), group.curves[AXES].to_numpy()
     above = group.curves[threshold[0]].to_numpy() >= threshold[1]
-    ends, reached = [], 0
+    ends, reached, at_once = [], 0, 0
     for seed in np.unique(seeds):
         crossings = points[(seeds == seed) & above]
         ends.append(crossings[0] if len(crossings) else points[seeds == seed][-1])
         reached += bool(len(crossings))
-    return {axis: Cost(mean, reached, len(ends)) for axis, mean in zip(AXES, np.mean(ends, 0), strict=True)}
+        # The first evaluation is before training, so the second is the first look at what was learned.
+        at_once += bool(above[seeds == seed][1:2].any() and not above[seeds == seed][0])
+    return {axis: Cost(mean, reached, len(ends), at_once) for axis, mean in zip(AXES, np.mean(ends, 0), strict=True)}
 
 
 def describe_cost(cost: Cost, axis: str) -> str:
     amount = f"{cost.mean:,.2f}" if axis == "seconds" else f"{cost.mean:,.0f}"
-    return f"not reached in {amount}" if not cost.reached else f"> {amount}" if cost.is_lower_bound else amount
+    if not cost.reached:
+        return f"not reached in {amount}"
+    bounds = {(True, False): "> ", (False, True): "< ", (True, True): "roughly "}
+    return bounds.get((cost.is_lower_bound, cost.is_upper_bound), "") + amount
 
 
 def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group], Threshold | None]) -> Table:
@@ -98,7 +118,8 @@ def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group
             rows.append([task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison])
     note = (
         "Mean over seeds, up to the first evaluation at the threshold. A seed that never gets there counts with its "
-        "whole budget, which makes the figure a bound. Speed-ups are in env steps / grad steps / seconds."
+        "whole budget, and one that is there at its first evaluation may have been there long before: either makes "
+        "the figure a bound. Speed-ups are in env steps / grad steps / seconds."
     )
     headers = ["Task", "Threshold", "Method", "Seeds reached", "Env steps", "Grad steps", "Seconds", "Speed-up", "Over"]
     return Table(title, note, headers, rows)
@@ -117,11 +138,14 @@ def improvement_table(results: Results) -> Table:
         if len(groups) > MAX_METHODS_PAIRED:
             pairs = [(group, other) for group in groups if (other := baseline_of(group, groups)) is not group]
         for first, second in pairs:
+            if min(len(first.runs), len(second.runs)) < statistics.MIN_SEEDS:
+                continue
             chances = statistics.probability_of_improvement(_measured(first), _measured(second))
             cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
             rows.append([task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells])
     note = (
-        "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half). With more than "
+        "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half), for methods with "
+        "at least three seeds. With more than "
         f"{MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
     )
     return Table(

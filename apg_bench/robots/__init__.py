@@ -1,1 +1,11 @@
-"""Robot models and their kinematic chains."""
+"""Robots from model files: MuJoCo's dynamics in PyTorch, a file a stage, and one arm's kinematics from a URDF."""
+
+from typing import Any
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Robot":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from apg_bench.robots.robot import Robot  # It imports PyTorch and MuJoCo.
+
+    return Robot

@@ -18,7 +18,7 @@ class NewtonArms:
     def __init__(self, arm: Arm, count: int, device: torch.device) -> None:
         start_warp()
         robot = newton.ModelBuilder()
-        robot.add_urdf(str(arm.path), floating=False, collapse_fixed_joints=False)
+        robot.add_urdf(arm.bare_xml(), floating=False, collapse_fixed_joints=False)
         joints = [label.rpartition("/")[2] for label in robot.joint_label]
         links = [label.rpartition("/")[2] for label in robot.body_label]
         # The URDF may have more joints than the arm, such as fingers.

@@ -1,6 +1,7 @@
 """Carts with poles, stepped by Newton's Featherstone solver and differentiated on a Warp tape."""
 
 import functools
+from typing import Any
 
 import newton
 import numpy as np
@@ -10,13 +11,12 @@ from torch import Tensor
 
 from apg_bench.bridge import start_warp
 from apg_bench.bridge.tape import call_warp
-from apg_bench.config.tasks import CartpoleSwingupSettings
 
 
 class NewtonCartpoles:
     """A Newton model of `count` carts on rails along x, each with a uniform rod hinged about y."""
 
-    def __init__(self, task: CartpoleSwingupSettings, substeps: int, count: int, device: torch.device) -> None:
+    def __init__(self, task: Any, substeps: int, count: int, device: torch.device) -> None:
         start_warp()
         self.substeps, self.substep = substeps, task.dt / substeps
         inertia = wp.mat33(np.eye(3) * task.pole_mass * task.pole_length**2 / 12)

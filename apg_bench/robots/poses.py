@@ -1,4 +1,4 @@
-"""Poses in PyTorch, for start states and drawing. A pose is a position and an xyzw quaternion: [..., 7]."""
+"""An arm's forward kinematics. A pose is a position and an xyzw quaternion: [..., 7]."""
 
 import torch
 from torch import Tensor

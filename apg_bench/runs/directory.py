@@ -14,6 +14,8 @@ from typing import Any
 import yaml
 
 from apg_bench.config.comparison import differences, identity, spell
+from apg_bench.config.migrations import upgraded
+from apg_bench.config.yaml_limits import LOADER, check_aliases
 from apg_bench.errors import DirectoryRefusedError, UserError
 
 FORMAT = 1
@@ -61,8 +63,9 @@ def read_stored(path: Path) -> dict[str, Any]:
     """A JSON or YAML file that this package wrote."""
     try:
         data = path.read_bytes()
-        loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-        return check_format(json.loads(data) if path.suffix == ".json" else yaml.load(data, loader), path)
+        if path.suffix != ".json" and b"*" in data:
+            check_aliases(data, path)
+        return check_format(json.loads(data) if path.suffix == ".json" else yaml.load(data, LOADER), path)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, yaml.YAMLError) as error:
@@ -112,7 +115,7 @@ class RunDirectory:
         stored = read_stored(path)
         if not all(isinstance(stored.get(key), dict) and "_target_" in stored[key] for key in ("env", "algo")):
             raise UserError(f"{path} is damaged: it names no env or algo")
-        return {key: value for key, value in stored.items() if key != "format"}
+        return upgraded({key: value for key, value in stored.items() if key != "format"})
 
     def write_config(self, config: Mapping[str, Any]) -> None:
         text = yaml.safe_dump({"format": FORMAT, **config}, sort_keys=False, allow_unicode=True)
@@ -125,15 +128,19 @@ class RunDirectory:
     def provenance(self) -> dict[str, Any]:
         return self._read("provenance.json")
 
+    def code_versions(self) -> list[dict[str, str]]:
+        """The digests of the user's files: one mapping, or more if they changed during the run. None in old runs."""
+        return self._read("code.json").get("versions", [])
+
     def write(self, name: str, values: Mapping[str, Any]) -> None:
         write_atomically(self.path / name, to_json({"format": FORMAT, **values}, indent=2).encode())
 
     def metrics(self, kind: str | None = None) -> list[Row]:
-        """The rows of `metrics.jsonl`, all or of one kind: "train" or "eval"."""
+        """The rows of `metrics.jsonl`, all or of one kind: "train", "eval" (the curve) or "final"."""
         path = self.path / "metrics.jsonl"
         try:
             lines = path.read_text().splitlines()
-            return [json.loads(line) for line in lines if kind is None or f'"{kind}"' in line]
+            return [json.loads(line) for line in lines if kind is None or f'"kind": "{kind}"' in line]
         except (OSError, ValueError) as error:
             raise UserError(f"cannot read {path}: {error}") from None
 
@@ -161,7 +168,7 @@ class RunDirectory:
     def refuse_other_config(self, config: Mapping[str, Any], stored: Mapping[str, Any] | None = None) -> None:
         if stored is None and (self.path / "config.yaml").exists():
             stored = self.config()
-        if stored and (changed := differences(identity(stored), identity(config))):
+        if stored and (changed := differences(identity(upgraded(stored)), identity(config))):
             keys = "".join(f"\n  {key}: stored {spell(old)}, now {spell(new)}" for key, (old, new) in changed.items())
             raise DirectoryRefusedError(f"{self.path} holds a run with another config; use a new directory:{keys}")
 
@@ -179,6 +186,6 @@ def find_runs(root: Path) -> list[RunDirectory]:
                 found |= dict.fromkeys(here / name for name in read_stored(here / "sweep.json").get("jobs", ()))
         elif {"result.json", "metrics.jsonl"} & set(files) or {"config.yaml", ".lock"} <= set(files):
             found[here] = None
-            subfolders[:] = [name for name in subfolders if name not in ("tensorboard", "wandb", "videos")]
+            subfolders[:] = [name for name in subfolders if name not in ("tensorboard", "wandb", "videos", "code")]
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
     return [RunDirectory(path) for path in found]

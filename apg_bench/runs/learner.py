@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
 from apg_bench.algos.base import Algorithm, Context, Update
+from apg_bench.algos.memory import holds_objects, storable
 from apg_bench.algos.state import TrainState, architecture_of
 from apg_bench.config import components
 from apg_bench.config.schema import Config
@@ -35,24 +37,36 @@ class Learner:
         self.algorithm: Algorithm = components.build(config.algo, "algo")
         parts = (components.build(getattr(config, key), key) for key in ("bootstrap", "segment"))
         self.context = Context(config, self.engine, *parts)
+        self.why_skipped = "a value was NaN or infinite"
         with torch_threads(1):  # The orthogonal initialisation's rounding depends on the thread count.
             self.state = TrainState.initial(config, self.engine)
 
     def warm_up(self) -> None:
         """Compile every kernel, by an update on a state that is thrown away."""
         if self.engine.task.differentiable:
-            state = TrainState.initial(self.config, self.engine)
-            update = self.algorithm.update(state, self.context)
+            with torch.random.fork_rng(devices=[]):
+                state = TrainState.initial(self.config, self.engine)
+                update = self.algorithm.update(state, self.context)
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
+
+    def load(self, saved: dict[str, Any]) -> None:
+        if holds_objects(saved["memory"]):  # A checkpoint holds no code: an update makes the objects to restore into.
+            self.algorithm.update(self.state, self.context)
+            self.engine.start(self.config.num_envs, self.state.generators["starts"])
+        self.state.load_state_dict(saved)
 
     def update(self) -> Update:
         config, state, counters = self.config, self.state, self.state.counters
-        self.context.lr_fraction = config.budget.lr_fraction(counters.updates) if config.anneal_lr else 1.0
+        self.context.lr_fraction = (
+            config.budget_at(counters.updates).lr_fraction(counters.updates) if config.anneal_lr else 1.0
+        )
         update = self.algorithm.update(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()
+        if counters.updates == 1:
+            storable(state.memory)  # What a checkpoint cannot hold is refused now, and not after hours.
         if not update.finite:
-            self._recover()
+            self._recover(update)
             return update
         counters.grad_steps += self.algorithm.grad_steps_per_update()
         counters.skipped_in_a_row = 0
@@ -60,14 +74,20 @@ class Learner:
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
 
-    def _recover(self) -> None:
-        counters = self.state.counters
+    def _recover(self, update: Update) -> None:
+        counters, trajectory = self.state.counters, update.trajectory
         counters.skipped_updates += 1
         counters.skipped_in_a_row += 1
+        parts = {"a reward": trajectory.rewards, "an observation": trajectory.next_obs}
+        cause = next((name for name, values in parts.items() if not values.isfinite().all()), None)
+        advice = "test the task with `apg-bench check`" if self.engine.task.differentiable else "look at the env"
+        self.why_skipped = (
+            f"{cause or 'the gradient'} was NaN or infinite; {'' if cause else 'lower lr or seg, or '}{advice}"
+        )
         if counters.skipped_in_a_row >= self.config.max_skipped_updates:
             raise UserError(
                 f"{counters.skipped_in_a_row} updates in a row were not finite (max_skipped_updates), by step "
-                f"{counters.env_steps:,}. Lower lr or seg, or test the task with `apg-bench check`"
+                f"{counters.env_steps:,}: {self.why_skipped}"
             )
         # The envs' own state may be what is not finite.
         self.state.envs = self.engine.start(self.config.num_envs, self.state.generators["starts"])

@@ -1,25 +1,34 @@
 """The one training loop: budget, evaluation, logging and checkpoints, for every algorithm."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from apg_bench.algos.base import Update
-from apg_bench.config.machine import why_not_fused
+from apg_bench.algos.state import generator_for
 from apg_bench.config.schema import Config
 from apg_bench.engines.selection import choose_threads
+from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, provenance
 from apg_bench.runs.directory import AXES, Row, RunDirectory
-from apg_bench.runs.evaluation import evaluate
+from apg_bench.runs.evaluation import evaluate, reference_scores
 from apg_bench.runs.learner import Learner, torch_threads
 from apg_bench.runs.loggers import JsonLines, Logger, TensorBoard
+from apg_bench.runs.preflight import warnings_before_training
 from apg_bench.runs.progress import Progress
+from apg_bench.runs.schedule import TRAIN_ROWS as TRAIN_ROWS
+from apg_bench.runs.schedule import evaluated_updates, logged_updates
 from apg_bench.runs.signals import StopRequest
+from apg_bench.runs.warm_start import start_from
 
 log = logging.getLogger(__name__)
-TRAIN_ROWS = 100
 
 
 class Stopwatch:
@@ -42,22 +51,40 @@ class TrainingLoop:
     def __init__(self, config: Config, directory: RunDirectory, saved: dict[str, Any] | None) -> None:
         self.config, self.directory, self.learner = config, directory, Learner(config)
         if saved:
-            self.learner.state.load_state_dict(saved["state"])
+            self.learner.load(saved["state"])
+        elif config.init_from:
+            start_from(Path(config.init_from), self.learner.state, config)
         self.counters = self.learner.state.counters
-        self.rows: list[Row] = saved["metrics"] if saved else []
+        rows = saved["metrics"] if saved else []
+        is_extended = self.counters.updates < config.budget.updates
+        self.rows: list[Row] = [row for row in rows if row["kind"] != "final" or not is_extended]
+        self.warnings: list[str] = saved.get("warnings", []) if saved else []
         self.saved_seconds: float = saved["train_seconds"] if saved else 0.0
         self.saved_update = self.counters.updates if saved else -1
         self.loggers: list[Logger] = []
+        self._random_state: Tensor | None = saved.get("random_state") if saved else None
+        self._logged, self._evaluated = logged_updates(config), evaluated_updates(config)
 
     def run(self, stop: StopRequest) -> dict[str, Any]:
         """Train to the end of the budget or until asked to stop, and return the result."""
-        config, engine, threads = self.config, self.learner.engine, choose_threads(self.config)
+        config, engine = self.config, self.learner.engine
+        threads = getattr(engine, "threads", None) or choose_threads(config)
         self._announce(threads)
         # The fused engine has threads of its own, which PyTorch's would fight.
-        with torch_threads(threads if engine.name == "torch" else 1), ExitStack() as cleanup:
+        with (
+            torch_threads(threads if engine.name == "torch" else 1),
+            torch.random.fork_rng(devices=[]),
+            ExitStack() as cleanup,
+        ):
+            for text in warnings_before_training(config, engine):
+                self.warn(text)
             cleanup.push(lambda error, *_: self._close_loggers(failed=error is not None))
             self._open_loggers()
             self.learner.warm_up()
+            # Users' code may draw from the global generator, as `nn.Linear` does.
+            torch.set_rng_state(
+                generator_for("global", config.seed).get_state() if self._random_state is None else self._random_state
+            )
             steps_an_update = config.budget.rollout_steps * config.num_envs
             self.progress = Progress(self.counters.env_steps, config.budget.updates * steps_an_update)
             cleanup.callback(self.progress.close)
@@ -74,46 +101,58 @@ class TrainingLoop:
                     next_save = time.monotonic() + config.checkpoint_seconds
             self._save()
             self.saved_seconds = self.clock.seconds()
+        if self.counters.skipped_updates == config.budget.updates:
+            raise UserError(f"no update was made: in each of the {config.budget.updates}, {self.learner.why_skipped}")
         return self.result("completed" if self.counters.updates == config.budget.updates else "interrupted")
 
+    def warn(self, text: str) -> None:
+        """Say it on the console, and keep it for the result and the report."""
+        if text not in self.warnings:
+            log.warning("Warning: %s", text)
+            self.warnings.append(text)
+
     def result(self, status: str) -> dict[str, Any]:
-        latest = next((row for row in reversed(self.rows) if row["kind"] == "eval"), None)
-        not_scores = "kind", "update", *AXES
+        latest = next((row for row in reversed(self.rows) if row["kind"] != "train"), None)
+        not_scores, counters = ("kind", "update", *AXES), self.counters
+        skipped = (
+            f"{counters.skipped_updates:,} of {counters.updates:,} updates were skipped: {self.learner.why_skipped}."
+        )
         return {
             "status": status,
             "engine": self.learner.engine.name,
             "device": self.learner.engine.device.type,
-            "env_steps": self.counters.env_steps,
-            "grad_steps": self.counters.grad_steps,
-            "skipped_updates": self.counters.skipped_updates,
+            "env_steps": counters.env_steps,
+            "grad_steps": counters.grad_steps,
+            "skipped_updates": counters.skipped_updates,
             "train_seconds": self.saved_seconds,
             "eval": latest and {key: value for key, value in latest.items() if key not in not_scores},
+            "warnings": [*self.warnings, skipped] if counters.skipped_updates else self.warnings,
         }
 
     def _step(self) -> None:
-        update = self.learner.update()
-        if self._is_one_of(TRAIN_ROWS):
+        update, done = self.learner.update(), self.counters.updates
+        if not update.finite and self.counters.skipped_updates == 1:
+            log.warning("Warning: update %s was skipped: %s.", f"{done:,}", self.learner.why_skipped)
+        if done in self._logged:
             self._log_training(update)
-        if self._is_one_of(self.config.eval.points):
+        if done in self._evaluated:
             self._evaluate()
-
-    def _is_one_of(self, points: int) -> bool:
-        """Whether the last update is one of so many evenly spread over the run. The final one always is."""
-        done, total = self.counters.updates, self.config.budget.updates
-        return done * points // total > (done - 1) * points // total
+        if done == self.config.budget.updates:
+            self._conclude()
 
     def _log_training(self, update: Update) -> None:
-        metrics = {name: float(value) for name, value in update.metrics.items()}
-        reward, skipped = update.trajectory.rewards.detach().mean().item(), self.counters.skipped_updates
+        trajectory, metrics = update.trajectory, {name: float(value) for name, value in update.metrics.items()}
+        metrics |= {f"metrics/{name}": values.mean().item() for name, values in trajectory.metrics.items()}
+        reward, skipped = trajectory.rewards.detach().mean().item(), self.counters.skipped_updates
         self._log(
             "train", {"reward": reward, **metrics, "lr": self.learner.context.actor_lr, "skipped_updates": skipped}
         )
 
     def _evaluate(self) -> None:
+        """A point of the curve. All of them use the same episodes."""
         settings, engine, policy = self.config.eval, self.learner.engine, self.learner.state.policy
-        is_final = self.counters.updates == self.config.budget.updates
         with self.clock.paused():
-            scores = evaluate(engine, policy, settings.episodes if is_final else settings.curve_episodes, settings.seed)
+            scores = evaluate(engine, policy, settings.curve_episodes, settings.seed)
             if self.config.video:
                 from apg_bench.runs.video import episode_frames, write_video
 
@@ -121,6 +160,22 @@ class TrainingLoop:
                 write_video(path, episode_frames(engine, policy, 1, settings.seed, 240), engine.task.frames_per_second)
         self._log("eval", scores)
         self.progress.show(self.counters.env_steps, scores)
+        for text in engine.warnings:
+            self.warn(text)
+
+    def _conclude(self) -> None:
+        """The result's evaluation, which has more episodes than the curve's."""
+        settings, engine, policy = self.config.eval, self.learner.engine, self.learner.state.policy
+        with self.clock.paused():
+            scores = evaluate(engine, policy, settings.episodes, settings.seed) | reference_scores(
+                engine.task, policy, settings
+            )
+        self._log("final", scores)
+        norms = [row["grad_norm"] for row in self.rows if "grad_norm" in row]
+        if norms and not any(norms):
+            self.warn("Every gradient was zero, so the policy is the one that it began as.")
+        if not math.isfinite(scores["return"] or 0):
+            self.warn("The final policy's return is NaN or infinite.")
 
     def _log(self, kind: str, values: Row) -> None:
         counters = self.counters
@@ -134,13 +189,14 @@ class TrainingLoop:
             return
         self.saved_seconds, self.saved_update = self.clock.seconds(), self.counters.updates
         contents = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
+        contents |= {"warnings": self.warnings, "random_state": torch.get_rng_state()}
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 
     def _announce(self, threads: int) -> None:
         config, engine = self.config, self.learner.engine
         log.info("%s on %s: %s engine, %s", config.algo["name"], config.env["name"], engine.name, engine.device)
-        if config.engine == "auto" and engine.name != "fused":
-            log.info("  Not the fused engine, because %s.", why_not_fused(config))
+        if engine.remark:
+            log.info("  Not the fused engine, because %s.", engine.remark)
         record = provenance.describe(str(engine.device), engine.name, threads)
         if self.counters.updates:
             log.info("  Resuming at step %s.", f"{self.counters.env_steps:,}")

@@ -8,6 +8,7 @@ from typing import Any
 
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError, UserError
+from apg_bench.runs import code
 from apg_bench.runs.directory import RunDirectory, locked
 from apg_bench.runs.progress import describe_scores
 from apg_bench.runs.signals import StopRequest
@@ -33,6 +34,7 @@ def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str,
     values = config.to_dict()
     with locked(directory.path):
         directory.refuse_other_config(values)
+        code.refuse_change(directory, config)
         if is_finished(directory):
             log.info("Already completed: %s", directory.path)
             return directory.result()
@@ -57,7 +59,10 @@ def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
     if saved:
         directory.refuse_other_config(config.to_dict(), saved["config"])
     directory.write_config(config.to_dict())
+    changed = code.record(directory, config, resumed=saved is not None)
     loop = TrainingLoop(config, directory, saved)
+    if changed:
+        loop.warn(f"{', '.join(changed)} changed at step {loop.counters.env_steps:,}, part-way through the run.")
     try:
         result = loop.run(stop)
     except Exception:
@@ -65,6 +70,8 @@ def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
             directory.write("result.json", loop.result("failed"))
         raise
     directory.write("result.json", result)
+    if result["skipped_updates"]:
+        log.warning("Warning: %s", result["warnings"][-1])
     verb = "Completed" if result["status"] == "completed" else "Saved and stopped after"
     steps = f"{result['env_steps']:,} steps in {result['train_seconds']:.1f} s"
     log.info("%s %s: %s", verb, steps, describe_scores(result["eval"]))
@@ -78,6 +85,6 @@ def record_failure(directory: RunDirectory, error: BaseException) -> None:
         before = directory.result()
     with suppress(OSError), (directory.path / "error.log").open("a", encoding="utf-8") as file:
         traceback.print_exception(error, file=file)
-    empty = {"engine": None, "env_steps": 0, "grad_steps": 0, "train_seconds": 0.0, "eval": None}
+    empty = {"engine": None, "env_steps": 0, "grad_steps": 0, "train_seconds": 0.0, "eval": None, "warnings": []}
     with suppress(UserError):
         directory.write("result.json", {**empty, **before, "status": "failed", "error": message})

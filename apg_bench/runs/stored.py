@@ -1,5 +1,6 @@
 """A trained policy, opened from its run directory."""
 
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -8,16 +9,18 @@ import numpy as np
 import torch
 
 from apg_bench.agent.policy import GreedyPolicy, Policy
+from apg_bench.agent.user_network import UserNetwork
 from apg_bench.algos.state import new_policy
 from apg_bench.config import components
 from apg_bench.config.composer import with_overrides
 from apg_bench.config.machine import check_runnable
 from apg_bench.engines.base import Engine
 from apg_bench.errors import UserError
-from apg_bench.runs import checkpoints
+from apg_bench.runs import checkpoints, code
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.learner import engine_for
 
+log = logging.getLogger(__name__)
 OVERRIDABLE = ("env.", "eval.", "engine=", "device=", "dtype=", "threads=", "code_dirs=")
 
 
@@ -29,10 +32,12 @@ class StoredRun:
         for override in overrides:
             if not override.lstrip("+").startswith(OVERRIDABLE):
                 raise UserError(f"{override}: a stored policy takes env.*, eval.*, engine, device, dtype and threads")
-        stored = {**self.directory.config(), "device": "cpu", "launcher": {"name": "basic"}}
+        stored = {**self.directory.config(), "device": "cpu", "launcher": {"name": "basic"}, "init_from": None}
         if overrides:  # The training budget must not refuse a longer horizon.
             stored["total_steps"] = 2**62
         self.config = with_overrides(stored, overrides)
+        if changed := code.changed_files(self.directory, self.config.to_dict()):
+            log.warning("Warning: %s.", code.describe_change(self.directory, changed))
         self.task = components.build(self.config.env, "env")
         self._weights = checkpoints.load_latest(self.directory.path)["state"]["policy"]
 
@@ -49,8 +54,14 @@ class StoredRun:
     def greedy_policy(self) -> GreedyPolicy:
         """On the CPU, with actions in the env's own bounds."""
         policy = self._load().requires_grad_(False)
-        fitting = [[1], [0], [-1], [1]] if self.task.differentiable else self.task.action_map()
-        return GreedyPolicy(policy, torch.tensor(np.array(fitting), dtype=policy.actor.weights.dtype)).eval()
+        if isinstance(policy.actor, UserNetwork):
+            policy.actor.freeze()
+        task = self.task
+        fitting = task.action_map() if hasattr(task, "action_map") else [[1], [0], [-1], [1]]
+        kinds = (False, False) if task.differentiable else (task.whole_numbers, not task.action_space.shape)
+        greedy = GreedyPolicy(policy, torch.tensor(np.array(fitting), dtype=policy.actor.weights.dtype), *kinds)
+        greedy.ignores_extra_obs = getattr(task, "ignores_extra_obs", False)
+        return greedy.eval()
 
     def _load(self) -> Policy:
         policy = new_policy(self.config, self.task)

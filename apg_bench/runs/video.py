@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image
 
 from apg_bench.agent.policy import Policy
@@ -16,15 +15,19 @@ PAUSE_SECONDS = 0.4
 
 
 def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels: int) -> Iterator[np.ndarray]:
-    """Each episode up to its first success, with a pause on its last frame."""
+    """Each episode up to its first success or failure, with a pause on its last frame."""
     task, generator = engine.task, generator_for("evaluation", seed)
     if not task.differentiable:
         yield from engine.frames(policy, episodes, generator)
         return
-    trajectory = engine.whole_episodes(policy, task.reset(episodes, generator))
-    for states, success in zip(trajectory.states.unbind(1), trajectory.success.unbind(1), strict=True):
-        shown = int(torch.argmax(success.int())) + 2 if success.any() else len(states)
-        for state in states[:shown].tolist():
+    trajectory = engine.whole_episodes(
+        policy, task.reset(episodes, generator), engine.greedy_noise(episodes, generator)
+    )
+    for states, success, done in zip(
+        *(each.unbind(1) for each in (trajectory.states, trajectory.success, trajectory.done)), strict=True
+    ):
+        shown = min(int(success.int().argmax()) + 2 if success.any() else len(states), int(done.int().argmax()) + 1)
+        for state in states[: shown : getattr(task, "steps_a_frame", 1)].tolist():
             yield (frame := task.render(state, pixels))
         yield from [frame] * round(PAUSE_SECONDS * task.frames_per_second)
 

@@ -1,7 +1,9 @@
 """What a task is: pure functions of a state tensor."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,10 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.bridge import start_warp
-from apg_bench.config.tasks import TaskSettings
+from apg_bench.compiler.loops import repeat as repeat
+from apg_bench.config.components import TaskSettings
 from apg_bench.errors import UserError
 from apg_bench.tasks.canvas import Canvas
+
+
+@dataclass(frozen=True)
+class Step:
+    """What `step` may return in place of (state, reward, success). It unpacks into those three."""
+
+    state: Tensor  # [n, state_dim]
+    reward: Tensor  # [n]
+    success: Tensor | None = None  # [n] bool
+    failure: Tensor | None = None  # [n] bool: ends the episode, and nothing is bootstrapped.
+    metrics: Mapping[str, Tensor] | None = None  # Each [n]; logged, and never differentiated.
+
+    def __iter__(self) -> Iterator[Tensor]:
+        never = torch.zeros_like(self.reward, dtype=torch.bool)
+        return iter((self.state, self.reward, never if self.success is None else self.success))
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
 
 
 @dataclass(frozen=True)
@@ -35,24 +55,37 @@ class Task(TaskSettings, ABC):
     state_dim: ClassVar[int]
     obs_dim: ClassVar[int]
     action_dim: ClassVar[int]
+    noise_dim: ClassVar[int] = 0  # If above 0, `step` gets a third argument: standard normals [n, noise_dim].
     defines_success: ClassVar[bool] = True
     frames_per_second: ClassVar[int] = 25
+    scored_by: ClassVar[str | None] = None  # A metric that evaluation sums in place of a shaped reward.
+    is_oracle: ClassVar[bool] = False
 
     @abstractmethod
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         """Start states [n, state_dim], on the generator's device."""
 
     @abstractmethod
-    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """[n, state_dim], [n, action_dim] -> next state, reward [n], success [n] (bool)."""
+    def step(self, state: Tensor, action: Tensor) -> Step | tuple[Tensor, Tensor, Tensor]:
+        """[n, state_dim], [n, action_dim] -> a `Step`, or the next state, reward [n] and success [n] (bool)."""
 
     def observe(self, state: Tensor) -> Tensor:
         """[n, state_dim] -> [n, obs_dim]."""
         return state
 
     def warp_step(self) -> WarpStep | None:
-        """The same step for the fused engine, if the task offers it."""
+        """The same step written in Warp, which the fused engine then takes in place of compiling `step`."""
         return None
+
+    def oracle(self) -> "Task":
+        """What `engine=torch` runs: a copy with `is_oracle` set, for a step that can then take another simulator."""
+        oracle = copy.copy(self)
+        vars(oracle)["is_oracle"] = True
+        return oracle
+
+    def approximations(self) -> list[str]:
+        """Sentences on what the task does not model faithfully. A run keeps them as warnings."""
+        return []
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         raise UserError(f"{type(self).__name__} has no draw(state, canvas) method, so it cannot be rendered")
@@ -65,11 +98,51 @@ class Task(TaskSettings, ABC):
 
     def fill(self, struct: Any, **values: Any) -> Any:
         """An instance of a `wp.struct`, each field from `values` or this task's attribute of that name."""
+        from apg_bench.bridge import start_warp
+
         start_warp()
         instance = struct()
         for name in struct.vars:
             setattr(instance, name, values[name] if name in values else getattr(self, name))
         return instance
+
+
+def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
+    """`task.step` as a `Step` with a success, whichever form it has, and with its shapes checked."""
+    step: Any = task.step
+    outcome = step(state, action, noise) if task.noise_dim else step(state, action)
+    if not isinstance(outcome, Step):
+        if not isinstance(outcome, tuple | list) or len(outcome) != 3:
+            raise UserError(f"{type(task).__name__}: step() must return a Step, or the next state, reward and success")
+        outcome = Step(*outcome)
+    count = len(state)
+    expect_shape(task, "step()'s next state", outcome.state, (count, task.state_dim))
+    expect_shape(task, "step()'s reward", outcome.reward, (count,))
+    for name, flags in ("success", outcome.success), ("failure", outcome.failure):
+        if flags is not None:
+            expect_shape(task, f"step()'s {name}", flags, (count,), is_flag=True)
+    for name, values in (outcome.metrics or {}).items():
+        expect_shape(task, f"step()'s metric {name}", values, (count,))
+    return outcome if outcome.success is not None else Step(*outcome, outcome.failure, outcome.metrics)  # type: ignore[call-arg]
+
+
+def expect_shape(task: Task, name: str, value: object, shape: tuple[int, ...], is_flag: bool = False) -> None:
+    """Broadcasting would hide a wrong shape, and give a wrong loss."""
+    if not isinstance(value, Tensor):
+        raise UserError(f"{type(task).__name__}: {name} is a {type(value).__name__}, not a tensor")
+    if value.shape != shape or (is_flag and value.dtype != torch.bool):
+        found, wanted = f"{value.dtype} {list(value.shape)}", f"{'torch.bool ' * is_flag}{list(shape)}"
+        raise UserError(f"{type(task).__name__}: for {shape[0]} envs, {name} is {found}, not {wanted}")
+
+
+def offered_in_warp(task: Task) -> WarpStep | None:
+    """The task's Warp step, unless a subclass has since overridden `step` or `observe`, and so left it behind."""
+    for kind in type(task).__mro__:
+        if "warp_step" in vars(kind):
+            return task.warp_step()
+        if "step" in vars(kind) or "observe" in vars(kind):
+            break
+    return None
 
 
 def uniform(low: float, high: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

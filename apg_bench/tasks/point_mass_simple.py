@@ -3,17 +3,19 @@
 from dataclasses import dataclass
 
 import torch
-import warp as wp
 from torch import Tensor
 
-from apg_bench.config.tasks import PointMassSimpleSettings
-from apg_bench.tasks.base import Task, WarpStep, uniform
+from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.tasks.base import Task, uniform
 from apg_bench.tasks.canvas import FAINT, GOAL, GOAL_AREA, Canvas
-from apg_bench.tasks.warp_task import vector
 
 
 @dataclass(frozen=True, kw_only=True)
-class PointMassSimple(PointMassSimpleSettings, Task):
+class PointMassSimple(Task):
+    dt: Positive
+    damping: NonNegative
+    tolerance: Positive
+
     state_dim, obs_dim, action_dim = 3, 3, 1
     frames_per_second = 10
 
@@ -28,9 +30,6 @@ class PointMassSimple(PointMassSimpleSettings, Task):
         error = position - target
         return torch.stack([position, velocity, target], -1), -error.square(), error.abs() < self.tolerance
 
-    def warp_step(self) -> WarpStep:
-        return WarpStep(_step, self.fill(Constants))
-
     def draw(self, state: list[float], canvas: Canvas) -> None:
         position, velocity, target = state
         canvas.look_at((0, 0), 1.3)
@@ -39,21 +38,3 @@ class PointMassSimple(PointMassSimpleSettings, Task):
         canvas.line([(target, -0.2), (target, 0.2)], GOAL)
         canvas.disc((position, 0), 0.06)
         canvas.arrow((position, 0), (0.4 * velocity, 0))
-
-
-Action = vector(1)
-
-
-@wp.struct
-class Constants:
-    dt: float
-    damping: float
-    tolerance: float
-
-
-@wp.func
-def _step(state: wp.vec3, action: Action, c: Constants) -> tuple[wp.vec3, float, bool]:
-    velocity = state[1] + (action[0] - c.damping * state[1]) * c.dt
-    position = state[0] + velocity * c.dt
-    error = position - state[2]
-    return wp.vec3(position, velocity, state[2]), -error * error, wp.abs(error) < c.tolerance

@@ -7,19 +7,31 @@ import math
 from dataclasses import dataclass
 
 import torch
-import warp as wp
 from torch import Tensor
 
-from apg_bench.config.tasks import PushTSettings
-from apg_bench.tasks import warp_math
-from apg_bench.tasks.base import Task, WarpStep, bell, length, uniform, wrap
+from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.tasks.base import Task, bell, length, uniform, wrap
 from apg_bench.tasks.canvas import BODY, GOAL_AREA, Canvas
 from apg_bench.tasks.t_block import draw_block
-from apg_bench.tasks.warp_task import vector
 
 
 @dataclass(frozen=True, kw_only=True)
-class PushT(PushTSettings, Task):
+class PushT(Task):
+    dt: Positive
+    mass: Positive
+    damping: NonNegative
+    max_force: Positive
+    bound: Positive
+    bonus: NonNegative
+    bonus_width: Positive
+    action_rate_cost: NonNegative
+    tolerance: Positive
+    inertia: Positive
+    angular_damping: NonNegative
+    max_torque: Positive
+    angle_cost: NonNegative
+    angle_tolerance: Positive
+
     state_dim, obs_dim, action_dim = 12, 9, 3
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
@@ -47,61 +59,8 @@ class PushT(PushTSettings, Task):
     def observe(self, state: Tensor) -> Tensor:
         return state[:, :9]
 
-    def warp_step(self) -> WarpStep:
-        return WarpStep(_step, self.fill(Constants), _observe)
-
     def draw(self, state: list[float], canvas: Canvas) -> None:
         canvas.workspace(self.bound, margin=0.02)
         draw_block(canvas, state[3:6], GOAL_AREA)
         draw_block(canvas, state[0:3], BODY)
         canvas.arrow(state[0:2], (0.04 * state[6], 0.04 * state[7]))
-
-
-State, Obs = vector(12), vector(9)
-
-
-@wp.struct
-class Constants:
-    dt: float
-    mass: float
-    inertia: float
-    damping: float
-    angular_damping: float
-    max_force: float
-    max_torque: float
-    bound: float
-    bonus: float
-    bonus_width: float
-    angle_cost: float
-    action_rate_cost: float
-    tolerance: float
-    angle_tolerance: float
-
-
-@wp.func
-def _step(state: State, action: wp.vec3, c: Constants) -> tuple[State, float, bool]:
-    velocity = state[6:8] * (1.0 - c.damping * c.dt) + action[0:2] * c.max_force * (c.dt / c.mass)
-    spin = state[8] * (1.0 - c.angular_damping * c.dt) + action[2] * c.max_torque * (c.dt / c.inertia)
-    position = warp_math.confine(state[0:2] + velocity * c.dt, c.bound)
-    angle = warp_math.wrap(state[2] + spin * c.dt)
-
-    distance = wp.length(position - state[3:5])
-    turn = wp.abs(warp_math.wrap(angle - state[5]))
-    reward = (
-        -distance
-        + c.bonus * warp_math.bell(distance, c.bonus_width)
-        - c.angle_cost * turn
-        - c.action_rate_cost * wp.length_sq(action - state[9:12])
-    )
-    after = State(state)
-    after[0:2] = position
-    after[2] = angle
-    after[6:8] = velocity
-    after[8] = spin
-    after[9:12] = action
-    return after, reward, distance < c.tolerance and turn < c.angle_tolerance
-
-
-@wp.func
-def _observe(state: State, c: Constants) -> Obs:
-    return state[0:9]

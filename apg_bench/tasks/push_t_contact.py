@@ -8,27 +8,57 @@ import math
 from dataclasses import dataclass
 
 import torch
-import warp as wp
 from torch import Tensor
 
-from apg_bench.config.tasks import PushTContactSettings
-from apg_bench.tasks import warp_math
-from apg_bench.tasks.base import WarpStep, uniform
+from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.errors import UserError
+from apg_bench.tasks.base import Task, length, repeat, uniform, wrap
 from apg_bench.tasks.canvas import ACCENT, BODY, GOAL_AREA, Canvas
 from apg_bench.tasks.t_block import BAR_HALF, BAR_Y, STEM_HALF, STEM_Y, draw_block
-from apg_bench.tasks.warp_task import WarpTask, vector
 
-SUBSTEPS = PushTContactSettings.substeps
+SUBSTEPS = 16
 GRAVITY = 9.81
 CREEP_SPEED = 0.01  # Below this sliding speed, table friction fades to zero.
 BLOCK_RADIUS = 0.085  # Every point of the T is this close to its centre.
-BAR, STEM = wp.vec3(*BAR_HALF, BAR_Y), wp.vec3(*STEM_HALF, STEM_Y)
+BAR, STEM = (*BAR_HALF, BAR_Y), (*STEM_HALF, STEM_Y)  # Half width, half height, and the centre's y.
 
 
 @dataclass(frozen=True, kw_only=True)
-class PushTContact(PushTContactSettings, WarpTask):
+class PushTContact(Task):
+    dt: Positive
+    stiffness: Positive
+    contact_damping: NonNegative
+    contact_friction: NonNegative
+    table_friction: NonNegative
+    mass: Positive
+    inertia: Positive
+    pusher_mass: Positive
+    pusher_radius: Positive
+    pusher_speed: Positive
+    pusher_gain: Positive
+    max_start_distance: Positive
+    max_start_angle: NonNegative
+    distance_cost: NonNegative
+    angle_cost: NonNegative
+    reach_cost: NonNegative
+    tolerance: Positive
+    angle_tolerance: Positive
+
     state_dim, obs_dim, action_dim = 10, 13, 2
-    frames_per_second = 30
+    frames_per_second, substeps = 30, SUBSTEPS
+
+    @property
+    def contact_mass(self) -> float:
+        """The least effective mass that a contact meets: at the tip of the stem."""
+        return 1 / (1 / self.pusher_mass + 1 / self.mass + BLOCK_RADIUS**2 / self.inertia)
+
+    def __post_init__(self) -> None:
+        limit = self.contact_mass / (self.dt / SUBSTEPS) ** 2
+        if self.stiffness > limit:
+            raise UserError(
+                f"env.stiffness={self.stiffness:g}: above {limit:.0f} the contact is unstable "
+                "at this time step; lower it, or lower env.dt"
+            )
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         def polar(radius: Tensor | float, heading: Tensor) -> Tensor:
@@ -42,8 +72,21 @@ class PushTContact(PushTContactSettings, WarpTask):
         pusher = block + polar(BLOCK_RADIUS + self.pusher_radius, bearing)
         return torch.cat([block, angle, block.new_zeros(n, 3), pusher, block.new_zeros(n, 2)], -1)
 
-    def warp_step(self) -> WarpStep:
-        return WarpStep(_step, self.fill(Constants, substep=self.dt / SUBSTEPS), _observe)
+    def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        command = action * self.pusher_speed
+        after = repeat(lambda current: self._substep(current, command), SUBSTEPS, state)
+        distance, turn = length(after[:, 0:2]), wrap(after[:, 2]).abs()
+        centre = _turned(after[:, 6:8] - after[:, 0:2], -after[:, 2:3])
+        gap = _surfaces(centre)[1].amin((1, 2)) - self.pusher_radius
+        reward = -self.distance_cost * distance - self.angle_cost * turn - self.reach_cost * gap.relu()
+        return after, reward, (distance < self.tolerance) & (turn < self.angle_tolerance)
+
+    def observe(self, state: Tensor) -> Tensor:
+        block, angle, motion, pusher, pusher_velocity = state.split([2, 1, 3, 2, 2], -1)
+        offset = pusher - block
+        return torch.cat(
+            [block, angle.cos(), angle.sin(), motion, offset, _turned(offset, -angle), pusher_velocity], -1
+        )
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         canvas.look_at((0, 0), 0.24)
@@ -51,122 +94,61 @@ class PushTContact(PushTContactSettings, WarpTask):
         draw_block(canvas, state[0:3], BODY)
         canvas.disc(state[6:8], self.pusher_radius, ACCENT)
 
+    def _substep(self, state: Tensor, command: Tensor) -> Tensor:
+        h = self.dt / SUBSTEPS
+        block, angle, velocity, spin, pusher, pusher_velocity = state.split([2, 1, 2, 1, 2, 2], -1)
+        local_force, moment = self._contact(
+            _turned(pusher - block, -angle), _turned(pusher_velocity - velocity, -angle), spin
+        )
+        force = _turned(local_force, angle)
 
-State, Obs = vector(10), vector(13)
+        # Table friction and the servo are implicit, so they only ever take energy out of the motion they damp.
+        velocity, spin = velocity - force * (h / self.mass), spin - moment * (h / self.inertia)
+        sliding = (_dot(velocity, velocity) + spin.square() * (self.inertia / self.mass) + CREEP_SPEED**2).sqrt()
+        kept = sliding / (sliding + h * self.table_friction * GRAVITY)
+        velocity, spin = velocity * kept, spin * kept
+        pushed = pusher_velocity + force * (h / self.pusher_mass) + command * (self.pusher_gain * h)
+        pusher_velocity = pushed * (1 / (1 + self.pusher_gain * h))
+        return torch.cat(
+            [block + velocity * h, angle + spin * h, velocity, spin, pusher + pusher_velocity * h, pusher_velocity], -1
+        )
 
-
-@wp.struct
-class Constants:
-    substep: float
-    stiffness: float
-    contact_damping: float
-    contact_friction: float
-    contact_mass: float
-    table_friction: float
-    mass: float
-    inertia: float
-    pusher_mass: float
-    pusher_radius: float
-    pusher_speed: float
-    pusher_gain: float
-    distance_cost: float
-    angle_cost: float
-    reach_cost: float
-    tolerance: float
-    angle_tolerance: float
-
-
-@wp.func
-def _left(v: wp.vec2) -> wp.vec2:
-    return wp.vec2(-v[1], v[0])
-
-
-@wp.func
-def _turned(v: wp.vec2, cos: float, sin: float) -> wp.vec2:
-    return v * cos + _left(v) * sin
-
-
-@wp.func
-def _surface(point: wp.vec2, box: wp.vec3) -> wp.vec3:
-    """The outward normal (2) and signed distance of a box (half width, half height, centre y)."""
-    local = wp.vec2(point[0], point[1] - box[2])
-    side = wp.vec2(wp.sign(local[0]), wp.sign(local[1]))
-    beyond = wp.cw_mul(local, side) - box[0:2]
-    if beyond[0] > 0.0 and beyond[1] > 0.0:
-        corner = wp.cw_mul(wp.normalize(beyond), side)
-        return wp.vec3(corner[0], corner[1], wp.length(beyond))
-    if beyond[0] > beyond[1]:
-        return wp.vec3(side[0], 0.0, beyond[0])
-    return wp.vec3(0.0, side[1], beyond[1])
+    def _contact(self, centre: Tensor, velocity: Tensor, spin: Tensor) -> tuple[Tensor, Tensor]:
+        """The block's force [n, 2] on the pusher, and its moment [n, 1] about the block's centre, in the block's frame."""
+        normal, distance = _surfaces(centre)
+        depth, arm = (self.pusher_radius - distance).relu(), centre[:, None] - normal * distance
+        slip = velocity[:, None] - _left(arm) * spin[:, None]
+        # A spring and a damper that never pull. The damper grows with depth, so the force starts from zero.
+        # Damping and sticking are capped at what stops the relative motion in a substep: more would add energy.
+        stopping = self.contact_mass / (2 * self.dt / SUBSTEPS)
+        damping = (self.contact_damping * self.stiffness * depth).clamp_max(stopping)
+        push = (self.stiffness * depth - damping * _dot(slip, normal)).relu()
+        grip = self.contact_friction * push
+        force = normal * push - _left(normal) * (stopping * _dot(slip, _left(normal))).clamp(-grip, grip)
+        return force.sum(1), _dot(_left(arm), force).sum(1)
 
 
-@wp.func
-def _contact(centre: wp.vec2, velocity: wp.vec2, spin: float, box: wp.vec3, c: Constants) -> wp.vec3:
-    """A box's force (2) on the pusher, and its moment about the block's centre, in the block's frame."""
-    surface = _surface(centre, box)
-    depth = c.pusher_radius - surface[2]
-    if depth <= 0.0:
-        return wp.vec3()
-    normal = surface[0:2]
-    arm = centre - normal * surface[2]
-    slip = velocity - _left(arm) * spin
-    # A spring and a damper that never pull. The damper grows with depth, so the force starts from zero.
-    # Damping and sticking are capped at what stops the relative motion in a substep: more would add energy.
-    stopping = 0.5 * c.contact_mass / c.substep
-    damping = wp.min(c.contact_damping * c.stiffness * depth, stopping)
-    push = wp.max(c.stiffness * depth - damping * wp.dot(slip, normal), 0.0)
-    grip = c.contact_friction * push
-    force = normal * push - _left(normal) * wp.clamp(stopping * wp.dot(slip, _left(normal)), -grip, grip)
-    return wp.vec3(force[0], force[1], wp.dot(_left(arm), force))
+def _surfaces(point: Tensor) -> tuple[Tensor, Tensor]:
+    """The outward normals [n, box, 2] and signed distances [n, box, 1] of the bar and the stem, from points [n, 2]."""
+    boxes = point.new_tensor([BAR, STEM])
+    local = torch.stack([point[:, :1].expand(-1, 2), point[:, 1:] - boxes[:, 2]], -1)
+    side = 1 - 2 * (local < 0).to(local.dtype)
+    beyond = local * side - boxes[:, :2]
+    x, y = beyond.split(1, -1)
+    at_corner, at_side = (x > 0) & (y > 0), x > y
+    corner = torch.where(at_corner, _dot(beyond, beyond), 1).sqrt()
+    face = torch.cat([at_side, ~at_side], -1).to(local.dtype)
+    normal = torch.where(at_corner, beyond * corner.reciprocal(), face) * side
+    return normal, torch.where(at_corner, corner, torch.where(at_side, x, y))
 
 
-@wp.func
-def _substep(state: State, command: wp.vec2, c: Constants) -> State:
-    h = c.substep
-    cos, sin = wp.cos(state[2]), wp.sin(state[2])
-    centre = _turned(state[6:8] - state[0:2], cos, -sin)
-    relative = _turned(state[8:10] - state[3:5], cos, -sin)
-    wrench = _contact(centre, relative, state[5], BAR, c) + _contact(centre, relative, state[5], STEM, c)
-    force = _turned(wrench[0:2], cos, sin)
-
-    # Table friction and the servo are implicit, so they only ever take energy out of the motion they damp.
-    velocity = state[3:5] - force * (h / c.mass)
-    spin = state[5] - wrench[2] * (h / c.inertia)
-    sliding = wp.sqrt(wp.length_sq(velocity) + spin * spin * c.inertia / c.mass + CREEP_SPEED * CREEP_SPEED)
-    kept = 1.0 / (1.0 + h * c.table_friction * GRAVITY / sliding)
-    pusher = (state[8:10] + (force / c.pusher_mass + command * c.pusher_gain) * h) / (1.0 + c.pusher_gain * h)
-
-    after = State()
-    after[0:2] = state[0:2] + velocity * (kept * h)
-    after[2] = state[2] + spin * (kept * h)
-    after[3:5] = velocity * kept
-    after[5] = spin * kept
-    after[6:8] = state[6:8] + pusher * h
-    after[8:10] = pusher
-    return after
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
 
 
-@wp.func
-def _step(state: State, action: wp.vec2, c: Constants) -> tuple[State, float, bool]:
-    after = state
-    for _ in range(SUBSTEPS):  # A fixed count: Warp's adjoints of loops with run-time bounds are wrong.
-        after = _substep(after, action * c.pusher_speed, c)
-    distance = wp.length(after[0:2])
-    turn = wp.abs(warp_math.wrap(after[2]))
-    centre = _turned(after[6:8] - after[0:2], wp.cos(after[2]), -wp.sin(after[2]))
-    gap = wp.min(_surface(centre, BAR)[2], _surface(centre, STEM)[2]) - c.pusher_radius
-    reward = -c.distance_cost * distance - c.angle_cost * turn - c.reach_cost * wp.max(gap, 0.0)
-    return after, reward, distance < c.tolerance and turn < c.angle_tolerance
+def _left(vectors: Tensor) -> Tensor:
+    return torch.stack([-vectors[..., 1], vectors[..., 0]], -1)
 
 
-@wp.func
-def _observe(state: State, c: Constants) -> Obs:
-    cos, sin = wp.cos(state[2]), wp.sin(state[2])
-    obs = Obs()
-    obs[0:2] = state[0:2]
-    obs[2:4] = wp.vec2(cos, sin)
-    obs[4:7] = state[3:6]
-    obs[7:9] = state[6:8] - state[0:2]
-    obs[9:11] = _turned(state[6:8] - state[0:2], cos, -sin)
-    obs[11:13] = state[8:10]
-    return obs
+def _turned(vectors: Tensor, angle: Tensor) -> Tensor:
+    return vectors * angle.cos() + _left(vectors) * angle.sin()

@@ -4,7 +4,8 @@ env:
   _target_: apg_bench.tasks.gym.GymTask
   id: ???
   kwargs: {}  # For gymnasium.make, as in +env.kwargs.g=9.81
-  horizon: 1000  # The time limit of an env that has none.
+  horizon: null  # The time limit; null is the env's own.
+  max_steps: 1000  # Where an episode is cut, with a warning, if neither gives a limit.
 
 # Gymnasium envs step one at a time, so evaluation is smaller.
 eval:

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from apg_bench.engines.fused.normalizer import normalizer_kernel
 from helpers import CPU, USER_DIR, learner, perturb, relative_error, seeded
 
 from apg_bench import UserError
@@ -8,7 +9,6 @@ from apg_bench.agent.normalizer import Normalizer
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.state import generator_for
 from apg_bench.bridge.launch import Launcher
-from apg_bench.engines.fused.normalizer import normalizer_kernel
 
 
 @pytest.mark.parametrize(

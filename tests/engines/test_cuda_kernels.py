@@ -2,13 +2,13 @@
 
 import pytest
 import warp as wp
+from apg_bench.engines.fused.layout import layout_of
 from helpers import ALL_TASKS
 
 from apg_bench import make_task
 from apg_bench.agent.network import Architecture
 from apg_bench.engines.fused import kernels
 from apg_bench.engines.fused.engine import CUDA_TILE
-from apg_bench.engines.fused.layout import layout_of
 from apg_bench.tasks.warp_task import WarpTask, functions_of
 
 

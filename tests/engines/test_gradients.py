@@ -4,12 +4,12 @@ import copy
 
 import pytest
 import torch
+from apg_bench.engines.fused.groups import shrinking_shares
 from helpers import ALL_TASKS, learner, perturb, relative_error, seeded
 
 from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.algos.returns import segments_of
 from apg_bench.engines.fused.engine import FusedEngine
-from apg_bench.engines.fused.groups import shrinking_shares
 
 STEPS = 11
 # Short episodes and wide tolerances put time limits and successes inside the window.

@@ -1,1 +1,1 @@
-"""The engine that runs a whole rollout, and its gradient, in one Warp kernel each."""
+"""The engine that runs a whole rollout, with its gradient, in one call to `kernels/rollout.h`."""

@@ -1,6 +1,8 @@
-"""The kernels' buffers and launches, behind one `torch.autograd.Function`."""
+"""A rollout's tensors and threads, and its tie to autograd."""
 
+import ctypes
 import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -8,51 +10,52 @@ import torch
 from torch import Tensor
 
 from apg_bench.agent.network import Architecture
-from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
-from apg_bench.bridge.launch import Launcher
+from apg_bench.aliases import moved_from
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
-from apg_bench.engines.fused import kernels
-from apg_bench.engines.fused.groups import Groups
-from apg_bench.engines.fused.layout import layout_of
-from apg_bench.engines.fused.normalizer import normalizer_kernel
+from apg_bench.engines.objective import Objective
+from apg_bench.engines.programs import TaskPrograms, programs_of
+from apg_bench.errors import UserError
+from apg_bench.kernels import library
+from apg_bench.kernels.layout import PackedNetwork, Workspace
 from apg_bench.tasks.base import Task
-from apg_bench.tasks.warp_task import functions_of
 
-CPU_TILE, CUDA_TILE = 4, 1
-Struct = tuple[Tensor, ...]  # The arrays of one of `Layout.structs`, in order.
+__getattr__ = moved_from(__name__)
+MAX_GROUPS = 32
+Fields = dict[str, Any]  # Of the kernel's `Rollout` struct.
 
 
 class FusedEngine(Engine):
     name = "fused"
 
-    def __init__(self, task: Task, architecture: Architecture, device: torch.device, threads: int = 1) -> None:
+    def __init__(
+        self,
+        task: Task,
+        architecture: Architecture,
+        device: torch.device,
+        threads: int = 1,
+        programs: TaskPrograms | None = None,
+    ) -> None:
+        if device.type != "cpu":
+            raise UserError(f"the fused engine is for CPUs; on {device}, use CompiledEngine")
         super().__init__(task, device)
-        offered, on_cpu = task.warp_step(), device.type == "cpu"
-        assert offered is not None
-        self.constants, self.threads = offered.constants, threads if on_cpu else 1
-        self.layout = layout_of(functions_of(task), architecture, CPU_TILE if on_cpu else CUDA_TILE)
-        self._pack = Launcher(kernels.pack_kernel(self.layout.network), device)
-        self._rollout = Launcher(kernels.rollout_kernel(self.layout), device)
-        self._pool = ThreadPoolExecutor(self.threads)
-        self._groups: dict[int, Groups] = {}
-        self._nothing = torch.empty(0, 0, device=device)
-
-    @functools.cached_property
-    def _gradient(self) -> Launcher:
-        return Launcher(kernels.gradient_kernel(self.layout), self.device)
-
-    @functools.cached_property
-    def _update_normalizer(self) -> Launcher:
-        return Launcher(normalizer_kernel(self.task.obs_dim), self.device)
-
-    def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
-        if self.device.type != "cpu":
-            return super().update_normalizer(normalizer, obs)
-        # A live rollout holds the old shift and scale.
-        shift, scale = normalizer.shift.clone(), normalizer.scale.clone()
-        self._update_normalizer(1, obs, normalizer.count, normalizer.mean, normalizer.variance, shift, scale)
-        normalizer.replace(shift=shift, scale=scale)
+        self.threads, self.programs = threads, programs or programs_of(task)
+        self._actor, self._critic = (
+            PackedNetwork(architecture),
+            functools.cache(lambda number, shape: PackedNetwork(shape)),
+        )
+        self._pool, self._work, self._sums = ThreadPoolExecutor(threads), Workspace(), Workspace()
+        self._prepare, self._roll, self._finish = (
+            library.kernel(name)[0] for name in ("prepare_rollout", "roll", "finish_rollout")
+        )
+        sizes = {f"{name}_size": getattr(task, f"{name}_dim") for name in ("state", "obs", "action", "noise")}
+        constant = {
+            "horizon": task.horizon,
+            "metric_count": len(self.programs.metrics),
+            "observe": self.programs.observe.forward_only,
+        }
+        self._blank = library.struct("Rollout", **sizes, **constant)
+        self._step_cost = self.programs.step_cost
 
     def rollout(
         self,
@@ -64,68 +67,138 @@ class FusedEngine(Engine):
         seg: int | None = None,
         terminate: bool = True,
         reward_weights: Tensor | None = None,
+        objective: Objective | None = None,
     ) -> Trajectory:
-        task, weights, normalizer = self.task, policy.actor.weights, policy.normalizer
-        steps, num_envs, _ = noise.shape
-        packed = noise.new_empty(self.layout.network.packed_size)
-        self._pack(1, weights, packed)
+        weights = policy.actor.weights
+        given = self._given(policy, envs, noise, seg, terminate)
+        results = self._results(given, with_history=True)
+        if objective:
+            results |= self._losses(objective, given)
+            given |= self._objective(objective)
+        elif reward_weights is not None:
+            results["gradient"], given["d_rewards"] = torch.empty(self._actor.struct.size), reward_weights.contiguous()
+        loss = self._run(weights, given, results)
+        envs.state, envs.age, envs.used = results.pop("state"), results.pop("age"), results.pop("used")
+        trajectory = self._trajectory(results)
+        if objective:
+            trajectory.loss = loss
+        elif differentiable and reward_weights is None:
+            replay = functools.partial(self._replay, weights.detach().clone(), given)
+            with torch.enable_grad():
+                trajectory.rewards, trajectory.next_obs = _Rollout.apply(
+                    weights, replay, (trajectory.rewards, trajectory.next_obs)
+                )
+        return trajectory
 
-        def buffer(size: int | None = None, dtype: torch.dtype = torch.float32) -> Tensor:
-            # Indexed by time first, but stored by env first, which is how a thread writes it.
-            shape, strides = (
-                ((steps, num_envs, size), (size, steps * size, 1)) if size else ((steps, num_envs), (1, steps))
+    def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
+        starts, zeros = starts.float().contiguous(), torch.zeros(len(starts), dtype=torch.int32)
+        noise = torch.zeros(()).expand(self.task.horizon, len(starts), 2) if noise is None else noise
+        given = self._given(policy, Envs(starts, zeros, starts[None], zeros), noise, None, False)
+        results = self._results(given, with_history=False)
+        self._run(policy.actor.weights, given, results)
+        unread = dict.fromkeys(("obs", "actions", "next_obs"), torch.empty(0))
+        return self._trajectory(
+            {key: value for key, value in results.items() if key not in ("state", "age", "used")} | unread
+        )
+
+    def _replay(self, weights: Tensor, given: Fields, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
+        """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
+        results = self._results(given, with_history=False) | {"gradient": torch.empty_like(weights)}
+        d_rewards = torch.zeros_like(results["rewards"]) if d_rewards is None else d_rewards.contiguous()
+        d_next_obs = None if d_next_obs is None else d_next_obs.contiguous()
+        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, results)
+        return results["gradient"]
+
+    def _given(self, policy: Policy, envs: Envs, noise: Tensor, seg: int | None, terminate: bool) -> Fields:
+        (steps, num_envs, _), moments = noise.shape, policy.normalizer.tensors
+        is_zero = not any(noise.stride()) and not noise[0, 0, 0]
+        return {
+            "steps": steps, "envs": num_envs, "seg": min(seg or steps, steps), "terminate": terminate,
+            "squash": policy.squash, "shift": moments["shift"], "scale": moments["scale"],
+            "first_state": envs.state.contiguous(), "first_age": envs.age, "first_used": envs.used,
+            "starts": envs.starts, "queue": envs.starts.shape[0], "noise": None if is_zero else noise.contiguous(),
+        }  # fmt: skip
+
+    def _results(self, given: Fields, with_history: bool) -> Fields:
+        task, empty, steps, envs = self.task, torch.empty, given["steps"], given["envs"]
+        success, terminated, done, failure = empty(4, steps, envs, dtype=torch.bool).unbind()
+        results = {"rewards": empty(steps, envs), "success": success, "terminated": terminated, "done": done}
+        results["state"] = empty(envs, task.state_dim)
+        results["age"], results["used"] = empty(envs, dtype=torch.int32), empty(envs, dtype=torch.int32)
+        if with_history:
+            results["obs"], results["next_obs"] = empty(steps, envs, task.obs_dim), empty(steps, envs, task.obs_dim)
+            results["states"], results["actions"] = (
+                empty(steps, envs, task.state_dim),
+                empty(steps, envs, task.action_dim),
             )
-            return torch.empty_strided(shape, strides, dtype=dtype, device=self.device)
+        if self.programs.can_fail:
+            results["failure"] = failure
+        if self.programs.metrics:
+            results["metrics"] = empty(steps, envs, len(self.programs.metrics))
+        return results
 
-        obs, next_obs, states = buffer(task.obs_dim), buffer(task.obs_dim), buffer(task.state_dim)
-        actions, rewards = buffer(task.action_dim), buffer()
-        success, done = buffer(None, torch.bool), buffer(None, torch.bool)
-        envs.state, envs.age, envs.used = envs.state.clone(), envs.age.clone(), envs.used.clone()
-        record = packed, normalizer.shift, normalizer.scale, noise, states, actions, done
-        course = obs, next_obs, rewards, success, envs.state, envs.age, envs.starts, envs.used
-        forward, seg, gradient = (record, course, task.horizon, terminate), min(seg or steps, steps), None
-
-        if reward_weights is not None:
-            cotangents = reward_weights, self._nothing
-            gradient = self._launch(self._gradient, done, *forward, cotangents, seg, keep=True).gradient()
+    def _losses(self, objective: Objective, given: Fields) -> Fields:
+        shape = given["steps"], given["envs"]
+        results = {"to_go": torch.empty(shape)}
+        if objective.per_action:
+            results["action_gradients"] = torch.empty(*shape, self.task.action_dim)
         else:
-            self._launch(self._rollout, done, *forward)
-            if differentiable:
-                with torch.enable_grad():
-                    rewards, next_obs = _Rollout.apply(weights, self, record, seg, (rewards, next_obs))
-        terminated = success if terminate else torch.zeros_like(success)
-        return Trajectory(obs, actions, rewards, next_obs, success, terminated, done, states, gradient=gradient)
+            results["gradient"] = torch.empty(self._actor.struct.size)
+        if objective.entropy_weight:
+            results["log_probs"] = torch.empty(shape)
+        return results
 
-    def weight_gradient(self, record: Struct, seg: int, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
-        done, no_course = record[-1], ((self._nothing,) * 8, 0, False)
-        if d_rewards is None:
-            d_rewards = torch.zeros_like(done, dtype=torch.float32)
-        if d_next_obs is None:
-            d_next_obs = self._nothing
-        elif d_next_obs.stride(-1) != 1:
-            d_next_obs = d_next_obs.contiguous()
-        return self._launch(self._gradient, done, record, *no_course, (d_rewards, d_next_obs), seg).gradient()
+    def _objective(self, objective: Objective) -> Fields:
+        fields = {
+            "gamma": objective.gamma, "lam": objective.lam, "loss_scale": objective.scale,
+            "restarts": objective.restarts, "bootstraps_last": objective.bootstraps_last,
+            "entropy_weight": objective.entropy_weight, "entropy_offset": objective.entropy_offset,
+            "adjoint_clip": objective.adjoint_clip or 0,
+        }  # fmt: skip
+        for name, (critic, weights) in zip(("critic", "second_critic"), objective.critics, strict=False):
+            fields[name] = self._critic(name, critic.architecture).of(weights)
+        return fields
 
-    def _launch(self, launcher: Launcher, like: Tensor, *arguments: Any, keep: bool = False) -> Groups:
-        """Run a kernel on every group of a rollout `like` [time, env], on as many threads as they keep busy."""
-        steps, num_envs = like.shape
-        if num_envs not in self._groups:
-            self._groups[num_envs] = Groups(num_envs, self.layout, self.device, self._pool)
-        groups, threads = self._groups[num_envs], min(self.threads, steps * num_envs // MIN_STEPS_A_THREAD)
-        groups.launch(launcher, threads, steps if keep else 0, self.constants, *arguments)
-        return groups
+    def _trajectory(self, results: Fields) -> Trajectory:
+        if self.programs.metrics:
+            results["metrics"] = dict(zip(self.programs.metrics, results["metrics"].unbind(-1), strict=True))
+        return Trajectory(**results)
+
+    def _run(self, weights: Tensor, given: Fields, results: Fields) -> float:
+        """Fill `results`, on as many threads as the rollout keeps busy, and return the loss."""
+        goes_back, envs, actor = (
+            "gradient" in results or "action_gradients" in results,
+            given["envs"],
+            self._actor.of(weights),
+        )
+        step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
+        group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
+        groups = -(-envs // group_size)
+        threads = max(1, min(self.threads, groups, given["steps"] * envs * self._step_cost // MIN_STEPS_A_THREAD))
+        rollout = library.changed(self._blank, given, results, {"step": step, "actor": actor, "group_size": group_size})
+        reference = ctypes.byref(rollout)
+        self._prepare(reference)
+        rollout.work = self._work.address(threads * rollout.work_size)
+        rollout.group_sums = self._sums.address(groups * (actor.span + library.LANES))
+        others = [self._pool.submit(self._roll, reference) for _ in range(1, threads)]
+        self._roll(reference)
+        for other in others:
+            other.result()
+        if goes_back:
+            self._finish(reference)
+        return rollout.loss
 
 
 class _Rollout(torch.autograd.Function):
     """Ties a finished rollout's rewards and observations to the weights that made them."""
 
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, engine: FusedEngine, record: Struct, seg: int, outputs: tuple) -> tuple:
+    def forward(ctx: Any, weights: Tensor, replay: Callable[..., Tensor], outputs: tuple) -> tuple:
         ctx.set_materialize_grads(False)
-        ctx.gradient = functools.partial(engine.weight_gradient, record, seg)
+        ctx.replay = replay
         return outputs
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        return ctx.gradient(*cotangents), None, None, None, None
+        return ctx.replay(*cotangents), None, None

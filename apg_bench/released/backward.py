@@ -4,8 +4,8 @@ from typing import Any
 
 import warp as wp
 
-from apg_bench.engines.fused.layout import CHUNK, Layout
-from apg_bench.engines.fused.network import Floats
+from apg_bench.released.layout import CHUNK, Layout
+from apg_bench.released.network import Floats
 
 
 def _vector_jacobian_products(layout: Layout) -> tuple[Any, Any]:

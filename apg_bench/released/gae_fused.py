@@ -9,11 +9,11 @@ from torch import Tensor
 from apg_bench.agent.network import Architecture
 from apg_bench.algos.base import Context
 from apg_bench.algos.gae import Estimates
-from apg_bench.algos.minibatch_fused import ROWS, buffers_for
 from apg_bench.algos.state import TrainState
 from apg_bench.bridge.launch import Launcher
 from apg_bench.engines.base import Trajectory
-from apg_bench.engines.fused.network import KERNEL_OPTIONS, Floats, warp_network
+from apg_bench.released.minibatch_fused import ROWS, buffers_for
+from apg_bench.released.network import KERNEL_OPTIONS, Floats, warp_network
 from apg_bench.tasks.warp_task import vector
 
 

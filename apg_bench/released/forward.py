@@ -5,8 +5,8 @@ from typing import Any
 
 import warp as wp
 
-from apg_bench.engines.fused.layout import Layout
-from apg_bench.engines.fused.network import Floats
+from apg_bench.released.layout import Layout
+from apg_bench.released.network import Floats
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.bridge.launch import Launcher
-from apg_bench.engines.fused.layout import Layout
+from apg_bench.released.layout import Layout
 
 CPU_GROUPS, CPU_GROUP_SIZE = 64, 16
 CUDA_SCRATCH_FLOATS = 2**27

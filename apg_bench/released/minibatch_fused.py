@@ -14,7 +14,7 @@ from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch
 from apg_bench.algos.state import TrainState
 from apg_bench.bridge.launch import Launcher
-from apg_bench.engines.fused.network import KERNEL_OPTIONS, Floats, WarpNetwork, warp_network
+from apg_bench.released.network import KERNEL_OPTIONS, Floats, WarpNetwork, warp_network
 from apg_bench.tasks.warp_task import vector
 
 ROWS = 32

@@ -6,7 +6,7 @@ from typing import Any
 import warp as wp
 
 from apg_bench.agent.network import Architecture
-from apg_bench.engines.fused.network import Floats, warp_network
+from apg_bench.released.network import Floats, warp_network
 from apg_bench.tasks.warp_task import StepFunctions, vector
 
 CHUNK = 8  # Steps whose share of the weights' gradient is added up at once.

@@ -4,7 +4,8 @@ import functools
 
 import warp as wp
 
-from apg_bench.engines.fused.network import KERNEL_OPTIONS, Floats
+from apg_bench.agent.normalizer import EPS, ROUNDING
+from apg_bench.released.network import KERNEL_OPTIONS, Floats
 from apg_bench.tasks.warp_task import vector
 
 
@@ -36,7 +37,7 @@ def normalizer_kernel(obs_dim: int) -> wp.Kernel:
     ) -> None:
         centre, total, squares = Obs(), Sums(), Sums()
         for i in range(obs_dim):
-            centre[i] = shift[i]
+            centre[i] = obs[0, 0][i]
         for env in range(obs.shape[1]):
             sums = sums_and_squares(obs, env, centre)
             total = total + Sums(sums[0])
@@ -53,6 +54,8 @@ def normalizer_kernel(obs_dim: int) -> wp.Kernel:
             variance[i] = variance[i] + share * (spread - variance[i] + jump * jump * (one - share))
             mean[i] = mean[i] + share * jump
             shift[i] = float(mean[i])
-            scale[i] = float(one / wp.sqrt(variance[i] + wp.float64(1e-8)))
+            size = wp.max(wp.abs(mean[i]), one)
+            varies = variance[i] > wp.float64(ROUNDING * ROUNDING) * size * size
+            scale[i] = float(one / wp.where(varies, wp.sqrt(variance[i] + wp.float64(EPS)), size))
 
     return update_normalizer

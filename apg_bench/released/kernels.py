@@ -7,10 +7,10 @@ import functools
 
 import warp as wp
 
-from apg_bench.engines.fused.backward import backward_pass
-from apg_bench.engines.fused.forward import forward_pass
-from apg_bench.engines.fused.layout import Layout
-from apg_bench.engines.fused.network import KERNEL_OPTIONS, Floats, WarpNetwork
+from apg_bench.released.backward import backward_pass
+from apg_bench.released.forward import forward_pass
+from apg_bench.released.layout import Layout
+from apg_bench.released.network import KERNEL_OPTIONS, Floats, WarpNetwork
 
 
 @functools.cache

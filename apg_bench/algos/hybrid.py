@@ -1,0 +1,130 @@
+"""PPO's epochs, on a mix of the score-function gradient and the analytic one.
+
+One backward pass through the simulator gives the slope of the lambda-return in every action. The epochs then reuse those
+slopes as PPO reuses its advantages. Both estimate the same gradient, so they can be mixed by their errors.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.gae import estimate
+from apg_bench.algos.minibatch import descend
+from apg_bench.algos.ppo import explained_variance
+from apg_bench.algos.state import TrainState
+from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.engines.base import Trajectory
+from apg_bench.engines.objective import Objective
+from apg_bench.errors import UserError
+from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
+
+SMOOTHING = 0.9  # Of the errors, over updates.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid(Algorithm):
+    rollout_steps: Count
+    epochs: Count
+    minibatches: Count
+    gae_lambda: Fraction  # Of the advantages and the critic's targets.
+    analytic_lambda: Fraction  # Of the return whose slopes are taken.
+    analytic_weight: Literal["auto"] | Fraction  # 0 is PPO's gradient alone, and 1 the analytic one alone.
+    clip: Positive
+    trust: Positive
+    entropy_weight: NonNegative
+    value_weight: Positive
+
+    differentiates: ClassVar[bool] = True
+    unused_keys: ClassVar[tuple[str, ...]] = "seg", "segment", "bootstrap"
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return self.rollout_steps
+
+    def grad_steps_per_update(self) -> int:
+        return self.epochs * self.minibatches
+
+    def update(self, state: TrainState, context: Context) -> Update:
+        config, critics = context.config, ((state.critic, state.critic.weights),)
+        objective = Objective(
+            config.gamma,
+            1,
+            critics,
+            restarts=True,
+            lam=self.analytic_lambda,
+            adjoint_clip=config.adjoint_clip,
+            per_action=True,
+        )
+        trajectory = context.collect(state, objective=objective)
+        if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
+            return Update(trajectory, {}, finite=False)
+
+        value, actor = self.batches(trajectory, state, context)
+        assert actor.analytic
+        is_auto = self.analytic_weight == "auto"
+        actor.analytic.weight = (
+            measured_weight(value.inputs, actor, state, context) if is_auto else float(self.analytic_weight)
+        )
+        order = shuffled_minibatches(len(value.inputs), self.epochs, self.minibatches, state.generators["minibatches"])
+        metrics = descend(state, context, order, value, replace(actor, advantages=actor.advantages[order]))
+        metrics |= {"analytic_weight": actor.analytic.weight, "explained_variance": explained_variance(value)}
+        return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
+
+    @torch.no_grad()
+    def batches(self, trajectory: Trajectory, state: TrainState, context: Context) -> tuple[ValueBatch, ActorBatch]:
+        """The advantages [rows] and the slopes are divided by the same number, so they stay comparable."""
+        assert trajectory.action_gradients is not None and trajectory.noise is not None
+        policy, (inputs, values, advantages) = (
+            state.policy,
+            estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda),
+        )
+        noise, unit = trajectory.noise.flatten(0, 1), advantages.std().item() + 1e-8
+        log_std = policy.actor.log_std
+        if policy.state_dependent_std:
+            log_std = policy.gaussian(
+                context.updates.predict(policy.actor, policy.normalizer, trajectory.obs).flatten(0, 1)
+            )[1]
+        slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
+        analytic = AnalyticBatch(slopes, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
+        scaled, log_probs = (advantages - advantages.mean()) / unit, policy.log_prob_of_noise(noise, log_std)
+        return (
+            ValueBatch(
+                inputs, advantages + values, values, weight=self.value_weight / (values.var().item() + unit**2) ** 0.5
+            ),
+            ActorBatch(trajectory.actions.flatten(0, 1), log_probs, scaled, self.clip, self.entropy_weight, analytic),
+        )
+
+
+def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, context: Context) -> float:
+    """The weight w for which s - w (s - a) is nearest the true gradient, in the mean square.
+
+    The score function's s is unbiased and noisy. The analytic a may be biased, or noisier still. Then
+    w = E[(s - E s) . (s - a)] / E |s - a|^2, and the difference between two halves of the envs shows the noise.
+    """
+    score, analytic = (half_gradients(inputs, batch, weight, state, context) for weight in (0.0, 1.0))
+    gap = score - analytic
+    shared, apart = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
+    if math.isfinite(shared + apart) and apart > 0:
+        # Each update counts alike, however large its gradients are.
+        size = apart + abs(shared)
+        before = state.memory.get("gradient_errors", (0.0, 0.0))
+        state.memory["gradient_errors"] = tuple(
+            SMOOTHING * old + new / size for old, new in zip(before, (shared, apart), strict=True)
+        )
+    shared, apart = state.memory.get("gradient_errors", (0.0, 1.0))
+    return min(max(shared / apart, 0.0), 1.0)
+
+
+def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: TrainState, context: Context) -> Tensor:
+    """[2, weights]: the actor's gradient under one mixing weight, from each half of the envs."""
+    assert batch.analytic
+    if (envs := context.config.num_envs) < 2:
+        raise UserError("algo.analytic_weight=auto compares two halves of the envs, so num_envs must be at least 2")
+    halves = torch.arange(len(inputs), device=inputs.device).view(-1, envs).T[: envs - envs % 2].reshape(2, -1)
+    forced = replace(
+        batch, advantages=batch.advantages[halves], entropy_weight=0.0, analytic=replace(batch.analytic, weight=weight)
+    )
+    return context.updates.actor_gradients(halves, inputs, (state.policy, context.actor(state), forced))

@@ -1,0 +1,74 @@
+"""Names that moved, and stay importable from their old places."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_WARP_ROLLOUT = ("backward", "forward", "groups", "kernels", "layout", "network", "normalizer")
+# Old module -> its new place.
+MODULES = {
+    **{f"engines.fused.{name}": f"released.{name}" for name in _WARP_ROLLOUT},
+    **{f"algos.{name}": f"released.{name}" for name in ("gae_fused", "minibatch_fused")},
+    "tasks.warp_math": "released.warp_math",
+}
+# Old module -> old name -> new place. A component is now its own settings.
+NAMES = {
+    "config.tasks": {
+        "TaskSettings": "config.components.TaskSettings",
+        "PlanarSettings": "released.settings.PlanarSettings",
+        "PointMassSimpleSettings": "tasks.point_mass_simple.PointMassSimple",
+        "PointMassNavigateSettings": "tasks.point_mass_navigate.PointMassNavigate",
+        "PushTSettings": "tasks.push_t.PushT",
+        "FrankaReachSettings": "tasks.franka_reach.FrankaReach",
+        "PushTContactSettings": "tasks.push_t_contact.PushTContact",
+        "CartpoleSwingupSettings": "tasks.cartpole_swingup.CartpoleSwingup",
+        "GymTaskSettings": "tasks.gym.GymTask",
+    },
+    "config.algos": {
+        "AlgorithmSettings": "config.components.AlgorithmSettings",
+        "PPOSettings": "algos.ppo.PPO",
+        "APGSettings": "algos.apg.APG",
+        "MonteCarloSettings": "algos.bootstraps.MonteCarlo",
+        "CriticSettings": "algos.bootstraps.Critic",
+        "TDLambdaSettings": "algos.td_lambda.TDLambda",
+        "FixedSettings": "algos.segments.Fixed",
+        "AdaptiveSettings": "algos.segments.Adaptive",
+    },
+    "config.comparison": {"UNUSED_BY_PPO": "released.constants.UNUSED_BY_PPO"},
+    "config.machine": {"MAX_FUSED_WIDTH": "released.constants.MAX_FUSED_WIDTH"},
+    "engines.fused.engine": {name: f"released.constants.{name}" for name in ("CPU_TILE", "CUDA_TILE", "Struct")},
+}
+_GONE = ("config.tasks", "config.algos")
+
+
+def moved_from(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for its entries in `NAMES`."""
+
+    def find(name: str) -> Any:
+        if not (place := NAMES[module.removeprefix("apg_bench.")].get(name)):
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, _, new_name = place.rpartition(".")
+        return getattr(importlib.import_module(f"apg_bench.{home}"), new_name)
+
+    return find
+
+
+class OldModules:
+    """Finds and loads the modules that no longer have a file."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        is_old = name.startswith("apg_bench.") and name.removeprefix("apg_bench.") in (*MODULES, *_GONE)
+        return importlib.util.spec_from_loader(name, self) if is_old else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if new := MODULES.get(module.__name__.removeprefix("apg_bench.")):
+            sys.modules[module.__name__] = importlib.import_module(f"apg_bench.{new}")
+        else:
+            vars(module)["__getattr__"] = moved_from(module.__name__)

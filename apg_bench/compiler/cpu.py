@@ -1,0 +1,62 @@
+"""A program as machine code for this CPU, which takes 16 envs at a time."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apg_bench.compiler.program import Program
+from apg_bench.kernels import library, toolchain
+
+LARGE = 5000  # Operations. Above this, harder optimisation takes much longer and gains little.
+
+
+class CpuProgram:
+    """Its tensors are [number, env], so that neighbouring envs are neighbours in memory."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        self.program, self.name = program, name
+
+    @functools.cached_property
+    def forward_only(self) -> Any:
+        """What kernels call, as a `Program` struct."""
+        return self._struct(*self._load("forward"), None)
+
+    @functools.cached_property
+    def both_ways(self) -> Any:
+        return self._struct(*self._load("forward", "backward"))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self._run(self.forward_only, inputs, None, self.program.sizes[1])
+
+    def backward(self, inputs: Tensor, d_outputs: Tensor) -> Tensor:
+        return self._run(self.both_ways, inputs, d_outputs, self.program.sizes[2])
+
+    def _run(self, struct: Any, inputs: Tensor, d_outputs: Tensor | None, size: int) -> Tensor:
+        results, work = inputs.new_empty(size, inputs.shape[1]), torch.empty(library.LANES * self._work_size)
+        library.call(
+            "apply_program",
+            program=struct,
+            envs=inputs.shape[1],
+            inputs=inputs,
+            d_outputs=d_outputs,
+            results=results,
+            work=work,
+        )
+        return results
+
+    @functools.cached_property
+    def _work_size(self) -> int:
+        return sum(self.program.sizes) + self.program.tape_size + 1
+
+    def _load(self, *directions: str) -> list[int]:
+        header = library.header("lanes.h") + '#define PART static __attribute__((noinline))\n#define ENTRY extern "C"\n'
+        sources = [header + getattr(self.program, direction) for direction in directions]
+        modules = toolchain.load(sources, self.name, 1 if self.program.operations > LARGE else 2)
+        return [module.address(direction) for module, direction in zip(modules, directions, strict=True)]
+
+    def _struct(self, forward: int, backward: int | None, constants: Any = None) -> Any:
+        sizes = dict(zip(("inputs", "outputs", "d_inputs", "d_outputs"), self.program.sizes, strict=True))
+        code = {"forward": forward, "backward": backward, "constants": constants or self.program.constants}
+        return library.struct("Program", **code, **sizes, tape=self.program.tape_size)

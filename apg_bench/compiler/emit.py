@@ -1,0 +1,200 @@
+"""A graph as C++ over a type `T`: a vector of envs on a CPU, and one env's float on a GPU.
+
+The code is cut into parts, since a C++ compiler's time grows faster than a function's length. What passes between
+parts lies in the frame `v`. Constants come from the table `p`, so their values are not in the code.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from apg_bench.compiler.graph import Graph, Loop, Node
+
+PART_SIZE = 400
+INFIX = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "neg": "-{}",
+    "stop": "{}",
+    "via": "{}",
+}
+LEAVES = ("input", "constant", "saved")  # Read where they are used.
+PARAMETERS = "const float* __restrict p, const T* __restrict in, const T* __restrict d_out, T* __restrict out"
+
+
+def needed(outputs: Iterable[Node]) -> set[Node]:
+    found, waiting = set(), list(outputs)
+    while waiting:
+        if (node := waiting.pop()) in found:
+            continue
+        found.add(node)
+        if node.op in ("carried", "result"):
+            loop, index = node.value
+            waiting += [loop.carried[index]] if node.op == "result" else [loop.initial[index], loop.updated[index]]
+        waiting += _operands(node)
+    return found
+
+
+def _operands(node: Node) -> tuple[Node, ...]:
+    return node.args[:1] if node.op == "via" else node.args
+
+
+class Tape:
+    """Where the forward pass leaves what the reverse pass reads. Each turn of a loop has a stretch of its own."""
+
+    def __init__(self, saved: Iterable[Node]) -> None:
+        self.offsets: dict[Node | Loop, int] = {}  # In the enclosing scope's stretch.
+        self.sizes: dict[Loop | None, int] = defaultdict(int)
+        for node in sorted(saved, key=lambda node: node.serial):
+            self._place(node, node.scope, 1)
+        for depth in range(max((loop.depth for loop in self.sizes if loop), default=0), 0, -1):
+            for loop in [loop for loop in self.sizes if loop and loop.depth == depth]:
+                self._place(loop, loop.parent, loop.times * self.sizes[loop])
+
+    def address(self, node: Node) -> str:
+        return f"tape[{node.scope.depth if node.scope else 0}][{self.offsets[node]}]"
+
+    def _place(self, item: Node | Loop, scope: Loop | None, size: int) -> None:
+        self.offsets[item] = self.sizes[scope]
+        self.sizes[scope] += size
+
+
+@dataclass
+class _Statement:
+    target: Node | str  # A node, or a place in memory.
+    form: str
+    operands: tuple[Node, ...]
+
+
+@dataclass
+class _Part:
+    loops: tuple[Loop, ...]  # Those around it, the outermost first.
+    statements: list[_Statement] = field(default_factory=list)
+
+
+class Emitter:
+    """One function: `name(p, in, d_out, out, tape)`. `constants` maps nodes to their places in `p`, and grows."""
+
+    def __init__(
+        self, graph: Graph, outputs: list[Node], saves: set[Node], tape: Tape, constants: dict[Node, int]
+    ) -> None:
+        self.graph, self.saves, self.tape, self.constants = graph, saves, tape, constants
+        self.live = needed([*outputs, *saves])
+        self.members: dict[Loop | None, list[Node]] = defaultdict(list)
+        for node in graph.nodes:
+            if node.op == "loop" or (node in self.live and node.op not in LEAVES):
+                self.members[node.scope].append(node)
+        self.parts: list[_Part] = []
+        self.calls: list[str] = []  # The body of the function itself.
+        self._schedule(())
+        for index, node in enumerate(outputs):
+            self._state((), f"out[{index}]", "{}", node)
+        self.slots = _assign_slots(self.parts)
+
+    def source(self, name: str) -> str:
+        parts = [self._part(f"{name}_{number}", part) for number, part in enumerate(self.parts)]
+        frame = max(self.slots.values(), default=0) + 1
+        depth = max(len(part.loops) for part in self.parts) + 1
+        calls = "\n".join(self.calls).replace("PART_", f"{name}_")
+        body = f"T v[{frame}];\nT* tape[{depth}] = {{whole_tape}};\n{calls}"
+        return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, T* whole_tape) {{\n{body}\n}}\n"
+
+    def _schedule(self, loops: tuple[Loop, ...]) -> None:
+        for node in self.members[loops[-1] if loops else None]:
+            if node.op == "loop":
+                self._schedule_loop(loops, node.value)
+            elif node.op == "result":
+                self._state(loops, node, "{}", node.value[0].carried[node.value[1]])
+            elif node.op != "carried":
+                form = INFIX.get(node.op) or f"op_{node.op}({', '.join(['{}'] * len(node.args))})"
+                self._state(loops, node, form, *_operands(node))
+            if node in self.saves:
+                self._state(loops, self.tape.address(node), "{}", node)
+
+    def _schedule_loop(self, outer: tuple[Loop, ...], loop: Loop) -> None:
+        kept = [index for index, node in enumerate(loop.carried) if node in self.live]
+        if not kept:
+            return
+        for index in kept:
+            self._state(outer, loop.carried[index], "{}", loop.initial[index])
+        turn, taped, depth = f"turn{loop.depth}", loop.reverses or loop, loop.depth
+        order = (
+            f"{turn} = {loop.times - 1}; {turn} >= 0; --{turn}"
+            if loop.reverses
+            else f"{turn} = 0; {turn} < {loop.times}; ++{turn}"
+        )
+        self.calls.append(f"for (int {order}) {{")
+        if taped in self.tape.offsets:
+            self.calls.append(
+                f"tape[{depth}] = tape[{depth - 1}] + {self.tape.offsets[taped]} + {turn} * {self.tape.sizes[taped]};"
+            )
+        inner = (*outer, loop)
+        self._schedule(inner)
+        following = {index: loop.updated[index] for index in kept}
+        for index, node in following.items():
+            if node.op == "carried":  # Two values may swap.
+                following[index] = Node(self.graph, "copy", (), None, loop)
+                self._state(inner, following[index], "{}", node)
+        for index, node in following.items():
+            self._state(inner, loop.carried[index], "{}", node)
+        self.calls.append("}")
+
+    def _state(self, loops: tuple[Loop, ...], target: Node | str, form: str, *operands: Node) -> None:
+        if not self.parts or self.parts[-1].loops != loops or len(self.parts[-1].statements) >= PART_SIZE:
+            self.calls.append(f"PART_{len(self.parts)}(p, in, d_out, out, v, tape);")
+            self.parts.append(_Part(loops))
+        self.parts[-1].statements.append(_Statement(target, form, operands))
+
+    def _part(self, name: str, part: _Part) -> str:
+        lines: list[str] = []
+        local: dict[Node, str] = {}
+        for statement in part.statements:
+            target = statement.target
+            value = statement.form.format(*(local.get(node) or self._place(node) for node in statement.operands))
+            if isinstance(target, str):
+                lines.append(f"{target} = {value};")
+            elif target.op == "carried":
+                lines.append(f"v[{self.slots[target]}] = {value};")
+            else:
+                local[target] = f"x{len(local)}"
+                kept = f"v[{self.slots[target]}] = " if target in self.slots else ""
+                lines.append(f"const T {local[target]} = {kept}{value};")
+        body = "\n".join(lines)
+        return f"PART void {name}({PARAMETERS}, T* __restrict v, T* const* __restrict tape) {{\n{body}\n}}\n"
+
+    def _place(self, node: Node) -> str:
+        if node.op == "input":
+            return node.value
+        if node.op == "saved":
+            return self.tape.address(node.value)
+        if node.known in (0, 1):
+            return f"splat({node.known:.0f})"
+        if node.op == "constant":
+            return f"splat(p[{self.constants.setdefault(node, len(self.constants))}])"
+        return f"v[{self.slots[node]}]"
+
+
+def _assign_slots(parts: list[_Part]) -> dict[Node, int]:
+    """A place in the frame for each node that outlives its part. A place is used again after its last reader."""
+    loop_ends = {loop: number for number, part in enumerate(parts) for loop in part.loops}
+    first: dict[Node, int] = {}
+    last: dict[Node, int] = {}
+    for number, part in enumerate(parts):
+        for statement in part.statements:
+            for node in (statement.target, *statement.operands):
+                if isinstance(node, Node) and node.op not in LEAVES and first.setdefault(node, number) != number:
+                    # A loop that began after the node was made needs it at every turn.
+                    later = part.loops[len(parts[first[node]].loops) :]
+                    last[node] = max(last.get(node, 0), loop_ends[later[0]] if later else number)
+    slots: dict[Node, int] = {}
+    free: list[int] = []
+    freed_after: dict[int, list[int]] = defaultdict(list)
+    current = count = 0
+    for node in filter(last.__contains__, first):
+        for current in range(current, first[node]):  # noqa: B020
+            free += freed_after.pop(current, [])
+        slots[node], count = (free.pop(), count) if free else (count, count + 1)
+        freed_after[last[node]].append(slots[node])
+    return slots

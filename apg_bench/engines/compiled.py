@@ -1,0 +1,34 @@
+"""The torch engine's loop, with the task's step and its reverse pass as one kernel each."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apg_bench.compiler.compiled import apply
+from apg_bench.engines.autograd import TorchEngine, Transition
+from apg_bench.engines.programs import TaskPrograms, programs_of
+from apg_bench.tasks.base import Task
+
+
+class CompiledEngine(TorchEngine):
+    name = "compiled"
+
+    def __init__(self, task: Task, device: torch.device, programs: TaskPrograms | None = None) -> None:
+        super().__init__(task, device)
+        self.programs = programs or programs_of(task)
+        self.runners: list[Any] = [self.programs.step, self.programs.observe]
+        if device.type != "cpu":
+            from apg_bench.compiler.cuda import CudaProgram  # It imports Warp.
+
+            self.runners = [CudaProgram(runner.program, device) for runner in self.runners]
+
+    def observe(self, state: Tensor) -> Tensor:
+        """Only of states that have no gradient: `step` gives the others' observations."""
+        return self.runners[1].forward(state.T.contiguous()).T
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Transition:
+        after, obs, reward, success, failure, *metrics = apply(self.runners[0], state, action, noise)
+        named = {name: values[:, 0] for name, values in zip(self.programs.metrics, metrics, strict=True)}
+        failed = failure[:, 0].bool() if self.programs.can_fail else None
+        return Transition(after, obs, reward.squeeze(1), success[:, 0].bool(), failed, named)

@@ -1,0 +1,79 @@
+"""A loss that an engine differentiates while it rolls out. `kernels/rollout.h` computes the same."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from apg_bench.agent.network import Network
+from apg_bench.agent.normalizer import Normalizer
+
+if TYPE_CHECKING:
+    from apg_bench.engines.base import Trajectory
+
+
+@dataclass
+class Objective:
+    """Minus `scale` times the summed returns of the rollout's pieces. A piece ends with its segment.
+
+        G[t] = r[t] + gamma ((1 - lam) V[t + 1] + lam G[t + 1])    inside a piece
+        G[t] = r[t] + gamma V[t + 1]                               at its last step
+
+    V is the critics' mean, and zero after a termination. r gains `entropy_offset - entropy_weight * log pi`.
+    """
+
+    gamma: float
+    scale: float = 1.0
+    critics: tuple[tuple[Network, Tensor], ...] = ()  # At most two, each with the weights to use. They get no gradient.
+    restarts: bool = False  # Whether a piece also ends with its episode.
+    bootstraps_last: bool = True  # Whether V counts after the rollout's last step.
+    lam: float = 1.0
+    entropy_weight: float = 0.0
+    entropy_offset: float = 0.0
+    adjoint_clip: float | None = None  # See `clipped_adjoints`.
+    per_action: bool = False  # Find each action's dG[t] / da[t] instead of the gradient in the weights.
+
+    def ends(self, trajectory: "Trajectory", seg: int) -> Tensor:
+        """[time, env]: where a piece ends."""
+        ends = trajectory.done.clone() if self.restarts else torch.zeros_like(trajectory.done)
+        ends[seg - 1 :: seg] = ends[-1] = True
+        return ends
+
+    def terms(self, trajectory: "Trajectory", normalizer: Normalizer, ends: Tensor) -> Tensor:
+        """[time, env]: G[t] less its share of G[t + 1]."""
+        terms = trajectory.rewards
+        if self.entropy_weight:
+            assert trajectory.log_probs is not None
+            terms = terms + (self.entropy_offset - self.entropy_weight * trajectory.log_probs)
+        if self.critics:
+            needed = (ends | (self.lam < 1)) & ~trajectory.terminated
+            needed[-1] &= self.bootstraps_last
+            inputs = normalizer(trajectory.next_obs[needed])
+            values = torch.stack([critic(inputs, weights.detach())[:, 0] for critic, weights in self.critics]).mean(0)
+            shares = self.gamma * (1 - self.lam * (~ends).to(terms.dtype))
+            terms = terms + shares * torch.zeros_like(terms).masked_scatter(needed, values)
+        return terms
+
+    def loss(self, terms: Tensor, ends: Tensor) -> Tensor:
+        time = torch.arange(len(terms), device=terms.device)[:, None]
+        begun = (time * ends.roll(1, 0)).cummax(0).values
+        return -self.scale * ((self.gamma * self.lam) ** (time - begun).to(terms.dtype) * terms).sum()
+
+    def to_go(self, terms: Tensor, ends: Tensor) -> Tensor:
+        """G [time, env], without a gradient."""
+        return accumulate_backward(terms.detach(), (~ends).to(terms.dtype) * (self.gamma * self.lam))
+
+
+def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:
+    """y[t] = terms[t] + factors[t] * y[t + 1], with nothing after the end; not differentiable.
+
+    Doubling the span at each pass takes log2(time) operations where a loop over time takes `time`.
+    """
+    sums, steps, span = terms.clone(), terms.shape[0], 1
+    factors = factors[:-1]
+    while span < steps:
+        sums[:-span].add_(factors * sums[span:])
+        factors = factors[:-span] * factors[span:]
+        span *= 2
+    return sums

@@ -1,0 +1,74 @@
+"""A task's step and observation as compiled programs, from its PyTorch or from its Warp."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from apg_bench.compiler.compiled import compile_function
+from apg_bench.compiler.cpu import CpuProgram
+from apg_bench.compiler.program import Function
+from apg_bench.engines.autograd import transition
+from apg_bench.tasks.base import Task, expect_shape, offered_in_warp
+
+SAMPLE_ENVS, SAMPLE_STEPS = 48, 24
+
+
+@dataclass
+class TaskPrograms:
+    """step: (state, action, noise) -> state, observation, reward, success, failure, and each metric."""
+
+    step: CpuProgram
+    observe: CpuProgram
+    can_fail: bool = False
+    metrics: tuple[str, ...] = ()
+
+    @property
+    def step_cost(self) -> int:
+        """Roughly, in steps of a small task."""
+        return 1 + self.step.program.operations // 1000
+
+
+def programs_of(task: Task, gradients: bool = True) -> TaskPrograms:
+    """Raises UntraceableError if the task is in PyTorch and does not compile."""
+    stepping = Stepping(task)
+    if offered_in_warp(task):
+        from apg_bench.engines.warp_programs import warp_programs  # Importing Warp takes a second.
+
+        return TaskPrograms(*warp_programs(task, stepping.step, stepping.observe))
+    with torch.random.fork_rng(devices=[]):
+        step = compile_function(stepping.step, stepping.samples, f"the step of {type(task).__name__}", gradients)
+        observe = compile_function(stepping.observe, lambda _: stepping.visited[:1], "its observation")
+    return TaskPrograms(step, observe, stepping.can_fail, stepping.metrics)
+
+
+class Stepping:
+    """The two functions to compile, and inputs to try them on. What else the step returns shows when it runs."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.can_fail, self.metrics = task, False, tuple[str, ...]()
+        self.step = Function(self._step, (task.state_dim, task.action_dim, task.noise_dim), (2, 3))
+        self.observe = Function(lambda state: [task.observe(state)], (task.state_dim,), (0, 0))
+        self.visited: list[Tensor] = []
+
+    def samples(self, step: Callable[..., Sequence[Tensor]] | None) -> list[Tensor]:
+        """Start states; or, given a step, states that random actions reach, each env's after another number of steps."""
+        task, generator = self.task, torch.Generator().manual_seed(0)
+        state = task.reset(SAMPLE_ENVS, generator).to("cpu", torch.float32)
+        expect_shape(task, "reset()'s state", state, (SAMPLE_ENVS, task.state_dim))
+        waits = torch.arange(SAMPLE_ENVS)[:, None] % min(SAMPLE_STEPS, task.horizon)
+        for time in range(int(waits.max()) + 1 if step else 1):
+            action, noise = (torch.randn(SAMPLE_ENVS, size, generator=generator) for size in self.step.inputs[1:])
+            if step:
+                after = step(state, 0.6 * action, noise)[0]
+                state = torch.where((time < waits) & after.isfinite().all(1, keepdim=True), after, state)
+        self.visited = [state, 0.6 * action, noise]
+        return self.visited
+
+    def _step(self, state: Tensor, action: Tensor, noise: Tensor) -> list[Tensor]:
+        step = transition(self.task, state, action, noise)
+        expect_shape(self.task, "observe()'s observation", step.obs, (len(state), self.task.obs_dim))
+        self.can_fail, self.metrics = step.failure is not None, tuple(step.metrics)
+        failure = torch.zeros_like(step.success) if step.failure is None else step.failure
+        return [step.state, step.obs, step.reward, step.success, failure, *step.metrics.values()]

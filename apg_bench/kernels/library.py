@@ -1,0 +1,91 @@
+"""The kernels in this folder's headers, compiled once for all tasks and networks, and called on tensors.
+
+A kernel takes one struct, whose fields Python reads from the header: so they are written down once, and set by name.
+"""
+
+import ctypes
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from apg_bench.kernels import toolchain
+
+LANES = 16
+HEADERS = ("lanes.h", "product.h", "network.h", "program.h", "rollout.h", "adam.h", "minibatch.h", "statistics.h")
+_PLAIN = {int, float, bool, type(None)}
+_SCALARS = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double, "bool": ctypes.c_bool}
+
+
+@functools.cache
+def header(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+def struct(name: str, /, **fields: Any) -> Any:
+    """A pointer field takes a contiguous tensor, another struct, an address or None. The struct keeps them alive."""
+    return _filled(_struct_type(name)(), (fields,))
+
+
+def changed(original: Any, *changes: dict[str, Any]) -> Any:
+    """A copy of a struct with other values in some fields."""
+    return _filled(type(original).from_buffer_copy(original), changes)
+
+
+def _filled(instance: Any, changes: tuple[dict[str, Any], ...]) -> Any:
+    instance.held = changes
+    for fields in changes:
+        for key, value in fields.items():
+            if type(value) in _PLAIN:
+                setattr(instance, key, value)
+            elif isinstance(value, Tensor):
+                assert value.is_contiguous(), key
+                setattr(instance, key, value.data_ptr())
+            else:
+                setattr(instance, key, ctypes.addressof(value))
+    return instance
+
+
+def call(name: str, /, **fields: Any) -> Any:
+    """Run a kernel on a new struct of its arguments, and return that struct, which may hold results."""
+    function, argument = kernel(name)
+    arguments = struct(argument, **fields)
+    function(ctypes.byref(arguments))
+    return arguments
+
+
+@functools.cache
+def kernel(name: str) -> tuple[Any, str]:
+    """The function, which releases the GIL, and the name of its struct."""
+    declared = re.search(rf"KERNEL {name}\((?:const )?(\w+)&", _source())
+    assert declared, name
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address(name)), declared[1]
+
+
+def address(name: str) -> int:
+    return _module().address(name)
+
+
+@functools.cache
+def _source() -> str:
+    return "".join(map(header, HEADERS))
+
+
+@functools.cache
+def _module() -> toolchain.Module:
+    return toolchain.load([_source()], "the kernels")[0]
+
+
+@functools.cache
+def _struct_type(name: str) -> Any:
+    """The fields come first in such a struct, before any function, and each line has one type."""
+    body = re.sub(r"//.*", "", _source().split(f"struct {name} {{")[1].split("\n};")[0]).split("(")[0]
+    fields: list[tuple[str, Any]] = []
+    for kind, names in re.findall(r"(?:const )?(\w+)([ *][\w, *]+);", body):
+        for declared in names.split(","):
+            is_pointer = "*" in declared or kind not in _SCALARS
+            fields.append((declared.strip(" *"), ctypes.c_void_p if is_pointer else _SCALARS[kind]))
+    # With slots, a misspelt field is an error.
+    return type(name, (ctypes.Structure,), {"_fields_": fields, "__slots__": ("held",)})

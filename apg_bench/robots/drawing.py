@@ -1,0 +1,77 @@
+"""A robot as flat shapes in perspective, which needs no display and no GPU."""
+
+import itertools
+from typing import Any
+
+import mujoco
+import numpy as np
+from scipy.spatial import ConvexHull
+
+Shape = tuple[list[list[float]], str]  # An outline on the image plane, and its colour.
+VIEW = np.array([0.35, -1.0, 0.42])  # From what it looks at to the camera.
+LIMBS, TRUNK, SHADOW, TILES = ("#4a9fd4", "#0072b2"), "#d55e00", "#cfcfcf", ("#f4f4f4", "#e6e6e6")
+_angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+RING = np.stack([np.cos(_angles), np.sin(_angles), 0 * _angles], -1)
+BALL = np.concatenate([RING * np.cos(tilt) + [0, 0, np.sin(tilt)] for tilt in np.linspace(-1.4, 1.4, 9)])
+CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
+
+
+class Scene:
+    """The camera follows the first body sideways, from a distance that suits the robot's size."""
+
+    def __init__(self, mj: Any) -> None:
+        self.mj, self.data = mj, mujoco.MjData(mj)
+        mujoco.mj_kinematics(mj, self.data)
+        moving = [geom for geom in range(mj.ngeom) if mj.geom_bodyid[geom]]
+        solid = [geom for geom in moving if mj.geom_contype[geom] or mj.geom_conaffinity[geom]]
+        self.geoms = solid if len({mj.geom_bodyid[geom] for geom in solid}) > mj.nbody / 2 else moving
+        points = np.concatenate([self.data.xpos[1:], *map(self._points, self.geoms)])
+        self.size = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
+        self.height = min(points[:, 2].mean(), 0.45 * self.size)
+
+    def shapes(self, qpos: list[float], marker: list[float] | None = None) -> list[Shape]:
+        """From the back to the front, on an image plane from -1 to 1."""
+        self.data.qpos[:] = qpos
+        mujoco.mj_kinematics(self.mj, self.data)
+        self._focus = np.array([*self.data.xpos[1, :2], self.height])
+        trunk = self.mj.body_weldid[1]
+        solids = [
+            (self._points(geom), TRUNK if self.mj.geom_bodyid[geom] == trunk else LIMBS[self.mj.geom_bodyid[geom] % 2])
+            for geom in self.geoms
+        ]
+        if not solids:  # Its meshes could not be read.
+            ends = [self.data.xpos[[body, self.mj.body_parentid[body]]] for body in range(1, self.mj.nbody)]
+            solids = [((pair[:, None] + 0.03 * self.size * BALL).reshape(-1, 3), LIMBS[1]) for pair in ends]
+        solids += [(np.array(marker) + 0.025 * self.size * BALL, "#009e73")] if marker else []
+        solids.sort(key=lambda solid: solid[0].mean(0) @ VIEW)
+        shadows = [(points * [1, 1, 0], SHADOW) for points, _ in solids]
+        return [(self._outline(points), colour) for points, colour in (*self._floor(), *shadows, *solids)]
+
+    def _floor(self) -> list[tuple[np.ndarray, str]]:
+        side = self.size / 2
+        x, y = np.floor(self._focus[:2] / side).astype(int)
+        cells = itertools.product(range(x - 7, x + 5), range(y - 3, y + 9))
+        return [(((CORNERS[::2] + 1) / 2 + [i, j, 0]) * side, TILES[(i + j) % 2]) for i, j in cells]
+
+    def _points(self, geom: int) -> np.ndarray:
+        """Points whose convex hull is the geom."""
+        mj, size = self.mj, self.mj.geom_size[geom]
+        ends, kind = np.array([[[0, 0, -size[1]]], [[0, 0, size[1]]]]), mujoco.mjtGeom(mj.geom_type[geom]).name
+        if kind == "mjGEOM_MESH":
+            first, count = mj.mesh_vertadr[mj.geom_dataid[geom]], mj.mesh_vertnum[mj.geom_dataid[geom]]
+            local = mj.mesh_vert[first : first + count : max(1, count // 400)]
+        else:
+            rounded = {
+                "mjGEOM_SPHERE": size[0] * BALL,
+                "mjGEOM_CAPSULE": size[0] * BALL + ends,
+                "mjGEOM_CYLINDER": size[0] * RING + ends,
+            }
+            local = rounded.get(kind, size * (BALL if kind == "mjGEOM_ELLIPSOID" else CORNERS)).reshape(-1, 3)
+        return self.data.geom_xpos[geom] + local @ self.data.geom_xmat[geom].reshape(3, 3).T
+
+    def _outline(self, points: np.ndarray) -> list[list[float]]:
+        ahead = -VIEW / np.linalg.norm(VIEW)
+        right = np.cross(ahead, [0, 0, 1]) / np.linalg.norm(ahead[:2])
+        seen = (points - self._focus + 3 * self.size * ahead) @ np.stack([right, np.cross(right, ahead), ahead], -1)
+        flat = 4 * seen[:, :2] / seen[:, 2:]
+        return flat[ConvexHull(flat, qhull_options="QJ").vertices].tolist()

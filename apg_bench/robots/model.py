@@ -1,0 +1,102 @@
+"""A model's tree as constants.
+
+A link is a body with joints, together with the jointless bodies that are fixed to it. Its frame has the world's axes
+in the file's reference pose, so no fixed rotation is left between links. The link WORLD holds all that never moves.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import mujoco
+import numpy as np
+
+WORLD = -1
+FREE, BALL, SLIDE, HINGE = range(4)
+Array = np.ndarray
+
+
+@dataclass
+class Joint:
+    number: int
+    kind: int
+    qpos: int  # Its first coordinate.
+    dof: int  # Its first degree of freedom.
+    anchor: Array
+    axis: Array
+
+
+@dataclass
+class Link:
+    parent: int
+    offset: Array  # From its parent's origin.
+    body_axes: Array  # [3, 3]: the body's own, in which a ball or free joint turns.
+    joints: list[Joint]
+    dofs: range
+    mass: float = 0.0
+    centre: Array = field(default_factory=lambda: np.zeros(3))  # Of its mass.
+    inertia: Array = field(default_factory=lambda: np.zeros((3, 3)))  # About that centre.
+    lifted_mass: float = 0.0  # What gravity compensation carries, and where.
+    lifted_centre: Array = field(default_factory=lambda: np.zeros(3))
+
+
+class Model:
+    """Parents come before their children in `links`. `mj` is MuJoCo's model, for the constants that need no change."""
+
+    def __init__(self, mj: Any) -> None:
+        self.mj, self.reference = mj, mujoco.MjData(mj)
+        mujoco.mj_kinematics(mj, self.reference)
+        self.links: list[Link] = []
+        self.link_of_body = [WORLD]
+        self._origins = {WORLD: np.zeros(3)}
+        for body in range(1, mj.nbody):
+            parent = self.link_of_body[mj.body_parentid[body]]
+            self.link_of_body.append(self._add_link(body, parent) if mj.body_jntnum[body] else parent)
+        for number, link in enumerate(self.links):
+            self._weigh(link, number, [body for body in range(mj.nbody) if self.link_of_body[body] == number])
+        # [link + 1, dof]: which degrees of freedom move each link. The world's row is the last.
+        self.moves = np.zeros((len(self.links) + 1, mj.nv))
+        for number, link in enumerate(self.links):
+            self.moves[number] = self.moves[link.parent]
+            self.moves[number, link.dofs] = 1
+
+    def local(self, link: int, point: Array) -> Array:
+        """A point of the reference pose, in a link's frame."""
+        return snapped(point - self._origins[link])
+
+    def _add_link(self, body: int, parent: int) -> int:
+        mj, at, number = self.mj, self.reference, len(self.links)
+        self._origins[number] = at.xpos[body]
+        joints = [
+            Joint(
+                j,
+                int(mj.jnt_type[j]),
+                int(mj.jnt_qposadr[j]),
+                int(mj.jnt_dofadr[j]),
+                self.local(number, at.xanchor[j]),
+                snapped(at.xaxis[j]),
+            )
+            for j in range(mj.body_jntadr[body], mj.body_jntadr[body] + mj.body_jntnum[body])
+        ]
+        dofs = range(mj.body_dofadr[body], mj.body_dofadr[body] + mj.body_dofnum[body])
+        self.links.append(
+            Link(parent, self.local(parent, at.xpos[body]), snapped(at.xmat[body].reshape(3, 3)), joints, dofs)
+        )
+        return number
+
+    def _weigh(self, link: Link, number: int, bodies: list[int]) -> None:
+        masses, centres = self.mj.body_mass[bodies], self.local(number, self.reference.xipos[bodies])
+        lifted = masses * self.mj.body_gravcomp[bodies]
+        link.mass, link.centre = masses.sum(), snapped(masses @ centres / (masses.sum() or 1))
+        link.lifted_mass, link.lifted_centre = lifted.sum(), snapped(lifted @ centres / (lifted.sum() or 1))
+        for body, mass, arm in zip(bodies, masses, centres - link.centre, strict=True):
+            axes = self.reference.ximat[body].reshape(3, 3)
+            link.inertia += (axes * self.mj.body_inertia[body]) @ axes.T + mass * (
+                arm @ arm * np.eye(3) - np.outer(arm, arm)
+            )
+        link.inertia = snapped((link.inertia + link.inertia.T) / 2)
+
+
+def snapped(values: Array) -> Array:
+    """Rounding leaves specks beside zeros and ones, which the compiler could then not fold away."""
+    nearest = np.clip(np.round(values), -1, 1)
+    return np.where(np.abs(values - nearest) < 1e-14, nearest, values) + 0.0

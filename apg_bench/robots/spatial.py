@@ -1,0 +1,82 @@
+"""Rotations and spatial vectors. A motion [..., 6] is a spin and a velocity, and a wrench is a torque and a force."""
+
+import torch
+from torch import Tensor
+from torch.linalg import cross as _cross
+
+TINY = 1e-20  # Under a root, it keeps the gradient at zero finite.
+
+
+def cross(a: Tensor, b: Tensor) -> Tensor:
+    return _cross(*torch.broadcast_tensors(a, b))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
+
+
+def norm(vectors: Tensor) -> Tensor:
+    return (dot(vectors, vectors) + TINY).sqrt()
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def outer(a: Tensor, b: Tensor) -> Tensor:
+    return a[..., :, None] * b[..., None, :]
+
+
+def skew(vector: Tensor) -> Tensor:
+    """[..., 3] -> the matrix [..., 3, 3] of its cross product."""
+    x, y, z = vector.unbind(-1)
+    zero = torch.zeros_like(x)
+    return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    """Its upper triangle, mirrored. The compiler then drops the work for the lower one."""
+    upper = torch.ones(matrix.shape[-2:], dtype=torch.bool, device=matrix.device).triu()
+    return torch.where(upper, matrix, matrix.mT)
+
+
+def blocks(top_left: Tensor, top_right: Tensor, bottom_right: Tensor) -> Tensor:
+    """A symmetric [..., 6, 6] matrix."""
+    top = torch.cat([symmetric(top_left), top_right], -1)
+    return torch.cat([top, torch.cat([top_right.mT, bottom_right.expand_as(top_left)], -1)], -2)
+
+
+def motion_cross(a: Tensor, b: Tensor) -> Tensor:
+    spin, velocity = a.split(3, -1)
+    return torch.cat([cross(spin, b[..., :3]), cross(spin, b[..., 3:]) + cross(velocity, b[..., :3])], -1)
+
+
+def wrench_cross(motion: Tensor, wrench: Tensor) -> Tensor:
+    (spin, velocity), (torque, force) = motion.split(3, -1), wrench.split(3, -1)
+    return torch.cat([cross(spin, torque) + cross(velocity, force), cross(spin, force)], -1)
+
+
+def rotation_matrix(quaternion: Tensor) -> Tensor:
+    """[..., 4], as wxyz and of any length -> [..., 3, 3]."""
+    turn, scale = skew(quaternion[..., 1:]), 2 / dot(quaternion, quaternion)
+    identity = torch.eye(3, dtype=turn.dtype, device=turn.device)
+    return identity + scale[..., None, None] * (quaternion[..., :1, None] * turn + symmetric(turn @ turn))
+
+
+def quaternion_product(a: Tensor, b: Tensor) -> Tensor:
+    (aw, av), (bw, bv) = a.split([1, 3], -1), b.split([1, 3], -1)
+    return torch.cat([aw * bw - dot(av, bv)[..., None], aw * bv + bw * av + cross(av, bv)], -1)
+
+
+def quaternion_turned(quaternion: Tensor, turn: Tensor) -> Tensor:
+    """After a rotation vector [..., 3] in its own frame."""
+    angle = norm(turn)[..., None]
+    turned = quaternion_product(quaternion, torch.cat([(angle / 2).cos(), turn * ((angle / 2).sin() / angle)], -1))
+    return turned * (1 / norm(turned))[..., None]
+
+
+def rotation_vector(quaternion: Tensor) -> Tensor:
+    """[..., 4] -> the shortest rotation [..., 3] that it stands for."""
+    quaternion = torch.where(quaternion[..., :1] < 0, -quaternion, quaternion)
+    sine = norm(quaternion[..., 1:])
+    return quaternion[..., 1:] * (2 * torch.atan2(sine, quaternion[..., 0]) / sine)[..., None]

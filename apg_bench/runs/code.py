@@ -1,0 +1,72 @@
+"""A run's record of the user's code: digests in `code.json`, and copies in `code/`."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from apg_bench.config.comparison import differences
+from apg_bench.config.schema import COMPONENTS, Config
+from apg_bench.errors import DirectoryRefusedError
+from apg_bench.runs import sources
+from apg_bench.runs.directory import RunDirectory
+
+MAX_COPIED_BYTES = 2**25
+Digests = dict[str, str]
+
+
+class Fingerprints:
+    """Reads each set of files once, however many jobs use it."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Digests] = {}
+
+    def of(self, config: Mapping[str, Any]) -> Digests:
+        key = json.dumps([*_nodes(config), config.get("code_dirs")], default=str)
+        if key not in self._known:
+            self._known[key] = {name: sources.digest(path) for name, path in _files(config).items()}
+        return self._known[key]
+
+
+def changed_files(directory: RunDirectory, config: Mapping[str, Any], known: Fingerprints | None = None) -> list[str]:
+    """Those that differ from what the run last used. A run without a record has none."""
+    versions = directory.code_versions()
+    return list(differences(versions[-1], (known or Fingerprints()).of(config))) if versions else []
+
+
+def describe_change(directory: RunDirectory, files: list[str]) -> str:
+    return f"{', '.join(files)} changed since {directory.path} was trained (its copy is in {directory.path / 'code'})"
+
+
+def refuse_change(directory: RunDirectory, config: Config, known: Fingerprints | None = None) -> None:
+    if config.allow_code_change or not directory.code_versions():
+        return
+    if files := changed_files(directory, config.to_dict(), known):
+        remedy = "use a new directory, or add allow_code_change=true to go on with the new code"
+        raise DirectoryRefusedError(f"{describe_change(directory, files)}; {remedy}")
+
+
+def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
+    """Store the code that is about to run, and return the files that changed part-way through the run."""
+    files, versions = _files(config.to_dict()), directory.code_versions()
+    if resumed and not versions:  # What trained its first part is unknown.
+        return []
+    digests, earlier = {name: sources.digest(path) for name, path in files.items()}, versions if resumed else []
+    if earlier[-1:] == [digests]:
+        return []
+    folder = directory.path / "code" / (f"version-{len(earlier) + 1}" if earlier else "")
+    for name, path in files.items():
+        if path.stat().st_size <= MAX_COPIED_BYTES and not path.is_relative_to(directory.path):
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, folder / name)
+    directory.write("code.json", {"versions": [*earlier, digests]})
+    return list(differences(earlier[-1], digests)) if earlier else []
+
+
+def _nodes(config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [config[key] for key in (*COMPONENTS, "network")]
+
+
+def _files(config: Mapping[str, Any]) -> dict[str, Path]:
+    return sources.user_files(_nodes(config), config.get("code_dirs", []))

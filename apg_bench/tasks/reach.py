@@ -1,0 +1,103 @@
+"""An arm from a model file, whose tip is to reach a point under the arm's real dynamics.
+
+State: qpos, qvel, the target (3), and the last action.
+"""
+
+import functools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from apg_bench.config.fields import File, NonNegative, Positive
+from apg_bench.errors import UserError
+from apg_bench.robots.model import BALL
+from apg_bench.tasks.base import Step, bell, length, uniform
+from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.robot_task import RobotTask
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reach(RobotTask):
+    model: File
+    tip: str | None  # A site or a body. None is the last site, or else the last body.
+    keyframe: str | None
+    servo_reach: Positive
+    start_spread: NonNegative
+    target_spread: Positive
+    bonus: NonNegative
+    bonus_width: Positive
+    speed_cost: NonNegative
+    action_rate_cost: NonNegative
+    tolerance: Positive
+
+    adds_servos = True
+
+    @property
+    def path(self) -> Path:
+        return Path(self.model)
+
+    @property
+    def state_dim(self) -> int:  # type: ignore[override]
+        return sum(self._sizes)
+
+    @property
+    def obs_dim(self) -> int:  # type: ignore[override]
+        return self.state_dim + 3
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [self.robot.nq, self.robot.nv, 3, self.robot.nu]
+
+    @functools.cached_property
+    def _tip(self) -> str:
+        mj = self.robot.mj
+        sites = [mj.site(number).name for number in range(mj.nsite) if mj.body_weldid[mj.site_bodyid[number]]]
+        return self.tip or next(filter(None, reversed(sites)), None) or mj.body(mj.nbody - 1).name
+
+    def reset(self, n: int, generator: torch.Generator) -> Tensor:
+        """The target is where the tip is in another pose, so it can be reached."""
+        if (self.robot.mj.jnt_type <= BALL).any():
+            raise UserError(
+                f"env.model={self.model}: an arm may have hinges and slides, and this has a ball or free joint"
+            )
+        qpos, target = self._poses(self.start_spread, n, generator), self._poses(self.target_spread, n, generator)
+        return torch.cat(
+            [qpos, torch.zeros_like(qpos), self.robot.position(target, self._tip), qpos.new_zeros(n, self.robot.nu)], -1
+        )
+
+    def step(self, state: Tensor, action: Tensor) -> Step:
+        qpos, qvel, target, last_action = state.split(self._sizes, -1)
+        qpos, qvel, _ = self.simulate(qpos, qvel, self.controls(action, qpos, self.servo_reach))
+        distance = length(self.robot.position(qpos, self._tip) - target)
+        reward = (
+            -distance
+            + self.bonus * bell(distance, self.bonus_width)
+            - self.speed_cost * qvel.square().mean(-1)
+            - self.action_rate_cost * (action - last_action).square().mean(-1)
+        )
+        return Step(
+            torch.cat([qpos, qvel, target, action], -1),
+            reward,
+            distance < self.tolerance,
+            metrics={"distance": distance},
+        )
+
+    def observe(self, state: Tensor) -> Tensor:
+        qpos, _, target, _ = state.split(self._sizes, -1)
+        return torch.cat([state, target - self.robot.position(qpos, self._tip)], -1)
+
+    def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
+        super().draw(state, canvas, state[2 * self.robot.nq :][:3])
+
+    def _poses(self, spread: float, n: int, generator: torch.Generator) -> Tensor:
+        """Each joint within `spread` of the keyframe, and within its limits."""
+        mj, home = self.robot.mj, self.robot.keyframe(self.keyframe)[0]
+        low, high = np.clip(
+            home[:, None] + [-spread, spread],
+            *np.where(mj.jnt_limited[:, None], mj.jnt_range, [-np.inf, np.inf]).T[..., None],
+        ).T
+        shares = uniform(0, 1, (n, self.robot.nq), generator)
+        return shares.new_tensor(low) + shares * shares.new_tensor(high - low)

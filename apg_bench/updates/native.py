@@ -1,0 +1,129 @@
+"""The shared steps as kernels, for float32 on a CPU. A user's module or a discrete policy takes PyTorch's."""
+
+import ctypes
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apg_bench.agent.network import Network
+from apg_bench.agent.normalizer import Normalizer
+from apg_bench.agent.policy import Policy
+from apg_bench.engines.base import Trajectory
+from apg_bench.kernels import library
+from apg_bench.kernels.layout import PackedNetwork, Workspace
+from apg_bench.updates.autograd import Updates
+from apg_bench.updates.batches import ActorBatch, Estimates, Metrics, Trained, ValueBatch
+
+Actor = tuple[Policy, Trained, ActorBatch]
+
+
+class NativeUpdates(Updates):
+    def __init__(self, max_grad_norm: float) -> None:
+        super().__init__(max_grad_norm)
+        self._packed = functools.cache(lambda role, architecture: PackedNetwork(architecture))
+        self._adams: dict[tuple[str, Any], Any] = {}
+        self._work = Workspace()
+
+    def step(self, trained: Trained, gradient: Tensor) -> float:
+        if type(trained.network) is not Network:
+            return super().step(trained, gradient)
+        adam = library.changed(self._adam("actor", trained), {"gradient": gradient})
+        return library.call("clipped_step", first=adam, max_norm=self.max_grad_norm).norm
+
+    def predict(self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None = None) -> Tensor:
+        if type(network) is not Network:
+            return super().predict(network, normalizer, obs, weights)
+        outputs = torch.empty(*obs.shape[:-1], network.architecture.outputs)
+        library.call("predict", **self._prediction(network, normalizer, obs, weights), outputs=outputs)
+        return outputs
+
+    def estimate(
+        self, critic: Network, normalizer: Normalizer, trajectory: Trajectory, rewards: Tensor, gamma: float, lam: float
+    ) -> Estimates:
+        rows, size = rewards.numel(), critic.architecture.inputs
+        found = Estimates(torch.empty(rows, size), torch.empty(rows), torch.empty(rows))
+        fields = self._prediction(critic, normalizer, trajectory.obs, None)
+        values = library.struct("Prediction", **fields, inputs=found.inputs, outputs=found.values)
+        given = {name: getattr(trajectory, name).contiguous() for name in ("next_obs", "terminated", "done")}
+        sizes = {"envs": rewards.shape[1], "gamma": gamma, "lam": lam}
+        library.call(
+            "estimate_advantages",
+            values=values,
+            rewards=rewards.contiguous(),
+            advantages=found.advantages,
+            **given,
+            **sizes,
+        )
+        return found
+
+    def descend(self, order: Tensor, critic: Trained, value: ValueBatch, actor: Actor | None = None) -> Metrics:
+        if actor and not _has_kernel(actor[0]):
+            return super().descend(order, critic, value, actor)
+        fields = {"critic": self._adam("critic", critic), "value_clip": value.clip, "value_weight": value.weight}
+        fields |= {"targets": value.targets.contiguous(), "values": value.values.contiguous()}
+        done = self._descent(order, value.inputs, fields | (self._actor_fields(actor) if actor else {}))
+        names = ("policy_loss", "approx_kl", "clip_fraction") if actor else ()
+        return {name: getattr(done, name) for name in ("value_loss", *names, "grad_norm")}
+
+    def actor_gradients(self, order: Tensor, inputs: Tensor, actor: Actor) -> Tensor:
+        if not _has_kernel(actor[0]):
+            return super().actor_gradients(order, inputs, actor)
+        gradients = torch.empty(len(order), len(actor[0].actor.weights))
+        self._descent(order, inputs, self._actor_fields(actor) | {"gradients": gradients})
+        return gradients
+
+    def _descent(self, order: Tensor, inputs: Tensor, fields: dict[str, Any]) -> Any:
+        sizes = {"minibatches": order.shape[0], "size": order.shape[1], "max_norm": self.max_grad_norm}
+        descent = library.call(
+            "measure_descent", order=order.contiguous(), inputs=inputs.contiguous(), **sizes, **fields
+        )
+        descent.work = self._work.address(descent.work_size)
+        library.kernel("descend")[0](ctypes.byref(descent))
+        return descent
+
+    def _actor_fields(self, actor: Actor) -> dict[str, Any]:
+        _, trained, batch = actor
+        fields = {name: getattr(batch, name).contiguous() for name in ("actions", "log_probs", "advantages")}
+        fields |= {"actor": self._adam("actor", trained), "action_size": batch.actions.shape[1]}
+        if batch.analytic:
+            fields |= {
+                name: getattr(batch.analytic, name).contiguous() for name in ("action_gradients", "noise", "stds")
+            }
+            fields |= {"analytic_weight": batch.analytic.weight, "trust": batch.analytic.trust}
+        return fields | {"clip": batch.clip, "entropy_weight": batch.entropy_weight}
+
+    def _prediction(
+        self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None
+    ) -> dict[str, Any]:
+        packed = self._packed("prediction", network.architecture).of(network.weights if weights is None else weights)
+        return {
+            "network": packed,
+            "obs": obs.contiguous(),
+            "rows": obs.numel() // obs.shape[-1],
+            "work": self._work.address(2 * library.LANES * packed.row),
+            **{name: normalizer.tensors[name] for name in ("shift", "scale")},
+        }
+
+    def _adam(self, role: str, trained: Trained) -> Any:
+        """An optimiser's tensors are only ever written in place, so its struct is made once."""
+        if (adam := self._adams.get((role, trained.optimizer))) is None:
+            optimizer, weights = trained.optimizer, trained.network.weights
+            network = PackedNetwork(trained.network.architecture).of(weights)
+            moments = {name: getattr(optimizer, name) for name in ("momentum", "velocity", "steps")}
+            adam = library.struct(
+                "Adam",
+                network=network,
+                weights=weights,
+                gradient=torch.empty_like(weights),
+                **moments,
+                **vars(optimizer.config),
+            )
+            self._adams[role, optimizer] = adam
+        adam.lr = trained.lr
+        return adam
+
+
+def _has_kernel(policy: Policy) -> bool:
+    return type(policy.actor) is Network and not policy.discrete

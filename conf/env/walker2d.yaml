@@ -1,0 +1,22 @@
+# @package _global_
+env:
+  name: walker2d
+  _target_: apg_bench.tasks.gym_robot.GymRobot
+  gym_id: Walker2d-v5
+  file: walker2d_v5.xml
+  horizon: 1000
+  frame_skip: 4
+  integrator: null
+  passes: 2
+  simulator: twin
+  forward_weight: 1.0
+  ctrl_cost: 1.0e-3
+  healthy_reward: 1.0
+  healthy_height: [0.8, 2.0]
+  healthy_angle: 1.0
+  max_observed_speed: 10.0
+  reset_noise: 5.0e-3
+  shaping: 0.0
+
+total_steps: 4000000
+eval: {episodes: 32, curve_episodes: 16, points: 10}
