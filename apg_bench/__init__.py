@@ -18,7 +18,7 @@ sys.meta_path.append(OldModules())
 
 # Every built-in task that needs no key to be given.
 GYMNASIUM_IDS = {
-    f"apg_bench/{path.stem.title().replace('_', '')}-v0": path.stem
+    f"apg_bench/{''.join(map(str.capitalize, path.stem.split('_')))}-v0": path.stem
     for path in sorted((CONF / "env").glob("*.yaml"))
     if b"???" not in path.read_bytes()
 }

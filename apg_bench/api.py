@@ -35,24 +35,28 @@ def train(
 ) -> Run:
     """Train one policy in this process, or continue the one in `directory`.
 
-    Settings are the command line's: `train({"env.horizon": 50}, env="push_t", algo="ppo")`.
+    Settings are the command line's: `train({"env.horizon": 50}, env="push_t", algo="ppo")`. `env` and `algo`
+    may also be a class or an object of your own, and "network._target_" a module's class.
     """
     import dataclasses
 
     from apg_bench.config.composer import Composer
-    from apg_bench.config.machine import check_runnable
+    from apg_bench.config.live import with_names
+    from apg_bench.jobs.execute import check
     from apg_bench.jobs.plan import plan_of
     from apg_bench.runs.run import run
     from apg_bench.runs.signals import StopRequest
 
     settings = {**(overrides or {}), **keys}
-    grid = Composer(config_dir).grid([f"{key}={_spelled(value)}" for key, value in settings.items()])
+    composer = Composer(config_dir)
+    settings = with_names(settings)
+    grid = composer.grid([f"{key}={_spelled(value)}" for key, value in settings.items()])
     if grid.is_sweep or grid.jobs[0].config.launcher.name != "basic":
         raise UserError("train() runs one job in this process; use `apg-bench train` for a sweep or a launcher")
     if directory is not None:
         grid = dataclasses.replace(grid, directory=Path(directory).absolute())
     ((folder, config),) = plan_of(grid).items()
-    check_runnable(config)
+    check({folder: config}, folder.path)
     with StopRequest() as stop:
         result = run(config, folder, stop)
     if result["status"] != "completed":
@@ -84,16 +88,11 @@ def load_results(*directories: Run | str | Path, curves: bool = False) -> pd.Dat
     return frame
 
 
-def make_task(name: str, **constants: Any) -> Task:
-    """A built-in task, with any of the constants in `conf/env/NAME.yaml` changed."""
-    from apg_bench.config import components, yaml_files
-    from apg_bench.paths import CONF
+def make_task(name: str | type[Task] | Task, *, config_dir: str | Path | None = None, **constants: Any) -> Task:
+    """A task by its name, built in or in `config_dir`, or from its class or an object. `constants` change its fields."""
+    from apg_bench.tasks import making
 
-    files = {path.stem: path for path in sorted((CONF / "env").glob("*.yaml"))}
-    if name not in files:
-        raise UserError(f"env={name}: no such option; choose from {', '.join(files)}")
-    values = yaml_files.load(files[name])
-    return components.build({**values.get("env", values), **constants}, "env")
+    return making.make_task(name, config_dir, **constants)
 
 
 def _path(run: Run | str | Path) -> Path:
@@ -107,4 +106,5 @@ def _spelled(value: Any) -> str:
         return quoted(str(value))
     if isinstance(value, Mapping):
         return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
-    return json.dumps(value.item() if hasattr(value, "item") else value)
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return "[" + ",".join(map(_spelled, value)) + "]" if isinstance(value, list | tuple) else json.dumps(value)

@@ -1,4 +1,4 @@
-"""APG and PPO on PointMassNavigate in JAX, with the paper's settings: the speed to beat.
+"""APG, PPO and SHAC on PointMassNavigate in JAX, with their default settings: the speed to beat.
 
 It does the work that apg-bench does (resets from a queue drawn in bulk, normaliser, clipping, annealed Adam),
 with a hundredth of the run in each jitted call. As a script it is the default run, with a final evaluation.
@@ -17,6 +17,7 @@ import optax
 Array = Any
 HORIZON, OBS, ACTIONS, WIDTH, GAMMA, DT = 100, 14, 2, 64, 0.99, 1 / 60
 PPO_STEPS, EPOCHS, MINIBATCHES = 128, 4, 4
+SHAC_EPOCHS, ROLLOUT_STEPS = 16, {"apg": HORIZON, "ppo": PPO_STEPS, "shac": 32}
 
 
 class Carry(NamedTuple):
@@ -139,13 +140,60 @@ def ppo_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[
     return carry._replace(params=params, optimizer=optimizer_state, envs=envs), obs, losses[-1]
 
 
+def shac_update(optimizer: Any, carry: Carry, noise: Array, key: Array) -> tuple[Carry, Array, Array]:
+    """`optimizer` is the actor's and the critic's."""
+    policy, target = {name: carry.params[name] for name in ("actor", "log_std")}, carry.params["target"]
+
+    def loss(params: Any) -> tuple[Array, Any]:
+        envs, (obs, _, rewards, after, success, done) = rollout(params, carry, noise)
+        values, ends = network(target, normalize(carry.moments, after))[..., 0] * ~success, done.at[-1].set(True)
+        _, discounts = jax.lax.scan(
+            lambda now, end: (jnp.where(end, 1.0, GAMMA * now), now), jnp.ones(len(ends[0])), ends
+        )
+        return -(discounts * (rewards + GAMMA * values * ends)).mean(), (envs, obs, rewards, values, ends)
+
+    (value, (envs, obs, rewards, values, ends)), gradient = jax.value_and_grad(loss, has_aux=True)(policy)
+    change, actor_state = optimizer[0].update(gradient, carry.optimizer[0])
+    carried = GAMMA * 0.95 * ~ends
+    terms = rewards + (GAMMA - carried) * values
+    _, targets = jax.lax.scan(
+        lambda later, now: (now[0] + now[1] * later,) * 2, 0 * terms[0], (terms, carried), reverse=True
+    )
+    inputs, targets = normalize(carry.moments, obs).reshape(-1, OBS), targets.ravel()
+
+    def descend(learner: Any, rows: Array) -> tuple[Any, None]:
+        gradient = jax.grad(lambda critic: ((network(critic, inputs[rows])[:, 0] - targets[rows]) ** 2).mean())(
+            learner[0]
+        )
+        change, state = optimizer[1].update(gradient, learner[1])
+        return (optax.apply_updates(learner[0], change), state), None
+
+    order = jax.vmap(lambda k: jax.random.permutation(k, rewards.size))(jax.random.split(key, SHAC_EPOCHS))
+    (critic, critic_state), _ = jax.lax.scan(
+        descend, (carry.params["critic"], carry.optimizer[1]), order.reshape(SHAC_EPOCHS * MINIBATCHES, -1)
+    )
+    params = {
+        **optax.apply_updates(policy, change),
+        "critic": critic,
+        "target": optax.incremental_update(critic, target, 0.8),
+    }
+    return carry._replace(params=params, optimizer=(actor_state, critic_state), envs=envs), obs, value
+
+
+def annealed_adam(lr: float, shared: int, total: int, max_norm: float, **betas: float) -> Any:
+    adam = optax.adam(lambda count: lr * (1 - count // shared * shared / total), eps=1e-5, **betas)
+    return optax.flatten(optax.chain(optax.clip_by_global_norm(max_norm), adam))
+
+
 @functools.cache
 def programs(algo: str, num_envs: int, updates: int) -> tuple[Callable, Callable]:
     """The jitted start of a run, and the jitted function that takes it through some updates."""
-    steps, update = (HORIZON, apg_update) if algo == "apg" else (PPO_STEPS, ppo_update)
-    shared, total = (8, updates) if algo == "apg" else (16, 16 * updates)
-    adam = optax.adam(lambda count: 2.5e-4 * (1 - count // shared * shared / total), eps=1e-5)
-    optimizer = optax.flatten(optax.chain(optax.clip_by_global_norm(0.5), adam))
+    steps, update = ROLLOUT_STEPS[algo], {"apg": apg_update, "ppo": ppo_update, "shac": shac_update}[algo]
+    optimizer: Any = annealed_adam(2.5e-4, *((8, updates) if algo == "apg" else (16, 16 * updates)), 0.5)
+    if algo == "shac":
+        optimizer = [
+            annealed_adam(2e-3, each, each * updates, 1.0, b1=0.7, b2=0.95) for each in (1, SHAC_EPOCHS * MINIBATCHES)
+        ]
     queue = steps + max(steps, 8192 // num_envs)
 
     def start(seed: Array) -> Carry:
@@ -154,7 +202,12 @@ def programs(algo: str, num_envs: int, updates: int) -> tuple[Callable, Callable
         params |= {"critic": init_network(keys[1], 1, 1.0)} if algo == "ppo" else {}
         moments = jnp.float32(1e-4), jnp.zeros(OBS), jnp.ones(OBS)
         envs = reset(keys[2], (num_envs,)), zeros, zeros + queue
-        return Carry(params, optimizer.init(params), moments, envs, jnp.zeros((queue, num_envs, OBS)), keys[3])
+        if algo == "shac":
+            optimizer_state = optimizer[0].init(params), optimizer[1].init(critic := init_network(keys[1], 1, 1.0))
+            params |= {"critic": critic, "target": critic}
+        else:
+            optimizer_state = optimizer.init(params)
+        return Carry(params, optimizer_state, moments, envs, jnp.zeros((queue, num_envs, OBS)), keys[3])
 
     def once(_: Array, before: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry = before[0]
@@ -197,7 +250,7 @@ def train(algo: str, num_envs: int, updates: int, seed: int) -> dict[str, float]
     for done in range(0, updates, stride):
         carry, loss = advance(carry, min(stride, updates - done))
         losses.append(float(loss))
-    rate = updates * num_envs * (HORIZON if algo == "apg" else PPO_STEPS) / (time.perf_counter() - began)
+    rate = updates * num_envs * ROLLOUT_STEPS[algo] / (time.perf_counter() - began)
     mean_return, success = evaluate(carry.params, carry.moments)
     return {"rate": rate, "return": float(mean_return), "success_rate": float(success)}
 

@@ -1,8 +1,14 @@
 """Contenders that take turns, so that a noisy machine treats them alike, and the rows that compare them."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
+from typing import Any
 
+import apg_bench
+
+SHORT_EVALUATION = {"eval.points": 1, "eval.curve_episodes": 4}
 Run = dict[str, float]
 Row = tuple[str, str, str, str, str]
 HEADINGS: Row = "Measure", "Ours", "Other", "Ratio", "Range"
@@ -26,3 +32,11 @@ def compare(name: str, ours: list[Run], other: list[Run], key: str = "rate", sty
     ratios = [first[key] / second[key] for first, second in zip(ours, other, strict=True)]
     medians = format(middle(ours, key), style), format(middle(other, key), style)
     return name, *medians, f"{median(ratios):.2f}", f"{min(ratios):.2f}-{max(ratios):.2f}"
+
+
+def ours(steps: int, seed: int, config_dir: Path | None = None, **settings: Any) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {**SHORT_EVALUATION, "threads": 1, "device": "cpu", **settings}
+        result = apg_bench.train(settings, total_steps=steps, seed=seed, directory=folder, config_dir=config_dir).result
+    rate = result["env_steps"] / result["train_seconds"]
+    return {"rate": rate, "microseconds": 1e6 / rate, "seconds": result["train_seconds"], **result["eval"]}

@@ -7,6 +7,7 @@ import gymnasium
 import numpy as np
 import torch
 from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import Tensor
 
@@ -73,3 +74,12 @@ def score(model: Any, task: str) -> Scores:
 
     policy: Any = act
     return evaluate(TorchEngine(make_task(task), torch.device("cpu")), policy, 1024, seed=0)
+
+
+def pendulum(steps: int, seed: int) -> dict[str, float]:
+    """Steps a second on Gymnasium's Pendulum-v1, with our default settings."""
+    envs = VecNormalize(make_vec_env("Pendulum-v1", NUM_ENVS, seed), norm_reward=False)
+    model = PPO("MlpPolicy", envs, seed=seed, device="cpu", clip_range_vf=0.2, **PAPER_SETTINGS)
+    began = time.perf_counter()
+    model.learn(steps)
+    return {"rate": model.num_timesteps / (time.perf_counter() - began)}

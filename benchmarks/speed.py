@@ -5,9 +5,7 @@ Rates are env steps a second, without start-up, compilation or evaluation on eit
 
 import argparse
 import os
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,20 +16,14 @@ from typing import Any
 import torch
 from tabulate import tabulate
 
-import apg_bench
-from benchmarks.rounds import HEADINGS, Row, Run, compare, middle, take_turns
+from benchmarks.commands import process, release
+from benchmarks.physics import physics
+from benchmarks.rounds import HEADINGS, Row, Run, compare, middle, ours, take_turns
 
 # Forward, backward and weight gradient: three passes of a multiply and an add for each weight.
 FLOPS_A_STEP = 6 * (14 * 64 + 64 * 64 + 64 * 2)
-SHORT_EVALUATION = {"eval.points": 1, "eval.curve_episodes": 4}
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALL_CORES = sorted(os.sched_getaffinity(0))
-
-
-def ours(steps: int, seed: int, **settings: Any) -> Run:
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {**SHORT_EVALUATION, "threads": 1, "device": "cpu", **settings}
-        result = apg_bench.train(settings, total_steps=steps, seed=seed, directory=folder).result
-    return {"rate": result["env_steps"] / result["train_seconds"], "seconds": result["train_seconds"], **result["eval"]}
 
 
 def limit(seed: int) -> Run:
@@ -49,12 +41,15 @@ def limit(seed: int) -> Run:
 def against_jax(algo: str, num_envs: int, updates: int) -> Iterator[Row]:
     from benchmarks import jax_peer
 
-    steps, name = updates * num_envs * (100 if algo == "apg" else 128), f"{algo.upper()}, {num_envs:,} envs"
+    steps, name = updates * num_envs * jax_peer.ROLLOUT_STEPS[algo], f"{algo.upper()}, {num_envs:,} envs"
     mine, peer, ceiling = take_turns(
-        partial(ours, steps, algo=algo, num_envs=num_envs), partial(jax_peer.train, algo, num_envs, updates), limit
+        partial(ours, steps, algo=algo, num_envs=num_envs),
+        partial(jax_peer.train, algo, num_envs, updates),
+        limit,
+        rounds=5,
     )
     yield compare(f"{name}: against JAX", mine, peer)
-    if num_envs > 4:
+    if algo == "apg" and num_envs > 4:
         yield compare(f"{name}: against the limit", mine, ceiling)
     else:
         scores = (f"{middle(runs, 'return'):.1f} / {middle(runs, 'success_rate'):.0%}" for runs in (mine, peer))
@@ -62,7 +57,7 @@ def against_jax(algo: str, num_envs: int, updates: int) -> Iterator[Row]:
 
 
 def jax() -> Iterator[Row]:
-    for case in ("apg", 4, 1248), ("apg", 64, 160), ("apg", 1024, 16), ("ppo", 4, 976):
+    for case in ("apg", 4, 1248), ("apg", 64, 160), ("apg", 1024, 16), ("ppo", 4, 400), ("shac", 64, 100):
         yield from against_jax(*case)
 
 
@@ -74,6 +69,55 @@ def sb3() -> Iterator[Row]:
 
     runs = take_turns(partial(ours, 200_000, algo="ppo"), peer, rounds=3)
     yield compare("PPO, 4 envs: against Stable-Baselines3", runs[0], runs[1])
+    pendulum = {"env.id": "Pendulum-v1", "eval.episodes": 1}
+    runs = take_turns(
+        partial(ours, 16_384, env="gym", algo="ppo", **pendulum), partial(sb3_peer.pendulum, 4096), rounds=3
+    )
+    yield compare("PPO on Pendulum-v1: against Stable-Baselines3", runs[0], runs[1])
+
+
+def paths() -> Iterator[Row]:
+    """The time of a step on other paths than the default."""
+    cases: dict[str, dict[str, Any]] = {
+        "bootstrap=critic seg=25": {"bootstrap": "critic", "seg": 25},
+        "preset=tuned": {"preset": "tuned"},
+        "network.hidden=[64,48,32] network.activation=elu": {
+            "network.hidden": [64, 48, 32],
+            "network.activation": "elu",
+        },
+    }
+    default, *others = take_turns(*(partial(ours, 240_000, **settings) for settings in ({}, *cases.values())))
+    for name, runs in zip(cases, others, strict=True):
+        yield compare(f"Microseconds a step, {name}: against the default", runs, default, "microseconds", ".2f")
+    # The networks, the batch and the passes over it are the same for all four.
+    alike = {"env": "push_t_contact", "num_envs": 64, "network.activation": "silu", "network.layer_norm": True}
+    epochs = {"algo.rollout_steps": 32, "algo.epochs": 5}
+    kinds: list[dict[str, Any]] = [{"algo": "shac"}, {"algo": "ppo", **epochs}, {"algo": "hybrid"}, {"algo": "sapo"}]
+    shac, ppo, *new = take_turns(*(partial(ours, 40_960, **alike, **kind) for kind in kinds), rounds=3)
+    slower = max(shac, ppo, key=lambda runs: middle(runs, "microseconds"))
+    for name, runs in zip(("hybrid", "SAPO"), new, strict=True):
+        yield compare(
+            f"Microseconds a step, {name}: against the slower of SHAC and PPO", runs, slower, "microseconds", ".2f"
+        )
+
+
+def examples() -> Iterator[Row]:
+    """Users' PyTorch tasks, against the same code on the torch engine."""
+    for env in "pendulum", "quadrotor":
+        own = partial(ours, env=env, config_dir=EXAMPLES)
+        runs = take_turns(partial(own, 240_000), partial(own, 2400, engine="torch"), rounds=3)
+        yield compare(f"APG on the {env}, 4 envs: against the torch engine", runs[0], runs[1])
+    own = partial(ours, 38_400, env="quadrotor", num_envs=64, config_dir=EXAMPLES)
+    runs = take_turns(partial(own, engine="compiled"), partial(own, engine="torch"), rounds=3)
+    yield compare("engine=compiled on the quadrotor, 64 envs: against the torch engine", runs[0], runs[1])
+
+
+def gpu() -> Iterator[Row]:
+    """Nothing, where there is no GPU."""
+    for env in ("point_mass_navigate", "hopper") if torch.cuda.is_available() else ():
+        own = partial(ours, 4096 * 32 * 8, env=env, num_envs=4096, **{"algo.window": 32})
+        runs = take_turns(partial(own, device="cuda"), own, rounds=3)
+        yield compare(f"APG on {env}, 4,096 envs: the GPU against one core", runs[0], runs[1])
 
 
 def engines() -> Iterator[Row]:
@@ -88,8 +132,8 @@ def engines() -> Iterator[Row]:
 def threads() -> Iterator[Row]:
     """The matrix products show what the second core is worth at the time; a virtual one can be worth little."""
     os.sched_setaffinity(0, ALL_CORES[:2])
-    contenders = [partial(ours, 3_276_800, num_envs=1024, threads=count) for count in (2, 1)]
-    two, one, *control = take_turns(*contenders, partial(products, 2), partial(products, 1), rounds=15)
+    contenders = [partial(ours, 1_638_400, num_envs=1024, threads=count) for count in (2, 1)]
+    two, one, *control = take_turns(*contenders, partial(products, 2), partial(products, 1), rounds=5)
     os.sched_setaffinity(0, ALL_CORES[:1])
     yield compare("APG, 1,024 envs: 2 threads against 1", two, one)
     yield compare("Independent matrix products: 2 threads against 1", control[0], control[1])
@@ -123,33 +167,10 @@ def growth() -> Iterator[Row]:
         yield compare(f"Seconds at {name}, against 64 envs", runs, before, "seconds", ".2f")
 
 
-def whole_process(arguments: list[str], seed: int = 0) -> Run:
-    """A small parent measures it, since a child's peak memory starts from its parent's."""
-    parent = (
-        "import resource, subprocess, sys, time; began = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", parent, sys.executable, *arguments]
-        seconds, megabytes = subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout.split()
-    return {"seconds": float(seconds), "megabytes": float(megabytes)}
-
-
-def process() -> Iterator[Row]:
-    here = Path(__file__).resolve()
-    launch = str(here.parents[1] / "launch.py")
-    with tempfile.TemporaryDirectory() as cache:
-        commands = [launch, "device=cpu"], [str(here.with_name("jax_peer.py")), cache]
-        _, cold = map(whole_process, commands)
-        mine, peer = take_turns(*(partial(whole_process, command) for command in commands))
-    longer = whole_process([*commands[0], "total_steps=5e6"])
-    yield compare("Seconds of the default run's process, against JAX's with a warm cache", mine, peer, "seconds", ".1f")
-    yield compare("The same against JAX's without its disk cache, the default", mine[:1], [cold], "seconds", ".1f")
-    yield compare("Peak MB at 10 times the budget, against the default run", [longer], mine[:1], "megabytes")
-
-
-SECTIONS = {section.__name__: section for section in (threads, jax, sb3, engines, growth, process)}
+SECTIONS = {
+    section.__name__: section
+    for section in (threads, jax, sb3, paths, examples, engines, physics, gpu, growth, process, release)
+}
 
 
 def main() -> None:

@@ -46,5 +46,8 @@ checkpoint_seconds: 60
 hydra:
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}
+  job:
+    name: launch
   sweep:
+    subdir: ''  # If empty, a job is named after the keys that tell it from the others.
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}

@@ -16,7 +16,21 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA, USER_DIR = ROOT / "tests" / "data", ROOT / "tests" / "user_dir"
 PAPER_TASKS = ["point_mass_simple", "point_mass_navigate", "push_t", "franka_reach"]
 ALL_TASKS = [*PAPER_TASKS, "push_t_contact", "cartpole_swingup"]
+ROBOTS = ["hopper", "half_cheetah", "walker2d", "ant", "humanoid"]
 QUICK = ["total_steps=6400", "eval.episodes=8", "eval.curve_episodes=4", "eval.points=2", "device=cpu"]
+NETWORKS = [
+    ["network.width=256"],
+    ["network.width=37", "network.layer_norm=true"],
+    ["network.hidden=[64,48,32]", "network.critic_hidden=[20]", "network.activation=elu"],
+    ["network.hidden=[]", "network.critic_hidden=[8,8,8,8]", "network.activation=relu"],
+    [
+        "network.hidden=[90,17]",
+        "network.activation=silu",
+        "network.layer_norm=true",
+        "network.state_dependent_std=true",
+        "network.squash=true",
+    ],
+]
 CPU = torch.device("cpu")
 composer = functools.cache(Composer)
 
@@ -66,10 +80,16 @@ def untimed_metrics(path):
     return [{key: value for key, value in row.items() if key != "seconds"} for row in RunDirectory(path).metrics()]
 
 
+def _without_text(tree):
+    if isinstance(tree, dict):
+        return {key: _without_text(value) for key, value in tree.items() if not isinstance(value, str)}
+    return [*map(_without_text, tree)] if isinstance(tree, list | tuple) else tree
+
+
 def assert_same_run(first, second):
     """The whole training state and every metric, bit for bit."""
     states = [checkpoints.load_latest(path)["state"] for path in (first, second)]
-    torch.testing.assert_close(*states, rtol=0, atol=0)
+    torch.testing.assert_close(*map(_without_text, states), rtol=0, atol=0)
     assert untimed_metrics(first) == untimed_metrics(second)
     assert RunDirectory(first).result()["eval"] == RunDirectory(second).result()["eval"]
 

@@ -33,7 +33,7 @@ class APG(Algorithm):
 
         if objective := bootstrap.own_objective(state, context):
             trajectory = context.collect(state, seg=seg, objective=objective)
-            loss, gradient = bootstrap.loss_of(trajectory, seg, config.gamma), trajectory.gradient
+            loss, gradient = trajectory.loss, trajectory.gradient
         else:
             trajectory = context.collect(
                 state, differentiable=True, seg=seg, reward_weights=bootstrap.reward_weights(seg, context)
@@ -41,8 +41,8 @@ class APG(Algorithm):
             custom = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
             loss, gradient = custom.item(), trajectory.gradient
             gradient = gradients_of(custom, [state.policy.actor.weights])[0] if gradient is None else gradient
+        assert loss is not None and gradient is not None
         metrics: Metrics = {"policy_loss": loss, "seg": seg}
-        assert gradient is not None
         if not math.isfinite(loss) or not math.isfinite(norm := context.updates.step(context.actor(state), gradient)):
             return Update(trajectory, metrics, finite=False)
         metrics |= {"grad_norm": norm, **segment.observe(state, gradient, window)}

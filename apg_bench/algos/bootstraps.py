@@ -9,7 +9,7 @@ from torch import Tensor
 
 from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.minibatch import ValueBatch, descend
-from apg_bench.algos.returns import cached_segments, segments_of
+from apg_bench.algos.returns import cached_segments
 from apg_bench.algos.state import TrainState
 from apg_bench.config.fields import Positive, Settings
 from apg_bench.engines.base import Trajectory
@@ -43,30 +43,16 @@ class Bootstrap(Settings, ABC):
             objective.adjoint_clip = config.adjoint_clip
         return objective
 
-    def loss_of(self, trajectory: Trajectory, seg: int, gamma: float) -> float:
-        """The loss's value, after a rollout with the objective."""
-        assert trajectory.loss is not None
-        return trajectory.loss
-
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Bootstrap):
     """The later segments' returns, detached: they change the loss's value, and not its gradient."""
 
     def objective(self, state: TrainState, gamma: float, shape: tuple[int, ...]) -> Objective:
-        return Objective(gamma, 1 / shape[1])
+        return Objective(gamma, 1 / shape[1], chains=True)
 
     def policy_loss(self, trajectory: Trajectory, state: TrainState, seg: int, gamma: float) -> Tensor:
-        loss, to_go = evaluated(self, trajectory, state, seg, gamma)
-        return loss - to_go.flatten().dot(segments_of(trajectory, seg, gamma).bootstrap_shares)
-
-    def loss_of(self, trajectory: Trajectory, seg: int, gamma: float) -> float:
-        assert trajectory.loss is not None and trajectory.to_go is not None
-        if seg >= trajectory.to_go.shape[0]:
-            return trajectory.loss
-        return (
-            trajectory.loss - trajectory.to_go.view(-1).dot(segments_of(trajectory, seg, gamma).bootstrap_shares).item()
-        )
+        return evaluated(self, trajectory, state, seg, gamma)[0]
 
     def reward_weights(self, seg: int, context: Context) -> Tensor | None:
         if type(self).policy_loss is not MonteCarlo.policy_loss:
@@ -105,7 +91,7 @@ def evaluated(
     assert objective
     ends = objective.ends(trajectory, seg)
     terms = objective.terms(trajectory, state.policy.normalizer, ends)
-    return objective.loss(terms, ends), objective.to_go(terms, ends)
+    return objective.loss(terms, ends, seg), objective.to_go(terms, ends)
 
 
 @functools.cache

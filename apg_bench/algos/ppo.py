@@ -70,9 +70,12 @@ class PPO(Algorithm):
             else:
                 log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
 
-        ordered = advantage[order]
+        ordered = advantage.take(order)
         if self.normalize_advantages:
-            ordered = (ordered - ordered.mean(1, keepdim=True)) / (ordered.std(1, keepdim=True) + 1e-8)
+            rows = order.shape[
+                1
+            ]  # LayerNorm standardises each minibatch in one operation, but with a biased deviation.
+            ordered = torch.layer_norm(ordered, [rows], eps=1e-16) * math.sqrt(1 - 1 / rows)
         value_clip = self.clip if self.clip_value else math.inf
         return (
             # PPO's value loss is half the squared error.
@@ -83,8 +86,8 @@ class PPO(Algorithm):
 
 def explained_variance(batch: ValueBatch) -> float:
     """The share of the returns' variance that the critic predicted: 1 is all of it, and 0 is no better than their mean."""
-    variance = batch.targets.var().item()
-    return 1 - (batch.targets - batch.values).var().item() / variance if variance else math.nan
+    unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1).tolist()
+    return 1 - unexplained / variance if variance else math.nan
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

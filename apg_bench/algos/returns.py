@@ -25,12 +25,6 @@ class Segments:
         # [time, env]: each reward's share of minus the envs' mean return.
         self.loss_weights = (self.weights * (-1 / envs)).expand(shape)
         self.length = length
-        # [time * env]: the share of each segment's mean return in the earlier segments' Monte Carlo bootstraps.
-        shares = torch.zeros(shape, dtype=dtype, device=device)
-        shares[::length, :] = (
-            ((gamma**length) ** torch.arange(len(self.first), device=device).to(dtype)).cumsum(0)[:, None] - 1
-        ) / envs
-        self.bootstrap_shares = shares.flatten()
 
     def returns(self, rewards: Tensor) -> Tensor:
         """[segment, env]; the discount restarts at each segment."""

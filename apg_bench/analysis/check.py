@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
 from apg_bench.config.schema import Config
+from apg_bench.engines.programs import programs_of, quick_copy
+from apg_bench.errors import UserError
 from apg_bench.runs.learner import Learner
-from apg_bench.tasks.base import Task
+from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 
 ENVS, STEPS = 64, 12
 
@@ -30,19 +33,21 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
         {"finite gradients": probe.finite_gradients},
         {"the reward's gradient reaches the action": probe.reward_gradient, "finite differences": probe.derivatives},
     ]
-    if probe.task.warp_step() is not None:
-        stages.append({"the engines agree": probe.engines})
     for stage in stages:
         outcomes = [(name, _attempt(check)) for name, check in stage.items()]
         yield from outcomes
         if any(problem for _, problem in outcomes):
             return
+    if probe.obstacle:
+        yield f"it runs on the torch engine, because it {probe.obstacle}", None
+    else:
+        yield "the engines agree", _attempt(probe.engines)
 
 
 def _attempt(check: Callable[[], None]) -> str | None:
     try:
         check()
-    except Problem as problem:
+    except (Problem, UserError) as problem:
         return str(problem)
     except Exception as error:  # A user's task can raise anything.
         frames = traceback.extract_tb(error.__traceback__)
@@ -54,21 +59,21 @@ def _attempt(check: Callable[[], None]) -> str | None:
 
 
 class Probe:
-    """The task, and states along random episodes to try it at."""
+    """The task, and states along random episodes to try it at. Only the engines' check leaves the CPU."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
         self.task: Task = components.build(config.env, "env")
         self.generator = torch.Generator().manual_seed(config.seed)
+        self.noise = torch.randn(ENVS, self.task.noise_dim, generator=self.generator)
+        self.obstacle: str | None = None
 
     def shapes(self) -> None:
         task = self.task
         state = self._starts()
         _expect("reset()'s state", state, task.state_dim)
         _expect("observe()'s observation", task.observe(state.clone()), task.obs_dim)
-        outcome = task.step(state.clone(), self._actions())
-        if not isinstance(outcome, tuple) or len(outcome) != 3:
-            raise Problem("step() must return three tensors: the next state, the reward and the success")
+        outcome = self._step(state.clone(), self._actions())
         _expect("step()'s next state", outcome[0], task.state_dim)
         _expect("step()'s reward", outcome[1])
         _expect("step()'s success", outcome[2], dtype=torch.bool)
@@ -76,7 +81,7 @@ class Probe:
     def purity(self) -> None:
         inputs = {"state": self._starts(), "action": self._actions()}
         self.task.observe(inputs["state"])
-        self.task.step(*inputs.values())
+        self._step(*inputs.values())
         for name, tensor in inputs.items():
             if tensor._version > 0:
                 raise Problem(
@@ -84,10 +89,14 @@ class Probe:
                 )
 
     def finite_values(self) -> None:
+        try:
+            self.task = quick_copy(self.task, programs_of(self.task))
+        except UntraceableError as error:
+            self.obstacle = str(error)
         state, visited = self._starts(), []
         for time in range(self.task.horizon):
             visited.append(state)
-            state, reward, _ = self.task.step(state, self._actions())
+            state, reward, _ = self._step(state, self._actions())
             for name, values in (("state", state), ("reward", reward), ("observation", self.task.observe(state))):
                 if not values.isfinite().all():
                     raise Problem(f"the {name} is NaN or infinite at step {time + 1} of random actions")
@@ -118,10 +127,16 @@ class Probe:
                 )
 
     def reward_gradient(self) -> None:
-        if not self._jacobian(self.states, self.actions)[:, 0, self.task.state_dim :].any():
+        """An action may show in the reward only some steps later."""
+        state, action = self.states, self.actions.clone().requires_grad_()
+        total = 0 * action.sum()
+        for _ in range(STEPS):
+            state, reward, _ = self._step(state.clone(), action.clone())
+            total = total + reward.sum()
+        if not torch.autograd.grad(total, action)[0].any():
             raise Problem(
-                "the reward does not depend on the action, as far as gradients can tell. Compute it from the state "
-                "after the step, without .detach(), .item(), NumPy or torch.no_grad()"
+                f"the reward does not depend on the action within {STEPS} steps, as far as gradients can tell. "
+                "Compute it without .detach(), .item(), NumPy or torch.no_grad()"
             )
 
     def derivatives(self) -> None:
@@ -151,11 +166,12 @@ class Probe:
                 )
 
     def engines(self) -> None:
-        outcomes = []
-        for engine in "torch", "fused":
+        # Contact magnifies rounding, and PyTorch takes seconds over a robot's step.
+        outcomes, steps = [], 1 if "step" in vars(self.task) else min(STEPS, self.task.horizon)
+        for engine in "torch", "auto":
             learner = Learner(dataclasses.replace(self.config, engine=engine, dtype="float32"))  # type: ignore[arg-type]
-            policy, steps = learner.state.policy, min(STEPS, self.task.horizon)
-            noise = 3 * learner.engine.noise(steps, ENVS, torch.Generator().manual_seed(0))
+            policy, device = learner.state.policy, learner.engine.device
+            noise = 3 * learner.engine.noise(steps, ENVS, torch.Generator(device).manual_seed(0))
             trajectory = learner.engine.whole_episodes(policy, self.states, noise, differentiable=True)
             (gradient,) = torch.autograd.grad(trajectory.rewards.sum(), policy.actor.weights)
             values = trajectory.next_obs, trajectory.rewards, trajectory.success.float(), gradient
@@ -164,7 +180,11 @@ class Probe:
             ("observations", "rewards", "successes", "policy gradients"), *outcomes, strict=True
         ):
             if not (error := float((fused - reference).norm() / (reference.norm() + 1e-12))) < 1e-2:
-                raise Problem(f"the {name} of step() and warp_step() differ by {error:.1%} over {steps} steps")
+                other = "warp_step()" if offered_in_warp(self.task) else "its compiled form"
+                raise Problem(f"the {name} of step() and {other} differ by {error:.1%} over {steps} steps")
+
+    def _step(self, state: Tensor, action: Tensor) -> tuple[Tensor, ...]:
+        return tuple(outcome_of(self.task, state, action, self.noise))
 
     def _starts(self) -> Tensor:
         starts = self.task.reset(ENVS, torch.Generator().manual_seed(self.config.seed))
@@ -175,7 +195,7 @@ class Probe:
 
     def _outputs(self, state: Tensor, action: Tensor) -> Tensor:
         """[env, 1 + state + obs]: the reward, the next state, and the observation."""
-        after, reward, _ = self.task.step(state.clone(), action.clone())
+        after, reward, _ = self._step(state.clone(), action.clone())
         return torch.cat([reward[:, None], after, self.task.observe(state.clone())], -1)
 
     def _output_name(self, index: int) -> str:

@@ -1,7 +1,7 @@
 """The analytic and the score-function estimate of one policy gradient, and how good each is.
 
 The objective is the noisy policy's expected discounted return over whole episodes. Success does not end
-them: that would add a jump which only the score function sees. Cut into segments, both estimators credit
+them, as a failure does: that would add a jump which only the score function sees. Cut into segments, both estimators credit
 an action with the rewards up to its segment's end, so they have the same expectation.
 """
 
@@ -15,7 +15,7 @@ from torch.nn.functional import cosine_similarity
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import generator_for
-from apg_bench.engines.base import Engine, Trajectory
+from apg_bench.engines.base import Engine, Trajectory, until_first
 from apg_bench.errors import UserError
 
 KINDS = ("analytic", "score")
@@ -33,7 +33,10 @@ class Estimators:
         noise = self.engine.noise(steps or self.engine.task.horizon, episodes, self.generator)
         trajectory = self.engine.whole_episodes(self.policy, starts, noise, differentiable=True, seg=seg)
         time = torch.arange(len(noise), device=noise.device)[:, None]
-        discounted = trajectory.rewards * self.gamma ** time.to(noise.dtype)
+        rewards = (
+            trajectory.rewards if trajectory.failure is None else trajectory.rewards * until_first(trajectory.failure)
+        )
+        discounted = rewards * self.gamma ** time.to(noise.dtype)
         objectives = (
             discounted.sum(0).mean(),
             self._score_surrogate(trajectory, discounted.detach(), (time + 1) % seg > 0),

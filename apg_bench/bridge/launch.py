@@ -8,6 +8,7 @@ import warp as wp
 from torch import Tensor
 
 from apg_bench.bridge import start_warp
+from apg_bench.warp_internals import argument_types, empty_array_argument
 
 
 def current_stream(device: torch.device) -> Any:
@@ -26,7 +27,7 @@ class Launcher(threading.local):
         start_warp()
         self.device = device
         self.launch = wp.Launch(kernel, wp.device_from_torch(device), block_dim=block if device.type == "cuda" else 1)
-        self.types = [argument.type for argument in kernel.adj.args]
+        self.types = argument_types(kernel)
         self.threads = 0
         self.previous: list[Any] = [None] * len(self.types)
         self.views: dict[int, list[_View]] = {}
@@ -48,7 +49,7 @@ class Launcher(threading.local):
         self.launch.launch(stream=current_stream(self.device) if self.device.type == "cuda" else None)
 
     def _bind_array(self, index: int) -> list["_View"]:
-        array = self.types[index].__ctype__()
+        array = empty_array_argument(self.types[index])
         self.launch.set_param_at_index_from_ctype(index, array)
         return self.views.setdefault(index, [_View(array, self.types[index].ndim)])
 

@@ -13,6 +13,14 @@ from typing import NoReturn
 
 from apg_bench.errors import UserError
 
+# What to type in place of Hydra's flags that have no meaning here.
+HYDRA_FLAGS = {
+    ("-cn", "--config-name"): "put that file in DIR/sweeps/, and use --config-dir DIR +sweep=NAME",
+    ("-cp", "--config-path"): "use --config-dir DIR",
+    ("-i", "--info", "-p", "--package", "--hydra-help"): "use --help, or --cfg job",
+    ("--experimental-rerun",): "use `apg-bench reproduce RUN`",
+}
+
 
 def launch() -> NoReturn:
     main(["train", *sys.argv[1:]])
@@ -38,7 +46,10 @@ def run_command(arguments: Sequence[str]) -> int:
     options, extra = parser.parse_known_args(arguments)
     # Overrides may come on both sides of a flag, as they may in Hydra.
     if extra and (not hasattr(options, "overrides") or any(word.startswith("-") for word in extra)):
-        parser.error(f"unrecognised arguments: {' '.join(extra)}")
+        hints = [
+            f"; {hint}" for flags, hint in HYDRA_FLAGS.items() if any(word.partition("=")[0] in flags for word in extra)
+        ]
+        parser.error(f"unrecognised arguments: {' '.join(extra)}{''.join(hints)}")
     if extra:
         options.overrides += extra
     from apg_bench.jobs.worker import log_to_stderr
@@ -100,7 +111,14 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("-m", "--multirun", action="store_true")
     train.add_argument("-c", "--cfg", choices=["job"])
     train.add_argument("--resolve", action="store_true")
-    command("resume", "training.resume", "run what is missing in a run or sweep", "directory", "overrides")
+    train.add_argument("-r", "--run", action="store_true")
+    command(
+        "resume",
+        "training.resume",
+        "run what is missing in a run, sweep or search; total_steps=N extends it",
+        "directory",
+        "overrides",
+    )
     command("status", "records.status", "show the state of every job", "directory")
     diff = command("diff", "records.diff", "compare two runs, or one with the paper's settings", "run")
     diff.add_argument("other", type=Path, nargs="?")

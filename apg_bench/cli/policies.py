@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+from apg_bench.config import components
 from apg_bench.errors import UserError
 from apg_bench.runs.directory import RunDirectory, to_json
 
@@ -49,13 +50,21 @@ def gradients(options: Namespace) -> None:
         raise UserError(f"env={run.config.env['name']} is a black box, so it has no analytic gradient to measure")
     if options.batches < 2 or options.batch < 2:
         raise UserError("--batch and --batches must each be at least 2, for a baseline and a variance")
+    from apg_bench.algos.world_model import WorldModel
     from apg_bench.analysis.gradient_report import write_gradient_report
     from apg_bench.analysis.gradients import Estimators, measure
 
     estimators = Estimators(run.engine, run.policy, run.config.gamma, run.config.eval.seed)
     study = measure(estimators, options.lengths, options.batch, options.batches, options.reference)
     print(write_gradient_report(study, folder))
-    print(f"\nThe tables and the figure are in {folder}")
+    if isinstance(algorithm := components.build(run.config.algo, "algo"), WorldModel):
+        from apg_bench.analysis.model_gradients import ModelStudy, write_model_report
+
+        memory, horizons = run.saved_state["memory"], sorted(set(study.horizons["horizon"]))
+        models = ModelStudy(run.engine, run.policy, algorithm, run.config.gamma, run.config.eval.seed)
+        table = models.table(horizons, memory.get("model", {}).get("data"), len(memory.get("replay", ())))
+        print(f"\n{write_model_report(table, folder)}")
+    print(f"\nThe tables and figures are in {folder}")
 
 
 def check(options: Namespace) -> int:

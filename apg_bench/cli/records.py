@@ -1,12 +1,13 @@
 """The commands that only read run directories: `status`, `diff` and `report`. None imports PyTorch."""
 
+import dataclasses
 from argparse import Namespace
 
 from apg_bench.errors import UserError
 from apg_bench.jobs.status import status_table
 from apg_bench.report.differences import compare_runs, compare_with_paper
 from apg_bench.runs.code import changed_files, describe_change
-from apg_bench.runs.directory import RunDirectory, find_runs
+from apg_bench.runs.directory import RunDirectory, find_runs, read_stored
 
 
 def status(options: Namespace) -> None:
@@ -40,13 +41,28 @@ def report(options: Namespace) -> None:
     from apg_bench.report.loading import load
 
     results = load(options.directories)
+    from apg_bench.report.searches import RECORD, best_trials, write_presets
     from apg_bench.report.tables import all_tables
     from apg_bench.report.writing import write_report
 
     tables = all_tables(results, options.success, options.threshold)
+    searches = [read_stored(path) for directory in options.directories for path in sorted(directory.rglob(RECORD))]
+    for number, record in reversed(list(enumerate(searches))):
+        tables.insert(
+            0, dataclasses.replace(best_trials(record), title="Best trials" + f" of search {number + 1}" * bool(number))
+        )
+    shown = (
+        ("Best trials", "Warnings", "Left out")
+        if searches
+        else ("Final results", "Warnings", "Task metrics", "Cost", "Left out")
+    )
     for table in tables:
-        if table.title.startswith(("Final results", "Warnings", "Task metrics", "Cost", "Left out")):
+        if table.title.startswith(shown):
             print(f"{table.title}\n{table.text()}\n")
     folder = options.output or options.directories[0] / "report"
     write_report(results, tables, folder)
+    if [path for record in searches for path in write_presets(record, folder)]:
+        print(
+            f"The best is a preset: add --config-dir {folder} preset=best, or copy {folder / 'preset'} to your own folder."
+        )
     print(f"Open {folder / 'report.html'}; Markdown, LaTeX, CSV, PNG and PDF are beside it.")

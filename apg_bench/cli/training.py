@@ -1,21 +1,24 @@
 """The commands that train: `train`, `resume` and `reproduce`."""
 
+import contextlib
 import dataclasses
 import secrets
 import sys
 from argparse import Namespace
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from apg_bench.config import overrides as syntax
-from apg_bench.config.composer import Composer, with_overrides
+from apg_bench.config.composer import Composer, Grid, with_overrides
 from apg_bench.errors import UserError
 from apg_bench.jobs.execute import execute
+from apg_bench.jobs.extension import extend
 from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
 from apg_bench.runs.code import changed_files, describe_change
-from apg_bench.runs.directory import RunDirectory, find_runs
+from apg_bench.runs.directory import RunDirectory, find_runs, read_stored
 
 
 def train(options: Namespace) -> int:
@@ -27,32 +30,67 @@ def train(options: Namespace) -> int:
     if options.cfg:
         print(yaml.safe_dump_all([job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True))
         return 0
+    if grid.space:
+        return _search(composer, grid, options.overrides)
     return execute(plan_of(grid), grid.directory, grid.is_sweep)
+
+
+def _search(composer: Composer, grid: Grid, arguments: list[str]) -> int:
+    from apg_bench.jobs.search import Searcher
+
+    return Searcher(composer, grid, arguments).run()
+
+
+def _resume_search(root: Path, overrides: list[str]) -> int:
+    """Trials that are still to come need composing, so this repeats the stored command."""
+    stored = read_stored(root / "search.json")
+    with contextlib.chdir(stored["cwd"] if Path(stored["cwd"]).is_dir() else "."):
+        if any(text.startswith(("launcher=", "hydra/launcher=")) for text in overrides):
+            stored["arguments"] = [text for text in stored["arguments"] if "launcher" not in text.partition("=")[0]]
+        composer, arguments = Composer(stored["config_dir"]), [*stored["arguments"], *overrides]
+        return _search(composer, dataclasses.replace(composer.grid(arguments), directory=root), arguments)
 
 
 def resume(options: Namespace) -> int:
     """Continue a run, a sweep, or each of those in a folder."""
-    runs = find_runs(options.directory.absolute())
-    roots = dict.fromkeys(
-        run.path.parent
-        if run.path != options.directory.absolute() and (run.path.parent / MANIFEST).exists()
-        else run.path
-        for run in runs
-    )
-    if not roots:
+    if not (roots := _roots(options.directory.absolute())):
         raise UserError(f"{options.directory} holds no run or sweep")
     worst = 0
     for root in roots:
+        if (root / "search.json").exists():
+            worst = max(worst, _resume_search(root, options.overrides))
+            continue
         is_sweep = (root / MANIFEST).exists()
-        stored = {root / name: job for name, job in stored_jobs(root).items()} or {root: RunDirectory(root).config()}
-        plan: Plan = {RunDirectory(path): with_overrides(job, options.overrides) for path, job in stored.items()}
+        stored = {RunDirectory(root / name): job for name, job in stored_jobs(root).items()} or {RunDirectory(root): {}}
+        plan: Plan = {
+            job: with_overrides(_with_own_budget(job, listed), options.overrides) for job, listed in stored.items()
+        }
         if is_sweep:  # A sweep that grew may have been launched in several ways: the latest holds.
             launcher = list(plan.values())[-1].launcher
             plan = {job: dataclasses.replace(config, launcher=launcher) for job, config in plan.items()}
+        if any(text.lstrip("+").startswith("total_steps=") for text in options.overrides):
+            plan = extend(plan)
         worst = max(worst, execute(plan, root, is_sweep))
         if worst > 128:
             break
     return worst
+
+
+def _roots(folder: Path) -> list[Path]:
+    """The sweeps at or below a folder, and the runs that none of those lists."""
+    sweeps = [path.parent for name in (MANIFEST, "search.json") for path in sorted(folder.rglob(name))]
+    listed = {sweep / name for sweep in sweeps for name in stored_jobs(sweep)}
+    return list(dict.fromkeys([*sweeps, *(run.path for run in find_runs(folder) if run.path not in listed)]))
+
+
+def _with_own_budget(job: RunDirectory, listed: dict[str, Any]) -> dict[str, Any]:
+    """A run may have been extended since its sweep listed it."""
+    if not listed:
+        return job.config()
+    with contextlib.suppress(UserError):
+        own = job.config()
+        return listed | {key: own[key] for key in ("total_steps", "extensions")}
+    return listed
 
 
 def reproduce(options: Namespace) -> int:
@@ -88,11 +126,12 @@ def _help(composer: Composer, overrides: list[str]) -> str:
 
 
 HELP = """\
-Train control policies with analytic policy gradients (APG, SHAC) or PPO.
+Train control policies with analytic policy gradients (APG, SHAC, SAPO), PPO, their hybrid, or a learned model.
 
   python launch.py env=push_t algo=ppo                one run
   python launch.py -m algo=apg seg=10,25,50           a grid
   python launch.py +sweep=segments launcher=local     the grid in sweeps/segments.yaml, in parallel
+  python launch.py search.trials=20 'lr=interval(1e-4,1e-2)'   a search with Optuna
   python launch.py --config-dir DIR env=NAME          your own task
   python launch.py preset=tuned --cfg job             print the config and stop
   python launch.py hydra.run.dir=DIR                  choose the directory (hydra.sweep.dir for a grid)

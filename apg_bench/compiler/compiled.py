@@ -28,7 +28,7 @@ class Runner(Protocol):
 Samples = Callable[[Callable[..., Sequence[Tensor]] | None], Sequence[Tensor]]
 
 
-def compile_function(function: Function, samples: Samples, name: str, gradients: bool = True) -> CpuProgram:
+def compile_function(function: Function, samples: Samples, name: str | None, gradients: bool = True) -> CpuProgram:
     """`samples(None)` gives inputs for a batch of envs, and `samples(compiled)` those that it reaches from there.
 
     Raises UntraceableError if the function cannot be traced, or if the trace is not true to it.

@@ -9,13 +9,13 @@ from torch import Tensor
 from apg_bench.compiler.program import Program
 from apg_bench.kernels import library, toolchain
 
-LARGE = 5000  # Operations. Above this, harder optimisation takes much longer and gains little.
+LARGE = 3000  # Operations. Above this, harder optimisation takes much longer and gains little.
 
 
 class CpuProgram:
     """Its tensors are [number, env], so that neighbouring envs are neighbours in memory."""
 
-    def __init__(self, program: Program, name: str) -> None:
+    def __init__(self, program: Program, name: str | None) -> None:
         self.program, self.name = program, name
 
     @functools.cached_property

@@ -41,6 +41,7 @@ class AlgorithmSettings(Settings):
     """What the loop must know of an algorithm to plan its budget. An update is one rollout's learning."""
 
     differentiates: ClassVar[bool] = False
+    needs_continuous_actions: ClassVar[bool] = False
     unused_keys: ClassVar[tuple[str, ...]] = ()  # Top-level keys that it never reads, and reports leave out.
 
     def steps_per_rollout(self, horizon: int) -> int:
@@ -96,9 +97,9 @@ def _target(node: Mapping[str, Any], key: str) -> str:
 
 def find(target: str, key: str) -> Any:
     """What a `_target_` names."""
-    if target in LIVE_CLASSES:
-        return LIVE_CLASSES[target]
     module, _, name = target.rpartition(".")
+    if module == "__main__" and target in LIVE_CLASSES:
+        return LIVE_CLASSES[target]
     if module == "__main__" and not hasattr(sys.modules[module], name):
         raise UserError(
             f"{key}._target_={target}: this class was defined in a script or notebook. Define it again and pass it "

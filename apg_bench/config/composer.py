@@ -12,31 +12,37 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
-from hydra._internal.sources_registry import SourcesRegistry
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
+from apg_bench.config import hydra_dialect, yaml_files
 from apg_bench.config import overrides as syntax
-from apg_bench.config.fields import Count, Natural, Settings, checked, flatten
+from apg_bench.config.directories import Templates, job_name, job_view
+from apg_bench.config.fields import checked, flatten
+from apg_bench.config.hydra_internals import Loader, new_loader
 from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config, PPOBatch
+from apg_bench.config.search import Interval, Space
+from apg_bench.config.search import Search as Search
 from apg_bench.config.yaml_files import YamlSource, read_text
 from apg_bench.errors import UserError
 from apg_bench.paths import CONF
+from apg_bench.waiting import counted
 
 MAX_JOBS = 100_000
-SUPPORTED_HYDRA_KEYS = (*syntax.DIRECTORY_KEYS, "hydra.mode", "hydra.searchpath", "hydra.sweeper.params")
+SUPPORTED_HYDRA_KEYS = hydra_dialect.SUPPORTED
+OWN_STUDY = ("env", "algo", "preset")  # A search tunes each of their values apart.
+Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Job:
     config: Config
     choices: tuple[str, ...] = ()  # The overrides that tell it from the grid's other jobs.
+    place: str | None = None  # Its path in the sweep, if the user chose it.
 
 
 @dataclass(frozen=True)
@@ -44,29 +50,17 @@ class Grid:
     jobs: list[Job]
     directory: Path
     is_sweep: bool
+    space: Space | None = None  # For a search with a sampler. The jobs are then only examples, one for each study.
 
 
-@dataclass(frozen=True, kw_only=True)
-class Search(Settings):
-    """A sweep file's `search`: so many distinct points, drawn at random from the grid of `params`."""
-
-    trials: Count
-    seed: Natural = 0
-    params: dict[str, Any]
-
-
-def config_loader(config_dir: Path | None = None) -> ConfigLoaderImpl:
+def config_loader(config_dir: Path | None = None) -> Loader:
     Plugins.instance()  # Registers Hydra's own sources and launchers.
-    SourcesRegistry.instance().register(YamlSource)
     setup_globals()
     OmegaConf.register_new_resolver("unique", lambda: secrets.token_hex(3), replace=True)
-    search_path = ConfigSearchPathImpl()
-    search_path.append("hydra", "pkg://hydra.conf")
-    if config_dir:
-        search_path.append("command-line", f"yaml://{config_dir}")
-    search_path.append("main", f"yaml://{CONF}")
-    search_path.append("schema", "structured://")
-    return ConfigLoaderImpl(search_path)
+    own = {"command-line": f"yaml://{config_dir}"} if config_dir else {}
+    return new_loader(
+        YamlSource, {"hydra": "pkg://hydra.conf", **own, "main": f"yaml://{CONF}", "schema": "structured://"}
+    )
 
 
 class Composer:
@@ -77,32 +71,41 @@ class Composer:
         self.loader = config_loader(self.config_dir)
         self._compose = functools.cache(self._compose_uncached)
         self._parse = functools.cache(syntax.parse)
+        self._is_group = functools.cache(lambda key: self._fresh_loader().repository.group_exists(key))
 
     def grid(self, arguments: Sequence[str], multirun: bool = False) -> Grid:
         """Every job that a command line asks for, each one checked."""
         given = [self._parse(argument) for argument in arguments]
-        fixed = [override for override in given if not override.is_sweep_override()]
-        hydra, values = self._composed(fixed)
-        axes = self._axes(hydra.sweeper.params or {}, given)
-        swept = [axis for axis in axes if len(axis) > 1]
-        trials = self._trials(values.get("search"), given)
+        hydra, values = self._composed([override for override in given if not override.is_sweep_override()])
+        search, named = self._search(values, given), {override.key_or_group for override in given}
+        axes = self._latest(hydra["sweeper"]["params"] or {}, given)
+        directories = named & set(syntax.DIRECTORY_KEYS)
+        sweep_key = "hydra.run.dir" if directories == {"hydra.run.dir"} else "hydra.sweep.dir"
+        if search and search.sampler:
+            return self._search_grid(search, axes, Templates(hydra, sweep_key))
+
+        choices = [self._alternatives(override) for override in axes]
+        swept, trials = [axis for axis in choices if len(axis) > 1], self._trials(search, named)
         if (size := math.prod(map(len, swept)) * len(trials)) > MAX_JOBS:
             raise UserError(f"this grid has {size:,} jobs; the most is {MAX_JOBS:,}")
+        jobs, lines = [], []
+        for point, trial in counted(itertools.product(itertools.product(*choices), trials), size, "Checking jobs"):
+            own = [text for text, axis in zip(point, choices, strict=True) if len(axis) > 1]
+            lines.append([*point, *trial])
+            jobs.append(Job(self.config(lines[-1]), (*own, *trial)))
 
-        jobs = []
-        for point, trial in itertools.product(itertools.product(*axes), trials):
-            choices = [text for text, axis in zip(point, axes, strict=True) if len(axis) > 1]
-            jobs.append(Job(self.config([*point, *trial]), (*choices, *trial)))
-
-        named = {override.key_or_group for override in given}
-        multirun |= hydra.mode == RunMode.MULTIRUN or bool(hydra.sweeper.params) or "search" in values
+        multirun |= hydra["mode"] == RunMode.MULTIRUN or bool(hydra["sweeper"]["params"]) or bool(search)
         if swept and not multirun and jobs[0].config.launcher.name == "basic":
             raise UserError(f"{swept[0][0].partition('=')[0]} has several values: add -m to run them as a grid")
-        is_sweep = multirun or bool(swept) or named & set(syntax.DIRECTORY_KEYS) == {"hydra.sweep.dir"}
-        use_sweep_dir = is_sweep and named & set(syntax.DIRECTORY_KEYS) != {"hydra.run.dir"}
-        with syntax.explained():
-            directory = hydra.sweep.dir if use_sweep_dir else hydra.run.dir
-        return Grid(jobs, Path(str(directory)).expanduser().absolute(), is_sweep)
+        if not (multirun or swept or directories == {"hydra.sweep.dir"}):
+            return Grid(jobs, Templates(hydra, "hydra.run.dir").root(self._view(jobs[0], lines[0], 0)), is_sweep=False)
+        if not (templates := Templates(hydra, sweep_key)).needs_jobs:
+            return Grid(jobs, templates.root({}), is_sweep=True)
+        views = [self._view(job, line, number) for number, (job, line) in enumerate(zip(jobs, lines, strict=True))]
+        root, places = templates.places(views, [job_name(job.choices) for job in jobs])
+        return Grid(
+            [dataclasses.replace(job, place=place) for job, place in zip(jobs, places, strict=True)], root, True
+        )
 
     def config(self, arguments: Sequence[str]) -> Config:
         values = self.values(arguments)
@@ -122,74 +125,146 @@ class Composer:
         given, named = [*map(self._parse, arguments)], re.match(r"(?:unknown key ')?([\w.]+)", message)
         if not self.config_dir or not named or any(override.key_or_group == named[1] for override in given):
             return ""
-        source, choices = YamlSource("user", str(self.config_dir)), self._composed(given)[0].runtime.choices
+        source, choices = YamlSource("user", str(self.config_dir)), self._composed(given)[0]["runtime"]["choices"]
         files = [source.file_of(f"{group}/{option}") for group, option in choices.items()]
         setting = re.compile(rf"\b{re.escape(named[1].rpartition('.')[2])}\W?\s*:")
         return "".join(f" (in {file})" for file in files if file.is_file() and setting.search(read_text(file)))
 
-    def values(self, arguments: Sequence[str]) -> dict[str, Any]:
+    def values(self, arguments: Sequence[str]) -> Values:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
-        values = syntax.apply(self._composed(given)[1], [item for item in given if not self._needs_hydra(item)])
-        values.pop("search", None)
+        hydra, composed = self._composed(given)
+        named, plain = {item.key_or_group for item in given}, [item for item in given if not self._needs_hydra(item)]
+        composed = {key: value for key, value in composed.items() if key != "search"}
+        if "launcher" not in named and (launcher := hydra_dialect.launcher_of(hydra["launcher"])):
+            composed["launcher"] = yaml_files.load(CONF / "launcher" / f"{launcher[0]}.yaml") | launcher[1]
+        view = job_view(hydra, arguments, 0)
+        OmegaConf.register_new_resolver("hydra", lambda key: flatten(view)[key], replace=True)
+        values = syntax.apply(composed, [item for item in plain if not item.key_or_group.startswith("search.")])
+        if isinstance(values.get("launcher"), dict):
+            hydra_dialect.check_launcher(values["launcher"])
         # Stored with the run, so that it opens from any working directory and on a compute node.
         if self.config_dir:
-            values["code_dirs"] = [str(self.config_dir), str(Path.cwd())]
-        named = {override.key_or_group for override in given}
+            values["code_dirs"] = list(
+                dict.fromkeys([str(self.config_dir), *values.get("code_dirs", []), str(Path.cwd())])
+            )
+        elif "network._target_" in named and "code_dirs" not in values:
+            values["code_dirs"] = [str(Path.cwd())]
         if "network.width" in named and "network.hidden" not in named:  # It outranks a preset's `hidden`.
             values["network"]["hidden"] = None
+        if "logger.name" in named and hydra["runtime"]["choices"].get("logger") == "wandb" != values["logger"][
+            "name"
+        ] not in ("none", "tensorboard"):
+            values["logger"] |= {"name": "wandb", "run_name": values["logger"]["name"]}
         return values
+
+    def _view(self, job: Job, arguments: Sequence[str], number: int) -> Values:
+        hydra = self._composed([*map(self._parse, arguments)])[0]
+        return {**job.config.to_dict(), "hydra": job_view(hydra, arguments, number)}
 
     def _needs_hydra(self, override: Override) -> bool:
         key = override.key_or_group
-        if override.is_hydra_override() and not key.startswith(SUPPORTED_HYDRA_KEYS):
-            raise UserError(f"{key} is not supported: use launcher=..., hydra.run.dir or hydra.sweep.dir")
-        is_group = self.loader.repository.group_exists(key)
+        if override.is_hydra_override():
+            hydra_dialect.check_key(key)
+        is_group = self._is_group(key)
         if is_group and not (override.is_sweep_override() or isinstance(override.value(), str)):
             raise UserError(f"{override.input_line}: choose from {', '.join(self.loader.get_group_options(key))}")
         return override.is_hydra_override() or is_group
 
-    def _composed(self, given: Sequence[Override]) -> tuple[DictConfig, dict[str, Any]]:
-        """Hydra's node and the rest. Composing takes most of the time, so jobs of the same groups share it."""
+    def _fresh_loader(self) -> Loader:
         self.loader.repository.initialize_sources(self.loader.config_search_path)
+        return self.loader
+
+    def _composed(self, given: Sequence[Override]) -> tuple[Values, Values]:
+        """Hydra's node and the rest. Composing takes most of the time, so jobs of the same groups share it."""
         latest = {item.get_key_element(): str(item.input_line) for item in given if self._needs_hydra(item)}
         return self._compose(tuple(latest.values()))
 
-    def _compose_uncached(self, texts: tuple[str, ...]) -> tuple[DictConfig, dict[str, Any]]:
+    def _compose_uncached(self, texts: tuple[str, ...]) -> tuple[Values, Values]:
         with syntax.explained():
-            config = self.loader.load_configuration("config", list(texts), RunMode.RUN)
             values: Any = OmegaConf.to_container(
-                OmegaConf.masked_copy(config, [str(k) for k in config if k != "hydra"])
+                self._fresh_loader().load_configuration("config", list(texts), RunMode.RUN)
             )
-        return config.hydra, values
+        hydra = values.pop("hydra")
+        if self.config_dir:  # Only a user's file can have set a key that is not supported.
+            hydra_dialect.check_node(hydra, _usual_hydra_node())
+        return hydra, values
 
-    def _axes(self, params: Mapping[str, Any], given: Sequence[Override]) -> list[list[str]]:
-        """Each key's overrides. The command line replaces a sweep file's axis of the same key."""
+    def _latest(self, params: Mapping[str, Any], given: Sequence[Override]) -> list[Override]:
+        """One override for each key. The command line replaces a sweep file's axis of the same key."""
         from_file = [self._parse(f"{key}={value}") for key, value in flatten(params).items()]
-        latest = {override.key_or_group: override for override in (*from_file, *given)}
-        return [_alternatives(override) for override in latest.values()]
+        return list({override.key_or_group: override for override in (*from_file, *given)}.values())
 
-    def _trials(self, node: Any, given: Sequence[Override]) -> list[tuple[str, ...]]:
-        if node is None:
-            return [()]
+    def _alternatives(self, override: Override) -> list[str]:
+        if not override.is_sweep_override():
+            return [str(override.input_line)]
+        key = override.get_key_element()
+        if not override.is_discrete_sweep():
+            raise UserError(
+                f"{override.input_line}: {key} needs a list of values or a range(...), or add search.sampler=tpe"
+            )
+        if override.is_hydra_override() or key.lstrip("+").startswith("search."):
+            raise UserError(f"{override.input_line}: {key.lstrip('+')} takes one value; a list goes in [brackets]")
+        override.config_loader = self._fresh_loader()  # For glob().
+        with syntax.explained():
+            values = dict.fromkeys(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
+        if not values:
+            raise UserError(f"{override.input_line}: this gives {key} no value")
+        return [f"{key}={value}" for value in values]
+
+    def _search(self, values: Values, given: Sequence[Override]) -> Search | None:
         settings = [override for override in given if override.key_or_group.startswith("search.")]
-        search = checked(Search, syntax.apply({"search": node}, settings)["search"], "search.")
-        named = {override.key_or_group for override in given}
-        axes = self._axes({key: value for key, value in flatten(search.params).items() if key not in named}, [])
+        for override in settings:
+            self._alternatives(override)
+        if values.get("search") is None and not settings:
+            return None
+        node = syntax.apply({"search": values.get("search") or {}}, settings)["search"]
+        needs_sampler = not node.get("params") or {"seeds", "objective", "direction", "batch"} & node.keys()
+        return checked(Search, {"sampler": "tpe"} | node if needs_sampler else node, "search.")
+
+    def _trials(self, search: Search | None, named: set[str]) -> list[tuple[str, ...]]:
+        if search is None:
+            return [()]
+        free = {key: value for key, value in flatten(search.params).items() if key not in named}
+        axes = [self._alternatives(override) for override in self._latest(free, [])]
         draw, trials = random.Random(search.seed), dict[tuple[str, ...], None]()
         while len(trials) < min(search.trials, math.prod(map(len, axes))):
             trials[tuple(draw.choice(axis) for axis in axes)] = None
         return list(trials)
 
+    def _search_grid(self, search: Search, axes: list[Override], templates: Templates) -> Grid:
+        """Every swept key is a parameter, but `seed`, which is averaged over, and those of `OWN_STUDY`."""
+        params: dict[str, Interval | list[str]] = {}
+        outer, seeds = [], search.seeds
+        for override in self._latest(search.params, axes):
+            if override.is_interval_sweep():
+                params[override.get_key_element()] = Interval.of(override)
+            elif override.key_or_group == "seed" and override.is_sweep_override():
+                seeds = [self.config([text]).seed for text in self._alternatives(override)]
+            elif override.is_sweep_override() and override.key_or_group not in OWN_STUDY:
+                params[override.get_key_element()] = [text.partition("=")[2] for text in self._alternatives(override)]
+            else:
+                outer.append(self._alternatives(override))
+        if not params:
+            raise UserError("search: no key has several values; give one, as in 'lr=tag(log,interval(1e-4,1e-2))'")
+        ends = {key: [span.low, span.high] if isinstance(span, Interval) else span for key, span in params.items()}
+        studies, first, jobs = (
+            [list(point) for point in itertools.product(*outer)],
+            [f"{key}={own[0]}" for key, own in ends.items()],
+            [],
+        )
+        for study in studies:
+            for text in (f"{key}={value}" for key, own in ends.items() for value in own[1:100]):
+                self.config([*study, *first, text])  # A bad value is found now, and not in the middle of the search.
+            own = tuple(text for text, axis in zip(study, outer, strict=True) if len(axis) > 1)
+            jobs.append(Job(self.config([*study, *first]), own))
+        space = Space(search, studies, params, seeds or [jobs[0].config.seed])
+        return Grid(jobs, templates.root(self._view(jobs[0], studies[0], 0)), True, space)
 
-def _alternatives(override: Override) -> list[str]:
-    if not override.is_sweep_override():
-        return [str(override.input_line)]
-    key = override.get_key_element()
-    if not override.is_discrete_sweep():
-        raise UserError(f"{override.input_line}: {key} needs a list of values or a range(...)")
-    values = itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1)
-    return [f"{key}={value}" for value in dict.fromkeys(values)]
+
+@functools.cache
+def _usual_hydra_node() -> Values:
+    return Composer()._composed([])[0]
 
 
 def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Config:
@@ -205,4 +280,9 @@ def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Confi
             raise UserError(f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden")
         else:
             plain.append(override)
+    if (
+        any(override.key_or_group.startswith("launcher.submitit") for override in plain)
+        and values["launcher"]["name"] != "slurm"
+    ):
+        raise UserError(hydra_dialect.NO_CLUSTER)
     return Config.from_dict(syntax.apply(values, plain) if plain else values)

@@ -42,15 +42,20 @@ def check_runnable(config: Config) -> None:
     """Refuse what would fail later: missing files, envs, engines, GPUs or memory."""
     task, remote = config.task_settings, config.launcher.name == "slurm"
     task.verify()
+    if config.algo_settings.needs_continuous_actions and getattr(task, "discrete", False):
+        raise UserError(
+            f"algo={config.algo['name']} needs continuous actions, and env.id={config.env['id']} has discrete ones; use algo=ppo"
+        )
     if config.network._target_:
         components.find(config.network._target_, "network")
     if obstacle := {"fused": why_not_fused, "compiled": why_not_compiled}.get(config.engine, lambda _: None)(config):
         raise UserError(f"engine={config.engine}: {obstacle}")
-    if config.device.startswith("cuda") and remote and config.launcher.gpus == 0:
+    if config.device.startswith("cuda") and remote and config.launcher.gpus == 0 and not config.launcher.has_own_gpus:
         raise UserError(f"device={config.device}: launcher.gpus=0 asks for no GPU")
     if not remote:
         check_device(config.device)
-    _check_memory(config, config.launcher.mem_gb * GIB if remote else usable_memory())
+    if not (remote and config.launcher.has_own_memory):
+        _check_memory(config, config.launcher.mem_gb * GIB if remote else usable_memory())
 
 
 def why_not_compiled(config: Config) -> str | None:
@@ -58,7 +63,7 @@ def why_not_compiled(config: Config) -> str | None:
     if not config.task_settings.differentiable:
         return f"env={config.env['name']} is a black box"
     if config.dtype != "float32":
-        return f"compiled code is float32, and dtype={config.dtype}"
+        return f"the fused engine is float32, as is the compiled one, and dtype={config.dtype}"
     return None
 
 

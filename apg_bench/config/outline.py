@@ -1,12 +1,11 @@
 """A built-in component's class, without the seconds that importing PyTorch takes.
 
-Checking a config needs a component's fields and its small methods. So its module is run with every heavy import
-replaced by a stand-in that imports on first use, and without the statements that would use one at once.
+Checking a config needs a component's fields and its small methods. So its module is run without its heavy imports, and
+without the statements that would use one at once. A method that needs such a name imports it when it is called.
 """
 
 import ast
 import functools
-import importlib
 import sys
 from types import ModuleType
 from typing import Any
@@ -16,49 +15,46 @@ from apg_bench.paths import PACKAGE
 LIGHT = ("apg_bench.config.", "apg_bench.errors.", "apg_bench.paths.")
 
 
-class _StandIn:
-    def __init__(self, module: str, name: str | None) -> None:
-        self._module, self._name = module, name
+class _Globals(dict[str, Any]):
+    def __init__(self, name: str) -> None:
+        super().__init__(__name__=name)
+        self.absent: dict[str, tuple[str, str | None]] = {}  # A name -> its module, and its name there.
 
-    def __getattr__(self, attribute: str) -> Any:
-        return getattr(self._real(), attribute)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._real()(*args, **kwargs)
-
-    def __mro_entries__(self, bases: tuple) -> tuple[type]:
-        return (getattr(outline(self._module), str(self._name)),)
-
-    def _real(self) -> Any:
-        module = importlib.import_module(self._module)
-        return getattr(module, self._name) if self._name else module
+    def __missing__(self, name: str) -> Any:
+        home, original = self.absent[name]
+        module = __import__(home, fromlist=[original or "__name__"])  # The name may be a submodule's.
+        return getattr(module, original) if original else module
 
 
 @functools.cache
 def outline(name: str) -> ModuleType:
     path = PACKAGE.parent.joinpath(*name.split(".")).with_suffix(".py")
     module = sys.modules[f"outline of {name}"] = ModuleType(f"outline of {name}")  # Dataclasses look it up.
-    absent: set[str] = set()
+    names = _Globals(module.__name__)
     for statement in ast.parse(path.read_bytes()).body:
-        if stand_ins := _stand_ins(statement):
-            vars(module).update(stand_ins)
-            absent |= stand_ins.keys()
-        elif _can_run(statement, absent):
-            exec(compile(ast.Module([statement], []), path, "exec"), vars(module))
+        if heavy := _heavy_imports(statement):
+            names.absent |= heavy
+        elif _can_run(statement, set(names.absent)):
+            for base in map(ast.unparse, getattr(statement, "bases", ())):
+                if base in names.absent:
+                    names[base] = getattr(outline(names.absent[base][0]), str(names.absent[base][1]))
+            exec(compile(ast.Module([statement], []), path, "exec"), names)
         else:
-            absent |= {
+            bound = [
                 node.id
                 for node in ast.walk(statement)
                 if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-            }
+            ]
+            names.absent |= {each: (name, each) for each in ([statement.name] if hasattr(statement, "name") else bound)}
+    vars(module).update(names)
     return module
 
 
-def _stand_ins(statement: ast.stmt) -> dict[str, _StandIn]:
+def _heavy_imports(statement: ast.stmt) -> dict[str, tuple[str, str | None]]:
     if isinstance(statement, ast.Import) and _is_heavy(statement.names[0].name):
-        return {alias.asname or alias.name: _StandIn(alias.name, None) for alias in statement.names}
+        return {alias.asname or alias.name: (alias.name, None) for alias in statement.names}
     if isinstance(statement, ast.ImportFrom) and statement.module and _is_heavy(statement.module):
-        return {alias.asname or alias.name: _StandIn(statement.module, alias.name) for alias in statement.names}
+        return {alias.asname or alias.name: (statement.module, alias.name) for alias in statement.names}
     return {}
 
 

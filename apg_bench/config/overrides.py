@@ -1,18 +1,20 @@
 """Hydra's override syntax: parsing it, and applying it to plain values."""
 
+import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.override_parser.types import Override, OverrideType, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from apg_bench.config.fields import flatten, unknown_key
+from apg_bench.config.hydra_dialect import NO_CLUSTER, translated
+from apg_bench.config.hydra_internals import apply_overrides
 from apg_bench.config.yaml_limits import check_interpolations
 from apg_bench.errors import UserError
 
@@ -26,29 +28,49 @@ def quoted(text: str) -> str:
 
 def parse(text: str) -> Override:
     """One override. Text that Hydra's grammar cannot read bare, such as a path with accents, is quoted."""
-    key, equals, value = text.partition("=")
-    if key.lstrip("+").startswith("hydra.launcher."):
-        key = "++launcher.submitit." + key.lstrip("+").removeprefix("hydra.launcher.")
-    is_path = key in DIRECTORY_KEYS and not value.startswith(("'", '"'))
+    key, equals, value = translated(text).partition("=")
+    is_path = key.lstrip("+") in (*DIRECTORY_KEYS, "hydra.sweep.subdir") and not value.startswith(("'", '"'))
     for spelling in (
         [quoted(value)] if is_path else [value, ",".join(quoted(part.strip()) for part in value.split(","))]
     ):
         try:
             return _parser.parse_overrides([key + equals + spelling])[0]
-        except OverrideParseException:
-            continue
+        except OverrideParseException as error:
+            if "while evaluating" in str(error):  # A function such as range(), with bad arguments.
+                raise UserError(f"{text}: {str(error).splitlines()[0]}") from None
     raise UserError(f"cannot read '{text}': an override is key=value")
 
 
 def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any]:
     """`values` with the overrides applied and interpolations resolved."""
+    if (simple := _applied_directly(values, overrides)) is not None:
+        return simple
     config = OmegaConf.create(dict(values))
     OmegaConf.set_struct(config, True)
     with explained(values):
-        ConfigLoaderImpl._apply_overrides_to_config(list(overrides), config)
+        apply_overrides(overrides, config)
         check_interpolations(values)
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return resolved
+
+
+def _applied_directly(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any] | None:
+    """Where plain values only replace plain values, OmegaConf would give the same in a hundred times the time."""
+    tree = copy.deepcopy(dict(values))
+    for override in overrides:
+        node, value, (*path, name) = tree, override.value(), override.key_or_group.split(".")
+        for part in path:
+            node = node.get(part) if isinstance(node, dict) else None  # type: ignore[assignment]
+        is_plain = (
+            isinstance(node, dict)
+            and name in node
+            and not any(isinstance(each, dict | list) for each in (value, node[name]))
+        )
+        if override.type != OverrideType.CHANGE or override.package or not is_plain:
+            return None
+        node[name] = value
+    text = repr(tree)
+    return None if "${" in text or "???" in text else tree
 
 
 @contextmanager
@@ -67,4 +89,6 @@ def explained(values: Mapping[str, Any] | None = None) -> Iterator[None]:
     except (HydraException, ValueError) as error:
         if values is not None and (match := re.match(r"Could not override '(.+?)'", str(error))):
             raise UserError(unknown_key(match[1], list(flatten(values)))) from None
+        if "BasicLauncherConf" in str(error) or re.search(r"hydra\.launcher\.\w+", str(error)):
+            raise UserError(f"{' '.join(str(error).split())}. {NO_CLUSTER}") from None
         raise UserError(" ".join(str(error).split())) from None

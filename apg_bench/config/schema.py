@@ -75,8 +75,13 @@ class EvalConfig(Settings):
 @dataclass(frozen=True, kw_only=True)
 class LoggerConfig(Settings):
     name: Literal["tensorboard", "wandb", "none"]
-    project: str = "apg-bench"
+    # W&B's. Where one is None, its WANDB_* variable counts.
+    project: str | None = None
     entity: str | None = None
+    group: str | None = None
+    run_name: str | None = None
+    tags: list[str] | None = None
+    notes: str | None = None
     mode: Literal["auto", "offline"] = "auto"
     timeout_seconds: Positive = 20
 
@@ -95,7 +100,21 @@ class LauncherConfig(Settings):
     gpus: Natural = 1
     array_width: Count = 64
     max_requeues: Natural = 20
+    pack: Count = 1
     submitit: dict[str, Any] = field(default_factory=dict)
+
+    def sets(self, *options: str) -> bool:
+        """Whether `submitit` has any of these sbatch options, which then replace our default for the same thing."""
+        given = {**self.submitit, **(self.submitit.get("additional_parameters") or {})}
+        return any(key.replace("-", "_") in options and value is not None for key, value in given.items())
+
+    @property
+    def has_own_memory(self) -> bool:
+        return self.sets("mem", "mem_gb", "mem_per_cpu", "mem_per_gpu")
+
+    @property
+    def has_own_gpus(self) -> bool:
+        return self.sets("gres", "gpus", "gpus_per_node", "gpus_per_task", "gpus_per_socket")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,7 +194,7 @@ class Config(Settings):
         return config
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return _plain(self)
 
     @cached_property
     def task_settings(self) -> TaskSettings:
@@ -240,3 +259,12 @@ class Config(Settings):
                 raise UserError(
                     f"{key}.minibatches={minibatches}: a rollout has only {batch} steps, and each minibatch needs two"
                 )
+
+
+def _plain(value: Any) -> Any:
+    """`dataclasses.asdict`, which takes ten times as long because it copies every number."""
+    if isinstance(value, Settings):
+        return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {key: _plain(inner) for key, inner in value.items()}
+    return [_plain(inner) for inner in value] if isinstance(value, list) else value

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.object_type import ObjectType
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from apg_bench.config.comparison import spell
+from apg_bench.config.hydra_internals import FileSource
 from apg_bench.config.yaml_limits import LOADER, MAX_BYTES, check_aliases
 from apg_bench.errors import UserError
 
@@ -75,7 +75,7 @@ def _join_lists(axes: Any) -> None:
             axes[key] = ",".join(map(spell, axes[key]))
 
 
-class YamlSource(FileConfigSource):
+class YamlSource(FileSource):
     """Hydra's file source, reading through this module. The group `sweep` is the folder `sweeps/`."""
 
     @staticmethod
@@ -83,14 +83,14 @@ class YamlSource(FileConfigSource):
         return "yaml"
 
     def file_of(self, config_path: str) -> Path:
-        return Path(self.path, self._normalize_file_name(self._on_disk(config_path))).resolve()
+        return Path(self.path, self.file_name(self._on_disk(config_path))).resolve()
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = self.file_of(config_path)
         if not path.is_file():
             raise ConfigLoadError(f"Config not found: {path}")
         text = read_text(path)
-        header = self._get_header_dict(text)
+        header = self.header_of(text)
         config = parse(text, path)
         if config_path.startswith("sweep/"):
             header["package"] = header["package"] or "_global_"
@@ -103,7 +103,7 @@ class YamlSource(FileConfigSource):
 
     def is_config(self, config_path: str) -> bool:
         # A user's files come first, but their own config.yaml must not replace the primary config.
-        shadows = self.provider != "main" and self._normalize_file_name(config_path) == "config.yaml"
+        shadows = self.provider != "main" and self.file_name(config_path) == "config.yaml"
         return not shadows and super().is_config(self._on_disk(config_path))
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> builtins.list[str]:

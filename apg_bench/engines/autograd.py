@@ -116,7 +116,7 @@ def differentiate(trajectory: Trajectory, drawn: list[Tensor], policy: Policy, o
     """Fill in what an objective adds to a trajectory, and let go of autograd's graph."""
     ends = objective.ends(trajectory, seg)
     terms = objective.terms(trajectory, policy.normalizer, ends)
-    loss = objective.loss(terms, ends)
+    loss = objective.loss(terms, ends, seg)
     if objective.per_action:
         trajectory.action_gradients = torch.stack(gradients_of(terms.sum(), drawn))
     else:

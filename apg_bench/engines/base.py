@@ -68,6 +68,7 @@ class Engine(ABC):
     def __init__(self, task: Any, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
         self.task, self.device, self.dtype = task, device, dtype
         self.uses_kernels = self.name != "torch" and device.type == "cpu"
+        self._spare_starts: tuple[Tensor | None, int] = None, 0  # A queue, and how many every env has left at least.
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
 
     @abstractmethod
@@ -101,15 +102,20 @@ class Engine(ABC):
     def start(self, num_envs: int, generator: torch.Generator) -> Envs:
         state = self._draw_starts(num_envs, generator)
         zeros = torch.zeros(num_envs, dtype=torch.int32, device=self.device)
-        return Envs(state, zeros, state[None], zeros + 1)
+        age = torch.arange(num_envs).to(zeros) * self.task.horizon // num_envs if self.task.staggers_episodes else zeros
+        return Envs(state, age, state[None], zeros + 1)
 
     def restock(self, envs: Envs, steps: int, generator: torch.Generator) -> None:
         """Make sure that every env could reset at each of the next `steps` steps."""
-        if envs.used.max().item() + steps > len(envs.starts):
+        starts, spare = self._spare_starts
+        if starts is not envs.starts or spare < steps:  # Looking takes as long as twenty env steps.
+            spare = len(envs.starts) - int(envs.used.max())
+        if spare < steps:
             num_envs = len(envs.state)
             queue = steps + max(steps, MIN_START_POOL // num_envs)
             envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
-            envs.used = torch.zeros_like(envs.used)
+            envs.used, spare = torch.zeros_like(envs.used), queue
+        self._spare_starts = envs.starts, spare - steps
 
     def noise(self, steps: int, num_envs: int, generator: torch.Generator) -> Tensor:
         shape = steps, num_envs, self.task.action_dim + self.task.noise_dim

@@ -28,6 +28,7 @@ class Objective:
     critics: tuple[tuple[Network, Tensor], ...] = ()  # At most two, each with the weights to use. They get no gradient.
     restarts: bool = False  # Whether a piece also ends with its episode.
     bootstraps_last: bool = True  # Whether V counts after the rollout's last step.
+    chains: bool = False  # Whether a segment's return also counts, detached and discounted, in each earlier one's.
     lam: float = 1.0
     entropy_weight: float = 0.0
     entropy_offset: float = 0.0
@@ -55,10 +56,14 @@ class Objective:
             terms = terms + shares * torch.zeros_like(terms).masked_scatter(needed, values)
         return terms
 
-    def loss(self, terms: Tensor, ends: Tensor) -> Tensor:
+    def loss(self, terms: Tensor, ends: Tensor, seg: int) -> Tensor:
         time = torch.arange(len(terms), device=terms.device)[:, None]
         begun = (time * ends.roll(1, 0)).cummax(0).values
-        return -self.scale * ((self.gamma * self.lam) ** (time - begun).to(terms.dtype) * terms).sum()
+        weighted = (self.gamma * self.lam) ** (time - begun).to(terms.dtype) * terms
+        if self.chains:
+            repeats = (self.gamma ** (time[::seg].to(terms.dtype))).cumsum(0) - 1
+            weighted = weighted + weighted.detach() * repeats[time[:, 0] // seg]
+        return -self.scale * weighted.sum()
 
     def to_go(self, terms: Tensor, ends: Tensor) -> Tensor:
         """G [time, env], without a gradient."""

@@ -1,13 +1,14 @@
 """A task's step and observation as compiled programs, from its PyTorch or from its Warp."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from apg_bench.compiler.compiled import compile_function
-from apg_bench.compiler.cpu import CpuProgram
+from apg_bench.compiler.compiled import apply, compile_function
+from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.program import Function
 from apg_bench.engines.autograd import transition
 from apg_bench.tasks.base import Task, expect_shape, offered_in_warp
@@ -39,8 +40,22 @@ def programs_of(task: Task, gradients: bool = True) -> TaskPrograms:
         return TaskPrograms(*warp_programs(task, stepping.step, stepping.observe))
     with torch.random.fork_rng(devices=[]):
         step = compile_function(stepping.step, stepping.samples, f"the step of {type(task).__name__}", gradients)
-        observe = compile_function(stepping.observe, lambda _: stepping.visited[:1], "its observation")
+        observe = compile_function(stepping.observe, lambda _: stepping.visited[:1], None)
     return TaskPrograms(step, observe, stepping.can_fail, stepping.metrics)
+
+
+def quick_copy(task: Task, programs: TaskPrograms) -> Task:
+    """For checks that take many steps: a large task on its compiled step, which is known to agree with PyTorch's."""
+
+    def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        after, _, reward, success, *_ = apply(programs.step, state, action, state[:, :0] if noise is None else noise)
+        return after, reward[:, 0], success[:, 0].bool()
+
+    if programs.step.program.operations <= LARGE:
+        return task
+    quick = copy.copy(task)
+    vars(quick).update(step=step, supports_float64=False)
+    return quick
 
 
 class Stepping:

@@ -26,9 +26,13 @@ def choose_device(config: Config) -> torch.device:
     if config.device != "auto":
         check_device(config.device)
         return torch.device("cuda:0" if config.device == "cuda" else config.device)
-    if not (config.may_choose_gpu and torch.cuda.is_available()):
-        return torch.device("cpu")
-    if not _warp_can_use(device := torch.device("cuda", 0)):
+    return torch.device("cuda", 0) if config.may_choose_gpu and torch.cuda.is_available() else torch.device("cpu")
+
+
+def usable_device(config: Config) -> torch.device:
+    """`choose_device`, but not a GPU that `device=auto` could use only for the torch engine."""
+    device = choose_device(config)
+    if config.device == "auto" and config.engine != "torch" and device.type == "cuda" and not _warp_can_use(device):
         log.warning("Warning: device=auto stays on the CPU, because %s.", OLD_GPU)
         return torch.device("cpu")
     return device

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 import warp as wp
 
-from apg_bench.bridge.entry import KernelEntry
+from apg_bench.bridge import start_warp
 from apg_bench.compiler.cpu import CpuProgram
 from apg_bench.compiler.program import Function, Program
 from apg_bench.kernels import library
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.warp_task import StepFunctions, functions_of, vector
+from apg_bench.warp_internals import entry_of
 
 OPTIONS = {"module": "unique", "enable_backward": False, "module_options": {"optimization_level": 3}}
 Address = wp.uint64
@@ -21,10 +22,19 @@ Address = wp.uint64
 class WarpProgram(CpuProgram):
     def __init__(self, function: Function, outputs: tuple[int, ...], kernels: tuple[Any, ...], constants: Any) -> None:
         super().__init__(Program(function, outputs, "", "", torch.zeros(1), 0, 0), "")
-        self._entries = [KernelEntry(kernel, 0, 0, 0, 0, constants) for kernel in kernels]
-        first, last = self._entries[0], self._entries[-1]
-        code = {"forward": first.address, "backward": last.address, "bounds": first.bounds}
-        call = library.struct("WarpCall", **code, arguments=first.arguments, size=ctypes.sizeof(first.arguments))
+        start_warp()
+        self._launches = [
+            wp.launch(kernel, 1, [0, 0, 0, 0, constants], device="cpu", record_cmd=True) for kernel in kernels
+        ]
+        (forward, bounds, arguments), (backward, _, _) = (entry_of(self._launches[end]) for end in (0, -1))
+        call = library.struct(
+            "WarpCall",
+            forward=forward,
+            backward=backward,
+            bounds=bounds,
+            arguments=arguments,
+            size=ctypes.sizeof(arguments),
+        )
         self.forward_only = self.both_ways = self._struct(
             *map(library.address, ("warp_forward", "warp_backward")), call
         )

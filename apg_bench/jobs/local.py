@@ -34,7 +34,7 @@ def launch_in_parallel(jobs: Sequence[RunDirectory], configs: Sequence[Config], 
     threads = max(1 if config.threads == "auto" else config.threads for config in configs)
     slots = max(1, min(len(jobs), cores // threads, cores if limit == "auto" else limit))
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "apg_bench.runs.loop", "apg_bench.engines.fused.engine"])
+    context.set_forkserver_preload([__name__, "apg_bench.runs.loop", "apg_bench.jobs.preload"])
     log.info("Running %d jobs, %d at a time; each writes its own run.log.", len(jobs), slots)
 
     waiting, finished = list(jobs), 0

@@ -1,38 +1,32 @@
-"""A job array, submitted through Hydra's submitit launcher.
+"""Job arrays, submitted through submitit.
 
-The array's tasks are told only their directories, so editing `conf/` cannot change a queued job.
+An array's tasks are told only their directories, so editing `conf/` cannot change a queued job.
 """
 
-import functools
 import logging
 import re
 import shutil
 import signal
 import subprocess
-import threading
 import time
-from collections.abc import Sequence
-from concurrent.futures import Future
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.config_store import ConfigStore
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf
+import submitit
 
-from apg_bench.config.composer import config_loader
-from apg_bench.config.fields import flatten
-from apg_bench.config.overrides import explained
-from apg_bench.config.schema import LauncherConfig
+from apg_bench.config.fields import flatten, unknown_key
+from apg_bench.config.hydra_dialect import submitit_keys
+from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
 from apg_bench.jobs.worker import log_to_stderr, work
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.signals import StopRequest
 
 log = logging.getLogger(__name__)
-MAX_POLL_SECONDS = 30
+MAX_POLL_SECONDS, USUAL_MAX_ARRAY_SIZE = 30, 1001
+# The keys of Hydra's launcher that submitit's SLURM executor spells otherwise.
+RENAMED = {"name": "job_name", "timeout_min": "time", "tasks_per_node": "ntasks_per_node"}
 
 
 def check_slurm(settings: LauncherConfig, root: Path) -> None:
@@ -44,79 +38,112 @@ def check_slurm(settings: LauncherConfig, root: Path) -> None:
     for key, value in flatten(settings.submitit).items():
         if key != "setup" and re.search(r"[\n\r]", f"{key}{value}"):
             raise UserError(f"launcher.submitit.{key}: must not contain a line break")
-    _launcher(settings, root, [])
+    known = submitit_keys()
+    for key, value in settings.submitit.items():
+        if key not in known:
+            raise UserError(unknown_key(f"launcher.submitit.{key}", [f"launcher.submitit.{name}" for name in known]))
+        if key in ("nodes", "tasks_per_node") and value != 1:
+            raise UserError(f"launcher.submitit.{key}={value}: a run is one process; use launcher.cpus for more cores")
+        if value is not None and (key == "setup") != isinstance(value, list) and key != "srun_args":
+            raise UserError(
+                f"launcher.submitit.{key}={value}: must be {'a list of commands' if key == 'setup' else 'one value'}"
+            )
+
+
+def warn_of_idle_gpus(configs: Iterable[Config], settings: LauncherConfig) -> None:
+    idle = [
+        config
+        for config in configs
+        if config.device == "cpu" or (config.device == "auto" and not config.may_choose_gpu)
+    ]
+    if idle and (settings.gpus or settings.has_own_gpus):
+        remedy = "drop the GPU keys and add launcher.gpus=0" if settings.has_own_gpus else "add launcher.gpus=0"
+        log.warning(
+            "Warning: %d jobs book a GPU that device=%s leaves idle; %s to book none.",
+            len(idle),
+            idle[0].device,
+            remedy,
+        )
 
 
 def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest) -> None:
-    """Submit, then wait until the array has left the queue."""
-    launcher, logs = _launcher(settings, root, jobs), root / ".submitit"
-    earlier = _array_ids(logs)
-    # Hydra's launch() submits and then waits for results, which never come from a job that was killed on a
-    # cluster without accounting. So it runs aside, and the queue says when the array is over.
-    outcome: Future[Any] = Future()
-
-    def launch() -> None:
-        try:
-            outcome.set_result(launcher.launch([[f"job={index}"] for index in range(len(jobs))], 0))
-        except Exception as error:
-            outcome.set_exception(error)
-
+    """Submit, then wait until the arrays have left the queue."""
+    tasks = _chunks([job.path for job in jobs], settings.pack)
+    arrays, parameters, submitted = _chunks(tasks, _max_array_size()), sbatch_parameters(settings), []
+    logs = Path(parameters.pop("submitit_folder"))
+    logs = logs if logs.is_absolute() else root / logs
+    executor = submitit.SlurmExecutor(logs, max_num_timeout=parameters.pop("max_num_timeout"))
+    parameters["array_parallelism"] = max(1, parameters["array_parallelism"] // len(arrays))
+    executor.update_parameters(**parameters)
     logging.getLogger("submitit").setLevel(logging.ERROR)
-    threading.Thread(target=launch, daemon=True).start()
-    while len(submitted := _array_ids(logs) - earlier) < len(jobs):
-        if outcome.done() and len(_array_ids(logs) - earlier) < len(jobs):
-            raise UserError(f"launcher=slurm: sbatch refused the jobs: {str(outcome.exception()).strip()}")
-        time.sleep(0.05)
+    for array in arrays:
+        try:
+            submitted.append(executor.map_array(_ArrayTask(), array)[0].job_id.partition("_")[0])
+        except submitit.core.utils.FailedJobError as error:
+            queued = f" SLURM jobs {', '.join(submitted)} are queued; a larger launcher.pack needs fewer tasks." * bool(
+                submitted
+            )
+            raise UserError(f"launcher=slurm: sbatch refused the jobs: {str(error).strip()}{queued}") from None
 
-    array = submitted.pop().partition("_")[0]
-    log.info("Submitted %d jobs as SLURM job %s, with logs in %s.", len(jobs), array, logs)
+    log.info("Submitted %d jobs as SLURM job %s, with logs in %s.", len(jobs), ", ".join(submitted), logs.parent)
     log.info("Waiting for them. Ctrl-C stops the waiting and leaves the jobs running.")
     pause = 0.5
-    while not stop.signal and _is_queued(array):
+    while not stop.signal and (submitted := [array for array in submitted if _is_queued(array)]):
         wake = time.monotonic() + (pause := min(1.1 * pause, MAX_POLL_SECONDS))
         while not stop.signal and time.monotonic() < wake:
             time.sleep(0.1)
 
 
-def _launcher(settings: LauncherConfig, root: Path, jobs: Sequence[RunDirectory]) -> Any:
+def sbatch_parameters(settings: LauncherConfig) -> dict[str, Any]:
+    """Our keys, less those that the user's submitit keys replace: sbatch refuses two ways of asking for one thing."""
     parameters = {
+        **{key: getattr(settings, key) for key in ("partition", "account", "qos", "constraint", "timeout_min")},
         "name": "apg-bench",
-        "submitit_folder": str(root / ".submitit" / "%j"),
-        **{
-            key: getattr(settings, key)
-            for key in ("partition", "account", "qos", "constraint", "timeout_min", "mem_gb")
-        },
-        "cpus_per_task": settings.cpus,
-        "gres": f"gpu:{settings.gpus}" if settings.gpus else None,
+        "submitit_folder": ".submitit/%j",
+        "mem_gb": None if settings.has_own_memory else settings.mem_gb,
+        "cpus_per_task": None if settings.sets("cpus_per_gpu") else settings.cpus,
+        "gres": f"gpu:{settings.gpus}" if settings.gpus and not settings.has_own_gpus else None,
         "array_parallelism": settings.array_width,
         "max_num_timeout": settings.max_requeues,
+        "signal_delay_s": 120,
+        "tasks_per_node": 1,
         "stderr_to_stdout": True,
+        **settings.submitit,
     }
-    hydra = {"output_subdir": None, "sweep": {"dir": str(root / ".submitit"), "subdir": "."}}
-    choices = {"launcher": "submitit_slurm", "job_logging": "none", "hydra_logging": "none"}
-    defaults = ["_self_", *({f"override hydra/{group}": choice} for group, choice in choices.items())]
-    loader = config_loader()
-    ConfigStore.instance().store("slurm_array", {"defaults": defaults, "job": 0, "hydra": hydra})
-    with explained():
-        config = loader.load_configuration("slurm_array", [], RunMode.MULTIRUN)
-        config.hydra.launcher = OmegaConf.merge(config.hydra.launcher, parameters, settings.submitit)
-    task = functools.partial(_array_task, [directory.path for directory in jobs])
-    return Plugins.instance().instantiate_launcher(HydraContext(loader, Callbacks()), task, config)
+    parameters["mem"] = (gigabytes := parameters.pop("mem_gb")) and f"{gigabytes}GB"
+    return {
+        RENAMED.get(key, key): value for key, value in parameters.items() if value is not None and key != "_target_"
+    }
 
 
-def _array_task(directories: list[Path], config: DictConfig) -> None:
-    log_to_stderr()
-    directory = RunDirectory(directories[config.job])
-    with StopRequest() as stop:
-        work(directory, stop)
-    # submitit's own handler requeues and exits at once, so it gets the signal only now, after the save.
-    if stop.signal == signal.SIGUSR2 and directory.status() == "interrupted":
-        signal.raise_signal(signal.SIGUSR2)
+class _ArrayTask(submitit.helpers.Checkpointable):
+    """Runs its jobs in turn. After a requeue, those that completed are skipped."""
+
+    def __call__(self, paths: list[Path]) -> None:
+        log_to_stderr()
+        with StopRequest() as stop:
+            for path in paths:
+                if not stop.signal:
+                    work(RunDirectory(path), stop)
+        # submitit's own handler requeues and exits at once, so it gets the signal only now, after the save.
+        if stop.signal == signal.SIGUSR2 and any(
+            RunDirectory(path).status() in ("interrupted", "pending") for path in paths
+        ):
+            signal.raise_signal(signal.SIGUSR2)
 
 
-def _array_ids(logs: Path) -> set[str]:
-    """The ids of the submitted tasks, such as 12_0."""
-    return {path.parent.name for path in logs.glob("*/*_submitted.pkl")}
+def _chunks(items: list[Any], size: int) -> list[list[Any]]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
+def _max_array_size() -> int:
+    answer = (
+        subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, check=False).stdout
+        if shutil.which("scontrol")
+        else ""
+    )
+    limits = re.findall(r"(?:MaxArraySize\s*= |max_array_tasks=)(\d+)", answer)
+    return max(1, min(map(int, limits), default=USUAL_MAX_ARRAY_SIZE))
 
 
 def _is_queued(array: str) -> bool:

@@ -15,6 +15,7 @@ from apg_bench.kernels import toolchain
 
 LANES = 16
 HEADERS = ("lanes.h", "product.h", "network.h", "program.h", "rollout.h", "adam.h", "minibatch.h", "statistics.h")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _PLAIN = {int, float, bool, type(None)}
 _SCALARS = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double, "bool": ctypes.c_bool}
 
@@ -38,13 +39,12 @@ def _filled(instance: Any, changes: tuple[dict[str, Any], ...]) -> Any:
     instance.held = changes
     for fields in changes:
         for key, value in fields.items():
-            if type(value) in _PLAIN:
-                setattr(instance, key, value)
-            elif isinstance(value, Tensor):
+            if type(value) is Tensor:
                 assert value.is_contiguous(), key
-                setattr(instance, key, value.data_ptr())
-            else:
-                setattr(instance, key, ctypes.addressof(value))
+                value = value.data_ptr()
+            elif type(value) not in _PLAIN:
+                value = value.data_ptr() if isinstance(value, Tensor) else ctypes.addressof(value)
+            setattr(instance, key, value)
     return instance
 
 
@@ -75,6 +75,9 @@ def _source() -> str:
 
 @functools.cache
 def _module() -> toolchain.Module:
+    # glibc would give each rollout's large tensors back to the system, and faulting them in again costs a sixth of the time.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 2**25), mallopt(_M_TRIM_THRESHOLD, 2**27)
     return toolchain.load([_source()], "the kernels")[0]
 
 

@@ -21,7 +21,7 @@ struct Rollout {
     // The loss is the objective's, or the sum of the rewards and next observations times their cotangents.
     int seg;
     float gamma, lam, loss_scale, entropy_weight, entropy_offset, adjoint_clip;
-    bool restarts, bootstraps_last;
+    bool restarts, bootstraps_last, chains;
     const float *d_rewards, *d_next_obs;
     float *gradient, *action_gradients;  // One of these, or neither for no backward pass.
     double loss;
@@ -59,11 +59,13 @@ struct Tile {
         for (long env = first; env < first + count; ++env) r.age[env] = r.first_age[env], r.used[env] = r.first_used[env];
         r.observe->forward(r.observe->constants, out, nullptr, out + S, fresh + S + O, count);
         to_rows(out + S, O, seen);
+        float repeats = 1, faded = 1;  // How often the segment's return counts in the loss, and the last term of that sum.
         for (int begin = 0; begin < r.steps; begin += r.seg) {
             const int end = least(begin + r.seg, r.steps);
             T discount = splat(1);
-            for (int t = begin; t < end; ++t) advance(t, goes_back ? t - begin : 0, discount);
-            if (goes_back) go_back(begin, end, gradient, loss);
+            for (int t = begin; t < end; ++t) advance(t, goes_back ? t - begin : 0, discount), faded *= r.gamma;
+            if (goes_back) loss += repeats * go_back(begin, end, gradient);
+            if (r.chains) repeats += faded;
         }
         to_rows(out, S, r.state + first * S);
     }
@@ -141,7 +143,9 @@ struct Tile {
             for (int i = 0; done[e] && i < O; ++i) seen[e * O + i] = fresh[i][e];
     }
 
-    void go_back(int begin, int end, float* gradient, float& loss) {
+    // Returns the segment's loss.
+    float go_back(int begin, int end, float* gradient) {
+        float loss = 0;
         clear((float*)d_out, LANES * (S + O + 1)), clear(d_seen, LANES * O);
         const int chunk = CHUNK / height;
         T to_go = {};
@@ -177,6 +181,7 @@ struct Tile {
                 for (int j = 0; j < O; j += LANES) store(d_seen + e * O + j, at(delta + e * actor.row + j) * load(r.scale + j, O - j) * fade, O - j);
             if (gradient && slot % chunk == 0) actor.accumulate(rows_of(slot), deltas, least(chunk, end - t) * height, gradient);
         }
+        return loss;
     }
 
     // G = r + gamma ((1 - lambda) V + lambda G'), or r + gamma V where a piece ends. V's gradient goes to `d_seen`.

@@ -48,14 +48,13 @@ KERNEL estimate_advantages(const Advantages& a) {
     }
 }
 
-// agent/normalizer.py. The moments change in place, and `shift` and `scale` are written anew.
+// agent/normalizer.py. Everything changes in place.
 struct Moments {
     const float* obs;
     double *count, *mean, *variance;
     float *shift, *scale;
     int rows, size;
     double eps, rounding;
-    bool changed;
 };
 
 KERNEL update_moments(Moments& m) {
@@ -72,7 +71,7 @@ KERNEL update_moments(Moments& m) {
             }
             for (int i = 0; i < least(LANES, m.size - j); ++i) total[j + i] += sum[i], check += squares[j + i] += square[i];
         }
-    if (!(m.changed = is_finite(check))) return;
+    if (!is_finite(check)) return;
     const double share = m.rows / (*m.count += m.rows);
     for (int i = 0; i < m.size; ++i) {
         const double offset = total[i] / m.rows, jump = offset + (m.obs[i] - m.mean[i]), spread = squares[i] / m.rows - offset * offset;

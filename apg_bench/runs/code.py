@@ -1,12 +1,17 @@
 """A run's record of the user's code: digests in `code.json`, and copies in `code/`."""
 
+import inspect
 import json
 import shutil
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from apg_bench.config.comparison import differences
+from apg_bench.config.components import LIVE_CLASSES
+from apg_bench.config.live import digest_of
 from apg_bench.config.schema import COMPONENTS, Config
 from apg_bench.errors import DirectoryRefusedError
 from apg_bench.runs import sources
@@ -25,14 +30,18 @@ class Fingerprints:
     def of(self, config: Mapping[str, Any]) -> Digests:
         key = json.dumps([*_nodes(config), config.get("code_dirs")], default=str)
         if key not in self._known:
-            self._known[key] = {name: sources.digest(path) for name, path in _files(config).items()}
+            self._known[key] = _digests(config)
         return self._known[key]
 
 
 def changed_files(directory: RunDirectory, config: Mapping[str, Any], known: Fingerprints | None = None) -> list[str]:
     """Those that differ from what the run last used. A run without a record has none."""
     versions = directory.code_versions()
-    return list(differences(versions[-1], (known or Fingerprints()).of(config))) if versions else []
+    if not versions:
+        return []
+    now = (known or Fingerprints()).of(config)
+    # A class from a script can be compared only in a process that has defined it.
+    return [name for name in differences(versions[-1], now) if name in now or not name.startswith("class ")]
 
 
 def describe_change(directory: RunDirectory, files: list[str]) -> str:
@@ -52,7 +61,7 @@ def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
     files, versions = _files(config.to_dict()), directory.code_versions()
     if resumed and not versions:  # What trained its first part is unknown.
         return []
-    digests, earlier = {name: sources.digest(path) for name, path in files.items()}, versions if resumed else []
+    digests, earlier = _digests(config.to_dict()), versions if resumed else []
     if earlier[-1:] == [digests]:
         return []
     folder = directory.path / "code" / (f"version-{len(earlier) + 1}" if earlier else "")
@@ -60,8 +69,25 @@ def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
         if path.stat().st_size <= MAX_COPIED_BYTES and not path.is_relative_to(directory.path):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, folder / name)
+    for name, kind in _live_classes(config.to_dict()).items():
+        with suppress(OSError, TypeError):  # An interactive session keeps no source.
+            source = inspect.getsource(
+                sys.modules[kind.__module__] if hasattr(sys.modules[kind.__module__], "__file__") else kind
+            )
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / f"{name.removeprefix('class ')}.py").write_text(source, encoding="utf-8")
     directory.write("code.json", {"versions": [*earlier, digests]})
     return list(differences(earlier[-1], digests)) if earlier else []
+
+
+def _digests(config: Mapping[str, Any]) -> Digests:
+    of_files = {name: sources.digest(path) for name, path in _files(config).items()}
+    return of_files | {name: digest_of(kind) for name, kind in _live_classes(config).items()}
+
+
+def _live_classes(config: Mapping[str, Any]) -> dict[str, type]:
+    kinds = [LIVE_CLASSES[node["_target_"]] for node in _nodes(config) if node.get("_target_") in LIVE_CLASSES]
+    return {f"class {kind.__name__}": kind for kind in kinds}
 
 
 def _nodes(config: Mapping[str, Any]) -> list[Mapping[str, Any]]:

@@ -20,6 +20,7 @@ from apg_bench.errors import DirectoryRefusedError, UserError
 
 FORMAT = 1
 AXES = ["env_steps", "grad_steps", "seconds"]  # What every metric is recorded against.
+DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 Row = dict[str, Any]
 
 
@@ -118,7 +119,7 @@ class RunDirectory:
         return upgraded({key: value for key, value in stored.items() if key != "format"})
 
     def write_config(self, config: Mapping[str, Any]) -> None:
-        text = yaml.safe_dump({"format": FORMAT, **config}, sort_keys=False, allow_unicode=True)
+        text = yaml.dump({"format": FORMAT, **config}, Dumper=DUMPER, sort_keys=False, allow_unicode=True)
         write_atomically(self.path / "config.yaml", text.encode())
 
     def result(self) -> dict[str, Any]:
@@ -189,3 +190,14 @@ def find_runs(root: Path) -> list[RunDirectory]:
             subfolders[:] = [name for name in subfolders if name not in ("tensorboard", "wandb", "videos", "code")]
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
     return [RunDirectory(path) for path in found]
+
+
+def sweep_of(run: Path) -> Path | None:
+    """The nearest sweep that lists this run."""
+    for folder in run.parents:
+        with suppress(UserError):
+            if (folder / "sweep.json").exists() and run.relative_to(folder).as_posix() in read_stored(
+                folder / "sweep.json"
+            )["jobs"]:
+                return folder
+    return None

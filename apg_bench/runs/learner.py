@@ -12,13 +12,13 @@ from apg_bench.algos.state import TrainState, architecture_of
 from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
-from apg_bench.engines.selection import choose_device, make_engine
+from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
 
 
 def engine_for(config: Config) -> Engine:
     task = components.build(config.env, "env")
-    return make_engine(config, task, architecture_of(config, task), choose_device(config))
+    return make_engine(config, task, architecture_of(config, task), usable_device(config))
 
 
 @contextmanager

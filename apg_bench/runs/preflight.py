@@ -1,14 +1,11 @@
 """What is checked of a user's task before the first update. None of it touches the run's random numbers."""
 
-from typing import Any
 
-from torch import Tensor
 
-from apg_bench.compiler.compiled import apply, disagreement
-from apg_bench.compiler.cpu import LARGE
+from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
-from apg_bench.engines.programs import Stepping, TaskPrograms
+from apg_bench.engines.programs import Stepping, TaskPrograms, quick_copy
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, offered_in_warp
 from apg_bench.tasks.gradient_check import Finding, check_gradient
@@ -22,8 +19,7 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
         return warnings
     finding = _other_step_in_warp(task, programs) if programs and offered_in_warp(task) else None
     if not finding and config.algo_settings.differentiates:
-        is_large = programs and programs.step.program.operations > LARGE
-        finding = check_gradient(_compiled_copy(task, programs) if programs and is_large else task)
+        finding = check_gradient(quick_copy(task, programs) if programs else task)
     if finding and finding.is_wrong and config.gradient_check == "refuse":
         raise UserError(f"{finding.text} To train all the same, add gradient_check=warn")
     return [*warnings, finding.text] if finding else warnings
@@ -33,15 +29,3 @@ def _other_step_in_warp(task: Task, programs: TaskPrograms) -> Finding | None:
     if problem := disagreement(programs.step, Stepping(task).samples, gradients=False):
         return Finding(f"The warp_step() of {type(task).__name__} is not its step(): it gives {problem}.", True)
     return None
-
-
-def _compiled_copy(task: Task, programs: TaskPrograms) -> Any:
-    """The task on its compiled step, which is known to agree with PyTorch's and takes a thousandth of the time."""
-
-    def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        after, _, reward, success, *_ = apply(programs.step, state, action, state[:, :0] if noise is None else noise)
-        return after, reward[:, 0], success[:, 0].bool()
-
-    copy = task.oracle()
-    vars(copy).update(step=step, supports_float64=False, is_oracle=False)
-    return copy

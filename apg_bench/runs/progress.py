@@ -17,6 +17,10 @@ def describe_scores(scores: Mapping[str, Any]) -> str:
     ]
     if scores["success_rate"] is not None:
         parts.append(f"success {scores['success_rate']:.1%}")
+    if scores.get("failure_rate") is not None:
+        parts.append(f"failure {scores['failure_rate']:.1%}")
+    if scores.get("gym/return") is not None:
+        parts.append(f"return in Gymnasium {scores['gym/return']:.2f}")
     return ", ".join(parts)
 
 

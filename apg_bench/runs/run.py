@@ -57,7 +57,10 @@ def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
 
     saved = checkpoints.load_to_resume(directory.path)
     if saved:
-        directory.refuse_other_config(config.to_dict(), saved["config"])
+        # A checkpoint from before an extension has the budget of its time.
+        is_earlier = saved["config"]["total_steps"] in [each.total_steps for each in config.extensions or ()]
+        budget = {key: saved["config"].get(key) for key in ("total_steps", "extensions")} if is_earlier else {}
+        directory.refuse_other_config(config.to_dict() | budget, saved["config"])
     directory.write_config(config.to_dict())
     changed = code.record(directory, config, resumed=saved is not None)
     loop = TrainingLoop(config, directory, saved)

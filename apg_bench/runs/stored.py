@@ -39,7 +39,7 @@ class StoredRun:
         if changed := code.changed_files(self.directory, self.config.to_dict()):
             log.warning("Warning: %s.", code.describe_change(self.directory, changed))
         self.task = components.build(self.config.env, "env")
-        self._weights = checkpoints.load_latest(self.directory.path)["state"]["policy"]
+        self.saved_state = checkpoints.load_latest(self.directory.path)["state"]
 
     @cached_property
     def engine(self) -> Engine:
@@ -66,7 +66,7 @@ class StoredRun:
     def _load(self) -> Policy:
         policy = new_policy(self.config, self.task)
         try:
-            policy.load_state_dict(self._weights)
+            policy.load_state_dict(self.saved_state["policy"])
         except RuntimeError:
             raise UserError(f"the policy in {self.directory.path} does not fit this env's spaces") from None
         return policy

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import os
 import secrets
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import wandb
 
 from apg_bench.config.schema import Config
-from apg_bench.runs.directory import AXES, Row, write_atomically
+from apg_bench.runs.directory import AXES, Row, sweep_of, write_atomically
 from apg_bench.runs.loggers import scalars
 
 log = logging.getLogger(__name__)
@@ -53,14 +54,16 @@ class WeightsAndBiases:
     def _start(self, folder: Path, config: Config) -> Any:
         if not (self.folder / "id").exists():
             write_atomically(self.folder / "id", secrets.token_hex(8).encode())
-        in_sweep, seconds = (folder.parent / "sweep.json").exists(), config.logger.timeout_seconds
+        keys, variable, sweep, seconds = config.logger, os.environ.get, sweep_of(folder), config.logger.timeout_seconds
         options = {
             "id": (self.folder / "id").read_text(),
             "dir": folder,
-            "name": folder.name,
-            "group": _group(folder.parent) if in_sweep else None,
-            "project": config.logger.project,
-            "entity": config.logger.entity,
+            "name": keys.run_name or variable("WANDB_NAME") or folder.name,
+            "group": keys.group or variable("WANDB_RUN_GROUP") or (sweep and _group(sweep)),
+            "project": keys.project or variable("WANDB_PROJECT") or "apg-bench",
+            "entity": keys.entity or variable("WANDB_ENTITY"),
+            "notes": keys.notes or variable("WANDB_NOTES"),
+            "tags": [tag for tag in variable("WANDB_TAGS", "").split(",") if tag] if keys.tags is None else keys.tags,
             "config": {key: value for key, value in config.to_dict().items() if key != "code_dirs"},
             "reinit": "create_new",
             "settings": wandb.Settings(
@@ -69,7 +72,8 @@ class WeightsAndBiases:
         }
         for mode in self._modes(config):
             try:
-                run = wandb.init(mode=mode, resume="allow" if mode == "online" else None, **options)
+                # Offline, the flag is stored in the run's file. Without it, each part would sync as a new run.
+                run = wandb.init(mode=mode, resume="allow", **options)
             except Exception as error:
                 log.warning("W&B could not start %s: %s", mode, str(error).partition("\n")[0])
                 wandb.teardown()  # Or its service would go on holding the run's id.

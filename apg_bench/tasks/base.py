@@ -59,6 +59,8 @@ class Task(TaskSettings, ABC):
     defines_success: ClassVar[bool] = True
     frames_per_second: ClassVar[int] = 25
     scored_by: ClassVar[str | None] = None  # A metric that evaluation sums in place of a shaped reward.
+    # Whether the envs' first episodes differ in length. Long episodes in step would show their beginnings too seldom.
+    staggers_episodes: ClassVar[bool] = False
     is_oracle: ClassVar[bool] = False
 
     @abstractmethod

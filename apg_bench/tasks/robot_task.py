@@ -27,7 +27,7 @@ class RobotTask(Task):
     passes: Count = 2
     simulator: Literal["twin", "mujoco"] = "twin"
 
-    adds_servos = False
+    adds_servos, staggers_episodes = False, True
 
     @property
     @abstractmethod

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from apg_bench.bridge.tape import call_warp
 from apg_bench.tasks.base import Task, WarpStep
+from apg_bench.warp_internals import last_parameter_type
 
 
 def vector(length: int) -> Any:
@@ -70,7 +71,7 @@ class StepFunctions:
 def functions_of(task: Task) -> StepFunctions:
     offered = task.warp_step()
     assert offered is not None
-    constants = offered.step.input_types[list(offered.step.input_types)[-1]]
+    constants = last_parameter_type(offered.step)
     observe = offered.observe or _whole_state(task.state_dim, constants)
     return StepFunctions(offered.step, observe, constants, task.state_dim, task.obs_dim, task.action_dim)
 

@@ -1,14 +1,13 @@
 import pytest
 import torch
-from apg_bench.engines.fused.normalizer import normalizer_kernel
-from helpers import CPU, USER_DIR, learner, perturb, relative_error, seeded
+from helpers import NETWORKS, USER_DIR, learner, perturb, relative_error, seeded
 
 from apg_bench import UserError
 from apg_bench.agent.adam import clipped_step
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.state import generator_for
-from apg_bench.bridge.launch import Launcher
+from apg_bench.kernels.moments import update_moments
 
 
 @pytest.mark.parametrize(
@@ -19,6 +18,10 @@ from apg_bench.bridge.launch import Launcher
         ["algo=ppo", "network.width=37", "network.layer_norm=true"],
         ["algo=shac", "num_envs=5", "bootstrap.epochs=3"],
         ["algo=apg", "bootstrap=critic", "seg=7"],
+        ["algo=sapo", "num_envs=5", "algo.epochs=2"],
+        ["algo=hybrid", "num_envs=6", "algo.epochs=2", "algo.trust=1e-3"],
+        ["algo=hybrid", "num_envs=6", "algo.epochs=2", "algo.analytic_weight=0.6", *NETWORKS[-1]],
+        *(["algo=ppo", "algo.epochs=2", *network] for network in NETWORKS[2:]),
     ],
 )
 def test_fused_updates_match_autograd(overrides):
@@ -70,11 +73,21 @@ def test_normalizer_matches_the_moments_of_all_that_it_saw():
 
 @pytest.mark.parametrize("size", [1, 14, 37])
 def test_the_normalizers_kernel_matches_pytorch_at_any_size(size):
-    plain, fused, launch = Normalizer(size), Normalizer(size), Launcher(normalizer_kernel(size), CPU)
-    for batch in (5 + 2 * torch.randn(6, 20, size, generator=seeded())).transpose(0, 1).split(7):
+    plain, fused, values = Normalizer(size), Normalizer(size), 5 + 2 * torch.randn(60, 20, size, generator=seeded())
+    values[..., 1:2] = 0.3
+    for batch in values.transpose(0, 1).split(7):
         plain.update(batch)
-        launch(1, batch, fused.count, fused.mean, fused.variance, fused.shift, fused.scale)
+        update_moments(fused, batch)
     torch.testing.assert_close(fused.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-6)
+
+
+def test_a_constant_input_is_not_magnified_and_a_small_one_is_normalised():
+    normalizer, values = (
+        Normalizer(3),
+        torch.tensor([0.3, 2000, 0]) + torch.tensor([0, 0, 1e-3]) * torch.randn(500, 4, 3, generator=seeded()),
+    )
+    normalizer.update(values)
+    assert normalizer(torch.tensor([0.31, 2020, 1e-3])).tolist() == pytest.approx([0.01, 0.01, 1], rel=0.06)
 
 
 def test_initial_networks_are_the_papers():
@@ -108,7 +121,7 @@ def test_adaptive_length_follows_the_signal_within_its_bounds():
 def test_changing_the_length_compiles_nothing(monkeypatch):
     trainer = learner("segment=adaptive", "seg=20", "segment.rate=0.3")
     trainer.update()
-    monkeypatch.setattr(Launcher, "__init__", lambda *_: pytest.fail("a new kernel was loaded"))
+    monkeypatch.setattr("apg_bench.kernels.toolchain.load", lambda *_: pytest.fail("a new kernel was loaded"))
     assert len({trainer.update().metrics["seg"] for _ in range(12)}) > 2
 
 

@@ -25,7 +25,7 @@ BAD_INPUT = {
     "+foo=1": "unknown key 'foo'",
     "+env.foo=1": "unknown key 'env.foo'",
     "+eval.foo=1": "unknown key 'eval.foo'",
-    "algo=dqn": "algo=dqn: no such option; choose from apg, ppo, shac",
+    "algo=dqn": "algo=dqn: no such option; choose from apg, hybrid, ppo, sapo, shac",
     "+sweep=nope": "sweep=nope",
     "engine=jax": "engine='jax'",
     "env=3": "env",

@@ -1,26 +1,43 @@
 """Every kernel that runs on CUDA compiles to PTX, which needs no GPU."""
 
 import pytest
+import torch
 import warp as wp
-from apg_bench.engines.fused.layout import layout_of
-from helpers import ALL_TASKS
+from helpers import ALL_TASKS, ROOT, config
 
-from apg_bench import make_task
-from apg_bench.agent.network import Architecture
-from apg_bench.engines.fused import kernels
-from apg_bench.engines.fused.engine import CUDA_TILE
-from apg_bench.tasks.warp_task import WarpTask, functions_of
+from apg_bench import UserError, make_task
+from apg_bench.algos.state import architecture_of
+from apg_bench.compiler.cuda import kernel_of
+from apg_bench.engines import selection
+from apg_bench.engines.programs import programs_of
 
 
-@pytest.mark.parametrize("env", ALL_TASKS)
-def test_kernels_compile_to_ptx(env, tmp_path):
-    task = make_task(env)
-    functions = functions_of(task)
-    architecture = Architecture(task.obs_dim, 64, task.action_dim, layer_norm=env == "point_mass_simple")
-    layout = layout_of(functions, architecture, CUDA_TILE)
-    rollouts = kernels.rollout_kernel(layout), kernels.gradient_kernel(layout)
-    taped = task.kernels if isinstance(task, WarpTask) else ()
-    for index, kernel in enumerate([kernels.pack_kernel(layout.network), *rollouts, *taped]):
-        wp.compile_aot_module(kernel.module, arch=80, module_dir=tmp_path / str(index), use_ptx=True)
-        (ptx,) = (tmp_path / str(index)).glob("*.ptx")
+def assert_compiles_to_ptx(kernels, folder):
+    for index, kernel in enumerate(kernels):
+        wp.compile_aot_module(kernel.module, arch=80, module_dir=folder / str(index), use_ptx=True)
+        (ptx,) = (folder / str(index)).glob("*.ptx")
         assert f".entry {kernel.key}" in ptx.read_text()
+
+
+@pytest.mark.parametrize("env", [*ALL_TASKS, "hopper"])
+def test_a_tasks_kernels_compile_to_ptx(env, tmp_path):
+    programs = programs_of(make_task(env))
+    step = programs.step.program
+    assert_compiles_to_ptx(
+        [kernel_of(step, False), kernel_of(step, True), kernel_of(programs.observe.program, False)], tmp_path
+    )
+
+
+def test_a_warp_tasks_kernels_compile_to_ptx(tmp_path):
+    assert_compiles_to_ptx(make_task("unicycle", config_dir=ROOT / "examples").kernels, tmp_path)
+
+
+def test_a_gpu_that_only_pytorch_sees(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(wp, "get_cuda_device_count", lambda: 0)
+    assert selection.usable_device(config("device=auto", "num_envs=512")).type == "cpu"
+    task, gpu = make_task("push_t"), torch.device("cuda", 0)
+    engine = selection.make_engine(config(), task, architecture_of(config(), task), gpu)
+    assert engine.name == "torch" and "Warp cannot use" in engine.remark
+    with pytest.raises(UserError, match="driver R580"):
+        selection.make_engine(config("engine=compiled"), task, architecture_of(config(), task), gpu)

@@ -4,12 +4,12 @@ import copy
 
 import pytest
 import torch
-from apg_bench.engines.fused.groups import shrinking_shares
-from helpers import ALL_TASKS, learner, perturb, relative_error, seeded
+from helpers import ALL_TASKS, NETWORKS, learner, perturb, relative_error, seeded
 
 from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.algos.returns import segments_of
 from apg_bench.engines.fused.engine import FusedEngine
+from apg_bench.engines.objective import Objective
 
 STEPS = 11
 # Short episodes and wide tolerances put time limits and successes inside the window.
@@ -98,7 +98,11 @@ def assert_engines_agree(env, *overrides, seg):
     reference, fused = (Problem(env, f"engine={engine}", *overrides) for engine in ("torch", "fused"))
     torch.testing.assert_close(vars(fused.rollout()), vars(reference.rollout()), rtol=1e-3, atol=2e-4)
     assert relative_error(fused.gradient(seg), reference.gradient(seg)) < 1e-4
-    if "bootstrap=mc" in overrides:
+    for problem in reference, fused:
+        context = problem.trainer.context
+        objective = context.bootstrap.objective(problem.state, 0.9, problem.noise.shape[:2])
+        assert relative_error(problem.rollout(seg, objective=objective).gradient, reference.gradient(seg)) < 1e-4
+    if "bootstrap=mc" in overrides and fused.engine.name == "fused":
         assert relative_error(fused.one_pass_gradient(seg), reference.gradient(seg)) < 1e-4
 
 
@@ -109,22 +113,47 @@ def test_fused_matches_torch(env, bootstrap, seg, device):
     assert_engines_agree(env, f"bootstrap={bootstrap}", f"device={device}", seg=seg)
 
 
-@pytest.mark.parametrize("network", [["network.width=256"], ["network.width=37", "network.layer_norm=true"]])
+@pytest.mark.parametrize("network", NETWORKS)
 def test_fused_matches_torch_for_other_networks(network):
-    assert_engines_agree("point_mass_navigate", "bootstrap=critic", *network, seg=4)
+    assert_engines_agree(
+        "franka_reach" if "true" in network[-1] else "point_mass_navigate", "bootstrap=critic", *network, seg=4
+    )
 
 
-def test_the_tile_that_cuda_uses_gives_the_same_gradient(monkeypatch):
-    expected = Problem("point_mass_navigate").gradient()
-    monkeypatch.setattr("apg_bench.engines.fused.engine.CPU_TILE", 1)
-    monkeypatch.setattr("apg_bench.engines.fused.groups.CPU_GROUP_SIZE", 1)
-    assert relative_error(Problem("point_mass_navigate").gradient(), expected) < 1e-5
+@pytest.mark.parametrize("engine", ["compiled", "fused"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"lam": 0.8, "per_action": True},
+        {"lam": 0.8, "adjoint_clip": 1.0},
+        {"entropy_weight": 0.3, "entropy_offset": 0.1, "restarts": False, "bootstraps_last": False},
+    ],
+)
+def test_every_term_of_an_objective_matches_torch(terms, engine):
+    found = []
+    for name in "torch", engine:
+        problem = Problem(
+            "push_t", f"engine={name}", "network.squash=true", "network.state_dependent_std=true", envs=21
+        )
+        critic = problem.state.critic
+        critics = (critic, critic.weights), (critic, 0.7 * critic.weights.detach())
+        found.append(vars(problem.rollout(6, objective=Objective(0.9, 0.1, critics, **{"restarts": True, **terms}))))
+    torch.testing.assert_close(found[1], found[0], rtol=1e-3, atol=2e-4)
 
 
-@pytest.mark.parametrize("room", [0, 2**22], ids=["activations computed again", "activations kept"])
+def test_an_actions_gradient_is_the_slope_of_the_return_that_follows_it():
+    problem = Problem("point_mass_navigate", "dtype=float64")
+    objective = Objective(
+        0.9, 1, ((problem.state.critic, problem.state.critic.weights),), True, lam=0.7, per_action=True
+    )
+    before, sigma = problem.rollout(objective=objective), problem.state.policy.actor.log_std.exp()
+    problem.noise[3, :, 1] += 1e-7 / sigma[1].item()
+    slopes = (problem.rollout(objective=objective).to_go - before.to_go)[3] / 1e-7
+    torch.testing.assert_close(slopes, before.action_gradients[3, :, 1], rtol=1e-4, atol=1e-6)
+
+
 @pytest.mark.parametrize("network", [[], ["network.width=37", "network.layer_norm=true"]])
-def test_one_pass_gives_the_rollout_and_gradient_of_two(network, room, monkeypatch):
-    monkeypatch.setattr("apg_bench.engines.fused.groups.MAX_KEPT_FLOATS", room)
+def test_one_pass_gives_the_rollout_and_gradient_of_two(network):
     problem = Problem("point_mass_navigate", *network, envs=21)
     weights = torch.randn(STEPS, 21, generator=seeded())
     one, two = problem.rollout(4, reward_weights=weights), problem.rollout(4)
@@ -151,12 +180,6 @@ def test_a_live_rollout_keeps_the_normalizer_that_it_used():
     assert torch.equal(torch.autograd.grad(loss, problem.weights)[0], expected)
 
 
-@pytest.mark.parametrize("threads", [2, 3, 64])
-def test_threads_share_out_every_group_once(threads):
-    for groups in range(1, 65):
-        assert [group for share in shrinking_shares(groups, threads) for group in share] == list(range(groups))
-
-
 def test_threads_do_not_change_a_bit():
     one, three = (Problem("point_mass_navigate", f"threads={count}", envs=1001) for count in (1, 3))
     assert isinstance(three.engine, FusedEngine) and three.engine.threads == 3
@@ -174,7 +197,13 @@ def test_policy_loss_leaves_the_critic_alone(bootstrap, engine):
 
 
 @pytest.mark.parametrize(
-    ("env", "engine"), [("point_mass_navigate", "fused"), ("franka_reach", "torch"), ("cartpole_swingup", "torch")]
+    ("env", "engine"),
+    [
+        ("point_mass_navigate", "fused"),
+        ("push_t", "compiled"),
+        ("franka_reach", "torch"),
+        ("cartpole_swingup", "torch"),
+    ],
 )
 def test_two_rollouts_alive_at_once_and_backward_twice(env, engine):
     problem = Problem(env, f"engine={engine}")

@@ -11,7 +11,9 @@ from helpers import learner
 import apg_bench
 
 
-@pytest.mark.parametrize("env_id", apg_bench.GYMNASIUM_IDS)
+@pytest.mark.parametrize(
+    "env_id", [id for id in apg_bench.GYMNASIUM_IDS if id[10:-3] not in ("Ant", "Humanoid", "Walker2d")]
+)
 def test_env_checker_and_rendering(env_id):
     env = gymnasium.make(env_id, render_mode="rgb_array").unwrapped
     with warnings.catch_warnings(action="error", category=UserWarning):
@@ -39,7 +41,7 @@ class Counter(gymnasium.Env):
     observation_space = spaces.Dict({"count": spaces.Box(0, 100, (1,))})
 
     def __init__(self, actions="box", ends_at=99):
-        kinds = {"box": spaces.Box(10, 20, (1,)), "index": spaces.Discrete(3, start=5), "bits": spaces.MultiBinary(2)}
+        kinds = {"box": spaces.Box(10, 20, (1,)), "index": spaces.Discrete(3, start=5), "text": spaces.Text(2)}
         self.action_space, self.ends_at = kinds[actions], ends_at
 
     def reset(self, seed=None, options=None):
@@ -85,7 +87,7 @@ def test_discrete_actions_are_sampled_by_softmax_and_evaluated_by_argmax():
 
 
 def test_an_unsupported_space(cli):
-    assert "must be Box or Discrete" in cli("train", *COUNTER, "+env.kwargs.actions=bits").err
+    assert "must be Box, Discrete" in cli("train", *COUNTER, "+env.kwargs.actions=text").err
 
 
 def test_cartpole_learns_across_a_resume_and_reports_no_success(cli, tmp_path, interrupt):

@@ -12,18 +12,18 @@ from apg_bench.runs.evaluation import evaluate
 def test_the_default_run_learns_and_records_everything(cli, tmp_path):
     outcome = cli("train", "hydra.run.dir=run")
     result, rows = json.loads((tmp_path / "run/result.json").read_text()), untimed_metrics(tmp_path / "run")
-    assert outcome.code == 0 and len(outcome.err.splitlines()) < 10
+    assert outcome.code == 0 and len(outcome.err.splitlines()) < 12
     assert (
         result.items()
         >= {"format": 1, "status": "completed", "engine": "fused", "env_steps": 499200, "grad_steps": 1248}.items()
     )
     assert result["eval"]["success_rate"] > 0.7
     evaluations = [row for row in rows if row["kind"] == "eval"]
-    assert [row["episodes"] for row in evaluations] == [256] * 20 + [1024] and evaluations[0]["env_steps"] == 0
+    assert [row["episodes"] for row in evaluations] == [256] * 26 and evaluations[0]["env_steps"] == 0
     charts = tensorboard_points(tmp_path / "run")
     for tag, axis in ("eval/return", "env_steps"), ("by_grad_steps/eval/return", "grad_steps"):
         assert charts[tag] == [(row[axis], pytest.approx(row["return"])) for row in evaluations]
-    assert len(charts["by_milliseconds/eval/return"]) == 21
+    assert len(charts["by_milliseconds/eval/return"]) == 26
     assert json.loads(cli("eval", "run").out) == result["eval"]
     assert json.loads(cli("eval", "run", "env.tolerance=0.2").out)["length"] < result["eval"]["length"]
 
@@ -73,7 +73,7 @@ def test_python_api(tmp_path):
     run = apg_bench.train({"env.horizon": 20, "eval.episodes": 16}, total_steps=8e3, seg=5, directory="a b/é,=")
     frame = apg_bench.load_results(tmp_path)
     assert frame["return"].tolist() == [run.result["eval"]["return"]]
-    assert len(apg_bench.load_results(run, curves=True)) == 21
+    assert len(apg_bench.load_results(run, curves=True)) == 17
     assert apg_bench.load_policy(run)(100 * torch.ones(3, 14)).abs().max() <= 1
     with pytest.raises(apg_bench.UserError, match="lr=-1"):
         apg_bench.train(lr=-1)

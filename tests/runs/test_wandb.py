@@ -48,9 +48,11 @@ def test_one_offline_run_a_job_that_continues_after_a_stop(tmp_path, environment
         "total_steps=3e5",
         "logger=wandb",
         "logger.mode=offline",
+        "logger.tags=[one,two]",
         "hydra.sweep.dir=grid",
     )
     first, second = tmp_path / "grid/seg-5", tmp_path / "grid/seg-10"
+    environment |= {"WANDB_PROJECT": "mine", "WANDB_NOTES": "a note", "WANDB_TAGS": "unused"}
     process = start("train", *arguments, env=environment)
     wait_for(lambda: (first / "metrics.jsonl").exists() and b"train" in (first / "metrics.jsonl").read_bytes(), process)
     process.terminate()
@@ -61,6 +63,13 @@ def test_one_offline_run_a_job_that_continues_after_a_stop(tmp_path, environment
 
     (before, after), (other,) = records(first, "run"), records(second, "run")
     assert before.run_id == after.run_id != other.run_id
+    assert (other.project, other.notes, list(other.tags), other.display_name) == (
+        "mine",
+        "a note",
+        ["one", "two"],
+        "seg-10",
+    )
+    assert after.resume  # What `wandb sync` reads, to continue the run and not to start another.
     assert before.run_group == other.run_group and other.run_group.startswith("grid-")
     assert {item.key: item.value_json for item in other.config.update}["seg"] == "10"
     axes = {metric.glob_name: metric.step_metric for metric in records(second, "metric")}
@@ -70,7 +79,7 @@ def test_one_offline_run_a_job_that_continues_after_a_stop(tmp_path, environment
         for row in records(first, "history")
     ]
     assert [row["env_steps"] for row in history] == [row["env_steps"] for row in untimed_metrics(first)]
-    assert history[-1]["by_grad_steps/eval/return"] == RunDirectory(first).result()["eval"]["return"]
+    assert history[-1]["final/return"] == RunDirectory(first).result()["eval"]["return"]
 
 
 @pytest.mark.parametrize("key", ["", "0" * 40], ids=["no login", "no answer"])

@@ -65,3 +65,22 @@ def test_a_refused_submission_is_explained_and_resume_submits_it(tmp_path):
     resumed = start("resume", "run", "launcher.partition=test")
     assert "Submitted 1 jobs" in resumed.communicate(timeout=200)[0]
     assert RunDirectory(tmp_path / "run").status() == "completed"
+
+
+def test_a_grid_beyond_the_largest_array_is_split_and_packed(tmp_path):
+    resources = "hydra.launcher.mem_per_cpu=1G", "hydra.launcher.gpus_per_node=1", "launcher.pack=2"
+    sweep = start(
+        "train", "-m", *QUICK, "seed=range(7)", "hydra/launcher=submitit_slurm", *resources, "hydra.sweep.dir=out"
+    )
+    output = sweep.communicate(timeout=400)[0]
+    assert sweep.returncode == 0 and output.index("leaves idle") < output.index("Submitted 7 jobs"), output
+    scripts = [path.read_text() for path in tmp_path.glob("out/.submitit/**/*_submission.sh")]
+    assert len(scripts) == 2 and len(list(tmp_path.glob("out/.submitit/*/*_log.out"))) == 4
+    assert all("--mem-per-cpu=1G" in text and "--mem=" not in text and "gres" not in text for text in scripts)
+
+
+def test_a_search_runs_on_the_cluster(tmp_path):
+    search = "search.trials=2", "search.batch=1", "lr=interval(1e-4,1e-2)"
+    sweep = start("train", *QUICK, *search, "launcher=slurm", "launcher.gpus=0", "hydra.sweep.dir=out")
+    output = sweep.communicate(timeout=400)[0]
+    assert sweep.returncode == 0 and output.count("Submitted 1 jobs") == 2 and "idle" not in output, output

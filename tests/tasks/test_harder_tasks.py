@@ -58,7 +58,7 @@ def test_a_sliding_block_stops_where_coulomb_friction_says():
 
 
 def test_newtons_pole_swings_with_the_period_of_a_rod():
-    task = make_task("cartpole_swingup", cart_mass=1000)
+    task = make_task("cartpole_swingup", cart_mass=1000).oracle()
     angles = simulate(task, torch.tensor([[0, math.pi - 0.05, 0, 0, 0]]), [0], 66)[:, 0, 1]
     crossings = (angles[1:].sign() != angles[:-1].sign()).nonzero().flatten()
     period = float(crossings[-1] - crossings[0]) / (len(crossings) - 1) * 2 * task.dt
@@ -80,7 +80,7 @@ def test_the_examples_work_with_every_algorithm_and_the_report(cli):
     arguments = ("--config-dir", EXAMPLES, "env=pendulum,unicycle", "algo=apg,shac,ppo", *QUICK, "total_steps=2048")
     outcome = cli("train", "-m", *arguments, "hydra.sweep.dir=grid")
     assert outcome.code == 0 and "shac on unicycle: fused engine" in outcome.err
-    assert "env=pendulum does not offer its step in Warp" in outcome.err
+    assert "shac on pendulum: fused engine" in outcome.err and "Warning" not in outcome.err
     assert apg_bench.load_results("grid")["success_rate"].isna().tolist() == [True] * 3 + [False] * 3
 
 

@@ -1,5 +1,6 @@
 import json
 import math
+from xml.etree import ElementTree
 
 import pytest
 import torch
@@ -97,3 +98,23 @@ def test_a_users_urdf_moves_newton_and_the_fused_step_alike(tmp_path):
     torch.testing.assert_close(fused, newton, rtol=0, atol=1e-5)
     torch.testing.assert_close(link_poses(trainers[0].engine.task.arm, fused[:, :7])[:, -1], fused[:, 7:14])
     assert (states[:, 7:10] - make_task("franka_reach").reset(5, seeded())[:, 7:10]).norm(dim=-1).min() > 0.05
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+def test_a_urdf_with_missing_meshes_a_continuous_joint_and_a_mimic_joint(engine, tmp_path):
+    robot = ElementTree.parse(FR3)
+    first, second, third, *_ = (joint for joint in robot.findall("joint") if joint.get("type") == "revolute")
+    first.set("type", "continuous")
+    ElementTree.SubElement(third, "mimic", joint=second.get("name"), multiplier="-0.5", offset="0.1")
+    robot.find("link").append(
+        ElementTree.XML('<visual><geometry><mesh filename="package://gone/a.stl"/></geometry></visual>')
+    )
+    robot.write(tmp_path / "arm.urdf")
+    trainer = learner("env=franka_reach", f"engine={engine}", f"env.urdf={tmp_path / 'arm.urdf'}")
+    states = trainer.engine.task.reset(24, seeded())
+    states[:, 0] = 9
+    after = one_step(trainer, states, torch.ones(24, 7)).next_obs[0]
+    torch.testing.assert_close(
+        after[:, :3], torch.stack([states[:, 0] + 0.2, states[:, 1] + 0.2, -0.5 * states[:, 1]], -1)
+    )
+    torch.testing.assert_close(after[:, 7:10], link_poses(trainer.engine.task.arm, after[:, :7])[:, -1, :3])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.agent.network import Architecture
+from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.aliases import moved_from
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
@@ -18,6 +19,7 @@ from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
 from apg_bench.kernels import library
 from apg_bench.kernels.layout import PackedNetwork, Workspace
+from apg_bench.kernels.moments import update_moments
 from apg_bench.tasks.base import Task
 
 __getattr__ = moved_from(__name__)
@@ -83,12 +85,19 @@ class FusedEngine(Engine):
         if objective:
             trajectory.loss = loss
         elif differentiable and reward_weights is None:
-            replay = functools.partial(self._replay, weights.detach().clone(), given)
+            replay = functools.partial(
+                self._replay,
+                weights.detach().clone(),
+                given | {name: given[name].clone() for name in ("shift", "scale")},
+            )
             with torch.enable_grad():
                 trajectory.rewards, trajectory.next_obs = _Rollout.apply(
                     weights, replay, (trajectory.rewards, trajectory.next_obs)
                 )
         return trajectory
+
+    def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
+        update_moments(normalizer, obs, in_place=True)  # A rollout that autograd holds has its own copy.
 
     def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
         starts, zeros = starts.float().contiguous(), torch.zeros(len(starts), dtype=torch.int32)
@@ -151,7 +160,7 @@ class FusedEngine(Engine):
     def _objective(self, objective: Objective) -> Fields:
         fields = {
             "gamma": objective.gamma, "lam": objective.lam, "loss_scale": objective.scale,
-            "restarts": objective.restarts, "bootstraps_last": objective.bootstraps_last,
+            "restarts": objective.restarts, "bootstraps_last": objective.bootstraps_last, "chains": objective.chains,
             "entropy_weight": objective.entropy_weight, "entropy_offset": objective.entropy_offset,
             "adjoint_clip": objective.adjoint_clip or 0,
         }  # fmt: skip

@@ -1,0 +1,95 @@
+"""Policy gradients through a learned model, along real trajectories (after Amigo et al., 2025).
+
+The env supplies every value, and the model only the derivatives between them. So its errors do not compound, and the
+env may be a black box.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from apg_bench.agent.dynamics import Dynamics
+from apg_bench.agent.policy import Policy
+from apg_bench.algos.base import Algorithm, Context, Update
+from apg_bench.algos.state import TrainState, generator_for
+from apg_bench.algos.td_lambda import TDLambda
+from apg_bench.config.fields import Count, Fraction, Positive
+from apg_bench.engines.autograd import differentiate
+from apg_bench.engines.base import Trajectory
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorldModel(Algorithm):
+    """SHAC, with the simulator's derivatives replaced by the model's."""
+
+    window: Count
+    hidden: list[Count]
+    model_lr: Positive
+    model_steps: Count
+    model_batch: Count
+    capacity: Count  # The steps that the model learns from: the latest ones.
+    td_lambda: Fraction
+    target_keep: Fraction
+    epochs: Count
+    minibatches: Count
+
+    needs_continuous_actions: ClassVar[bool] = True
+    unused_keys: ClassVar[tuple[str, ...]] = (
+        "seg",
+        "segment",
+        "bootstrap",
+        "equalize_grad_steps",
+        "ppo_batch",
+        "adjoint_clip",
+    )
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return self.window
+
+    def update(self, state: TrainState, context: Context) -> Update:
+        config, real = context.config, context.collect(state)
+        if not (fresh := model_rows(real, state.policy)).isfinite().all():
+            return Update(real, {}, finite=False)
+        if "model" not in state.memory:
+            state.memory["model"] = self.new_model(real, config.seed)
+        model, rows = state.memory["model"], torch.cat([state.memory.get("replay", fresh[:0]), fresh])[-self.capacity :]
+        state.memory["replay"] = rows.clone() if len(rows) == self.capacity else rows
+        model.normalizer.update(fresh[None])
+        error = model.fit(rows, self.model_steps, self.model_batch, self.model_lr, state.generators["minibatches"])
+
+        bootstrap = TDLambda(
+            td_lambda=self.td_lambda, target_keep=self.target_keep, epochs=self.epochs, minibatches=self.minibatches
+        )
+        retraced = through_model(model, state.policy, real)
+        differentiate(
+            retraced, [], state.policy, bootstrap.objective(state, config.gamma, real.rewards.shape), self.window
+        )
+        assert retraced.gradient is not None and retraced.loss is not None
+        if not math.isfinite(norm := context.updates.step(context.actor(state), retraced.gradient)):
+            return Update(real, {}, finite=False)
+        metrics = {"policy_loss": retraced.loss, "grad_norm": norm, "model_error": error}
+        return Update(real, metrics | bootstrap.fit(real, state, self.window, context))  # type: ignore[operator]
+
+    def new_model(self, trajectory: Trajectory, seed: int) -> Dynamics:
+        sizes = trajectory.obs.shape[-1], trajectory.actions.shape[-1]
+        return Dynamics(*sizes, self.hidden, generator_for("extra weights", seed), trajectory.obs)
+
+
+def model_rows(trajectory: Trajectory, policy: Policy) -> Tensor:
+    return Dynamics.rows(trajectory.obs, policy.squashed(trajectory.actions), trajectory.next_obs, trajectory.rewards)
+
+
+def through_model(model: Dynamics, policy: Policy, real: Trajectory) -> Trajectory:
+    """The same trajectory, whose rewards and next observations have the model's gradients in the actor's weights."""
+    assert real.noise is not None
+    sample, obs, rewards, next_obs = policy.sampler(), real.obs[0], [], []
+    for time, noise in enumerate(real.noise):
+        predicted_obs, predicted_reward = model(obs, policy.squashed(sample(obs, noise)[0]))
+        next_obs.append(real.next_obs[time] + (predicted_obs - predicted_obs.detach()))
+        rewards.append(real.rewards[time] + (predicted_reward - predicted_reward.detach()))
+        if time + 1 < len(real.noise):
+            obs = torch.where(real.done[time, :, None], real.obs[time + 1], next_obs[-1])
+    return replace(real, rewards=torch.stack(rewards), next_obs=torch.stack(next_obs))

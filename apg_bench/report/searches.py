@@ -1,0 +1,66 @@
+"""A search's best trials, as a table and as a preset."""
+
+import statistics
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from apg_bench.config.comparison import spell
+from apg_bench.config.directories import job_name
+from apg_bench.report.summary import Table
+
+RECORD, SHOWN, PRESET = "search.json", 5, "best"
+HEADER = "# @package _global_\n"
+
+
+def ranked(record: Mapping[str, Any], study: str) -> list[dict[str, Any]]:
+    scored = [trial for trial in record["studies"][study]["trials"] if trial.get("value") is not None]
+    return sorted(scored, key=lambda trial: trial["value"], reverse=record["space"]["direction"] == "maximize")
+
+
+def best_trials(record: Mapping[str, Any]) -> Table:
+    space, rows = record["space"], []
+    for name, study in record["studies"].items():
+        for trial in ranked(record, name)[:SHOWN]:
+            spread = f" ± {statistics.stdev(trial['values']):.4g}" if len(trial["values"]) > 1 else ""
+            params = (
+                f"{value:.4g}" if isinstance(value, float) else spell(value) for value in trial["params"].values()
+            )
+            kinds = (study["config"][key]["name"] for key in ("env", "algo"))
+            rows.append([*kinds, str(trial["number"]), f"{trial['value']:.4g}{spread}", *params])
+    note = (
+        f"Means over the search's seeds ({', '.join(map(str, space['seeds']))}). The best was chosen for its score, "
+        "so that score flatters it: train it on other seeds before you report it."
+    )
+    return Table("Best trials", note, ["Task", "Algorithm", "Trial", space["objective"], *space["params"]], rows)
+
+
+def write_presets(record: Mapping[str, Any], folder: Path) -> list[Path]:
+    """The files that make `preset=best` work with `--config-dir folder`: one for each task and algorithm."""
+    best: dict[Path, dict[str, Any]] = {}
+    for name, study in record["studies"].items():
+        env, algo = (job_name([study["config"][key]["name"]]) for key in ("env", "algo"))
+        for trial in ranked(record, name)[:1]:
+            path = folder / "preset" / "by_task" / PRESET / env / f"{algo}.yaml"
+            values = [each["value"] for each in (trial, best.get(path, trial))]
+            if trial["value"] == (max if record["space"]["direction"] == "maximize" else min)(values):
+                best[path] = trial | {"of": len(study["trials"])}
+    for path, trial in best.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        values = yaml.safe_dump(_nested(trial["preset"]), allow_unicode=True)
+        path.write_text(f"{HEADER}# The best of {trial['of']} trials.\n{values}", encoding="utf-8")
+        (folder / "preset" / f"{PRESET}.yaml").write_text(f"{HEADER}defaults: [paper, _self_]\npreset: {PRESET}\n")
+    return list(best)
+
+
+def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in flat.items():
+        *path, name = key.split(".")
+        node = tree
+        for part in path:
+            node = node.setdefault(part, {})
+        node[name] = float(f"{value:.12g}") if isinstance(value, float) else value
+    return tree

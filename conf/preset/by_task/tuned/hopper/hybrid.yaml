@@ -1,0 +1,8 @@
+# @package _global_
+# From pilot runs on seed 1000; docs/robots.md says how many.
+algo: {entropy_weight: 0.005, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
+gamma: 0.995
+lr: 0.001
+network: {activation: elu, init_log_std: -0.7, layer_norm: true, squash: true}
+num_envs: 64
+total_steps: 2000000

@@ -1,0 +1,9 @@
+# @package _global_
+# From pilot runs on seed 1000; docs/robots.md says how many.
+adjoint_clip: 2.0
+algo: {epochs: 4}
+critic_lr: 0.002
+env: {shaping: 1.0}
+gamma: 0.995
+num_envs: 32
+total_steps: 2000000

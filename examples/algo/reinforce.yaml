@@ -1,0 +1,3 @@
+name: reinforce
+_target_: reinforce.Reinforce
+rollout_steps: 32

@@ -1,0 +1,147 @@
+"""Model files as users bring them, and the tasks on them."""
+
+import json
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from helpers import ROBOTS, USER_DIR, seeded
+from PIL import Image
+
+import apg_bench
+from apg_bench import UserError, make_task
+from apg_bench.robots import Robot
+
+SHORT = ["eval.episodes=2", "eval.curve_episodes=2", "eval.points=1", "total_steps=4096"]
+
+
+@pytest.mark.parametrize("env", ROBOTS)
+def test_rewards_observations_and_terminations_are_gymnasiums(env):
+    task = make_task(env, passes=4)
+    theirs, random, rows = gymnasium.make(task.gym_id).unwrapped, np.random.default_rng(0), []
+    starts = np.array([(theirs.reset(seed=seed), theirs.state_vector())[1] for seed in range(400)])
+    ours = task.reset(400, seeded()).numpy()
+    np.testing.assert_allclose(ours.std(0), starts.std(0), rtol=0.2)
+    np.testing.assert_allclose(ours.mean(0), starts.mean(0), atol=0.3 * task.reset_noise)
+    for _ in range(200):
+        state, action = theirs.state_vector(), random.uniform(-1, 1, task.action_dim)
+        obs, reward, terminated, *_ = theirs.step(action * theirs.action_space.high)
+        rows.append((state, action, obs[: task.obs_dim], reward, terminated))
+        if terminated:
+            theirs.reset()
+    states, actions, obs, rewards, terminated = (torch.tensor(np.array(column)) for column in zip(*rows, strict=True))
+    step = task.step(states, actions)
+    assert (task.observe(step.state) - obs).abs().amax(1).median() < 1e-4 and torch.equal(step.failure, terminated)
+    assert (step.reward - rewards).abs().median() < 2e-3
+
+
+def model(tmp_path, inside="", outside="", option=""):
+    body = f'<body name="b" pos="0 0 1"><joint name="j"/><geom size="0.1"/><site name="s"/>{inside}</body>'
+    text = f'<mujoco><option {option}/><worldbody><geom type="plane" size="0 0 1"/>{body}</worldbody>{outside}</mujoco>'
+    (path := tmp_path / "model.xml").write_text(text)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("parts", "words"),
+    [
+        ({"outside": '<equality><joint joint1="j"/></equality>'}, "equality constraints"),
+        ({"outside": '<tendon><fixed stiffness="1"><joint joint="j" coef="1"/></fixed></tendon>'}, "tendon forces"),
+        ({"outside": '<actuator><motor site="s"/></actuator>'}, "actuators on tendons, sites"),
+        ({"outside": '<actuator><intvelocity joint="j" actrange="-1 1"/></actuator>'}, "their own dynamics"),
+        ({"option": 'viscosity="0.1"'}, "fluid"),
+        ({"inside": "<body"}, "XML"),
+        ({"inside": '<body><joint/><geom size="0.1"/></body>' * 70}, "71 degrees of freedom"),
+    ],
+)
+def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, parts, words):
+    with pytest.raises(UserError, match=rf"model\.xml.*{words}"):
+        Robot.from_file(model(tmp_path, **parts))
+
+
+@pytest.mark.parametrize(
+    ("parts", "words"),
+    [
+        ({"option": 'cone="elliptic"'}, "elliptic"),
+        ({"inside": '<geom type="ellipsoid" size="1 2 3"/>'}, "1 plane-ellipsoid"),
+        (
+            {"inside": '<geom type="mesh" mesh="m"/>', "outside": '<asset><mesh name="m" file="gone.stl"/></asset>'},
+            "collisions and masses",
+        ),
+    ],
+)
+def test_what_is_approximated_is_said(tmp_path, parts, words):
+    assert words in "".join(Robot.from_file(model(tmp_path, **parts)).approximations)
+
+
+def test_missing_looks_and_sensors_do_not_stop_a_file(tmp_path):
+    inside = '<geom type="mesh" mesh="m" material="paint" contype="0" conaffinity="0" mass="0"/><camera name="eye"/>'
+    assets = '<mesh name="m" file="gone.obj"/><texture name="t" type="2d" file="gone.png"/><material name="paint" texture="t"/>'
+    assert not Robot.from_file(
+        model(tmp_path, inside, f'<asset>{assets}</asset><sensor><gyro site="s"/></sensor>')
+    ).approximations
+
+
+def test_bad_model_keys_are_refused_before_anything_is_written(cli, tmp_path):
+    assert "gone.xml: no such model file" in cli("train", "env=reach", "env.model=gone.xml").err
+    assert "free joint" in cli("train", "env=locomotion", f"env.model={USER_DIR / 'arm.urdf'}").err
+    assert (
+        "no site or body 'hand'" in cli("train", "env=reach", f"env.model={USER_DIR / 'arm.urdf'}", "env.tip=hand").err
+    )
+    assert "no keyframe 'sit'" in cli("train", "env=quadruped", "env.keyframe=sit").err
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_hopper_is_scored_in_gymnasium_and_filmed(cli):
+    run = apg_bench.train(
+        {key: int(value) for key, value in (text.split("=") for text in SHORT)}, env="hopper", algo="shac"
+    )
+    scores = run.result["eval"]
+    assert run.result["engine"] == "fused" and scores["gym/return"] == pytest.approx(scores["return"], rel=0.4)
+    assert json.loads(cli("eval", run.directory, "--gym", "Hopper-v5").out)["return"] == scores["gym/return"]
+    assert "17 observations and 6 actions" in cli("eval", run.directory, "--gym", "Walker2d-v5").err
+    env = gymnasium.make("Hopper-v5")
+    assert env.action_space.contains(apg_bench.load_policy(run)(env.reset()[0]).numpy())
+    assert (
+        cli("render", run.directory, "--episodes", 1, "-o", "hop.gif").code == 0 and Image.open("hop.gif").n_frames > 2
+    )
+
+
+def test_an_arm_from_a_urdf_learns_to_reach_and_does_so_in_mujoco(cli):
+    settings = {"env.model": str(USER_DIR / "arm.urdf"), "total_steps": 150_000, "eval.episodes": 16}
+    run = apg_bench.train(settings, env="reach", algo="shac", preset="tuned")
+    assert run.result["eval"]["success_rate"] > 0.8 and "position servo" in run.result["warnings"][0]
+    in_mujoco = json.loads(cli("eval", run.directory, "env.simulator=mujoco").out)
+    assert in_mujoco["return"] == pytest.approx(run.result["eval"]["return"], abs=0.01)
+    assert (run.directory / "code/arm.urdf").exists()
+
+
+def test_the_quadrupeds_masses_friction_and_pushes_act():
+    task = make_task("quadruped", mass_spread=0.3, friction_spread=0.3, pushes_a_second=1.0)
+    state = task.reset(1, seeded()).repeat(4, 1)
+    state[:, 2], state[:, 19] = 0.31, 0.5  # It stands, and slides forwards.
+    state[1, -1], state[2, -14], noise = 3, 0.1, torch.tensor([[0.0, 1, 1]] * 3 + [[9, 1, 1]])
+    speeds = task.step(state, torch.zeros(4, 12), noise).state[:, 19:37]
+    assert ((speeds[1:] - speeds[0]).abs().amax(1) > 1e-3).all()
+    assert speeds[3, 1] - speeds[0, 1] == pytest.approx(0.5 / 2**0.5, rel=0.3)
+
+
+@pytest.mark.slow
+def test_the_quadruped_holds_its_speed_in_mujoco():
+    policy = apg_bench.load_policy(apg_bench.train(env="quadruped", algo="shac", preset="tuned"))
+    task = make_task(
+        "quadruped", simulator="mujoco", forward_speeds=[1, 1], sideways_speeds=[0, 0], turning_speeds=[0, 0]
+    )
+    state, speeds, fell = task.reset(10, seeded()), [], False
+    for _ in range(550):
+        step = task.step(state, policy(task.observe(state)))
+        state, fell = step.state, step.failure | fell
+        speeds.append(step.metrics["forward_speed"])
+    each_second = torch.stack(speeds[50:]).view(10, 50, 10).mean(1)
+    assert (((each_second - 1).abs() < 0.2).all(0) & ~fell).sum() >= 9
+
+
+@pytest.mark.slow
+def test_the_ant_runs_in_gymnasium():
+    assert apg_bench.train(env="ant", algo="shac", preset="tuned").result["eval"]["gym/return"] > 3000

@@ -1,0 +1,47 @@
+"""What a released version offered still works."""
+
+import functools
+import importlib
+
+import pytest
+import torch
+from helpers import CPU, DATA, ROOT, seeded
+
+from apg_bench import make_task
+from apg_bench.agent.network import Architecture
+from apg_bench.agent.normalizer import Normalizer
+
+NAMES = [line.split() for line in (DATA / "released_names.txt").read_text().splitlines()]
+
+
+def test_every_released_name_is_in_its_old_place():
+    missing = []
+    for module, *names in NAMES:
+        for name in names:
+            try:
+                functools.reduce(getattr, name.split("."), importlib.import_module(module))
+            except AttributeError:
+                missing.append(f"{module}.{name}")
+    assert not missing
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_released_warp_kernels_still_run():
+    from apg_bench.engines.fused.layout import layout_of
+    from apg_bench.engines.fused.normalizer import normalizer_kernel
+
+    from apg_bench.bridge.launch import Launcher
+    from apg_bench.engines.fused import kernels
+    from apg_bench.engines.fused.engine import CPU_TILE
+    from apg_bench.tasks.warp_task import functions_of
+
+    plain, old, batch = Normalizer(3), Normalizer(3), torch.randn(6, 7, 3, generator=seeded())
+    plain.update(batch)
+    Launcher(normalizer_kernel(3), CPU)(1, batch, old.count, old.mean, old.variance, old.shift, old.scale)
+    torch.testing.assert_close(old.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-6)
+    layout = layout_of(
+        functions_of(make_task("unicycle", config_dir=ROOT / "examples")), Architecture(2, 16, 2, False), CPU_TILE
+    )
+    weights, packed = torch.arange(float(layout.network.size)), torch.zeros(layout.network.packed_size)
+    Launcher(kernels.pack_kernel(layout.network), CPU)(1, weights, packed)
+    assert torch.equal(packed[: len(weights)], weights)
