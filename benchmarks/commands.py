@@ -65,12 +65,10 @@ def release() -> Iterator[Row]:
                 runs[1:] for runs in take_turns(*contenders, rounds=rounds + 1)
             ]  # The first round fills the caches.
 
+        now, before = both(rounds=5)
         yield compare(
-            "Seconds outside training, the default command: against the first release",
-            *both(rounds=5),
-            "outside",
-            ".1f",
-        )  # type: ignore[call-arg]
+            "Seconds outside training, the default command: against the first release", now, before, "outside", ".1f"
+        )
         now, before = both(
             "-m", f"env={','.join(TASKS)}", "engine=fused", "total_steps=200000", "eval.points=1", rounds=3
         )

@@ -35,7 +35,7 @@ def physics() -> Iterator[Row]:
         with_gradient = partial(
             step.backward, inputs, torch.ones(step.program.sizes[3], ENVS)
         )  # It steps forwards first.
-        contenders = {
+        contenders: dict[str, Callable[[], Any]] = {
             "ours": with_gradient,
             "MuJoCo's forward step": in_mujoco(task, inputs),
             "MJX with its gradient": in_mjx(task, inputs),

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -34,8 +33,9 @@ def compare(name: str, ours: list[Run], other: list[Run], key: str = "rate", sty
     return name, *medians, f"{median(ratios):.2f}", f"{min(ratios):.2f}-{max(ratios):.2f}"
 
 
-def ours(steps: int, seed: int, config_dir: Path | None = None, **settings: Any) -> Run:
+def ours(steps: int, seed: int, /, **settings: Any) -> Run:
     with tempfile.TemporaryDirectory() as folder:
+        config_dir = settings.pop("config_dir", None)
         settings = {**SHORT_EVALUATION, "threads": 1, "device": "cpu", **settings}
         result = apg_bench.train(settings, total_steps=steps, seed=seed, directory=folder, config_dir=config_dir).result
     rate = result["env_steps"] / result["train_seconds"]

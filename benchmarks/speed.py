@@ -69,7 +69,7 @@ def sb3() -> Iterator[Row]:
 
     runs = take_turns(partial(ours, 200_000, algo="ppo"), peer, rounds=3)
     yield compare("PPO, 4 envs: against Stable-Baselines3", runs[0], runs[1])
-    pendulum = {"env.id": "Pendulum-v1", "eval.episodes": 1}
+    pendulum: dict[str, Any] = {"env.id": "Pendulum-v1", "eval.episodes": 1}
     runs = take_turns(
         partial(ours, 16_384, env="gym", algo="ppo", **pendulum), partial(sb3_peer.pendulum, 4096), rounds=3
     )

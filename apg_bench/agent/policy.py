@@ -83,9 +83,9 @@ class Policy(nn.Module):
         """
         outputs = self.actor(inputs)
         if self.discrete:
-            log_probs = [part.log_softmax(-1) for part in outputs.split(self.choices, -1)]
-            chosen = [part.gather(-1, actions[..., index, None]) for index, part in enumerate(log_probs)]
-            joined = torch.cat(log_probs, -1)
+            each = [part.log_softmax(-1) for part in outputs.split(self.choices, -1)]
+            chosen = [part.gather(-1, actions[..., index, None]) for index, part in enumerate(each)]
+            joined = torch.cat(each, -1)
             return torch.cat(chosen, -1).sum(-1), -(joined.exp() * joined).sum(-1).mean()
         means, log_std = self.gaussian(outputs)
         log_probs = self.log_prob_of_noise((actions - means) * (-log_std).exp(), log_std)

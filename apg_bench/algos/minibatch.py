@@ -14,7 +14,7 @@ def descend(
 ) -> Metrics:
     """See `Updates.descend`."""
     return context.updates.descend(
-        order, context.critic(state), value, actor and (state.policy, context.actor(state), actor)
+        order, context.critic(state), value, (state.policy, context.actor(state), actor) if actor else None
     )
 
 
@@ -22,4 +22,6 @@ def descend_with_autograd(
     state: TrainState, context: Context, order: Tensor, value: ValueBatch, actor: ActorBatch | None
 ) -> Metrics:
     updates = Updates(context.config.max_grad_norm)
-    return updates.descend(order, context.critic(state), value, actor and (state.policy, context.actor(state), actor))
+    return updates.descend(
+        order, context.critic(state), value, (state.policy, context.actor(state), actor) if actor else None
+    )

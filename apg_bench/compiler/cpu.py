@@ -21,7 +21,7 @@ class CpuProgram:
     @functools.cached_property
     def forward_only(self) -> Any:
         """What kernels call, as a `Program` struct."""
-        return self._struct(*self._load("forward"), None)
+        return self._struct(self._load("forward")[0], None)
 
     @functools.cached_property
     def both_ways(self) -> Any:

@@ -13,7 +13,7 @@ from apg_bench.errors import UserError
 
 Node = dict[str, Any]
 LABELS = ("name", "_target_")
-# Classes that were handed to `train()` and that no file can supply, by their targets.
+# Classes that were handed to `train()`, by their targets.
 LIVE_CLASSES: dict[str, type] = {}
 
 
@@ -98,7 +98,7 @@ def _target(node: Mapping[str, Any], key: str) -> str:
 def find(target: str, key: str) -> Any:
     """What a `_target_` names."""
     module, _, name = target.rpartition(".")
-    if module == "__main__" and target in LIVE_CLASSES:
+    if target in LIVE_CLASSES:
         return LIVE_CLASSES[target]
     if module == "__main__" and not hasattr(sys.modules[module], name):
         raise UserError(

@@ -15,6 +15,7 @@ from typing import Any
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
@@ -206,8 +207,10 @@ class Composer:
         if override.is_hydra_override() or key.lstrip("+").startswith("search."):
             raise UserError(f"{override.input_line}: {key.lstrip('+')} takes one value; a list goes in [brackets]")
         override.config_loader = self._fresh_loader()  # For glob().
-        with syntax.explained():
+        try:
             values = dict.fromkeys(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
+        except (HydraException, ValueError) as error:
+            raise UserError(f"{override.input_line}: {error}") from None
         if not values:
             raise UserError(f"{override.input_line}: this gives {key} no value")
         return [f"{key}={value}" for value in values]
@@ -269,7 +272,8 @@ def _usual_hydra_node() -> Values:
 
 def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Config:
     """A stored config with overrides. Only `launcher=` and `logger=` are read from today's `conf/`."""
-    values, plain = upgraded(stored) | {"allow_code_change": False}, []  # That leave lasts for one command.
+    values: Values = upgraded(stored) | {"allow_code_change": False}  # That leave lasts for one command.
+    plain = []
     for override in map(syntax.parse, arguments):
         key = override.key_or_group
         if override.is_sweep_override():

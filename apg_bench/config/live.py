@@ -9,16 +9,19 @@ from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
-from hydra.core.config_store import ConfigStore
-
 from apg_bench.config.components import LIVE_CLASSES
 from apg_bench.config.fields import Settings, plain
 from apg_bench.config.schema import COMPONENTS
+from apg_bench.config.user_modules import NEVER_RELOADED
 from apg_bench.errors import UserError
 
 
 def with_names(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Each class or object becomes an option of its config group."""
+    from hydra.core.config_store import ConfigStore  # Commands that only read runs do without Hydra.
+
+    for target in [target for target in LIVE_CLASSES if not target.startswith("__main__.")]:
+        del LIVE_CLASSES[target]  # From now on its name means whatever its file holds.
     named, folders = dict(settings), list[str]()
     for key, value in settings.items():
         if key == "network._target_" and isinstance(value, type):
@@ -51,10 +54,11 @@ def _target_of(kind: type, folders: list[str]) -> str:
     file = getattr(module, "__file__", None)
     is_importable = kind.__module__ != "__main__" and file and getattr(module, kind.__name__, None) is kind
     target = f"{kind.__module__ if is_importable else '__main__'}.{kind.__name__}"
-    if not is_importable:
+    if not target.startswith("apg_bench."):
         LIVE_CLASSES[target] = kind
-    elif file and not target.startswith("apg_bench."):
+    if is_importable and file and not target.startswith("apg_bench.") and "site-packages" not in Path(file).parts:
         folders.append(str(Path(file).parents[kind.__module__.count(".") + (Path(file).stem == "__init__")]))
+        NEVER_RELOADED.add(kind.__module__.partition(".")[0])
     return target
 
 
@@ -65,8 +69,10 @@ def digest_of(kind: type) -> str:
 
 def _parts(item: Any, module: str, seen: set[int]) -> Iterator[Any]:
     item = getattr(item, "__func__", None) or getattr(item, "fget", None) or getattr(item, "func", item)
-    if isinstance(item, int | float | str | bytes | None) or (hasattr(item, "tolist") and not isinstance(item, type)):
-        yield item.tolist() if hasattr(item, "tolist") else item
+    if hasattr(item, "tolist") and not isinstance(item, type):
+        yield item.tolist()
+    elif isinstance(item, int | float | str | bytes | None):
+        yield item
     elif isinstance(item, tuple | list):
         for inner in item:
             yield from _parts(inner, module, seen)
@@ -76,10 +82,11 @@ def _parts(item: Any, module: str, seen: set[int]) -> Iterator[Any]:
             own = [
                 value
                 for name, value in vars(item).items()
-                if not name.startswith(("__", "_abc")) or name in ("__init__", "__post_init__")
+                if not name.startswith(("__", "_abc"))
+                or name == ("__post_init__" if dataclasses.is_dataclass(item) else "__init__")
             ]
             yield from _parts([*item.__bases__, *own], module, seen)
-        elif not item.__code__.co_filename.startswith("<string>"):  # A dataclass's generated methods.
+        else:
             names: list[str] = []
             yield from _instructions(item.__code__, item.__doc__, names)
             cells = [cell.cell_contents for cell in item.__closure__ or ()]

@@ -33,7 +33,7 @@ class Interval:
     @classmethod
     def of(cls, override: Override) -> "Interval":
         sweep = override.value()
-        assert isinstance(sweep, IntervalSweep)
+        assert isinstance(sweep, IntervalSweep) and sweep.start is not None and sweep.end is not None
         interval = cls(sweep.start, sweep.end, "log" in sweep.tags, isinstance(sweep.start, int))
         if not interval.low < interval.high or (interval.log and interval.low <= 0):
             raise UserError(f"{override.input_line}: an interval must rise, and on a log scale begin above 0")

@@ -8,6 +8,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
+NEVER_RELOADED = {"apg_bench"}  # With the packages whose classes the caller holds.
 _added: list[str] = []  # What this module put on `sys.path`.
 _folders: list[str] = []
 _loaded: dict[str, tuple[Path, bytes]] = {}  # The modules imported from there, with their source at the time.
@@ -58,7 +59,7 @@ def _note_loaded() -> None:
     entries = {
         entry.removesuffix(".py") for folder in _folders if os.path.isdir(folder) for entry in os.listdir(folder)
     }
-    for name in [name for name in sys.modules if name.partition(".")[0] in entries - {"apg_bench"}]:
+    for name in [name for name in sys.modules if name.partition(".")[0] in entries - NEVER_RELOADED]:
         file = Path(getattr(sys.modules[name], "__file__", None) or "none")
         place = file.parent if file.stem == "__init__" else file.with_suffix("")
         if name not in _loaded and any(place == Path(folder, *name.split(".")) for folder in _folders):

@@ -100,8 +100,10 @@ class TorchEngine(Engine):
                 age, used = age * ~done, used + done
         envs.state, envs.age, envs.used = state.detach(), age, used
 
-        seen, actions, *outcomes, states = (torch.stack(column) for column in zip(*rows, strict=True))
-        trajectory = Trajectory(seen.detach(), actions.detach(), *outcomes, states.detach())  # type: ignore[call-arg]
+        seen, actions, rewards, next_obs, success, terminated, done, states = map(torch.stack, zip(*rows, strict=True))
+        trajectory = Trajectory(
+            seen.detach(), actions.detach(), rewards, next_obs, success, terminated, done, states.detach()
+        )
         if steps[0].failure is not None:
             trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]
         for name in steps[0].metrics:

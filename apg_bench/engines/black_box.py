@@ -64,10 +64,16 @@ class GymEngine(Engine):
                 next_obs[place], rewards[place], terminated[place], done[place], _ = self._step(env, action)
                 obs[time + 1, index] = env.reset()[0] if done[place] else next_obs[place]
         envs.state = self._tensor(obs[-1])
-        seen, *outcomes = (
-            torch.from_numpy(each).to(self.device) for each in (obs[:-1], rewards, next_obs, success, terminated, done)
-        )
-        return Trajectory(seen, torch.stack(drawn), *outcomes)  # type: ignore[arg-type]
+        arrays = {
+            "obs": obs[:-1],
+            "rewards": rewards,
+            "next_obs": next_obs,
+            "success": success,
+            "terminated": terminated,
+            "done": done,
+        }
+        fields: dict[str, Any] = {name: torch.from_numpy(values).to(self.device) for name, values in arrays.items()}
+        return Trajectory(actions=torch.stack(drawn), **fields)
 
     @torch.no_grad()
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
@@ -91,13 +97,13 @@ class GymEngine(Engine):
         success = torch.tensor([successes.get(index, False) for index in range(count)]) if successes else None
         return Episodes(torch.tensor(returns), torch.tensor(returns), torch.tensor(lengths), success)
 
-    def _step(self, env: gymnasium.Env, action: Any) -> tuple[Any, float, bool, bool, Mapping[str, Any]]:
+    def _step(self, env: Any, action: Any) -> tuple[Any, float, bool, bool, Mapping[str, Any]]:
         """-> observation, reward, terminated, done, info"""
         obs, reward, terminated, truncated, info = env.step(action)
-        if not isinstance(reward, float) and np.size(reward) != 1:  # type: ignore[arg-type]
+        if not isinstance(reward, float) and np.size(reward) != 1:
             raise UserError(
                 f"env.id={self.task.id}: a reward must be one number, and this one has the shape {np.shape(reward)}"
-            )  # type: ignore[arg-type]
+            )
         info = info if isinstance(info, Mapping) else {}
         if CUT in info:
             cut = f"{self.task.id} has no time limit, so episodes were cut at env.max_steps={self.task.max_steps}"

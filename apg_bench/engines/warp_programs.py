@@ -35,9 +35,8 @@ class WarpProgram(CpuProgram):
             arguments=arguments,
             size=ctypes.sizeof(arguments),
         )
-        self.forward_only = self.both_ways = self._struct(
-            *map(library.address, ("warp_forward", "warp_backward")), call
-        )
+        passes = library.address("warp_forward"), library.address("warp_backward")
+        self.forward_only = self.both_ways = self._struct(*passes, call)
 
 
 def warp_programs(task: Task, step: Function, observe: Function) -> tuple[WarpProgram, WarpProgram]:

@@ -54,7 +54,7 @@ class Workspace:
 def _layout(architecture: Architecture) -> tuple[Any, dict[str, Any], int]:
     widths = [architecture.inputs, *architecture.widths, architecture.outputs]
     packed, row = Space(), Space()
-    layers, previous = [], row.take(widths[0])
+    layers, previous = list[dict[str, int]](), row.take(widths[0])
     for (before, after), (matrix, vectors) in zip(itertools.pairwise(widths), architecture.layers, strict=True):
         is_hidden = len(layers) < len(architecture.widths)
         layer = {"from": before, "to": after, "padded_from": padded(before), "padded_to": padded(after)}

@@ -98,7 +98,7 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
     names = {key: str(setting[key]) for key in ("env.name", "algo.name", "preset")}
     final: dict[str, Any] = {key: _number(result["eval"][key]) for key in scores}
     if pd.isna(final["return"]):
-        raise UserError("its final return is not finite")
+        raise UserError(" ".join(["its final return is not finite.", *result.get("warnings", [])]))
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
     final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
     rows = directory.metrics("eval") if with_curve else []
@@ -139,7 +139,7 @@ def _code_warnings(groups: list[Group]) -> list[tuple[str, str]]:
     alike = defaultdict(list)
     for group in groups:
         alike[canonical({key: value for key, value in group.setting.items() if not is_code_key(key)})].append(group)
-    warnings = {}
+    warnings: dict[Any, Any] = {}
     for first, *others in alike.values():
         for other in others:
             files = ", ".join(

@@ -15,7 +15,7 @@ from apg_bench.robots.model import WORLD, Array, Model
 
 PLANE, _, SPHERE, CAPSULE, _, CYLINDER, BOX = range(7)
 ROUND = (SPHERE, CAPSULE)
-MAX_GEOMS, MAX_PLANE_PAIRS, MAX_ROUND_PAIRS = 400, 64, 600
+MAX_GEOMS, MAX_PLANE_PAIRS, MAX_ROUND_PAIRS = 400, 64, 1000
 
 
 @dataclass

@@ -43,6 +43,10 @@ class Robot:
             self._plane_pairs, self._round_pairs, left_out = contact_pairs(self.model)
         except UserError as error:
             raise UserError(f"{name} {error}") from None
+        if self._round_pairs and not round_contacts:
+            left_out.append(
+                f"has {len(self._round_pairs)} pairs of spheres and capsules, which round_contacts=0 lets pass through each other"
+            )
         self.approximations = [f"{name} {note}." for note in (*(notes or ()), *left_out)]
 
     @classmethod

@@ -91,13 +91,14 @@ def actuator_forces(model: Model, qpos: Tensor, qvel: Tensor, ctrl: Tensor) -> t
     wanted = wanted + constant(by_length * gears) * qpos[:, mj.jnt_qposadr[joints].tolist()]
     wanted = wanted + constant(by_speed * gears) * qvel[:, mj.jnt_dofadr[joints].tolist()]
     force = _limited(wanted, mj.actuator_forcelimited, mj.actuator_forcerange)
-    is_free = constant(~mj.actuator_forcelimited.astype(bool)).bool() | (force == wanted)
 
     moments = np.eye(mj.nv)[mj.jnt_dofadr[joints]] * gears[:, None]
-    limits = mj.jnt_actfrclimited[mj.dof_jntid], mj.jnt_actfrcrange[mj.dof_jntid]
-    return _limited(force @ constant(moments), *limits), is_free.to(qvel.dtype) @ constant(
-        -by_speed[:, None] * moments**2
-    )
+    summed = force @ constant(moments)
+    total = _limited(summed, mj.jnt_actfrclimited[mj.dof_jntid], mj.jnt_actfrcrange[mj.dof_jntid])
+    # At a limit, of the actuator or of its joint, the force no longer depends on the speed.
+    is_free = constant(~mj.actuator_forcelimited.astype(bool)).bool() | (force == wanted)
+    opposing = is_free.to(qvel.dtype) @ constant(-by_speed[:, None] * moments**2)
+    return total, opposing * (total == summed)
 
 
 def _limited(values: Tensor, is_limited: np.ndarray, ranges: np.ndarray) -> Tensor:

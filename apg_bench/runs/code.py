@@ -70,6 +70,10 @@ def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, folder / name)
     for name, kind in _live_classes(config.to_dict()).items():
+        if sys.modules.get(kind.__module__) and getattr(sys.modules[kind.__module__], "__file__", None) in map(
+            str, files.values()
+        ):
+            continue
         with suppress(OSError, TypeError):  # An interactive session keeps no source.
             source = inspect.getsource(
                 sys.modules[kind.__module__] if hasattr(sys.modules[kind.__module__], "__file__") else kind

@@ -188,7 +188,7 @@ class TrainingLoop:
         if self.saved_update == self.counters.updates:
             return
         self.saved_seconds, self.saved_update = self.clock.seconds(), self.counters.updates
-        contents = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
+        contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
         contents |= {"warnings": self.warnings, "random_state": torch.get_rng_state()}
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 

@@ -1,7 +1,5 @@
 """What is checked of a user's task before the first update. None of it touches the run's random numbers."""
 
-
-
 from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine

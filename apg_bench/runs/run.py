@@ -88,6 +88,13 @@ def record_failure(directory: RunDirectory, error: BaseException) -> None:
         before = directory.result()
     with suppress(OSError), (directory.path / "error.log").open("a", encoding="utf-8") as file:
         traceback.print_exception(error, file=file)
-    empty = {"engine": None, "env_steps": 0, "grad_steps": 0, "train_seconds": 0.0, "eval": None, "warnings": []}
+    empty: dict[str, Any] = {
+        "engine": None,
+        "env_steps": 0,
+        "grad_steps": 0,
+        "train_seconds": 0.0,
+        "eval": None,
+        "warnings": [],
+    }
     with suppress(UserError):
         directory.write("result.json", {**empty, **before, "status": "failed", "error": message})

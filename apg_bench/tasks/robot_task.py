@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.config.fields import Count
+from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
 from apg_bench.robots.reference import simulate_in_mujoco
 from apg_bench.robots.robot import Motion, Robot
@@ -25,6 +25,7 @@ class RobotTask(Task):
     frame_skip: Count  # The file's time steps in one step of the task.
     integrator: Literal["euler", "rk4", "implicitfast"] | None = None  # None is the file's.
     passes: Count = 2
+    round_contacts: Natural = 3
     simulator: Literal["twin", "mujoco"] = "twin"
 
     adds_servos, staggers_episodes = False, True
@@ -36,7 +37,13 @@ class RobotTask(Task):
     @functools.cached_property
     def robot(self) -> Robot:
         integrator = self.integrator if self.simulator == "twin" else None
-        robot = Robot.from_file(self.path, integrator=integrator, add_servos=self.adds_servos, passes=self.passes)
+        robot = Robot.from_file(
+            self.path,
+            integrator=integrator,
+            add_servos=self.adds_servos,
+            passes=self.passes,
+            round_contacts=self.round_contacts,
+        )
         if not robot.nu:
             raise UserError(f"{self.path} has no actuators")
         return robot

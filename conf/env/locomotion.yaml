@@ -8,14 +8,15 @@ env:
   frame_skip: 10
   integrator: null
   passes: 2
+  round_contacts: 0  # Self-contacts that act at once. Real robots' files have hundreds of pairs, which are slow to search.
   simulator: twin
-  servo_reach: 0.6
+  servo_reach: 0.5
   forward_speeds: [0.0, 1.5]
   sideways_speeds: [-0.3, 0.3]
   turning_speeds: [-0.5, 0.5]
   speed_width: 0.5
   turning_weight: 0.5
-  tilt_cost: 2.0
+  tilt_cost: 5.0
   height_cost: 2.0
   wobble_cost: 0.01
   action_cost: 0.05

@@ -10,6 +10,7 @@ env:
   frame_skip: 10
   integrator: null
   passes: 2
+  round_contacts: 0  # Self-contacts that act at once. Real robots' files have hundreds of pairs, which are slow to search.
   simulator: twin
   servo_reach: 0.3
   start_spread: 0.2

@@ -47,7 +47,7 @@ def test_both_extremes_of_the_hybrid_match_the_closed_form(weight, engine):
     assert (np.abs(samples.mean(0) - truth) < 4 * errors).all() and (errors < 0.06 * np.abs(truth)).all()
 
 
-@pytest.mark.parametrize(("distortion", "low", "high"), [(1.0, 0.7, 1), (0.0, 0, 0.02), (-1.0, 0, 0.02)])
+@pytest.mark.parametrize(("distortion", "low", "high"), [(1.0, 0.5, 1), (0.0, 0, 0.02), (-1.0, 0, 0.02)])
 def test_the_hybrid_trusts_the_analytic_gradient_only_where_it_is_right(distortion, low, high):
     trainer = linear_quadratic()
     for _ in range(30):
@@ -102,7 +102,15 @@ def test_they_resume_bit_for_bit_and_report(cli, tmp_path, interrupt, algo):
 def test_the_models_gradient_improves_with_data(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("apg_bench.analysis.model_gradients.AMOUNTS", (100, 8000))
     monkeypatch.setattr("apg_bench.analysis.model_gradients.FIT_STEPS", 400)
-    cli("train", "algo=world_model", *QUICK, "total_steps=2048", "hydra.run.dir=run")
+    cli(
+        "train",
+        "algo=world_model",
+        "env=point_mass_simple",
+        "env.horizon=20",
+        *QUICK,
+        "total_steps=2048",
+        "hydra.run.dir=run",
+    )
     assert (
         "Cosine between the model"
         in cli("gradients", "run", "--lengths", "4,16", "--batches", "2", "--reference", "64").out

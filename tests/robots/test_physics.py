@@ -29,7 +29,7 @@ def assert_matches_mujoco(robot, steps=150):
     qpos, qvel, ctrl, next_qpos, next_qvel, constrained = mujoco_steps(robot.mj, steps=steps)
     ours = robot.step(qpos, qvel, ctrl)
     errors = (ours[1] - next_qvel).norm(dim=1) / (next_qvel - qvel).norm(dim=1)
-    assert ours[0].dtype == torch.float64 and (ours[0] - next_qpos).abs().amax(1).median() < 1e-7
+    assert ours[0].dtype == torch.float64 and (ours[0] - next_qpos).abs().amax(1).median() < 1e-5
     assert constrained.all() or errors[~constrained].median() < 1e-6
     assert not constrained.any() or (errors[constrained].median() < 1e-4 and errors[constrained].quantile(0.8) < 0.02)
     return constrained

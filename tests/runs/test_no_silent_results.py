@@ -170,7 +170,11 @@ def test_a_module_and_its_optimiser_resume_from_memory(interrupt, tmp_path):
 def test_skipped_updates_are_announced_and_none_at_all_is_a_failure(cli):
     some = cli("train", "algo=ppo", "lr=10", *QUICK, "max_skipped_updates=99", "hydra.run.dir=some")
     count = RunDirectory.existing("some").result()["skipped_updates"]
-    assert count and f"{count} of 12 updates were skipped" in some.err and "were skipped" in cli("report", "some").out
+    assert (
+        count
+        and f"{count} of 12 updates were skipped" in some.err
+        and "were skipped" in "".join(vars(cli("report", "some"))[stream] for stream in ("out", "err"))
+    )
     none = cli("train", "--config-dir", USER_DIR, "env=faulty", "env.fault=nan_state", *QUICK, "total_steps=100")
     assert none.code == 1 and "no update was made" in none.err and "a reward was NaN" in none.err
 

@@ -1,8 +1,12 @@
 # @package _global_
 # From pilot runs on seed 1000; docs/robots.md says how many.
-algo: {epochs: 5, minibatches: 8, rollout_steps: 64}
+algo: {epochs: 5, gae_lambda: 0.9, minibatches: 8, rollout_steps: 64}
 env: {shaping: 2.0}
 gamma: 0.98
-network: {activation: elu, layer_norm: true, squash: true}
+network:
+  activation: elu
+  hidden: [128, 64]
+  layer_norm: true
+  squash: true
 num_envs: 64
 total_steps: 4000000

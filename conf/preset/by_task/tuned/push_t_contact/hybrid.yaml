@@ -1,8 +1,9 @@
 # @package _global_
-# From pilot runs on seed 1000, with PPO's batches.
-algo: {rollout_steps: 64, epochs: 4, minibatches: 16, trust: 0.1}
+# The best of the 4 trials of +sweep=search_contact.
+adjoint_clip: 4.0
+algo: {epochs: 4, minibatches: 16, rollout_steps: 64, trust: 0.1}
 env: {terminate_on_success: false}
-gamma: 0.98
-lr: 0.001
-network: {init_log_std: -0.5}
+gamma: 0.9815
+lr: 0.001556
+network: {activation: elu, init_log_std: -0.5, layer_norm: true}
 num_envs: 64

@@ -1,8 +1,10 @@
 # @package _global_
-# SHAC's batches, with the clipping that the robots need.
-adjoint_clip: 2.0
-algo: {window: 16, epochs: 2, initial_temperature: 0.1}
+# The best of the 4 trials of +sweep=search_contact.
+adjoint_clip: 4.0
+algo: {epochs: 2, initial_temperature: 0.1, window: 16}
 critic_lr: 0.002
 env: {terminate_on_success: false}
-gamma: 0.98
+gamma: 0.9815
+lr: 0.001556
+network: {activation: elu, layer_norm: true}
 num_envs: 32

@@ -1,12 +1,10 @@
 # @package _global_
-# The best of 4 trials; written by benchmarks/select_tuned.py.
-algo:
-  window: 16
-bootstrap:
-  epochs: 4
-env:
-  terminate_on_success: false
-gamma: 0.98
-network:
-  init_log_std: -0.5
+# The best of the 4 trials of +sweep=search_contact.
+adjoint_clip: 4.0
+algo: {window: 16}
+bootstrap: {epochs: 4}
+env: {terminate_on_success: false}
+gamma: 0.975
+lr: 0.001449
+network: {activation: elu, init_log_std: -0.5, layer_norm: true}
 num_envs: 32

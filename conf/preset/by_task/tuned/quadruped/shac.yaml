@@ -1,10 +1,10 @@
 # @package _global_
 # From pilot runs of the packaged quadruped on seed 1000.
-adjoint_clip: 2.0
+adjoint_clip: 4.0
 algo: {window: 16}
 bootstrap: {epochs: 4}
 critic_lr: 0.002
-gamma: 0.98
+gamma: 0.99
 lr: 0.001
 network: {activation: elu, init_log_std: -1.2, layer_norm: true, squash: true}
 num_envs: 32
