@@ -89,7 +89,7 @@ def load_results(*directories: Run | str | Path, curves: bool = False) -> pd.Dat
 
 
 def make_task(name: str | type[Task] | Task, *, config_dir: str | Path | None = None, **constants: Any) -> Task:
-    """A task by its name, built in or in `config_dir`, or from its class or an object. `constants` change its fields."""
+    """A task by its name, built in or in `config_dir`, or from its class or an object. Keywords change its fields."""
     from apg_bench.tasks import making
 
     return making.make_task(name, config_dir, **constants)

@@ -18,7 +18,8 @@ FRAMES, FRAMES_PER_SECOND, PIXELS = 160, 20, 200
 def main() -> None:
     panels = []
     for run in map(StoredRun, sys.argv[2:]):
-        frames = episode_frames(run.engine, run.policy, FRAMES, run.config.eval.seed, PIXELS)
+        episodes = FRAMES if run.task.defines_success else 4  # A success may end an episode after a few frames.
+        frames = episode_frames(run.engine, run.policy, episodes, run.config.eval.seed, PIXELS)
         # Tasks with long steps show each frame twice.
         repeats = max(1, round(FRAMES_PER_SECOND / run.task.frames_per_second))
         panels.append(itertools.islice((frame for frame in frames for _ in range(repeats)), FRAMES))

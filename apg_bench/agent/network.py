@@ -22,6 +22,10 @@ class Architecture:
     hidden: tuple[int, ...] | None = None  # None is two layers of `width`.
     activation: str = "tanh"
 
+    def __post_init__(self) -> None:
+        if self.hidden == (self.width, self.width):  # One spelling, so that equal networks compare equal.
+            object.__setattr__(self, "hidden", None)
+
     @property
     def widths(self) -> tuple[int, ...]:
         return (self.width, self.width) if self.hidden is None else self.hidden

@@ -23,7 +23,7 @@ class Bootstrap(Settings, ABC):
         """A scalar whose gradient reaches the actor, and never the critic's weights."""
 
     def objective(self, state: TrainState, gamma: float, shape: tuple[int, ...]) -> Objective | None:
-        """The same loss for a rollout of `shape` [time, env], if it has the form that engines differentiate quickest."""
+        """The same loss for a rollout of `shape` [time, env], if it has this form, which is the quickest."""
         return None
 
     def reward_weights(self, seg: int, context: Context) -> Tensor | None:

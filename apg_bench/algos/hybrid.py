@@ -1,7 +1,7 @@
 """PPO's epochs, on a mix of the score-function gradient and the analytic one.
 
-One backward pass through the simulator gives the slope of the lambda-return in every action. The epochs then reuse those
-slopes as PPO reuses its advantages. Both estimate the same gradient, so they can be mixed by their errors.
+One backward pass through the simulator gives the slope of the lambda-return in every action. The epochs then reuse
+those slopes as PPO reuses its advantages. Both estimate the same gradient, so they can be mixed by their errors.
 """
 
 import math

@@ -85,7 +85,7 @@ class PPO(Algorithm):
 
 
 def explained_variance(batch: ValueBatch) -> float:
-    """The share of the returns' variance that the critic predicted: 1 is all of it, and 0 is no better than their mean."""
+    """The share of the returns' variance that the critic predicted. 0 is no better than their mean."""
     unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1).tolist()
     return 1 - unexplained / variance if variance else math.nan
 

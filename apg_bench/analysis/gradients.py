@@ -1,8 +1,8 @@
 """The analytic and the score-function estimate of one policy gradient, and how good each is.
 
 The objective is the noisy policy's expected discounted return over whole episodes. Success does not end
-them, as a failure does: that would add a jump which only the score function sees. Cut into segments, both estimators credit
-an action with the rewards up to its segment's end, so they have the same expectation.
+them, as a failure does: that would add a jump which only the score function sees. Cut into segments, both
+estimators credit an action with the rewards up to its segment's end, so they have the same expectation.
 """
 
 from dataclasses import dataclass

@@ -26,7 +26,7 @@ class ModelStudy:
         self.generator = generator_for("analysis", seed, device=engine.device)
 
     def table(self, horizons: list[int], own_weights: dict[str, Tensor] | None, own_steps: int) -> pd.DataFrame:
-        """Fresh models learn from so many steps of this policy. The run's own model learned from those of its training."""
+        """Fresh models learn from so many steps of this policy. The run's own learned during its training."""
         longest = self.engine.task.horizon
         data = self._episodes(-(-max(AMOUNTS) // longest), longest)
         rows = model_rows(data, self.policy).unflatten(0, (longest, -1)).transpose(0, 1).flatten(0, 1)  # By episode.

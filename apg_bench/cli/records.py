@@ -62,7 +62,5 @@ def report(options: Namespace) -> None:
     folder = options.output or options.directories[0] / "report"
     write_report(results, tables, folder)
     if [path for record in searches for path in write_presets(record, folder)]:
-        print(
-            f"The best is a preset: add --config-dir {folder} preset=best, or copy {folder / 'preset'} to your own folder."
-        )
+        print(f"The best is a preset: add --config-dir {folder} preset=best, or copy its preset/ to your folder.")
     print(f"Open {folder / 'report.html'}; Markdown, LaTeX, CSV, PNG and PDF are beside it.")

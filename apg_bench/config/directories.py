@@ -53,7 +53,8 @@ class Templates:
                 )
             if (owner := owners.setdefault(str(path).lower(), name)) != name:  # File systems may ignore case.
                 raise UserError(
-                    f"{key}: the jobs {owner} and {name} would share {path}; put every swept key in it, or ${{hydra.job.num}}"
+                    f"{key}: the jobs {owner} and {name} would share {path}; "
+                    "put every swept key in it, or ${hydra.job.num}"
                 )
         if inner := next(
             (path for path in paths if any(str(parent).lower() in owners for parent in path.parents)), None

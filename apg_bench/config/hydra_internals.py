@@ -1,4 +1,4 @@
-"""Every private name of Hydra that this package uses. pyproject.toml allows only the version that they were tested on."""
+"""Every private name of Hydra that this package uses. pyproject.toml pins the version that they were tested on."""
 
 from collections.abc import Sequence
 

@@ -63,7 +63,7 @@ def _target_of(kind: type, folders: list[str]) -> str:
 
 
 def digest_of(kind: type) -> str:
-    """Of a script's class, and the functions, classes and numbers of that script which it uses. A notebook has no file."""
+    """Of a script's class, and the functions, classes and numbers of that script which it uses."""
     return hashlib.sha256(repr(list(_parts(kind, kind.__module__, set()))).encode()).hexdigest()[:16]
 
 

@@ -44,7 +44,8 @@ def check_runnable(config: Config) -> None:
     task.verify()
     if config.algo_settings.needs_continuous_actions and getattr(task, "discrete", False):
         raise UserError(
-            f"algo={config.algo['name']} needs continuous actions, and env.id={config.env['id']} has discrete ones; use algo=ppo"
+            f"algo={config.algo['name']} needs continuous actions, "
+            f"and env.id={config.env['id']} has discrete ones; use algo=ppo"
         )
     if config.network._target_:
         components.find(config.network._target_, "network")

@@ -246,7 +246,8 @@ class Config(Settings):
         if algo.differentiates and not task.differentiable:
             raise UserError(
                 f"algo={self.algo['name']} backpropagates through the simulator, and env={env} is a "
-                "black box: use algo=ppo or algo=world_model, or write it as a differentiable task (docs/custom-tasks.md)"
+                "black box: use algo=ppo or algo=world_model, or write it as a differentiable task "
+                "(docs/custom-tasks.md)"
             )
         if self.dtype == "float64" and not task.supports_float64:
             raise UserError(f"dtype=float64: env={env} runs in float32 only")

@@ -11,6 +11,7 @@ from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.engines.objective import Objective
 from apg_bench.kernels.moments import update_moments
+from apg_bench.tasks.base import expect_shape
 
 MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
@@ -135,13 +136,7 @@ class Engine(ABC):
 
         An env that fails begins again from its start.
         """
-        zeros = torch.zeros(len(starts), dtype=torch.int32, device=self.device)
-        starts = starts.to(self.device, self.dtype).contiguous()
-        if noise is None:
-            noise = starts.new_zeros(()).expand(
-                self.task.horizon, len(starts), self.task.action_dim + self.task.noise_dim
-            )
-        return self.rollout(policy, Envs(starts, zeros, starts[None], zeros), noise, terminate=False, **how)
+        return self.rollout(policy, *self._episode_inputs(starts, noise), terminate=False, **how)
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
         """Greedy episodes that end at the first success or failure. One rollout gives the held return too."""
@@ -165,8 +160,17 @@ class Engine(ABC):
         """Whole episodes, of which only the rewards, flags and metrics are read."""
         return self.whole_episodes(policy, starts, noise)
 
+    def _episode_inputs(self, starts: Tensor, noise: Tensor | None) -> tuple[Envs, Tensor]:
+        task, zeros = self.task, torch.zeros(len(starts), dtype=torch.int32, device=self.device)
+        starts = starts.to(self.device, self.dtype).contiguous()
+        if noise is None:
+            noise = starts.new_zeros(()).expand(task.horizon, len(starts), task.action_dim + task.noise_dim)
+        return Envs(starts, zeros, starts[None], zeros), noise
+
     def _draw_starts(self, count: int, generator: torch.Generator) -> Tensor:
-        return self.task.reset(count, generator).to(self.device, self.dtype).contiguous()
+        starts = self.task.reset(count, generator)
+        expect_shape(self.task, "reset()'s state", starts, (count, self.task.state_dim))
+        return starts.to(self.device, self.dtype).contiguous()
 
 
 def until_first(flags: Tensor) -> Tensor:

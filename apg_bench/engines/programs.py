@@ -68,7 +68,7 @@ class Stepping:
         self.visited: list[Tensor] = []
 
     def samples(self, step: Callable[..., Sequence[Tensor]] | None) -> list[Tensor]:
-        """Start states; or, given a step, states that random actions reach, each env's after another number of steps."""
+        """Start states; or, given a step, states that random actions reach, each env's at another time."""
         task, generator = self.task, torch.Generator().manual_seed(0)
         state = task.reset(SAMPLE_ENVS, generator).to("cpu", torch.float32)
         expect_shape(task, "reset()'s state", state, (SAMPLE_ENVS, task.state_dim))

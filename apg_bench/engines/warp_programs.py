@@ -77,16 +77,10 @@ def _vector_access(size: int) -> tuple[Any, Any]:
 
 @functools.cache
 def _kernels(task: StepFunctions) -> tuple[wp.Kernel, wp.Kernel, wp.Kernel]:
-    S, O, A, Constants, step, observe = (
-        task.state_dim,
-        task.obs_dim,
-        task.action_dim,
-        task.constants,
-        task.step,
-        task.observe,
-    )
-    State, Obs, Action = vector(S), vector(O), vector(A)
-    (read_state, write_state), (read_obs, write_obs), (read_action, _) = map(_vector_access, (S, O, A))
+    states, seen, actions = task.state_dim, task.obs_dim, task.action_dim
+    Constants, step, observe = task.constants, task.step, task.observe
+    State, Obs, Action = vector(states), vector(seen), vector(actions)
+    (read_state, write_state), (read_obs, write_obs), (read_action, _) = map(_vector_access, (states, seen, actions))
 
     @wp.func
     def weighted(state: State, action: Action, c: Constants, d_after: State, d_obs: Obs, d_reward: float) -> float:
@@ -96,30 +90,30 @@ def _kernels(task: StepFunctions) -> tuple[wp.Kernel, wp.Kernel, wp.Kernel]:
     @wp.kernel(**OPTIONS)
     def forward(given: Address, d_out: Address, out: Address, envs: wp.int64, c: Constants) -> None:
         for env in range(int(envs)):
-            action = wp.min(wp.max(read_action(given, S, env), Action(-1.0)), Action(1.0))
+            action = wp.min(wp.max(read_action(given, states, env), Action(-1.0)), Action(1.0))
             after, reward, success = step(read_state(given, 0, env), action, c)
             write_state(out, 0, env, after)
-            write_obs(out, S, env, observe(after, c))
-            _set(out, S + O, env, reward)
-            _set(out, S + O + 1, env, wp.where(success, 1.0, 0.0))
-            _set(out, S + O + 2, env, 0.0)
+            write_obs(out, states, env, observe(after, c))
+            _set(out, states + seen, env, reward)
+            _set(out, states + seen + 1, env, wp.where(success, 1.0, 0.0))
+            _set(out, states + seen + 2, env, 0.0)
 
     @wp.kernel(**OPTIONS)
     def backward(given: Address, d_out: Address, out: Address, envs: wp.int64, c: Constants) -> None:
         for env in range(int(envs)):
-            drawn = read_action(given, S, env)
+            drawn = read_action(given, states, env)
             action = wp.min(wp.max(drawn, Action(-1.0)), Action(1.0))
             d_state, d_action, _c, _d_after, _d_obs, _d_reward = wp.grad(weighted)(
                 read_state(given, 0, env),
                 action,
                 c,
                 read_state(d_out, 0, env),
-                read_obs(d_out, S, env),
-                _get(d_out, S + O, env),
+                read_obs(d_out, states, env),
+                _get(d_out, states + seen, env),
             )
             write_state(out, 0, env, d_state)
-            for i in range(A):
-                _set(out, S + i, env, wp.where(action[i] == drawn[i], d_action[i], 0.0))
+            for i in range(actions):
+                _set(out, states + i, env, wp.where(action[i] == drawn[i], d_action[i], 0.0))
 
     @wp.kernel(**OPTIONS)
     def observation(given: Address, d_out: Address, out: Address, envs: wp.int64, c: Constants) -> None:

@@ -1,7 +1,7 @@
 """A search with one of Optuna's samplers.
 
-`search.json` is the whole record: a trial is written there before its jobs start, and its value when they end. To resume,
-a new sampler is taken through the same trials again. So nothing is lost or repeated, and no database is needed.
+`search.json` is the whole record: a trial is written there before its jobs start, and its value when they end. To
+resume, a new sampler is taken through the same trials again. So nothing is lost or repeated, and there is no database.
 """
 
 import dataclasses
@@ -78,7 +78,8 @@ class Searcher:
                 for sampler, batch in zip(samplers, trials, strict=True):
                     sampler.tell(batch)
         print(
-            f"\n{best_trials(self.record).text()}\n\nThe best as a preset: apg-bench report {shlex.quote(str(self.root))}"
+            f"\n{best_trials(self.record).text()}\n\n"
+            f"The best as a preset: apg-bench report {shlex.quote(str(self.root))}"
         )
         return int(
             any(all(trial["value"] is None for trial in study["trials"]) for study in self.record["studies"].values())

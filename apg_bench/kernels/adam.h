@@ -5,12 +5,13 @@ extern "C" double pow(double, double);
 struct Adam {
     const Network* network;
     float *weights, *momentum, *velocity, *steps;
-    float *gradient;  // Flat.
+    float* gradient;  // Flat.
     double beta1, beta2, eps, lr;
 
     double squared_norm() const {
         T sums = {};
-        for (int i = 0, size = network->size; i < size; i += LANES) sums += load(gradient + i, size - i) * load(gradient + i, size - i);
+        for (int i = 0, size = network->size; i < size; i += LANES)
+            sums += load(gradient + i, size - i) * load(gradient + i, size - i);
         return sum_of(sums);
     }
 

@@ -9,6 +9,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from apg_bench.kernels import toolchain
@@ -16,6 +17,7 @@ from apg_bench.kernels import toolchain
 LANES = 16
 HEADERS = ("lanes.h", "product.h", "network.h", "program.h", "rollout.h", "adam.h", "minibatch.h", "statistics.h")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_DTYPES = {"int": torch.int32, "long": torch.int64, "float": torch.float32, "double": torch.float64, "bool": torch.bool}
 _PLAIN = {int, float, bool, type(None)}
 _SCALARS = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double, "bool": ctypes.c_bool}
 
@@ -36,15 +38,17 @@ def changed(original: Any, *changes: dict[str, Any]) -> Any:
 
 
 def _filled(instance: Any, changes: tuple[dict[str, Any], ...]) -> Any:
-    instance.held = changes
+    instance.held, dtypes = changes, instance.dtypes
     for fields in changes:
         for key, value in fields.items():
-            if type(value) is Tensor:
-                assert value.is_contiguous(), key
-                value = value.data_ptr()
-            elif type(value) not in _PLAIN:
-                value = value.data_ptr() if isinstance(value, Tensor) else ctypes.addressof(value)
-            setattr(instance, key, value)
+            if type(value) in _PLAIN:
+                setattr(instance, key, value)
+            elif not isinstance(value, Tensor):
+                setattr(instance, key, ctypes.addressof(value))
+            elif value.is_contiguous() and value.dtype is dtypes.get(key, value.dtype):
+                setattr(instance, key, value.data_ptr())
+            else:
+                raise TypeError(f"a kernel's {key} must be a contiguous {dtypes.get(key)} tensor, and is {value.dtype}")
     return instance
 
 
@@ -75,7 +79,7 @@ def _source() -> str:
 
 @functools.cache
 def _module() -> toolchain.Module:
-    # glibc would give each rollout's large tensors back to the system, and faulting them in again costs a sixth of the time.
+    # glibc would give each rollout's large tensors back to the system. Faulting them in again is slow.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 2**25), mallopt(_M_TRIM_THRESHOLD, 2**27)
     return toolchain.load([_source()], "the kernels")[0]
@@ -83,12 +87,14 @@ def _module() -> toolchain.Module:
 
 @functools.cache
 def _struct_type(name: str) -> Any:
-    """The fields come first in such a struct, before any function, and each line has one type."""
+    """The fields come first in such a struct, before any function, and each declaration has one type."""
     body = re.sub(r"//.*", "", _source().split(f"struct {name} {{")[1].split("\n};")[0]).split("(")[0]
-    fields: list[tuple[str, Any]] = []
-    for kind, names in re.findall(r"(?:const )?(\w+)([ *][\w, *]+);", body):
+    fields, dtypes = list[tuple[str, Any]](), {}
+    for kind, names in re.findall(r"(?:const )?(\w+)([ *][\w,\s*]+);", body):
         for declared in names.split(","):
             is_pointer = "*" in declared or kind not in _SCALARS
-            fields.append((declared.strip(" *"), ctypes.c_void_p if is_pointer else _SCALARS[kind]))
+            fields.append((key := declared.strip(" *\n"), ctypes.c_void_p if is_pointer else _SCALARS[kind]))
+            if kind in _DTYPES:
+                dtypes[key] = _DTYPES[kind]
     # With slots, a misspelt field is an error.
-    return type(name, (ctypes.Structure,), {"_fields_": fields, "__slots__": ("held",)})
+    return type(name, (ctypes.Structure,), {"_fields_": fields, "dtypes": dtypes, "__slots__": ("held",)})

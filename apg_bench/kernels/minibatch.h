@@ -12,8 +12,8 @@ struct Descent {
     float clip, entropy_weight;
     const float *action_gradients, *noise, *stds;
     float analytic_weight, trust;
-    float *gradients;  // If set, each minibatch's gradient for the actor goes here, and no step is taken.
-    float *work;
+    float* gradients;  // If set, each minibatch's gradient for the actor goes here, and no step is taken.
+    float* work;
     double max_norm, work_size;
     double value_loss, policy_loss, approx_kl, clip_fraction, grad_norm;  // Of the last minibatch.
 };
@@ -25,7 +25,8 @@ struct Sweep {
     const Network& network = *adam.network;
     const int A = d.action_size;
     Arena arena{d.work};
-    float *gradient = arena.floats(network.span), *rows = arena.floats(ROWS * network.row), *deltas = arena.floats(ROWS * network.row);
+    float *gradient = arena.floats(network.span), *rows = arena.floats(ROWS * network.row),
+          *deltas = arena.floats(ROWS * network.row);
     T *outputs = arena.lanes(2 * A), *d_head = arena.lanes(2 * A), *normals = arena.lanes(A), *slopes = arena.lanes(A);
 
     template <typename Head> void run(int minibatch, Head head) {
@@ -34,7 +35,8 @@ struct Sweep {
         for (int first = 0; first < d.size; first += ROWS) {
             const long place = (long)minibatch * d.size + first;
             const int count = least(ROWS, d.size - first);
-            for (int r = 0; r < count; ++r) set_input(rows + r * network.row, d.inputs + d.order[place + r] * size, size, nullptr, nullptr);
+            for (int r = 0; r < count; ++r)
+                set_input(rows + r * network.row, d.inputs + d.order[place + r] * size, size, nullptr, nullptr);
             network.forward(rows, count);
             for (int r = 0; r < count; r += LANES) (this->*head)(place + r, least(LANES, count - r), r * network.row);
             network.backward(rows, deltas, count, false);
@@ -51,8 +53,12 @@ struct Sweep {
 
     void value_head(long place, int count, int offset) {
         for (int r = 0, output = offset + network.last().output; r < count; ++r, output += network.row) {
-            const float value = rows[output], before = d.values[d.order[place + r]], target = d.targets[d.order[place + r]];
-            const float low = before - d.value_clip, high = before + d.value_clip, clipped = value < low ? low : value > high ? high : value;
+            const float value = rows[output], before = d.values[d.order[place + r]],
+                        target = d.targets[d.order[place + r]];
+            const float low = before - d.value_clip, high = before + d.value_clip,
+                        clipped = value < low    ? low
+                                  : value > high ? high
+                                                 : value;
             const float error = value - target, clipped_error = clipped - target;
             const bool is_held = clipped_error * clipped_error > error * error;
             d.value_loss += (is_held ? clipped_error * clipped_error : error * error) / d.size;
@@ -71,7 +77,8 @@ struct Sweep {
             log_ratio -= 0.5f * normals[i] * normals[i] + log_std + HALF_LOG_TAU;
             if (!d.action_gradients) continue;
             // The action that the same noise would draw now.
-            const T spread = op_exp(log_std) * gather(d.noise + i, A, place, count), moved = outputs[i] + spread - action;
+            const T spread = op_exp(log_std) * gather(d.noise + i, A, place, count),
+                    moved = outputs[i] + spread - action;
             const T in_stds = moved / gather(d.stds + i, A, place, count);
             slopes[i] = gather(d.action_gradients + i, A, place, count), d_head[A + i] = slopes[i] * spread;
             distance += 0.5f * in_stds * in_stds, gain += slopes[i] * moved;
@@ -93,7 +100,8 @@ struct Sweep {
 };
 
 KERNEL measure_descent(Descent& d) {
-    const long critic = d.critic ? Sweep{d, *d.critic}.arena.used : 0, actor = d.actor ? Sweep{d, *d.actor}.arena.used : 0;
+    const long critic = d.critic ? Sweep{d, *d.critic}.arena.used : 0,
+               actor = d.actor ? Sweep{d, *d.actor}.arena.used : 0;
     d.work_size = critic > actor ? critic : actor;
 }
 

@@ -4,9 +4,9 @@ enum Activation { TANH, RELU, ELU, SILU };
 
 struct Layer {
     int from, to, padded_from, padded_to;
-    int flat_matrix, flat_vectors;  // In the flat weights.
-    int matrix, vectors, flipped;   // In the packed weights; the first two also in a packed gradient.
-    int input, output, unit, slope; // In a row of activations, or of their gradients.
+    int flat_matrix, flat_vectors;   // In the flat weights.
+    int matrix, vectors, flipped;    // In the packed weights; the first two also in a packed gradient.
+    int input, output, unit, slope;  // In a row of activations, or of their gradients.
 };
 
 struct Network {
@@ -22,17 +22,21 @@ struct Network {
     template <typename Move> void each_run(Move move) const {
         for (const Layer* l = layers; l <= &last(); ++l) {
             const bool is_last = l == &last();
-            const int rows = is_last ? l->to : l->from, length = is_last ? l->from : l->to, padded = rounded_up(length, LANES);
+            const int rows = is_last ? l->to : l->from, length = is_last ? l->from : l->to,
+                      padded = rounded_up(length, LANES);
             for (int i = 0; i < rows; ++i) move(l->flat_matrix + i * length, l->matrix + i * padded, length);
-            for (int i = 0; i < (layer_norm && !is_last ? 3 : 1); ++i) move(l->flat_vectors + i * l->to, l->vectors + i * l->padded_to, l->to);
+            for (int i = 0; i < (layer_norm && !is_last ? 3 : 1); ++i)
+                move(l->flat_vectors + i * l->to, l->vectors + i * l->padded_to, l->to);
         }
         move(size - last().to, log_std, last().to);
     }
 
     void pack() const {
         each_run([&](int flat, int place, int count) { copy(packed + place, weights + flat, count); });
-        for (const Layer* l = layers; l < &last(); ++l) transpose(packed + l->matrix, l->padded_to, l->from, l->to, packed + l->flipped, l->padded_from);
-        transpose(packed + last().matrix, last().padded_from, last().to, last().from, packed + last().flipped, last().padded_to);
+        for (const Layer* l = layers; l < &last(); ++l)
+            transpose(packed + l->matrix, l->padded_to, l->from, l->to, packed + l->flipped, l->padded_from);
+        transpose(packed + last().matrix, last().padded_from, last().to, last().from, packed + last().flipped,
+                  last().padded_to);
     }
 
     void unpack(const float* gradient, float* flat) const {
@@ -42,7 +46,8 @@ struct Network {
     // Each row begins with its input.
     void forward(float* rows, int count) const {
         for (const Layer* l = layers; l < &last(); ++l) {
-            Product{rows + l->input, packed + l->matrix, rows + l->output, row, 1, l->padded_to, row, l->from, false}.apply(count, l->padded_to);
+            Product{rows + l->input, packed + l->matrix, rows + l->output, row, 1, l->padded_to, row, l->from, false}
+                .apply(count, l->padded_to);
             switch (activation) {
                 case TANH: activate<TANH>(*l, rows, count); break;
                 case RELU: activate<RELU>(*l, rows, count); break;
@@ -54,12 +59,14 @@ struct Network {
         const float *bias = packed + l.vectors, *matrix = packed + l.matrix;
         if (l.to > 3) {
             for (int r = 0; r < count; ++r) copy(rows + r * row + l.output, bias, l.padded_to);
-            return Product{rows + l.input, packed + l.flipped, rows + l.output, row, 1, l.padded_to, row, l.from, true}.apply(count, l.padded_to);
+            return Product{rows + l.input, packed + l.flipped, rows + l.output, row, 1, l.padded_to, row, l.from, true}
+                .apply(count, l.padded_to);
         }
         for (float* r = rows; r < rows + count * row; r += row)
             for (int i = 0; i < l.to; ++i) {
                 T sums = {};
-                for (int j = 0; j < l.padded_from; j += LANES) sums += at(r + l.input + j) * at(matrix + i * l.padded_from + j);
+                for (int j = 0; j < l.padded_from; j += LANES)
+                    sums += at(r + l.input + j) * at(matrix + i * l.padded_from + j);
                 r[l.output + i] = sum_of(sums) + bias[i];
             }
     }
@@ -68,13 +75,14 @@ struct Network {
     void backward(const float* rows, float* deltas, int count, bool to_input) const {
         for (const Layer* l = &last(); l >= layers + !to_input; --l) {
             const float* matrix = packed + (l == &last() ? l->matrix : l->flipped);
-            Product{deltas + l->output, matrix, deltas + l->input, row, 1, l->padded_from, row, l->to, false}.apply(count, l->padded_from);
+            Product{deltas + l->output, matrix, deltas + l->input, row, 1, l->padded_from, row, l->to, false}.apply(
+                count, l->padded_from);
             if (l > layers) switch (activation) {
-                case TANH: deactivate<TANH>(l[-1], rows, deltas, count); break;
-                case RELU: deactivate<RELU>(l[-1], rows, deltas, count); break;
-                case ELU: deactivate<ELU>(l[-1], rows, deltas, count); break;
-                default: deactivate<SILU>(l[-1], rows, deltas, count);
-            }
+                    case TANH: deactivate<TANH>(l[-1], rows, deltas, count); break;
+                    case RELU: deactivate<RELU>(l[-1], rows, deltas, count); break;
+                    case ELU: deactivate<ELU>(l[-1], rows, deltas, count); break;
+                    default: deactivate<SILU>(l[-1], rows, deltas, count);
+                }
         }
     }
 
@@ -84,15 +92,21 @@ struct Network {
         for (const Layer* layer = layers; layer <= &last(); ++layer) {
             const Layer l = *layer;
             const bool is_last = layer == &last(), is_normed = layer_norm && !is_last;
-            if (is_last) Product{deltas + l.output, rows + l.input, gradient + l.matrix, 1, row, row, l.padded_from, count, true}.apply(l.to, l.padded_from);
-            else Product{rows + l.input, deltas + l.output, gradient + l.matrix, 1, row, row, l.padded_to, count, true}.apply(l.from, l.padded_to);
+            if (is_last)
+                Product{deltas + l.output, rows + l.input, gradient + l.matrix, 1, row, row, l.padded_from, count, true}
+                    .apply(l.to, l.padded_from);
+            else
+                Product{rows + l.input, deltas + l.output, gradient + l.matrix, 1, row, row, l.padded_to, count, true}
+                    .apply(l.from, l.padded_to);
             for (int j = 0; j < l.padded_to; j += LANES) {
                 T bias = {}, gain = {}, shift = {};
                 for (long r = j; r < count * stride; r += stride) bias += at(deltas + r + l.output);
                 at(gradient + l.vectors + j) += bias;
                 if (!is_normed) continue;
-                for (long r = j; r < count * stride; r += stride) gain += at(deltas + r + l.unit) * at(rows + r + l.unit), shift += at(deltas + r + l.unit);
-                at(gradient + l.vectors + l.padded_to + j) += gain, at(gradient + l.vectors + 2 * l.padded_to + j) += shift;
+                for (long r = j; r < count * stride; r += stride)
+                    gain += at(deltas + r + l.unit) * at(rows + r + l.unit), shift += at(deltas + r + l.unit);
+                at(gradient + l.vectors + l.padded_to + j) += gain,
+                    at(gradient + l.vectors + 2 * l.padded_to + j) += shift;
             }
         }
     }
@@ -123,7 +137,8 @@ struct Network {
         const float *bias = packed + l.vectors, share = 1.f / l.to;
         for (float *r = rows, *end = rows + count * row; r < end; r += row) {
             T sums = {}, squares = {};
-            for (int j = 0; j < l.padded_to; j += LANES) sums += at(r + l.unit + j) = at(r + l.output + j) + at(bias + j);
+            for (int j = 0; j < l.padded_to; j += LANES)
+                sums += at(r + l.unit + j) = at(r + l.output + j) + at(bias + j);
             const float mean = sum_of(sums) * share;
             for (int j = 0; j < l.padded_to; j += LANES) {
                 const T centred = at(r + l.unit + j) = first_lanes(l.to - j) ? at(r + l.unit + j) - mean : T{};
@@ -141,7 +156,11 @@ struct Network {
         for (int j = 0; j < l.padded_to; j += LANES)
             for (long r = j; r < count * stride; r += stride) {
                 const T y = at(rows + r + l.output);
-                const T slope = KIND == TANH ? 1 - y * y : KIND == SILU ? at(rows + r + l.slope) : y > 0 ? splat(1) : KIND == ELU ? y + 1 : T{};
+                const T slope = KIND == TANH   ? 1 - y * y
+                                : KIND == SILU ? at(rows + r + l.slope)
+                                : y > 0        ? splat(1)
+                                : KIND == ELU  ? y + 1
+                                               : T{};
                 at(deltas + r + target) = at(deltas + r + l.output) * slope;
             }
         if (!layer_norm) return;
@@ -149,9 +168,11 @@ struct Network {
         for (long r = 0; r < count * stride; r += stride) {
             const float *unit = rows + r + l.unit, *d_shift = deltas + r + l.unit;
             T sums = {}, products = {};
-            for (int j = 0; j < l.padded_to; j += LANES) sums += at(d_shift + j) * at(gain + j), products += at(d_shift + j) * at(gain + j) * at(unit + j);
+            for (int j = 0; j < l.padded_to; j += LANES)
+                sums += at(d_shift + j) * at(gain + j), products += at(d_shift + j) * at(gain + j) * at(unit + j);
             const float mean = sum_of(sums) * share, along = sum_of(products) * share, scale = unit[l.padded_to];
-            for (int j = 0; j < l.padded_to; j += LANES) at(deltas + r + l.output + j) = (at(d_shift + j) * at(gain + j) - mean - at(unit + j) * along) * scale;
+            for (int j = 0; j < l.padded_to; j += LANES)
+                at(deltas + r + l.output + j) = (at(d_shift + j) * at(gain + j) - mean - at(unit + j) * along) * scale;
         }
     }
 };
@@ -159,7 +180,8 @@ struct Network {
 // A row's input from a raw observation. Without a scale it is already normalised.
 INLINE void set_input(float* row, const float* obs, int size, const float* shift, const float* scale) {
     for (int j = 0; j < size; j += LANES)
-        at(row + j) = scale ? (load(obs + j, size - j) - load(shift + j, size - j)) * load(scale + j, size - j) : load(obs + j, size - j);
+        at(row + j) = scale ? (load(obs + j, size - j) - load(shift + j, size - j)) * load(scale + j, size - j)
+                            : load(obs + j, size - j);
 }
 
 // agent/policy.py's Gaussian, for sixteen rows: a mean and a log deviation for each action.
@@ -170,8 +192,13 @@ struct Gaussian {
     T* outputs;  // The means, and then the log deviations before their clamp, if the state decides them.
 
     bool varies() const { return actor.last().to > actions; }
-    void read(const float* rows, int count) const { transpose(rows + actor.last().output, actor.row, count, actor.last().to, (float*)outputs, LANES); }
-    T log_std(int i) const { return varies() ? clamped(outputs[actions + i], MIN_LOG_STD, MAX_LOG_STD) : splat(actor.packed[actor.log_std + i]); }
+    void read(const float* rows, int count) const {
+        transpose(rows + actor.last().output, actor.row, count, actor.last().to, (float*)outputs, LANES);
+    }
+    T log_std(int i) const {
+        return varies() ? clamped(outputs[actions + i], MIN_LOG_STD, MAX_LOG_STD)
+                        : splat(actor.packed[actor.log_std + i]);
+    }
 
     // `d` holds the gradients in the means and then in the log deviations, and is overwritten.
     void write(T* d, int count, float* deltas, float* gradient) const {

@@ -6,8 +6,10 @@ INLINE int rounded_up(int count, int unit) { return (count + unit - 1) / unit * 
 INLINE bool is_finite(double x) { return x - x == 0; }
 
 INLINE float sum_of(T x) {
-    const auto eight = __builtin_shufflevector(x, x, 0, 1, 2, 3, 4, 5, 6, 7) + __builtin_shufflevector(x, x, 8, 9, 10, 11, 12, 13, 14, 15);
-    const auto four = __builtin_shufflevector(eight, eight, 0, 1, 2, 3) + __builtin_shufflevector(eight, eight, 4, 5, 6, 7);
+    const auto eight = __builtin_shufflevector(x, x, 0, 1, 2, 3, 4, 5, 6, 7) +
+                       __builtin_shufflevector(x, x, 8, 9, 10, 11, 12, 13, 14, 15);
+    const auto four =
+        __builtin_shufflevector(eight, eight, 0, 1, 2, 3) + __builtin_shufflevector(eight, eight, 4, 5, 6, 7);
     return (four[0] + four[2]) + (four[1] + four[3]);
 }
 
@@ -23,12 +25,14 @@ INLINE void store(float* p, T x, int count) { __builtin_ia32_storeups512_mask(p,
 INLINE T load(const float* p, int count) {
     T x = {};
     if (count >= LANES) __builtin_memcpy(&x, p, sizeof x);
-    else for (int i = 0; i < count; ++i) x[i] = p[i];
+    else
+        for (int i = 0; i < count; ++i) x[i] = p[i];
     return x;
 }
 INLINE void store(float* p, T x, int count) {
     if (count >= LANES) __builtin_memcpy(p, &x, sizeof x);
-    else for (int i = 0; i < count; ++i) p[i] = x[i];
+    else
+        for (int i = 0; i < count; ++i) p[i] = x[i];
 }
 #endif
 
@@ -47,7 +51,8 @@ static void transpose(const float* from, long from_stride, int rows, int columns
             if (height * width <= 32) {
                 for (int row = 0; row < height; ++row)
 #pragma clang loop vectorize(disable) unroll(disable)
-                    for (int column = 0; column < width; ++column) target[column * to_stride + row] = source[row * from_stride + column];
+                    for (int column = 0; column < width; ++column)
+                        target[column * to_stride + row] = source[row * from_stride + column];
                 continue;
             }
             T block[LANES], mixed[LANES];
@@ -57,8 +62,10 @@ static void transpose(const float* from, long from_stride, int rows, int columns
             for (int pass = 0; pass < 4; ++pass) {
 #pragma unroll
                 for (int k = 0; k < 8; ++k) {
-                    mixed[2 * k] = __builtin_shufflevector(block[k], block[k + 8], 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
-                    mixed[2 * k + 1] = __builtin_shufflevector(block[k], block[k + 8], 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
+                    mixed[2 * k] = __builtin_shufflevector(block[k], block[k + 8], 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5,
+                                                           21, 6, 22, 7, 23);
+                    mixed[2 * k + 1] = __builtin_shufflevector(block[k], block[k + 8], 8, 24, 9, 25, 10, 26, 11, 27, 12,
+                                                               28, 13, 29, 14, 30, 15, 31);
                 }
 #pragma unroll
                 for (int k = 0; k < LANES; ++k) block[k] = mixed[k];
@@ -84,8 +91,7 @@ struct Product {
 #endif
 
     void apply(int m, int n) const {
-        for (int column = 0; column < n; column += WIDEST * LANES)
-            switch (least(WIDEST, (n - column) / LANES)) {
+        for (int column = 0; column < n; column += WIDEST * LANES) switch (least(WIDEST, (n - column) / LANES)) {
                 case 1: strip<1>(m, column); break;
                 case 2: strip<2>(m, column); break;
                 case 3: strip<3>(m, column); break;

@@ -29,7 +29,8 @@ KERNEL apply_program(const Application& a) {
             for (long i = 0; i < p.d_outputs; ++i) d_out[i] = load(a.d_outputs + i * a.envs + first, count);
             p.backward(p.constants, in, d_out, d_in, tape, count);
         }
-        for (long i = 0; i < (a.d_outputs ? p.d_inputs : p.outputs); ++i) store(a.results + i * a.envs + first, (a.d_outputs ? d_in : out)[i], count);
+        for (long i = 0; i < (a.d_outputs ? p.d_inputs : p.outputs); ++i)
+            store(a.results + i * a.envs + first, (a.d_outputs ? d_in : out)[i], count);
     }
 }
 
@@ -48,5 +49,9 @@ static void call_warp(Entry entry, const WarpCall& call, const T* in, const T* d
     arguments[0] = (long)in, arguments[1] = (long)d_out, arguments[2] = (long)out, arguments[3] = live_lanes;
     entry(call.bounds, arguments);
 }
-extern "C" void warp_forward(const WarpCall& call, const T* in, const T* d_out, T* out, T*, int live_lanes) { call_warp(call.forward, call, in, d_out, out, live_lanes); }
-extern "C" void warp_backward(const WarpCall& call, const T* in, const T* d_out, T* out, T*, int live_lanes) { call_warp(call.backward, call, in, d_out, out, live_lanes); }
+extern "C" void warp_forward(const WarpCall& call, const T* in, const T* d_out, T* out, T*, int live_lanes) {
+    call_warp(call.forward, call, in, d_out, out, live_lanes);
+}
+extern "C" void warp_backward(const WarpCall& call, const T* in, const T* d_out, T* out, T*, int live_lanes) {
+    call_warp(call.backward, call, in, d_out, out, live_lanes);
+}

@@ -40,13 +40,16 @@ struct Tile {
     const bool goes_back = r.gradient || r.action_gradients;
     const int kept = goes_back ? r.seg : 1, tallest = least(LANES, rounded_up(r.envs, 4));
     // What a step leaves for the way back: the step's inputs, the actor's outputs, its noise, the discount, the tape.
-    const int OUTPUTS = r.step->inputs, NOISE = OUTPUTS + 2 * A, DISCOUNT = NOISE + A + N, TAPE = DISCOUNT + 1, record = TAPE + r.step->tape;
+    const int OUTPUTS = r.step->inputs, NOISE = OUTPUTS + 2 * A, DISCOUNT = NOISE + A + N, TAPE = DISCOUNT + 1,
+              record = TAPE + r.step->tape;
     Arena arena;
-    T *records = arena.lanes((long)kept * record), *out = arena.lanes(r.step->outputs), *fresh = arena.lanes(S + O + r.observe->tape);
+    T *records = arena.lanes((long)kept * record), *out = arena.lanes(r.step->outputs),
+      *fresh = arena.lanes(S + O + r.observe->tape);
     T *d_out = arena.lanes(S + O + 1), *d_in = arena.lanes(S + A), *d_head = arena.lanes(2 * A);
-    float *activations = arena.floats((long)kept * tallest * actor.row), *deltas = arena.floats((CHUNK + LANES) * actor.row);
+    float *activations = arena.floats((long)kept * tallest * actor.row),
+          *deltas = arena.floats((CHUNK + LANES) * actor.row);
     float *seen = arena.floats(LANES * O), *d_seen = arena.floats(LANES * O);  // [env, obs]
-    float *critic_rows = arena.floats(r.critic ? 2 * LANES * r.critic->row : 0);
+    float* critic_rows = arena.floats(r.critic ? 2 * LANES * r.critic->row : 0);
     long first;
     int count, height;
 
@@ -56,10 +59,12 @@ struct Tile {
         first = first_env, count = least(LANES, r.envs - first), height = rounded_up(count, 4);
         clear((float*)out, LANES * r.step->outputs);
         to_lanes(r.first_state + first * S, S, out);
-        for (long env = first; env < first + count; ++env) r.age[env] = r.first_age[env], r.used[env] = r.first_used[env];
+        for (long env = first; env < first + count; ++env)
+            r.age[env] = r.first_age[env], r.used[env] = r.first_used[env];
         r.observe->forward(r.observe->constants, out, nullptr, out + S, fresh + S + O, count);
         to_rows(out + S, O, seen);
-        float repeats = 1, faded = 1;  // How often the segment's return counts in the loss, and the last term of that sum.
+        float repeats = 1,
+              faded = 1;  // How often the segment's return counts in the loss, and the last term of that sum.
         for (int begin = 0; begin < r.steps; begin += r.seg) {
             const int end = least(begin + r.seg, r.steps);
             T discount = splat(1);
@@ -70,8 +75,12 @@ struct Tile {
         to_rows(out, S, r.state + first * S);
     }
 
-    void to_lanes(const float* rows, int size, T* lanes) const { transpose(rows, size, count, size, (float*)lanes, LANES); }
-    void to_rows(const T* lanes, int size, float* rows) const { transpose((const float*)lanes, LANES, size, count, rows, size); }
+    void to_lanes(const float* rows, int size, T* lanes) const {
+        transpose(rows, size, count, size, (float*)lanes, LANES);
+    }
+    void to_rows(const T* lanes, int size, float* rows) const {
+        transpose((const float*)lanes, LANES, size, count, rows, size);
+    }
     float* rows_of(int slot) const { return activations + (long)slot * height * actor.row; }
 
     Bits flags(const bool* row) const {
@@ -108,7 +117,8 @@ struct Tile {
     }
 
     void act(long place, T* in, float* rows) {
-        for (int e = 0; e < height; ++e) set_input(rows + e * actor.row, seen + least(e, count - 1) * O, O, r.shift, r.scale);
+        for (int e = 0; e < height; ++e)
+            set_input(rows + e * actor.row, seen + least(e, count - 1) * O, O, r.shift, r.scale);
         actor.forward(rows, height);
         if (count < LANES || !r.noise) clear((float*)(in + OUTPUTS), LANES * (DISCOUNT - OUTPUTS));
         const Gaussian policy{actor, A, in + OUTPUTS};
@@ -160,7 +170,9 @@ struct Tile {
             for (int e = 0; e < count; ++e)
                 if (done[e]) clear(d_seen + e * O, O);
 
-            const T weight = r.action_gradients ? splat(1) : r.d_rewards ? load(r.d_rewards + place, count) : -r.loss_scale * in[DISCOUNT];
+            const T weight = r.action_gradients ? splat(1)
+                             : r.d_rewards      ? load(r.d_rewards + place, count)
+                                                : -r.loss_scale * in[DISCOUNT];
             if (r.d_rewards) {
                 for (int i = 0; r.d_next_obs && i < count * O; ++i) d_seen[i] += r.d_next_obs[place * O + i];
             } else {
@@ -178,8 +190,10 @@ struct Tile {
             through_policy(place, in, weight * r.entropy_weight, delta, gradient);
             actor.backward(rows_of(slot), delta, height, slot > 0);
             for (int e = 0; slot > 0 && e < count; ++e)
-                for (int j = 0; j < O; j += LANES) store(d_seen + e * O + j, at(delta + e * actor.row + j) * load(r.scale + j, O - j) * fade, O - j);
-            if (gradient && slot % chunk == 0) actor.accumulate(rows_of(slot), deltas, least(chunk, end - t) * height, gradient);
+                for (int j = 0; j < O; j += LANES)
+                    store(d_seen + e * O + j, at(delta + e * actor.row + j) * load(r.scale + j, O - j) * fade, O - j);
+            if (gradient && slot % chunk == 0)
+                actor.accumulate(rows_of(slot), deltas, least(chunk, end - t) * height, gradient);
         }
         return loss;
     }
@@ -189,7 +203,9 @@ struct Tile {
         T value = load(r.rewards + place, count) + (ends ? T{} : r.gamma * r.lam * following);
         if (r.entropy_weight != 0) value += r.entropy_offset - r.entropy_weight * load(r.log_probs + place, count);
         if (r.critic && (t + 1 < r.steps || r.bootstraps_last)) {
-            const T share = flags(r.terminated + place) | ~first_lanes(count) ? T{} : ends ? splat(r.gamma) : splat(r.gamma * (1 - r.lam));
+            const T share = flags(r.terminated + place) | ~first_lanes(count) ? T{}
+                            : ends                                            ? splat(r.gamma)
+                                                                              : splat(r.gamma * (1 - r.lam));
             if (sum_of(share) != 0) {
                 const T part = r.second_critic ? share / 2 : share;
                 value += bootstrap(*r.critic, place, part, weight);
@@ -205,7 +221,8 @@ struct Tile {
         int envs[LANES], needed = 0;
         for (int e = 0; e < count; ++e)
             if (share[e] != 0) envs[needed++] = e;
-        for (int k = 0; k < needed; ++k) set_input(rows + k * critic.row, r.next_obs + (place + envs[k]) * O, O, r.shift, r.scale);
+        for (int k = 0; k < needed; ++k)
+            set_input(rows + k * critic.row, r.next_obs + (place + envs[k]) * O, O, r.shift, r.scale);
         critic.forward(rows, needed);
         T value = {};
         for (int k = 0; k < needed; ++k) {
@@ -227,7 +244,8 @@ struct Tile {
         const float middle = __builtin_floorf((sum_of(counted ? splat(1) : T{}) + 1) / 2);
         float median = __builtin_inff();
         for (int e = 0; e < count; ++e)
-            if (counted[e] && norm[e] < median && sum_of(counted & (norm <= norm[e]) ? splat(1) : T{}) >= middle) median = norm[e];
+            if (counted[e] && norm[e] < median && sum_of(counted & (norm <= norm[e]) ? splat(1) : T{}) >= middle)
+                median = norm[e];
         const T factor = op_min(splat(1), r.adjoint_clip * median / norm);
         for (int i = 0; i < S + A; ++i) d_in[i] = counted ? d_in[i] * factor : T{};
     }

@@ -13,7 +13,8 @@ static void predict_packed(const Prediction& p) {
     const long size = network.layers->from, outputs = network.last().to;
     for (long first = 0; first < p.rows; first += ROWS) {
         const int count = least(ROWS, p.rows - first);
-        for (int r = 0; r < count; ++r) set_input(p.work + r * network.row, p.obs + (first + r) * size, size, p.shift, p.scale);
+        for (int r = 0; r < count; ++r)
+            set_input(p.work + r * network.row, p.obs + (first + r) * size, size, p.shift, p.scale);
         network.forward(p.work, count);
         for (int r = 0; r < count; ++r) {
             copy(p.outputs + (first + r) * outputs, p.work + r * network.row + network.last().output, outputs);
@@ -29,7 +30,8 @@ KERNEL predict(const Prediction& p) {
 }
 
 struct Advantages {
-    const Prediction* values;  // The critic at every step's observation, which is mostly the next one of the step before.
+    const Prediction*
+        values;  // The critic at every step's observation, which is mostly the next one of the step before.
     const float *next_obs, *rewards;
     const bool *terminated, *done;
     float* advantages;
@@ -42,8 +44,11 @@ KERNEL estimate_advantages(const Advantages& a) {
     predict(p);
     for (long row = p.rows - 1; row >= 0; --row) {
         float beyond = 0;
-        if (row + a.envs < p.rows && !a.done[row]) beyond = p.outputs[row + a.envs] + a.lam * a.advantages[row + a.envs];
-        else if (!a.terminated[row]) predict_packed({p.network, a.next_obs + row * p.network->layers->from, p.shift, p.scale, nullptr, &beyond, p.work, 1});
+        if (row + a.envs < p.rows && !a.done[row])
+            beyond = p.outputs[row + a.envs] + a.lam * a.advantages[row + a.envs];
+        else if (!a.terminated[row])
+            predict_packed(
+                {p.network, a.next_obs + row * p.network->layers->from, p.shift, p.scale, nullptr, &beyond, p.work, 1});
         a.advantages[row] = a.rewards[row] + a.gamma * beyond - p.outputs[row];
     }
 }
@@ -69,13 +74,16 @@ KERNEL update_moments(Moments& m) {
                 const T centred = load(m.obs + row * m.size + j, m.size - j) - origin;
                 sum += centred, square += centred * centred;
             }
-            for (int i = 0; i < least(LANES, m.size - j); ++i) total[j + i] += sum[i], check += squares[j + i] += square[i];
+            for (int i = 0; i < least(LANES, m.size - j); ++i)
+                total[j + i] += sum[i], check += squares[j + i] += square[i];
         }
     if (!is_finite(check)) return;
     const double share = m.rows / (*m.count += m.rows);
     for (int i = 0; i < m.size; ++i) {
-        const double offset = total[i] / m.rows, jump = offset + (m.obs[i] - m.mean[i]), spread = squares[i] / m.rows - offset * offset;
-        const double variance = m.variance[i] += share * ((spread > 0 ? spread : 0) - m.variance[i] + jump * jump * (1 - share));
+        const double offset = total[i] / m.rows, jump = offset + (m.obs[i] - m.mean[i]),
+                     spread = squares[i] / m.rows - offset * offset;
+        const double variance = m.variance[i] +=
+            share * ((spread > 0 ? spread : 0) - m.variance[i] + jump * jump * (1 - share));
         const double mean = m.mean[i] += share * jump, size = mean > 1 ? mean : mean < -1 ? -mean : 1;
         m.shift[i] = mean;
         m.scale[i] = variance > m.rounding * m.rounding * size * size ? 1 / __builtin_sqrt(variance + m.eps) : 1 / size;

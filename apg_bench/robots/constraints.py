@@ -96,7 +96,7 @@ def at_points(motion: Tensor, points: Tensor) -> Tensor:
 
 
 def round_contact_rows(model: Model, pose: Pose, qvel: Tensor, pairs: list[Pair], most: int) -> Rows:
-    """[n, row]: the `most` deepest contacts between spheres and capsules. A direction [dof] is a row of the Jacobian."""
+    """[n, row]: the `most` deepest contacts between spheres and capsules. A direction is a Jacobian's row [dof]."""
     constant, numbers = qvel.new_tensor, sorted({geom for pair in pairs for geom in (pair.first, pair.second)})
     geoms, dimension = [Geom(model, number) for number in numbers], max(pair.dimension for pair in pairs)
     sides = [[numbers.index(getattr(pair, side)) for pair in pairs] for side in ("first", "second")]

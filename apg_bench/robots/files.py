@@ -107,7 +107,7 @@ def _approximated(m: Any) -> dict[str, Any]:
 
 
 def _strip_appearance(spec: Any) -> list[str]:
-    """Remove what needs other files or plugins, which may be missing. Returns notes on any that bore on the dynamics."""
+    """Remove what needs other files or plugins, which may be missing. Returns notes on what that changes."""
     meshes = [geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_MESH]
     weighs = any(not geom.parent.explicitinertial and geom.mass != 0 and geom.density != 0 for geom in meshes)
     collides = any(geom.contype or geom.conaffinity for geom in meshes)

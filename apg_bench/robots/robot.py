@@ -45,7 +45,8 @@ class Robot:
             raise UserError(f"{name} {error}") from None
         if self._round_pairs and not round_contacts:
             left_out.append(
-                f"has {len(self._round_pairs)} pairs of spheres and capsules, which round_contacts=0 lets pass through each other"
+                f"has {len(self._round_pairs)} pairs of spheres and capsules, "
+                "which round_contacts=0 lets pass through each other"
             )
         self.approximations = [f"{name} {note}." for note in (*(notes or ()), *left_out)]
 
@@ -64,7 +65,7 @@ class Robot:
         return bool(self._plane_pairs)
 
     def keyframe(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Its qpos, qvel and ctrl. Without a name: the keyframe "home", or else the first, or else the reference pose."""
+        """Its qpos, qvel and ctrl. Without a name: "home", or else the first, or else the reference pose."""
         mj, names = self.mj, [self.mj.key(number).name for number in range(self.mj.nkey)]
         if name is not None and name not in names:
             raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")

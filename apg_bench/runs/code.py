@@ -69,19 +69,20 @@ def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
         if path.stat().st_size <= MAX_COPIED_BYTES and not path.is_relative_to(directory.path):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, folder / name)
-    for name, kind in _live_classes(config.to_dict()).items():
-        if sys.modules.get(kind.__module__) and getattr(sys.modules[kind.__module__], "__file__", None) in map(
-            str, files.values()
-        ):
-            continue
-        with suppress(OSError, TypeError):  # An interactive session keeps no source.
-            source = inspect.getsource(
-                sys.modules[kind.__module__] if hasattr(sys.modules[kind.__module__], "__file__") else kind
-            )
-            folder.mkdir(parents=True, exist_ok=True)
-            (folder / f"{name.removeprefix('class ')}.py").write_text(source, encoding="utf-8")
+    for kind in _live_classes(config.to_dict()).values():
+        _copy_source(kind, folder, [*map(str, files.values())])
     directory.write("code.json", {"versions": [*earlier, digests]})
     return list(differences(earlier[-1], digests)) if earlier else []
+
+
+def _copy_source(kind: type, folder: Path, copied: list[str]) -> None:
+    """The script that defines a class. Of a notebook, only the class itself can be found."""
+    module = sys.modules.get(kind.__module__)
+    if (file := getattr(module, "__file__", None)) not in copied:
+        with suppress(OSError, TypeError):  # An interactive session keeps no source.
+            source = inspect.getsource(module if module and file else kind)
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / f"{kind.__name__}.py").write_text(source, encoding="utf-8")
 
 
 def _digests(config: Mapping[str, Any]) -> Digests:

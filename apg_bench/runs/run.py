@@ -63,6 +63,7 @@ def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
         directory.refuse_other_config(config.to_dict() | budget, saved["config"])
     directory.write_config(config.to_dict())
     changed = code.record(directory, config, resumed=saved is not None)
+    _write_status(directory, status="running")  # Building the loop runs the user's code, which may die.
     loop = TrainingLoop(config, directory, saved)
     if changed:
         loop.warn(f"{', '.join(changed)} changed at step {loop.counters.env_steps:,}, part-way through the run.")
@@ -83,18 +84,22 @@ def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
 def record_failure(directory: RunDirectory, error: BaseException) -> None:
     """Best effort: the failure may be a full disk."""
     message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-    before: dict[str, Any] = {}
-    with suppress(UserError):
-        before = directory.result()
     with suppress(OSError), (directory.path / "error.log").open("a", encoding="utf-8") as file:
         traceback.print_exception(error, file=file)
-    empty: dict[str, Any] = {
+    with suppress(UserError):
+        _write_status(directory, status="failed", error=message)
+
+
+def _write_status(directory: RunDirectory, **status: str) -> None:
+    """Keep the figures that are stored."""
+    result = {
         "engine": None,
         "env_steps": 0,
         "grad_steps": 0,
         "train_seconds": 0.0,
         "eval": None,
-        "warnings": [],
+        "warnings": list[str](),
     }
     with suppress(UserError):
-        directory.write("result.json", {**empty, **before, "status": "failed", "error": message})
+        result |= {key: value for key, value in directory.result().items() if key != "error"}
+    directory.write("result.json", result | status)

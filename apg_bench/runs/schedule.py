@@ -25,6 +25,6 @@ def _spread(points: int, total: int) -> set[int]:
 
 
 def _stretches(config: Config) -> list[tuple[int, int, int]]:
-    """For each budget that the run has had: the updates made before it and under it, and the updates that it planned."""
+    """For each budget that the run has had: the updates made before it and under it, and those that it planned."""
     ends = [*(extension.updates for extension in config.extensions or ()), config.budget.updates]
     return [(first, last, config.budget_at(first).updates) for first, last in zip([0, *ends], ends, strict=False)]

@@ -67,7 +67,7 @@ class CartpoleSwingup(Task):
         canvas.line(placed([(0, 0), (0, self.pole_length)], cart, -state[1]), ACCENT, 16)
 
     def _simulate(self, positions: Tensor, velocities: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
-        """The closed form of what Newton's solver computes. Positions and velocities are [n, 2]: the rail, the hinge."""
+        """The closed form of what Newton's solver computes. Each pair is [n, 2]: the rail, the hinge."""
         h, lever = self.dt / SUBSTEPS, self.pole_mass * self.pole_length / 2
         mass, inertia = self.cart_mass + self.pole_mass, self.pole_mass * self.pole_length**2 / 3
         for _ in range(SUBSTEPS):

@@ -1,6 +1,7 @@
 """A legged robot from a model file, which is to follow a commanded velocity.
 
-State: qpos, qvel, the last action, the command (forward, sideways, turning), the friction's scale, each link's mass scale.
+State: qpos, qvel, the last action, the command (forward, sideways, turning), the friction's scale, and each
+link's mass scale.
 """
 
 import math

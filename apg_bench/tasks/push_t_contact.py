@@ -114,7 +114,7 @@ class PushTContact(Task):
         )
 
     def _contact(self, centre: Tensor, velocity: Tensor, spin: Tensor) -> tuple[Tensor, Tensor]:
-        """The block's force [n, 2] on the pusher, and its moment [n, 1] about the block's centre, in the block's frame."""
+        """The block's force [n, 2] on the pusher, and its moment [n, 1] about its centre, in the block's frame."""
         normal, distance = _surfaces(centre)
         depth, arm = (self.pusher_radius - distance).relu(), centre[:, None] - normal * distance
         slip = velocity[:, None] - _left(arm) * spin[:, None]

@@ -27,9 +27,9 @@ class NativeUpdates(Updates):
         self._work = Workspace()
 
     def step(self, trained: Trained, gradient: Tensor) -> float:
-        if type(trained.network) is not Network:
+        if type(trained.network) is not Network or gradient.shape != trained.network.weights.shape:
             return super().step(trained, gradient)
-        adam = library.changed(self._adam("actor", trained), {"gradient": gradient})
+        adam = library.changed(self._adam("actor", trained), {"gradient": gradient.contiguous()})
         return library.call("clipped_step", first=adam, max_norm=self.max_grad_norm).norm
 
     def predict(self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -155,7 +155,8 @@ def test_every_built_in_component_is_checked_without_pytorch():
     lines = [
         [f"{group}={name}", *needs.get(f"{group}={name}", [])] for group, names in groups.items() for name in names
     ]
-    script = f"import sys; from apg_bench.config.composer import Composer; c = Composer(); [c.config(x) for x in {lines}]; print(sorted({{'torch', 'mujoco', 'warp'}} & set(sys.modules)))"
+    script = "import sys; from apg_bench.config.composer import Composer; c = Composer(); "
+    script += f"[c.config(x) for x in {lines}]; print(sorted({{'torch', 'mujoco', 'warp'}} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
     for line in lines:
         target = getattr(config(*line), line[0].split("=")[0])["_target_"]

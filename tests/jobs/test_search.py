@@ -23,7 +23,8 @@ def trials(root):
 
 def test_a_search_resumes_without_losing_or_repeating_a_trial_and_writes_a_preset(cli, tmp_path, interrupt):
     straight = cli(*SEARCH, "hydra.sweep.dir=straight")
-    assert straight.code == 0 and len(found := trials(tmp_path / "straight")) == 7
+    found = trials(tmp_path / "straight")
+    assert straight.code == 0 and len(found) == 7
     best = max(found, key=lambda trial: trial["value"])
     assert best["value"] == statistics.fmean(
         RunDirectory(tmp_path / "straight" / job).result()["eval"]["return"] for job in best["jobs"]
@@ -45,7 +46,8 @@ def test_a_search_resumes_without_losing_or_repeating_a_trial_and_writes_a_prese
 
 def test_a_search_from_a_file_runs_in_parallel_with_a_study_for_each_algorithm(cli, tmp_path):
     (tmp_path / "own/sweeps").mkdir(parents=True)
-    block = "search: {sampler: random, trials: 2, objective: length, direction: minimize, params: {num_envs: 'int(interval(2,6))'}}"
+    block = "search: {sampler: random, trials: 2, objective: length, direction: minimize, "
+    block += "params: {num_envs: 'int(interval(2,6))'}}"
     (tmp_path / "own/sweeps/mine.yaml").write_text(block)
     outcome = cli(
         "train", "--config-dir", "own", "+sweep=mine", "algo=apg,ppo", *QUICK, "launcher=local", "hydra.sweep.dir=out"

@@ -67,21 +67,26 @@ def random_tree(seed, constrained):
         contact = (
             f'condim="{random.choice([1, 3, 4, 6])}" priority="{random.integers(2)}" margin="{numbers(1, 0, 0.01)}" '
         )
-        contact += f'friction="{numbers(1, 0.3, 1.2)} 0.02 0.01" solref="{random.choice(["0.02 1", "0.04 0.8", "-2000 -60"])}" '
+        contact += f'friction="{numbers(1, 0.3, 1.2)} 0.02 0.01" '
+        contact += f'solref="{random.choice(["0.02 1", "0.04 0.8", "-2000 -60"])}" '
         contact += f'solimp="{numbers(1, 0.5, 0.8)} 0.95 0.01 {numbers(1, 0.3, 0.7)} {random.choice([1, 2, 2.5])}"'
-        return f'<geom type="{kind}" size="{size}" pos="{numbers(3, -0.05, 0.05)}" quat="{numbers(4)}" conaffinity="0" {contact}/>'
+        pose = f'pos="{numbers(3, -0.05, 0.05)}" quat="{numbers(4)}"'
+        return f'<geom type="{kind}" size="{size}" {pose} conaffinity="0" {contact}/>'
 
     def body(name, depth):
         kinds = [["hinge"], ["ball"], ["slide", "hinge"], ["hinge", "hinge"], []][random.integers(5)]
         joints = "".join(joint(f"{name}{index}j", kind) for index, kind in enumerate(kinds))
         children = "".join(body(f"{name}{index}", depth - 1) for index in range(random.integers(1, 3) if depth else 0))
-        return f'<body pos="{numbers(3, -0.2, 0.2)}" quat="{numbers(4)}" gravcomp="{random.choice([0, 0.5])}">{joints}{geom()}{children}</body>'
+        pose = f'pos="{numbers(3, -0.2, 0.2)}" quat="{numbers(4)}"'
+        return f'<body {pose} gravcomp="{random.choice([0, 0.5])}">{joints}{geom()}{children}</body>'
 
     root = "<freejoint/>" if seed % 2 else '<joint type="slide" axis="0 0.3 1"/><joint axis="1 0 0"/>'
     floor = '<geom type="plane" size="0 0 1" euler="0.1 0.05 0"/>' * constrained
     options = f'timestep="0.004" integrator="{["Euler", "RK4", "implicitfast"][seed % 3]}" impratio="{1 + seed % 2}"'
-    trees = f'<body pos="0 0 0.25" quat="{numbers(4)}">{root}{geom()}{body("a", 1)}</body><body pos="2 0 0.3">{joint("own", "hinge")}{geom()}</body>'
-    return f'<mujoco><compiler angle="radian"/><option {options}/><worldbody>{floor}{trees}</worldbody><actuator>{"".join(actuators)}</actuator></mujoco>'
+    trees = f'<body pos="0 0 0.25" quat="{numbers(4)}">{root}{geom()}{body("a", 1)}</body>'
+    trees += f'<body pos="2 0 0.3">{joint("own", "hinge")}{geom()}</body>'
+    world = f"<worldbody>{floor}{trees}</worldbody><actuator>{''.join(actuators)}</actuator>"
+    return f'<mujoco><compiler angle="radian"/><option {options}/>{world}</mujoco>'
 
 
 @pytest.mark.parametrize("constrained", [False, True])
@@ -117,7 +122,8 @@ def test_the_files_flags_are_obeyed(flag, tmp_path):
 @pytest.mark.parametrize("condim", [1, 3])
 def test_spheres_and_capsules_collide_with_each_other(condim, tmp_path):
     bodies = "".join(
-        f'<body pos="{0.03 * index} {0.02 * index} {0.19 * index}" euler="90 {50 * index} 0"><freejoint/><geom condim="{condim}" {shape}/></body>'
+        f'<body pos="{0.03 * index} {0.02 * index} {0.19 * index}" euler="90 {50 * index} 0">'
+        f'<freejoint/><geom condim="{condim}" {shape}/></body>'
         for index, shape in enumerate(['type="capsule" size="0.1 0.4"', 'size="0.1"'], 1)
     )
     fixed = f'<geom type="capsule" size="0.1 0.5" euler="0 90 0" condim="{condim}"/>'

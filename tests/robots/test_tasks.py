@@ -77,7 +77,8 @@ def test_what_is_approximated_is_said(tmp_path, parts, words):
 
 def test_missing_looks_and_sensors_do_not_stop_a_file(tmp_path):
     inside = '<geom type="mesh" mesh="m" material="paint" contype="0" conaffinity="0" mass="0"/><camera name="eye"/>'
-    assets = '<mesh name="m" file="gone.obj"/><texture name="t" type="2d" file="gone.png"/><material name="paint" texture="t"/>'
+    assets = '<mesh name="m" file="gone.obj"/><texture name="t" type="2d" file="gone.png"/>'
+    assets += '<material name="paint" texture="t"/>'
     assert not Robot.from_file(
         model(tmp_path, inside, f'<asset>{assets}</asset><sensor><gyro site="s"/></sensor>')
     ).approximations

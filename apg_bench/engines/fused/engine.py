@@ -42,10 +42,8 @@ class FusedEngine(Engine):
             raise UserError(f"the fused engine is for CPUs; on {device}, use CompiledEngine")
         super().__init__(task, device)
         self.threads, self.programs = threads, programs or programs_of(task)
-        self._actor, self._critic = (
-            PackedNetwork(architecture),
-            functools.cache(lambda number, shape: PackedNetwork(shape)),
-        )
+        self._architecture, self._actor = architecture, PackedNetwork(architecture)
+        self._critic = functools.cache(lambda role, shape: PackedNetwork(shape))
         self._pool, self._work, self._sums = ThreadPoolExecutor(threads), Workspace(), Workspace()
         self._prepare, self._roll, self._finish = (
             library.kernel(name)[0] for name in ("prepare_rollout", "roll", "finish_rollout")
@@ -85,30 +83,23 @@ class FusedEngine(Engine):
         if objective:
             trajectory.loss = loss
         elif differentiable and reward_weights is None:
-            replay = functools.partial(
-                self._replay,
-                weights.detach().clone(),
-                given | {name: given[name].clone() for name in ("shift", "scale")},
-            )
+            given |= {name: given[name].clone() for name in ("shift", "scale")}
+            replay = functools.partial(self._replay, weights.detach().clone(), given)
             with torch.enable_grad():
-                trajectory.rewards, trajectory.next_obs = _Rollout.apply(
-                    weights, replay, (trajectory.rewards, trajectory.next_obs)
-                )
+                tied = _Rollout.apply(weights, replay, (trajectory.rewards, trajectory.next_obs))
+            trajectory.rewards, trajectory.next_obs = tied
         return trajectory
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         update_moments(normalizer, obs, in_place=True)  # A rollout that autograd holds has its own copy.
 
     def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
-        starts, zeros = starts.float().contiguous(), torch.zeros(len(starts), dtype=torch.int32)
-        noise = torch.zeros(()).expand(self.task.horizon, len(starts), 2) if noise is None else noise
-        given = self._given(policy, Envs(starts, zeros, starts[None], zeros), noise, None, False)
+        envs, noise = self._episode_inputs(starts, noise)
+        given = self._given(policy, envs, noise, None, False)
         results = self._results(given, with_history=False)
         self._run(policy.actor.weights, given, results)
-        unread = dict.fromkeys(("obs", "actions", "next_obs"), torch.empty(0))
-        return self._trajectory(
-            {key: value for key, value in results.items() if key not in ("state", "age", "used")} | unread
-        )
+        del results["state"], results["age"], results["used"]
+        return self._trajectory(results | dict.fromkeys(("obs", "actions", "next_obs"), torch.empty(0)))
 
     def _replay(self, weights: Tensor, given: Fields, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
         """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
@@ -119,7 +110,13 @@ class FusedEngine(Engine):
         return results["gradient"]
 
     def _given(self, policy: Policy, envs: Envs, noise: Tensor, seg: int | None, terminate: bool) -> Fields:
-        (steps, num_envs, _), moments = noise.shape, policy.normalizer.tensors
+        (steps, num_envs, size), moments, task = noise.shape, policy.normalizer.tensors, self.task
+        if (size, *envs.state.shape) != (task.action_dim + task.noise_dim, num_envs, task.state_dim):
+            raise ValueError(
+                f"the noise {list(noise.shape)} and the states {list(envs.state.shape)} do not fit the task"
+            )
+        if policy.actor.architecture != self._architecture:
+            raise ValueError(f"this engine was made for {self._architecture}")
         is_zero = not any(noise.stride()) and not noise[0, 0, 0]
         return {
             "steps": steps, "envs": num_envs, "seg": min(seg or steps, steps), "terminate": terminate,
