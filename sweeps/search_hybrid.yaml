@@ -1,5 +1,5 @@
 # @package _global_
-# The search behind preset=tuned for the hybrid on the paper's tasks, with the other algorithms' 16 trials and seeds.
+# The search behind preset=tuned for the hybrid on the paper's tasks, on the other algorithms' seeds.
 defaults:
   - override /algo: hybrid
   - override /preset: tuned
@@ -9,7 +9,7 @@ eval: {seed: 1000, points: 2}
 
 search:
   sampler: tpe
-  trials: 16
+  trials: 8
   batch: 2
   objective: success_rate
   params:

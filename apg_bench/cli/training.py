@@ -18,7 +18,7 @@ from apg_bench.jobs.execute import execute
 from apg_bench.jobs.extension import extend
 from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
 from apg_bench.runs.code import changed_files, describe_change
-from apg_bench.runs.directory import RunDirectory, find_runs, read_stored
+from apg_bench.runs.directory import DUMPER, RunDirectory, find_runs, read_stored
 
 
 def train(options: Namespace) -> int:
@@ -28,7 +28,11 @@ def train(options: Namespace) -> int:
         return 0
     grid = composer.grid(options.overrides, options.multirun)
     if options.cfg:
-        print(yaml.safe_dump_all([job.config.to_dict() for job in grid.jobs], sort_keys=False, allow_unicode=True))
+        print(
+            yaml.dump_all(
+                [job.config.to_dict() for job in grid.jobs], Dumper=DUMPER, sort_keys=False, allow_unicode=True
+            )
+        )
         return 0
     if grid.space:
         return _search(composer, grid, options.overrides)
