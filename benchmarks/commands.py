@@ -23,10 +23,8 @@ def whole_process(arguments: list[str], seed: int = 0, checkout: Path = ROOT) ->
         "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"
     )
     with tempfile.TemporaryDirectory() as folder:
-        command, variables = (
-            [sys.executable, "-c", parent, sys.executable, *arguments],
-            {**os.environ, "PYTHONPATH": str(checkout)},
-        )
+        command = [sys.executable, "-c", parent, sys.executable, *arguments]
+        variables = {**os.environ, "PYTHONPATH": str(checkout)}
         seconds, megabytes = map(
             float, subprocess.run(command, cwd=folder, env=variables, capture_output=True, check=True).stdout.split()
         )

@@ -6,5 +6,6 @@ hydra:
     params:
       env: push_t_contact
       preset: tuned
-      algo: ppo,apg
+      algo: ppo,apg,shac,sapo,hybrid
       env.stiffness: 30,300,3000
+      seed: range(3)

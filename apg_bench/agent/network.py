@@ -94,19 +94,16 @@ class Network(nn.Module):
     def function(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         """`forward` with the weights unpacked once, for the many calls of a rollout."""
         architecture = self.architecture
-        parts, (*hidden, (last, _)) = (
-            architecture.unpack(self.weights if weights is None else weights),
-            architecture.layers,
-        )
+        parts = architecture.unpack(self.weights if weights is None else weights)
+        *hidden, (last, _) = architecture.layers
         layers = [(parts[matrix].T, *parts[vectors].unbind()) for matrix, vectors in hidden]
 
         def through(values: Tensor) -> Tensor:
             for matrix, bias, *gain_and_shift in layers:
                 values = F.linear(values, matrix, bias)
                 if gain_and_shift:
-                    values = F.layer_norm(
-                        values, values.shape[-1:], gain_and_shift[0], gain_and_shift[1], LAYER_NORM_EPS
-                    )
+                    gain, shift = gain_and_shift
+                    values = F.layer_norm(values, values.shape[-1:], gain, shift, LAYER_NORM_EPS)
                 values = ACTIVATIONS[architecture.activation](values)
             return F.linear(values, parts[last], parts["bias"])
 

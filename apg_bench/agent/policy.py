@@ -45,12 +45,10 @@ class Policy(nn.Module):
 
     def sampler(self) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
         """(observations, noise) -> drawn actions and their log deviations, for as long as the weights stay."""
-        through, shift, scale, fixed = (
-            self.actor.function(),
-            self.normalizer.shift,
-            self.normalizer.scale,
-            self.actor.log_std,
-        )
+        through = self.actor.function()
+        shift = self.normalizer.shift
+        scale = self.normalizer.scale
+        fixed = self.actor.log_std
         fixed_std = fixed.exp()
 
         def sample(obs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:

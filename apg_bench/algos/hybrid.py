@@ -19,7 +19,6 @@ from apg_bench.algos.state import TrainState
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
-from apg_bench.errors import UserError
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
 SMOOTHING = 0.9  # Of the errors, over updates.
@@ -48,52 +47,50 @@ class Hybrid(Algorithm):
         return self.epochs * self.minibatches
 
     def update(self, state: TrainState, context: Context) -> Update:
-        config, critics = context.config, ((state.critic, state.critic.weights),)
-        objective = Objective(
-            config.gamma,
-            1,
-            critics,
-            restarts=True,
-            lam=self.analytic_lambda,
-            adjoint_clip=config.adjoint_clip,
-            per_action=True,
-        )
-        trajectory = context.collect(state, objective=objective)
+        trajectory = context.collect(state, objective=self.objective(state, context))
         if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
             return Update(trajectory, {}, finite=False)
 
         value, actor = self.batches(trajectory, state, context)
         assert actor.analytic
-        is_auto = self.analytic_weight == "auto"
-        actor.analytic.weight = (
-            measured_weight(value.inputs, actor, state, context) if is_auto else float(self.analytic_weight)
-        )
+        if self.analytic_weight == "auto":
+            actor.analytic.weight = measured_weight(value.inputs, actor, state, context)
+        else:
+            actor.analytic.weight = self.analytic_weight
         order = shuffled_minibatches(len(value.inputs), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, value, replace(actor, advantages=actor.advantages[order]))
         metrics |= {"analytic_weight": actor.analytic.weight, "explained_variance": explained_variance(value)}
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
+    def objective(self, state: TrainState, context: Context) -> Objective:
+        """Each action's slope of the lambda-return that follows it."""
+        return Objective(
+            context.config.gamma,
+            critics=((state.critic, state.critic.weights),),
+            restarts=True,
+            lam=self.analytic_lambda,
+            adjoint_clip=context.config.adjoint_clip,
+            per_action=True,
+        )
+
     @torch.no_grad()
     def batches(self, trajectory: Trajectory, state: TrainState, context: Context) -> tuple[ValueBatch, ActorBatch]:
         """The advantages [rows] and the slopes are divided by the same number, so they stay comparable."""
         assert trajectory.action_gradients is not None and trajectory.noise is not None
-        policy, (inputs, values, advantages) = (
-            state.policy,
-            estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda),
-        )
-        noise, unit = trajectory.noise.flatten(0, 1), advantages.std().item() + 1e-8
-        log_std = policy.actor.log_std
+        inputs, values, advantages = estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda)
+        unit = advantages.std().item() + 1e-8
+        # The critic's gradient is clipped together with the actor's, so it must not grow with the rewards' scale.
+        value_weight = self.value_weight / (values.var().item() + unit**2) ** 0.5
+
+        policy, noise, log_std = state.policy, trajectory.noise.flatten(0, 1), state.policy.actor.log_std
         if policy.state_dependent_std:
-            log_std = policy.gaussian(
-                context.updates.predict(policy.actor, policy.normalizer, trajectory.obs).flatten(0, 1)
-            )[1]
+            outputs = context.updates.predict(policy.actor, policy.normalizer, trajectory.obs)
+            _, log_std = policy.gaussian(outputs.flatten(0, 1))
         slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
         analytic = AnalyticBatch(slopes, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
         scaled, log_probs = (advantages - advantages.mean()) / unit, policy.log_prob_of_noise(noise, log_std)
         return (
-            ValueBatch(
-                inputs, advantages + values, values, weight=self.value_weight / (values.var().item() + unit**2) ** 0.5
-            ),
+            ValueBatch(inputs, advantages + values, values, weight=value_weight),
             ActorBatch(trajectory.actions.flatten(0, 1), log_probs, scaled, self.clip, self.entropy_weight, analytic),
         )
 
@@ -121,9 +118,8 @@ def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, contex
 def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: TrainState, context: Context) -> Tensor:
     """[2, weights]: the actor's gradient under one mixing weight, from each half of the envs."""
     assert batch.analytic
-    if (envs := context.config.num_envs) < 2:
-        raise UserError("algo.analytic_weight=auto compares two halves of the envs, so num_envs must be at least 2")
-    halves = torch.arange(len(inputs), device=inputs.device).view(-1, envs).T[: envs - envs % 2].reshape(2, -1)
+    by_env = torch.arange(len(inputs), device=inputs.device).view(-1, context.config.num_envs).T.flatten()
+    halves = by_env[: len(by_env) // 2 * 2].view(2, -1)
     forced = replace(
         batch, advantages=batch.advantages[halves], entropy_weight=0.0, analytic=replace(batch.analytic, weight=weight)
     )

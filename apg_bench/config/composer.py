@@ -104,9 +104,8 @@ class Composer:
             return Grid(jobs, templates.root({}), is_sweep=True)
         views = [self._view(job, line, number) for number, (job, line) in enumerate(zip(jobs, lines, strict=True))]
         root, places = templates.places(views, [job_name(job.choices) for job in jobs])
-        return Grid(
-            [dataclasses.replace(job, place=place) for job, place in zip(jobs, places, strict=True)], root, True
-        )
+        placed = [dataclasses.replace(job, place=place) for job, place in zip(jobs, places, strict=True)]
+        return Grid(placed, root, is_sweep=True)
 
     def config(self, arguments: Sequence[str]) -> Config:
         values = self.values(arguments)
@@ -144,18 +143,14 @@ class Composer:
         values = syntax.apply(composed, [item for item in plain if not item.key_or_group.startswith("search.")])
         if isinstance(values.get("launcher"), dict):
             hydra_dialect.check_launcher(values["launcher"])
-        # Stored with the run, so that it opens from any working directory and on a compute node.
-        if self.config_dir:
-            values["code_dirs"] = list(
-                dict.fromkeys([str(self.config_dir), *values.get("code_dirs", []), str(Path.cwd())])
-            )
-        elif "network._target_" in named and "code_dirs" not in values:
-            values["code_dirs"] = [str(Path.cwd())]
+        if self.config_dir or ("network._target_" in named and "code_dirs" not in values):
+            # Stored with the run, so that it opens from any working directory and on a compute node.
+            folders = [self.config_dir, *values.get("code_dirs", []), Path.cwd()]
+            values["code_dirs"] = list(dict.fromkeys(str(folder) for folder in folders if folder))
         if "network.width" in named and "network.hidden" not in named:  # It outranks a preset's `hidden`.
             values["network"]["hidden"] = None
-        if "logger.name" in named and hydra["runtime"]["choices"].get("logger") == "wandb" != values["logger"][
-            "name"
-        ] not in ("none", "tensorboard"):
+        is_wandb = hydra["runtime"]["choices"].get("logger") == "wandb"
+        if is_wandb and values["logger"]["name"] not in ("wandb", "tensorboard", "none"):  # Meant for the W&B run.
             values["logger"] |= {"name": "wandb", "run_name": values["logger"]["name"]}
         return values
 
@@ -251,11 +246,9 @@ class Composer:
         if not params:
             raise UserError("search: no key has several values; give one, as in 'lr=tag(log,interval(1e-4,1e-2))'")
         ends = {key: [span.low, span.high] if isinstance(span, Interval) else span for key, span in params.items()}
-        studies, first, jobs = (
-            [list(point) for point in itertools.product(*outer)],
-            [f"{key}={own[0]}" for key, own in ends.items()],
-            [],
-        )
+        studies = [list(point) for point in itertools.product(*outer)]
+        first = [f"{key}={own[0]}" for key, own in ends.items()]
+        jobs = []
         for study in studies:
             for text in (f"{key}={value}" for key, own in ends.items() for value in own[1:100]):
                 self.config([*study, *first, text])  # A bad value is found now, and not in the middle of the search.

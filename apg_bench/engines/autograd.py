@@ -93,10 +93,8 @@ class TorchEngine(Engine):
             state, obs = step.state, step.obs
             if self.device.type != "cpu" or done.any():  # On a GPU, asking would cost more than it saves.
                 starts = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env]
-                state, obs = (
-                    torch.where(done[:, None], starts, state),
-                    torch.where(done[:, None], self.observe(starts), obs),
-                )
+                state = torch.where(done[:, None], starts, state)
+                obs = torch.where(done[:, None], self.observe(starts), obs)
                 age, used = age * ~done, used + done
         envs.state, envs.age, envs.used = state.detach(), age, used
 

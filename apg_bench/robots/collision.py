@@ -24,11 +24,9 @@ class Geom:
     """A geom in its link's frame."""
 
     def __init__(self, model: Model, number: int) -> None:
-        self.kind, self.size, self.body = (
-            model.mj.geom_type[number],
-            model.mj.geom_size[number],
-            model.mj.geom_bodyid[number],
-        )
+        self.kind = model.mj.geom_type[number]
+        self.size = model.mj.geom_size[number]
+        self.body = model.mj.geom_bodyid[number]
         self.link = model.link_of_body[self.body]
         self.centre = model.local(self.link, model.reference.geom_xpos[number])
         self.axes = snapped(model.reference.geom_xmat[number].reshape(3, 3).T)  # Its rows are x, y and z.

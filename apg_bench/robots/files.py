@@ -84,10 +84,8 @@ def _unsupported(m: Any) -> dict[str, Any]:
 
 
 def _approximated(m: Any) -> dict[str, Any]:
-    usual, harmless = (
-        mujoco.MjOption(),
-        int(Enable.mjENBL_ENERGY) | int(Enable.mjENBL_FWDINV) | int(Enable.mjENBL_INVDISCRETE),
-    )
+    usual = mujoco.MjOption()
+    harmless = int(Enable.mjENBL_ENERGY) | int(Enable.mjENBL_FWDINV) | int(Enable.mjENBL_INVDISCRETE)
     flags = [
         name[7:].lower()
         for name, bit in Enable.__members__.items()

@@ -82,10 +82,8 @@ def test_the_normalizers_kernel_matches_pytorch_at_any_size(size):
 
 
 def test_a_constant_input_is_not_magnified_and_a_small_one_is_normalised():
-    normalizer, values = (
-        Normalizer(3),
-        torch.tensor([0.3, 2000, 0]) + torch.tensor([0, 0, 1e-3]) * torch.randn(500, 4, 3, generator=seeded()),
-    )
+    normalizer = Normalizer(3)
+    values = torch.tensor([0.3, 2000, 0]) + torch.tensor([0, 0, 1e-3]) * torch.randn(500, 4, 3, generator=seeded())
     normalizer.update(values)
     assert normalizer(torch.tensor([0.31, 2020, 1e-3])).tolist() == pytest.approx([0.01, 0.01, 1], rel=0.06)
 

@@ -133,10 +133,8 @@ class FusedEngine(Engine):
         results["age"], results["used"] = empty(envs, dtype=torch.int32), empty(envs, dtype=torch.int32)
         if with_history:
             results["obs"], results["next_obs"] = empty(steps, envs, task.obs_dim), empty(steps, envs, task.obs_dim)
-            results["states"], results["actions"] = (
-                empty(steps, envs, task.state_dim),
-                empty(steps, envs, task.action_dim),
-            )
+            results["states"] = empty(steps, envs, task.state_dim)
+            results["actions"] = empty(steps, envs, task.action_dim)
         if self.programs.can_fail:
             results["failure"] = failure
         if self.programs.metrics:
@@ -172,11 +170,9 @@ class FusedEngine(Engine):
 
     def _run(self, weights: Tensor, given: Fields, results: Fields) -> float:
         """Fill `results`, on as many threads as the rollout keeps busy, and return the loss."""
-        goes_back, envs, actor = (
-            "gradient" in results or "action_gradients" in results,
-            given["envs"],
-            self._actor.of(weights),
-        )
+        goes_back = "gradient" in results or "action_gradients" in results
+        envs = given["envs"]
+        actor = self._actor.of(weights)
         step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
         group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
         groups = -(-envs // group_size)
