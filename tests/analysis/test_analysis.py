@@ -52,7 +52,7 @@ def test_gradients_command(cli, tmp_path):
         ("in_place", "writes to its state argument in-place"),
         ("nan_gradient", "gradient of the reward is NaN"),
         ("nan_state", "NaN or infinite at step 1"),
-        ("early_reward", "reward does not depend on the action"),
+        ("no_gradient", "reward does not depend on the action"),
         ("wrong_gradient", "finite differences give"),
         ("global_random", "draw only from its `generator`"),
         ("shape", "reward is torch.float32 [64, 1]"),

@@ -59,7 +59,7 @@ def test_a_sweep_with_nested_directories_resumes_and_reports(cli, interrupt):
         ("algo=glob([s*,ppo])", "algo", ["ppo", "sapo", "shac"]),
         ("seg=choice(5,10)", "seg", [5, 10]),
         ("seg=sort(3,1,2,reverse=true)", "seg", [3, 2, 1]),
-        ("seg=sort(range(8,1,-3))", "seg", [2, 5, 8]),
+        ("seg=range(2,9,3)", "seg", [2, 5, 8]),
         ("seg=int(choice(1.0,2.0))", "seg", [1, 2]),
         ("++lr=tag(rate,choice(1e-3,0.5))", "lr", [1e-3, 0.5]),
         ("gamma=range(0.25,1,0.25)", "gamma", [0.25, 0.5, 0.75]),

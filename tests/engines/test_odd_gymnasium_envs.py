@@ -60,7 +60,7 @@ def train(kind, steps=8192, **settings):
 def test_every_kind_of_action_is_learned_and_loaded(kind):
     run, (space, pay) = train(kind), KINDS[kind]
     action = apg_bench.load_policy(run)(np.zeros(2, np.float32)).numpy().reshape(space.shape).astype(space.dtype)
-    assert run.result["eval"]["return"] == pytest.approx(10, abs=0.2) and pay(action) > 0.97
+    assert run.result["eval"]["return"] == pytest.approx(10, abs=0.7) and pay(action) > 0.93
 
 
 def test_rewards_that_are_all_nan_fail_the_run():

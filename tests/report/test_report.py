@@ -51,11 +51,23 @@ def test_hand_computed_tables(tmp_path):
         store(tmp_path / f"ppo{seed}", returns, "algo=ppo", seed=seed)
     tables = tables_of(tmp_path)
     assert tables["Final results"][0][1:6] == ["APG", "2", "2.00 ± 1.41", "2.00 ± 1.41", "100.0 ± 0.0"]
-    assert tables["Interquartile means"][0][3] == "2.00 [1.00, 3.00]"
+    assert tables["Interquartile means"][0][3] == "2.00" and "Probability of improvement" not in tables
     apg, ppo = tables["Cost of reaching the paper's thresholds"]
     assert apg[3:8] == ["2 of 2", "150", "15", "1.50", "> 1.33x / > 1.33x / > 1.33x"]
     assert ppo[3:5] == ["0 of 2", "not reached in 200"]
-    assert tables["Probability of improvement"][0][1:5] == ["APG", "PPO", "2 and 2", "1.00"]
+
+    store(tmp_path / "apg2", [-50, -9, 2], seed=2)
+    store(tmp_path / "ppo2", [-50, -9, 1.5], "algo=ppo", seed=2)
+    tables = tables_of(tmp_path)
+    assert tables["Interquartile means"][0][3] == "2.00 [1.00, 3.00]"
+    assert tables["Probability of improvement"][0][1:5] == ["APG", "PPO", "3 and 3", "0.89"]
+
+
+def test_a_threshold_that_was_passed_at_the_first_evaluation_gives_a_bound(tmp_path):
+    store(tmp_path / "apg", [-50, -9, 1])
+    store(tmp_path / "ppo", [-50, -40, -5], "algo=ppo")
+    apg, _ = tables_of(tmp_path)["Cost of reaching the paper's thresholds"]
+    assert apg[4] == "< 100" and apg[7].startswith("> 2.00x")
 
 
 def test_statistics():

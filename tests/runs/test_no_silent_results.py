@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import pytest
 import torch
 import warp as wp
-from helpers import ALL_TASKS, QUICK, USER_DIR, assert_same_run
+from helpers import ALL_TASKS, QUICK, USER_DIR, assert_same_run, config
 
 import apg_bench
 from apg_bench import UserError, make_task
 from apg_bench.algos.base import Algorithm, Update
+from apg_bench.analysis.check import check_task
+from apg_bench.config.live import with_names
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Task, WarpStep, uniform
 from apg_bench.tasks.gradient_check import check_gradient
@@ -71,6 +73,11 @@ def test_a_correct_task_gets_no_warning(task):
 def test_a_cut_gradient_trains_with_a_warning_that_is_kept(reward, words, cli):
     run = apg_bench.train(SMALL, env=Dot(reward=reward))
     assert words in run.result["warnings"][0] and words in cli("report", run.directory).out
+
+
+def test_check_accepts_a_reward_that_follows_the_action_a_step_later():
+    named = with_names({"env": Dot(reward="late")})
+    assert not any(problem for _, problem in check_task(config(f"env={named['env']}")))
 
 
 def test_the_check_leaves_the_runs_random_numbers_alone():

@@ -73,7 +73,7 @@ def test_python_api(tmp_path):
     run = apg_bench.train({"env.horizon": 20, "eval.episodes": 16}, total_steps=8e3, seg=5, directory="a b/é,=")
     frame = apg_bench.load_results(tmp_path)
     assert frame["return"].tolist() == [run.result["eval"]["return"]]
-    assert len(apg_bench.load_results(run, curves=True)) == 17
+    assert len(apg_bench.load_results(run, curves=True)) == 23
     assert apg_bench.load_policy(run)(100 * torch.ones(3, 14)).abs().max() <= 1
     with pytest.raises(apg_bench.UserError, match="lr=-1"):
         apg_bench.train(lr=-1)

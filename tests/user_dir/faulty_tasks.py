@@ -20,12 +20,11 @@ class Faulty(Task):
         return torch.rand(n, 2) if self.fault == "global_random" else uniform(-1, 1, (n, 2), generator)
 
     def step(self, state, action):
-        before = state
         if self.fault == "in_place":
             state += 0.1 * action
         else:
             state = (state.detach() if self.fault == "detached" else state) + 0.1 * action
-        reward = -(before if self.fault == "early_reward" else state).square().sum(-1)
+        reward = -(state.detach() if self.fault == "no_gradient" else state).square().sum(-1)
         match self.fault:
             case "nan_gradient":
                 reward = reward + torch.where(state[:, 0] > 0, state[:, 0].sqrt(), 0)

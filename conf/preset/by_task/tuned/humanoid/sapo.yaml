@@ -7,4 +7,4 @@ env: {integrator: euler, shaping: 2.0}
 gamma: 0.99
 lr: 0.001
 num_envs: 32
-total_steps: 2500000
+total_steps: 1500000
