@@ -28,13 +28,12 @@ def physics() -> Iterator[Row]:
     for name in "hopper", "ant":
         task: Any = make_task(name)
         step, generator = programs_of(task).step, torch.Generator().manual_seed(0)
-        inputs = torch.cat([task.reset(ENVS, generator), torch.zeros(ENVS, task.action_dim)], 1).T.contiguous()
+        inputs = torch.cat([task.reset(ENVS, generator), torch.zeros(ENVS, task.action_dim)], 1)
         for _ in range(30):  # Onto the floor, where the contacts are.
-            inputs[task.state_dim :].uniform_(-1, 1, generator=generator)
-            inputs[: task.state_dim] = step.forward(inputs)[: task.state_dim]
-        with_gradient = partial(
-            step.backward, inputs, torch.ones(step.program.sizes[3], ENVS)
-        )  # It steps forwards first.
+            inputs[:, task.state_dim :].uniform_(-1, 1, generator=generator)
+            inputs[:, : task.state_dim] = step.forward(inputs)[:, : task.state_dim]
+        d_outputs = torch.ones(ENVS, step.program.sizes[3])
+        with_gradient = partial(step.backward, inputs, d_outputs)  # It steps forwards first.
         contenders: dict[str, Callable[[], Any]] = {
             "ours": with_gradient,
             "MuJoCo's forward step": in_mujoco(task, inputs),
@@ -47,7 +46,7 @@ def physics() -> Iterator[Row]:
 
 def in_mujoco(task: Any, inputs: torch.Tensor) -> Callable[[], None]:
     mj, states = task.robot.mj, [mujoco.MjData(task.robot.mj) for _ in range(ENVS)]
-    columns = [part.numpy() for part in inputs.T.double().split([mj.nq, mj.nv, mj.nu], 1)]
+    columns = [part.numpy() for part in inputs.double().split([mj.nq, mj.nv, mj.nu], 1)]
 
     def work() -> None:
         for data, qpos, qvel, ctrl in zip(states, *columns, strict=True):
@@ -72,6 +71,6 @@ def in_mjx(task: Any, inputs: torch.Tensor) -> Callable[[], Any]:
         return end.qpos.sum() + end.qvel.sum()
 
     gradient = jax.jit(jax.vmap(jax.grad(outcome, (0, 1, 2))))
-    columns = [part.numpy() for part in inputs.T.split([mj.nq, mj.nv, mj.nu], 1)]
+    columns = [part.numpy() for part in inputs.split([mj.nq, mj.nv, mj.nu], 1)]
     jax.block_until_ready(gradient(*columns))
     return lambda: jax.block_until_ready(gradient(*columns))

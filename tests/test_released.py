@@ -45,3 +45,15 @@ def test_the_released_warp_kernels_still_run():
     weights, packed = torch.arange(float(layout.network.size)), torch.zeros(layout.network.packed_size)
     Launcher(kernels.pack_kernel(layout.network), CPU)(1, weights, packed)
     assert torch.equal(packed[: len(weights)], weights)
+
+
+def test_an_engine_plays_a_plain_function():
+    from apg_bench.engines.autograd import TorchEngine
+
+    task = make_task("point_mass_simple")
+    idle = TorchEngine(task, CPU).play(lambda obs, noise: torch.zeros_like(noise), 3, seeded())
+    state, total = task.reset(3, seeded()), 0
+    for _ in range(task.horizon):
+        state, reward, _ = task.step(state, torch.zeros(3, 2))
+        total += reward
+    torch.testing.assert_close(idle.held_returns, total)

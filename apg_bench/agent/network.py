@@ -96,15 +96,21 @@ class Network(nn.Module):
         architecture = self.architecture
         parts = architecture.unpack(self.weights if weights is None else weights)
         *hidden, (last, _) = architecture.layers
-        layers = [(parts[matrix].T, *parts[vectors].unbind()) for matrix, vectors in hidden]
+        layers = [(parts[matrix], *parts[vectors].unbind()) for matrix, vectors in hidden]
+        output_matrix, activation = parts[last].T, ACTIVATIONS[architecture.activation]
 
         def through(values: Tensor) -> Tensor:
             for matrix, bias, *gain_and_shift in layers:
-                values = F.linear(values, matrix, bias)
+                values = _affine(values, matrix, bias)
                 if gain_and_shift:
                     gain, shift = gain_and_shift
                     values = F.layer_norm(values, values.shape[-1:], gain, shift, LAYER_NORM_EPS)
-                values = ACTIVATIONS[architecture.activation](values)
-            return F.linear(values, parts[last], parts["bias"])
+                values = activation(values)
+            return _affine(values, output_matrix, parts["bias"])
 
         return through
+
+
+def _affine(values: Tensor, matrix: Tensor, bias: Tensor) -> Tensor:
+    """`matrix` is [from, to]. `F.linear` would add a transposition to autograd's graph at each step of a rollout."""
+    return torch.addmm(bias, values, matrix) if values.dim() == 2 else F.linear(values, matrix.T, bias)

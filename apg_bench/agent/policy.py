@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -64,6 +65,19 @@ class Policy(nn.Module):
 
         return sample
 
+    def sampler_along(self, noise: Tensor) -> Callable[[Tensor, int], tuple[Tensor, Tensor]]:
+        """`sampler` for a rollout's `noise` [time, env, action], as a function of the observations and the time."""
+        sample = self.sampler()
+        if self.discrete or self.state_dependent_std:
+            return lambda obs, time: sample(obs, noise[time])
+        spreads = (self.actor.log_std.exp() * noise).unbind()  # One operation for autograd, and not one a step.
+
+        def sample_at(obs: Tensor, time: int) -> tuple[Tensor, Tensor]:
+            means, log_std = sample(obs, None)
+            return means + spreads[time], log_std
+
+        return sample_at
+
     def squashed(self, drawn: Tensor) -> Tensor:
         return drawn.tanh() if self.squash else drawn
 
@@ -97,6 +111,27 @@ class Policy(nn.Module):
         """The log density [...] of the action that the env gets."""
         log_prob = self.log_prob_of_noise(noise, log_std)
         return log_prob - 2 * (math.log(2) - drawn - F.softplus(-2 * drawn)).sum(-1) if self.squash else log_prob
+
+
+class Scripted:
+    """A function (observations, noise) -> actions, with what the unfused engines ask of a `Policy`."""
+
+    def __init__(self, act: Callable[..., Tensor]) -> None:
+        self.act = act
+
+    def sampler(self) -> Callable[[Tensor, Tensor | None], tuple[Tensor, None]]:
+        return lambda obs, noise: (self.act(obs) if noise is None else self.act(obs, noise), None)
+
+    def sampler_along(self, noise: Tensor) -> Callable[[Tensor, int], tuple[Tensor, None]]:
+        return lambda obs, time: (self.act(obs, noise[time]), None)
+
+    def squashed(self, drawn: Tensor) -> Tensor:
+        return drawn
+
+
+def steppable(policy: Callable[..., Tensor]) -> Any:
+    """The policy itself, unless it is a plain function or has a `forward` of its own."""
+    return policy if getattr(type(policy), "forward", None) is Policy.forward else Scripted(policy)
 
 
 class GreedyPolicy(nn.Module):

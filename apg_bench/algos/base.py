@@ -79,5 +79,7 @@ class Algorithm(AlgorithmSettings, ABC):
 def shuffled_minibatches(size: int, epochs: int, minibatches: int, generator: torch.Generator) -> Tensor:
     """Row indices [epochs * minibatches, size // minibatches]. Each epoch leaves out its own remainder."""
     rows = size // minibatches
-    orders = [torch.randperm(size, generator=generator, device=generator.device) for _ in range(epochs)]
-    return torch.stack(orders)[:, : rows * minibatches].reshape(-1, rows)
+    orders = torch.empty(epochs, size, dtype=torch.int64, device=generator.device)
+    for order in orders.unbind():
+        torch.randperm(size, generator=generator, out=order)
+    return (orders[:, : rows * minibatches] if size % minibatches else orders).reshape(-1, rows)

@@ -14,7 +14,6 @@ from torch import Tensor
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import descend
-from apg_bench.algos.ppo import explained_variance
 from apg_bench.algos.state import TrainState
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
@@ -48,7 +47,7 @@ class Hybrid(Algorithm):
 
     def update(self, state: TrainState, context: Context) -> Update:
         trajectory = context.collect(state, objective=self.objective(state, context))
-        if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
+        if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
         value, actor = self.batches(trajectory, state, context)
@@ -59,7 +58,7 @@ class Hybrid(Algorithm):
             actor.analytic.weight = self.analytic_weight
         order = shuffled_minibatches(len(value.inputs), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, value, replace(actor, advantages=actor.advantages[order]))
-        metrics |= {"analytic_weight": actor.analytic.weight, "explained_variance": explained_variance(value)}
+        metrics["analytic_weight"] = actor.analytic.weight
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     def objective(self, state: TrainState, context: Context) -> Objective:

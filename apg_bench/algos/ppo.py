@@ -48,14 +48,13 @@ class PPO(Algorithm):
 
     def update(self, state: TrainState, context: Context) -> Update:
         trajectory = context.collect(state)
-        if not math.isfinite(trajectory.rewards.sum().item() + trajectory.next_obs.sum().item()):
+        if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
         order = shuffled_minibatches(
             trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
         )
         value, actor = self.batches(trajectory, state, order, context)
         metrics = descend(state, context, order, value, actor)
-        metrics["explained_variance"] = explained_variance(value)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     def batches(
@@ -64,30 +63,18 @@ class PPO(Algorithm):
         rewards = scaled_rewards(trajectory, state, context.config.gamma) if self.scale_rewards else trajectory.rewards
         inputs, values, advantage = estimate(trajectory, rewards, state, context, self.gae_lambda)
         actions = trajectory.actions.flatten(0, 1)
-        with torch.no_grad():
-            if state.policy.discrete or state.policy.state_dependent_std or trajectory.noise is None:
+        if trajectory.drawn_log_probs is not None:
+            log_probs = trajectory.drawn_log_probs.flatten()
+        else:
+            with torch.no_grad():
                 log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
-            else:
-                log_probs = state.policy.log_prob_of_noise(trajectory.noise).flatten()
-
-        ordered = advantage.take(order)
-        if self.normalize_advantages:
-            rows = order.shape[
-                1
-            ]  # LayerNorm standardises each minibatch in one operation, but with a biased deviation.
-            ordered = torch.layer_norm(ordered, [rows], eps=1e-16) * math.sqrt(1 - 1 / rows)
+        ordered = context.updates.standardized(advantage, order) if self.normalize_advantages else advantage.take(order)
         value_clip = self.clip if self.clip_value else math.inf
         return (
             # PPO's value loss is half the squared error.
             ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2),
             ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight),
         )
-
-
-def explained_variance(batch: ValueBatch) -> float:
-    """The share of the returns' variance that the critic predicted. 0 is no better than their mean."""
-    unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1).tolist()
-    return 1 - unexplained / variance if variance else math.nan
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

@@ -48,23 +48,30 @@ def compile_function(function: Function, samples: Samples, name: str | None, gra
 
 def apply(runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
     """Inputs [env, size] -> float outputs [env, size], with gradients where the function has them."""
+    *outputs, rest = apply_joined(runner, *inputs)
+    return *outputs, *rest.split_with_sizes(runner.program.outputs[len(outputs) :], 1)
+
+
+def apply_joined(runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """The same, with all the outputs that have no gradient joined in a last one."""
     return _Compiled.apply(runner, *inputs)
 
 
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.runner, ctx.inputs = runner, torch.cat([tensor.T for tensor in inputs])
-        outputs = runner.forward(ctx.inputs).T.split_with_sizes(runner.program.outputs, 1)
-        ctx.mark_non_differentiable(*outputs[runner.program.function.differentiable[1] :])
-        return outputs
+        ctx.runner, ctx.inputs = runner, torch.cat(inputs, 1)
+        sizes, taken = runner.program.outputs, runner.program.function.differentiable[1]
+        *outputs, rest = runner.forward(ctx.inputs).split_with_sizes([*sizes[:taken], sum(sizes[taken:])], 1)
+        ctx.mark_non_differentiable(rest)
+        return *outputs, rest
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         function = ctx.runner.program.function
         given, taken = function.differentiable
-        d_inputs = ctx.runner.backward(ctx.inputs, torch.cat([tensor.T for tensor in cotangents[:taken]]))
-        return None, *d_inputs.T.split_with_sizes(function.inputs[:given], 1), *[None] * (len(function.inputs) - given)
+        d_inputs = ctx.runner.backward(ctx.inputs, torch.cat(cotangents[:taken], 1))
+        return None, *d_inputs.split_with_sizes(function.inputs[:given], 1), *[None] * (len(function.inputs) - given)
 
 
 def _verify(compiled: CpuProgram, samples: Samples, gradients: bool) -> None:

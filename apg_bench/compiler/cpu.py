@@ -13,7 +13,7 @@ LARGE = 3000  # Operations. Above this, harder optimisation takes much longer an
 
 
 class CpuProgram:
-    """Its tensors are [number, env], so that neighbouring envs are neighbours in memory."""
+    """It takes and returns [env, number]."""
 
     def __init__(self, program: Program, name: str | None) -> None:
         self.program, self.name = program, name
@@ -28,27 +28,24 @@ class CpuProgram:
         return self._struct(*self._load("forward", "backward"))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self._run(self.forward_only, inputs, None, self.program.sizes[1])
+        return self._run(self.forward_only, inputs.contiguous(), None, self.program.sizes[1])
 
     def backward(self, inputs: Tensor, d_outputs: Tensor) -> Tensor:
         return self._run(self.both_ways, inputs, d_outputs, self.program.sizes[2])
 
     def _run(self, struct: Any, inputs: Tensor, d_outputs: Tensor | None, size: int) -> Tensor:
-        results, work = inputs.new_empty(size, inputs.shape[1]), torch.empty(library.LANES * self._work_size)
-        library.call(
-            "apply_program",
-            program=struct,
-            envs=inputs.shape[1],
-            inputs=inputs,
-            d_outputs=d_outputs,
-            results=results,
-            work=work,
-        )
+        envs = inputs.shape[0]
+        results = inputs.new_empty(envs, size)
+        self._kernel(program=struct, envs=envs, inputs=inputs, d_outputs=d_outputs, results=results, work=self._work)
         return results
 
     @functools.cached_property
-    def _work_size(self) -> int:
-        return sum(self.program.sizes) + self.program.tape_size + 1
+    def _kernel(self) -> library.Repeated:
+        return library.Repeated("apply_program")
+
+    @functools.cached_property
+    def _work(self) -> Tensor:
+        return torch.empty(library.LANES * (sum(self.program.sizes) + self.program.tape_size + 1))
 
     def _load(self, *directions: str) -> list[int]:
         header = library.header("lanes.h") + '#define PART static __attribute__((noinline))\n#define ENTRY extern "C"\n'

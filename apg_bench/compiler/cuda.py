@@ -15,20 +15,20 @@ Numbers = wp.array2d[float]
 
 
 class CudaProgram:
-    """Its tensors are [number, env], so that a warp's loads coalesce."""
+    """It takes and returns [env, number]. Its kernels see the transpose, so that a warp's loads coalesce."""
 
     def __init__(self, program: Program, device: Any) -> None:
         self.program, self.device, self.constants = program, device, program.constants.to(device)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        outputs = inputs.new_empty(self.program.sizes[1], inputs.shape[1])
-        self._forward(inputs.shape[1], self.constants, inputs, inputs, outputs)
-        return outputs
+        columns, outputs = inputs.T.contiguous(), inputs.new_empty(self.program.sizes[1], len(inputs))
+        self._forward(len(inputs), self.constants, columns, columns, outputs)
+        return outputs.T
 
     def backward(self, inputs: Tensor, d_outputs: Tensor) -> Tensor:
-        d_inputs = inputs.new_empty(self.program.sizes[2], inputs.shape[1])
-        self._backward(inputs.shape[1], self.constants, inputs, d_outputs, d_inputs)
-        return d_inputs
+        d_inputs = inputs.new_empty(self.program.sizes[2], len(inputs))
+        self._backward(len(inputs), self.constants, inputs.T.contiguous(), d_outputs.T.contiguous(), d_inputs)
+        return d_inputs.T
 
     @functools.cached_property
     def _forward(self) -> Launcher:

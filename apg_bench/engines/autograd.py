@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from apg_bench.agent.policy import Policy
+from apg_bench.agent.policy import Policy, steppable
 from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
 from apg_bench.engines.objective import Objective
@@ -15,7 +15,7 @@ from apg_bench.tasks.base import Task, outcome_of
 class Transition(NamedTuple):
     state: Tensor
     obs: Tensor
-    reward: Tensor
+    reward: Tensor  # [env], or [env, 1] from a kernel.
     success: Tensor
     failure: Tensor | None
     metrics: dict[str, Tensor]
@@ -37,7 +37,9 @@ def advance(
 
 
 def terminations(step: Transition, on_success: bool) -> Tensor:
-    return step.success & on_success if step.failure is None else step.success & on_success | step.failure
+    if step.failure is None:
+        return step.success if on_success else torch.zeros_like(step.success)
+    return step.success | step.failure if on_success else step.failure
 
 
 class TorchEngine(Engine):
@@ -71,36 +73,43 @@ class TorchEngine(Engine):
         self, policy: Policy, envs: Envs, noise: Tensor, seg: int, terminate: bool, objective: Objective | None
     ) -> tuple[Trajectory, list[Tensor]]:
         """The trajectory, and each step's drawn actions as autograd knows them."""
-        state, age, used, sample = envs.state, envs.age, envs.used, policy.sampler()
+        state, used, actor, horizon = envs.state, envs.used, steppable(policy), self.task.horizon
         obs, each_env = self.observe(state), torch.arange(len(state), device=self.device)
         action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
-        rows, steps, log_stds = [], [], []
-        for time, noises in enumerate(zip(action_noise, task_noise, strict=True)):
+        sample, rows, steps, log_stds = actor.sampler_along(action_noise), [], [], []
+        last_times = horizon - 1 - envs.age  # Of each env's episode, on this rollout's clock.
+        for time, step_noise in enumerate(task_noise):
             if time % seg == 0:
                 state, obs = state.detach(), obs.detach()
             elif objective and objective.per_action:
                 state, obs = (faded(each, objective.gamma * objective.lam) for each in (state, obs))
-            drawn, log_std = sample(obs, noises[0])
-            inputs = state, policy.squashed(drawn)
+            drawn, log_std = sample(obs, time)
+            inputs = state, actor.squashed(drawn)
             if objective and objective.adjoint_clip:
                 inputs = clipped_adjoints(*inputs, objective.adjoint_clip)
-            step, age = self.step(*inputs, noises[1]), age + 1
+            step = self.step(*inputs, step_noise)
             terminated = terminations(step, terminate)
-            done = terminated | (age >= self.task.horizon)
+            done = terminated | (last_times <= time)
             rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
             steps.append(step)
             log_stds.append(log_std)
             state, obs = step.state, step.obs
             if self.device.type != "cpu" or done.any():  # On a GPU, asking would cost more than it saves.
-                starts = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env]
-                state = torch.where(done[:, None], starts, state)
-                obs = torch.where(done[:, None], self.observe(starts), obs)
-                age, used = age * ~done, used + done
-        envs.state, envs.age, envs.used = state.detach(), age, used
+                starts, begins = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env], done.unsqueeze(1)
+                state, obs = torch.where(begins, starts, state), torch.where(begins, self.observe(starts), obs)
+                last_times, used = last_times.masked_fill(done, time + horizon), used + done
+        envs.state, envs.age, envs.used = state.detach(), horizon + len(noise) - 1 - last_times, used
 
         seen, actions, rewards, next_obs, success, terminated, done, states = map(torch.stack, zip(*rows, strict=True))
         trajectory = Trajectory(
-            seen.detach(), actions.detach(), rewards, next_obs, success, terminated, done, states.detach()
+            seen.detach(),
+            actions.detach(),
+            rewards.view(done.shape),
+            next_obs,
+            success,
+            terminated,
+            done,
+            states.detach(),
         )
         if steps[0].failure is not None:
             trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]

@@ -1,5 +1,7 @@
 """What every engine takes and returns."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -10,7 +12,7 @@ from torch import Tensor
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.engines.objective import Objective
-from apg_bench.kernels.moments import update_moments
+from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
 
 MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
@@ -43,11 +45,20 @@ class Trajectory:
     gradient: Tensor | None = None  # In the actor's flat weights. With it, no other field carries gradients.
     failure: Tensor | None = None  # [time, env] bool, if the task can fail.
     metrics: dict[str, Tensor] = field(default_factory=dict)  # The task's own, each [time, env].
+    # What an engine adds if it has them at no cost.
+    drawn_log_probs: Tensor | None = None  # [time, env], of `actions`.
+    finite: bool | None = None  # See `is_finite`.
     # What an objective adds.
     loss: float | None = None
     to_go: Tensor | None = None  # [time, env]: its returns G.
     log_probs: Tensor | None = None  # [time, env], if it has an entropy term.
     action_gradients: Tensor | None = None  # [time, env, action], if it asks for them.
+
+    def is_finite(self) -> bool:
+        """Whether every reward and observation is."""
+        if self.finite is None:
+            return math.isfinite(self.rewards.sum().item() + self.next_obs.sum().item())
+        return self.finite
 
 
 @dataclass
@@ -65,11 +76,13 @@ class Episodes:
 class Engine(ABC):
     name: ClassVar[str]
     remark: str | None = None  # Why `engine=auto` did not take a faster one.
+    reuses_tensors = False  # If set, a rollout may overwrite the last trajectory of the same envs, and their state.
 
     def __init__(self, task: Any, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
         self.task, self.device, self.dtype = task, device, dtype
         self.uses_kernels = self.name != "torch" and device.type == "cpu"
         self._spare_starts: tuple[Tensor | None, int] = None, 0  # A queue, and how many every env has left at least.
+        self._noise = torch.empty(0)
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
 
     @abstractmethod
@@ -96,9 +109,15 @@ class Engine(ABC):
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         if self.uses_kernels:
-            update_moments(normalizer, obs)
+            # A live rollout keeps the shift and scale that it used.
+            normalizer.replace(shift=normalizer.shift.clone(), scale=normalizer.scale.clone())
+            self._update_moments(normalizer, obs)
         else:
             normalizer.update(obs)
+
+    @functools.cached_property
+    def _update_moments(self) -> MomentsUpdate:
+        return MomentsUpdate()
 
     def start(self, num_envs: int, generator: torch.Generator) -> Envs:
         state = self._draw_starts(num_envs, generator)
@@ -120,7 +139,9 @@ class Engine(ABC):
 
     def noise(self, steps: int, num_envs: int, generator: torch.Generator) -> Tensor:
         shape = steps, num_envs, self.task.action_dim + self.task.noise_dim
-        return torch.randn(shape, generator=generator, device=self.device, dtype=self.dtype)
+        if not self.reuses_tensors or self._noise.shape != shape:
+            self._noise = torch.empty(shape, device=self.device, dtype=self.dtype)
+        return self._noise.normal_(generator=generator)
 
     def greedy_noise(self, num_envs: int, generator: torch.Generator) -> Tensor | None:
         """For whole episodes: none for the actions, and the task's own if it has any."""

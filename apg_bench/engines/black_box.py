@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.agent.policy import Policy
+from apg_bench.agent.policy import Policy, steppable
 from apg_bench.engines.base import Engine, Envs, Episodes, Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.errors import UserError
@@ -53,7 +53,7 @@ class GymEngine(Engine):
         objective: Objective | None = None,
     ) -> Trajectory:
         assert self._envs and not differentiable and not objective
-        steps, count, _ = noise.shape
+        (steps, count, _), policy = noise.shape, steppable(policy)
         obs, next_obs = (np.empty((length, count, self.task.obs_dim), np.float32) for length in (steps + 1, steps))
         rewards, (success, terminated, done) = np.empty((steps, count), np.float32), np.zeros((3, steps, count), bool)
         obs[0], sample, drawn = envs.state.cpu().numpy(), policy.sampler(), []
@@ -77,10 +77,12 @@ class GymEngine(Engine):
 
     @torch.no_grad()
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
+        policy = steppable(policy)
         envs, sample = [self.task.make() for _ in range(count)], policy.sampler()
         obs = [env.reset(seed=seed)[0] for env, seed in zip(envs, draw_seeds(count, generator), strict=True)]
         returns, lengths, successes = np.zeros(count), np.zeros(count), dict[int, bool]()
-        running, seen = list(range(count)), len(policy.normalizer.shift)  # A twin may observe only the first ones.
+        running = list(range(count))
+        seen = len(policy.normalizer.shift) if isinstance(policy, Policy) else None  # A twin may have fewer.
         while running:
             actions = self.env_actions(
                 policy.squashed(sample(self._tensor([obs[index][:seen] for index in running]), None)[0])

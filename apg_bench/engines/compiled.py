@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench.compiler.compiled import apply
+from apg_bench.compiler.compiled import apply_joined
 from apg_bench.engines.autograd import TorchEngine, Transition
 from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.tasks.base import Task
@@ -25,10 +25,11 @@ class CompiledEngine(TorchEngine):
 
     def observe(self, state: Tensor) -> Tensor:
         """Only of states that have no gradient: `step` gives the others' observations."""
-        return self.runners[1].forward(state.T.contiguous()).T
+        return self.runners[1].forward(state)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Transition:
-        after, obs, reward, success, failure, *metrics = apply(self.runners[0], state, action, noise)
-        named = {name: values[:, 0] for name, values in zip(self.programs.metrics, metrics, strict=True)}
-        failed = failure[:, 0].bool() if self.programs.can_fail else None
-        return Transition(after, obs, reward.squeeze(1), success[:, 0].bool(), failed, named)
+        after, obs, reward, rest = apply_joined(self.runners[0], state, action, noise)
+        success, failure, *metrics = rest.unbind(1)
+        named = dict(zip(self.programs.metrics, metrics, strict=True))
+        failed = failure.bool() if self.programs.can_fail else None
+        return Transition(after, obs, reward, success.bool(), failed, named)

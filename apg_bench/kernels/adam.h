@@ -44,3 +44,17 @@ KERNEL clipped_step(ClippedStep& s) {
     if (s.first) s.first->step(scale);
     if (s.second) s.second->step(scale);
 }
+
+struct GivenStep {
+    const Adam* adam;
+    float* gradient;  // Instead of the optimiser's own.
+    double max_norm, norm;
+};
+
+KERNEL step_along(GivenStep& s) {
+    Adam adam = *s.adam;
+    adam.gradient = s.gradient;
+    ClippedStep step{&adam, nullptr, s.max_norm};
+    clipped_step(step);
+    s.norm = step.norm;
+}

@@ -72,8 +72,7 @@ INLINE T op_tanh(T x) {
 #define EACH_LANE(value)                          \
     T y;                                          \
     for (int i = 0; i < LANES; ++i) y[i] = value; \
-    return y;
-INLINE T op_erf(T x){EACH_LANE(erff(x[i]))} INLINE T op_pow(T a, T b){EACH_LANE(powf(a[i], b[i]))} INLINE T
-    op_atan2(T a, T b) {
-    EACH_LANE(atan2f(a[i], b[i]))
-}
+    return y
+INLINE T op_erf(T x) { EACH_LANE(erff(x[i])); }
+INLINE T op_pow(T a, T b) { EACH_LANE(powf(a[i], b[i])); }
+INLINE T op_atan2(T a, T b) { EACH_LANE(atan2f(a[i], b[i])); }

@@ -38,18 +38,6 @@ class PackedNetwork:
         return self.struct
 
 
-class Workspace:
-    """Scratch memory for kernels, which grows to the most that was asked of it."""
-
-    def __init__(self) -> None:
-        self._floats = torch.zeros(0)
-
-    def address(self, floats: float) -> int:
-        if self._floats.numel() < floats:
-            self._floats = torch.zeros(int(floats))
-        return self._floats.data_ptr()
-
-
 @functools.cache
 def _layout(architecture: Architecture) -> tuple[Any, dict[str, Any], int]:
     widths = [architecture.inputs, *architecture.widths, architecture.outputs]

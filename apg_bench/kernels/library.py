@@ -34,7 +34,9 @@ def struct(name: str, /, **fields: Any) -> Any:
 
 def changed(original: Any, *changes: dict[str, Any]) -> Any:
     """A copy of a struct with other values in some fields."""
-    return _filled(type(original).from_buffer_copy(original), changes)
+    copy = _filled(type(original).from_buffer_copy(original), changes)
+    copy.held = original, changes
+    return copy
 
 
 def _filled(instance: Any, changes: tuple[dict[str, Any], ...]) -> Any:
@@ -45,7 +47,7 @@ def _filled(instance: Any, changes: tuple[dict[str, Any], ...]) -> Any:
                 setattr(instance, key, value)
             elif not isinstance(value, Tensor):
                 setattr(instance, key, ctypes.addressof(value))
-            elif value.is_contiguous() and value.dtype is dtypes.get(key, value.dtype):
+            elif value.is_contiguous() and (value.dtype is dtypes.get(key) or key not in dtypes):
                 setattr(instance, key, value.data_ptr())
             else:
                 raise TypeError(f"a kernel's {key} must be a contiguous {dtypes.get(key)} tensor, and is {value.dtype}")
@@ -58,6 +60,22 @@ def call(name: str, /, **fields: Any) -> Any:
     arguments = struct(argument, **fields)
     function(ctypes.byref(arguments))
     return arguments
+
+
+class Repeated:
+    """A kernel that is called often, on mostly the same arguments. Only those that are new objects are set again."""
+
+    def __init__(self, name: str) -> None:
+        self._function, argument = kernel(name)
+        self._arguments, self._given = struct(argument), dict[str, Any]()
+
+    def __call__(self, **fields: Any) -> Any:
+        given = self._given
+        if new := {key: value for key, value in fields.items() if given.get(key) is not value}:
+            _filled(self._arguments, (new,))
+            given.update(new)
+        self._function(ctypes.byref(self._arguments))
+        return self._arguments
 
 
 @functools.cache

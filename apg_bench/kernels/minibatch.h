@@ -5,7 +5,7 @@ constexpr int ROWS = 2 * LANES;
 struct Descent {
     const Adam *critic, *actor;  // Either may be null.
     const long* order;           // [minibatch, row]
-    int minibatches, size, action_size;
+    int minibatches, size, rows, action_size;
     const float *inputs, *targets, *values;
     float value_clip, value_weight;
     const float *actions, *log_probs, *advantages;
@@ -16,6 +16,7 @@ struct Descent {
     float* work;
     double max_norm, work_size;
     double value_loss, policy_loss, approx_kl, clip_fraction, grad_norm;  // Of the last minibatch.
+    double explained_variance;
 };
 
 // One network's pass over a minibatch.
@@ -31,7 +32,7 @@ struct Sweep {
 
     template <typename Head> void run(int minibatch, Head head) {
         const int size = network.layers->from;
-        network.pack(), clear(gradient, network.span);
+        network.pack(false), clear(gradient, network.span);
         for (int first = 0; first < d.size; first += ROWS) {
             const long place = (long)minibatch * d.size + first;
             const int count = least(ROWS, d.size - first);
@@ -99,6 +100,35 @@ struct Sweep {
     }
 };
 
+struct Spread {
+    double mean, variance;
+};
+
+template <typename Value> Spread spread_of(int count, Value value) {
+    const double origin = value(0);
+    double sum = 0, squares = 0;
+    for (int i = 0; i < count; ++i) sum += value(i) - origin, squares += (value(i) - origin) * (value(i) - origin);
+    const double excess = squares - sum * sum / count;
+    return {origin + sum / count, excess <= 0 ? 0 : excess / (count - 1)};
+}
+
+struct Standardization {
+    const float* values;
+    const long* order;  // [minibatch, row], like the results.
+    float* results;
+    int minibatches, size;
+};
+
+KERNEL standardize(const Standardization& s) {
+    for (long first = 0; first < (long)s.minibatches * s.size; first += s.size) {
+        float* row = s.results + first;
+        for (int i = 0; i < s.size; ++i) row[i] = s.values[s.order[first + i]];
+        const Spread spread = spread_of(s.size, [&](int i) { return row[i]; });
+        const double scale = 1 / __builtin_sqrt(spread.variance + 1e-16);
+        for (int i = 0; i < s.size; ++i) row[i] = (row[i] - spread.mean) * scale;
+    }
+}
+
 KERNEL measure_descent(Descent& d) {
     const long critic = d.critic ? Sweep{d, *d.critic}.arena.used : 0,
                actor = d.actor ? Sweep{d, *d.actor}.arena.used : 0;
@@ -107,6 +137,11 @@ KERNEL measure_descent(Descent& d) {
 
 KERNEL descend(Descent& d) {
     const NoSubnormals fast;
+    if (d.critic && d.actor) {
+        const double total = spread_of(d.rows, [&](int i) { return d.targets[i]; }).variance;
+        const double left = spread_of(d.rows, [&](int i) { return d.targets[i] - d.values[i]; }).variance;
+        d.explained_variance = total > 0 ? 1 - left / total : __builtin_nan("");
+    }
     for (int minibatch = 0; minibatch < d.minibatches && is_finite(d.grad_norm); ++minibatch) {
         d.value_loss = d.policy_loss = d.approx_kl = d.clip_fraction = 0;
         if (d.critic) Sweep{d, *d.critic}.run(minibatch, &Sweep::value_head);

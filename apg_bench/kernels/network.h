@@ -1,6 +1,9 @@
 // agent/network.py on a few rows at a time: forward, backward and the weights' gradient. layout.py has the offsets.
 
 enum Activation { TANH, RELU, ELU, SILU };
+// Rows that are activated side by side, since one alone waits on its own arithmetic. Buffers hold a multiple of it.
+constexpr int ABREAST = 4;
+constexpr int FEW_OUTPUTS = 3;  // So few are quicker as dot products than as a padded matrix product.
 
 struct Layer {
     int from, to, padded_from, padded_to;
@@ -24,19 +27,23 @@ struct Network {
             const bool is_last = l == &last();
             const int rows = is_last ? l->to : l->from, length = is_last ? l->from : l->to,
                       padded = rounded_up(length, LANES);
-            for (int i = 0; i < rows; ++i) move(l->flat_matrix + i * length, l->matrix + i * padded, length);
+            if (length == padded) move(l->flat_matrix, l->matrix, rows * length);
+            else
+                for (int i = 0; i < rows; ++i) move(l->flat_matrix + i * length, l->matrix + i * padded, length);
             for (int i = 0; i < (layer_norm && !is_last ? 3 : 1); ++i)
                 move(l->flat_vectors + i * l->to, l->vectors + i * l->padded_to, l->to);
         }
         move(size - last().to, log_std, last().to);
     }
 
-    void pack() const {
+    // The first matrix is only needed transposed for a gradient in the input.
+    void pack(bool to_input = true) const {
         each_run([&](int flat, int place, int count) { copy(packed + place, weights + flat, count); });
-        for (const Layer* l = layers; l < &last(); ++l)
+        for (const Layer* l = layers + !to_input; l < &last(); ++l)
             transpose(packed + l->matrix, l->padded_to, l->from, l->to, packed + l->flipped, l->padded_from);
-        transpose(packed + last().matrix, last().padded_from, last().to, last().from, packed + last().flipped,
-                  last().padded_to);
+        const Layer l = last();
+        if (l.to > FEW_OUTPUTS)
+            transpose(packed + l.matrix, l.padded_from, l.to, l.from, packed + l.flipped, l.padded_to);
     }
 
     void unpack(const float* gradient, float* flat) const {
@@ -57,7 +64,7 @@ struct Network {
         }
         const Layer l = last();
         const float *bias = packed + l.vectors, *matrix = packed + l.matrix;
-        if (l.to > 3) {
+        if (l.to > FEW_OUTPUTS) {
             for (int r = 0; r < count; ++r) copy(rows + r * row + l.output, bias, l.padded_to);
             return Product{rows + l.input, packed + l.flipped, rows + l.output, row, 1, l.padded_to, row, l.from, true}
                 .apply(count, l.padded_to);
@@ -98,11 +105,10 @@ struct Network {
             else
                 Product{rows + l.input, deltas + l.output, gradient + l.matrix, 1, row, row, l.padded_to, count, true}
                     .apply(l.from, l.padded_to);
-            for (int j = 0; j < l.padded_to; j += LANES) {
-                T bias = {}, gain = {}, shift = {};
-                for (long r = j; r < count * stride; r += stride) bias += at(deltas + r + l.output);
-                at(gradient + l.vectors + j) += bias;
-                if (!is_normed) continue;
+            const float one = 1;
+            Product{&one, deltas + l.output, gradient + l.vectors, 0, 0, row, 0, count, true}.apply(1, l.padded_to);
+            for (int j = 0; is_normed && j < l.padded_to; j += LANES) {
+                T gain = {}, shift = {};
                 for (long r = j; r < count * stride; r += stride)
                     gain += at(deltas + r + l.unit) * at(rows + r + l.unit), shift += at(deltas + r + l.unit);
                 at(gradient + l.vectors + l.padded_to + j) += gain,
@@ -119,14 +125,17 @@ struct Network {
         for (int j = 0; j < l.padded_to; j += LANES) {
             const T factor = is_normed ? at(gain + j) : splat(1), offset = at((is_normed ? shift : bias) + j);
             const int source = is_normed ? l.unit : l.output;
-            for (float* r = rows + j; r < rows + count * stride; r += stride) {
-                const T x = at(r + source) * factor + offset;
-                if constexpr (KIND == TANH) at(r + l.output) = op_tanh(x);
-                if constexpr (KIND == RELU) at(r + l.output) = x <= 0 ? T{} : x;
-                if constexpr (KIND == ELU) at(r + l.output) = x > 0 ? x : op_exp(x) - 1;
-                if constexpr (KIND == SILU) {
-                    const T gate = 0.5f + 0.5f * op_tanh(0.5f * x);
-                    at(r + l.output) = x * gate, at(r + l.slope) = gate * (1 + x * (1 - gate));
+            for (float* r = rows + j; r < rows + count * stride; r += ABREAST * stride) {
+                T x[ABREAST], y[ABREAST];
+                for (int k = 0; k < ABREAST; ++k) x[k] = at(r + k * stride + source) * factor + offset;
+                for (int k = 0; k < ABREAST; ++k)
+                    y[k] = KIND == TANH   ? op_tanh(x[k])
+                           : KIND == SILU ? 0.5f + 0.5f * op_tanh(0.5f * x[k])
+                           : KIND == ELU  ? (x[k] > 0 ? x[k] : op_exp(x[k]) - 1)
+                                          : (x[k] <= 0 ? T{} : x[k]);
+                for (int k = 0; k < ABREAST; ++k) {
+                    if (KIND == SILU) at(r + k * stride + l.slope) = y[k] * (1 + x[k] * (1 - y[k]));
+                    at(r + k * stride + l.output) = KIND == SILU ? x[k] * y[k] : y[k];
                 }
             }
         }

@@ -37,7 +37,14 @@ INLINE void store(float* p, T x, int count) {
 #endif
 
 INLINE void copy(float* to, const float* from, int count) {
-    for (int i = 0; i < count; i += LANES) store(to + i, load(from + i, count - i), count - i);
+    int i = 0;
+#pragma clang loop unroll(disable)
+    for (; i + LANES <= count; i += LANES) store(to + i, load(from + i, LANES), LANES);
+    if (i < count) store(to + i, load(from + i, count - i), count - i);
+}
+// Ask for memory that is needed soon, so that it arrives while other work is done.
+INLINE void fetch(const void* from, long floats) {
+    for (long i = 0; from && i < floats; i += LANES) __builtin_prefetch((const float*)from + i, 0, 2);
 }
 INLINE void clear(float* to, long count) { __builtin_memset(to, 0, count * sizeof(float)); }
 

@@ -10,7 +10,7 @@ struct Program {
 
 struct Application {
     const Program* program;
-    const float *inputs, *d_outputs;  // [number, env]. With `d_outputs`, the results are the inputs' gradients.
+    const float *inputs, *d_outputs;  // [env, number]. With `d_outputs`, the results are the inputs' gradients.
     float *results, *work;
     int envs;
 };
@@ -23,14 +23,15 @@ KERNEL apply_program(const Application& a) {
     T *d_out = arena.lanes(p.d_outputs), *tape = arena.lanes(p.tape);
     for (long first = 0; first < a.envs; first += LANES) {
         const int count = least(LANES, a.envs - first);
-        for (long i = 0; i < p.inputs; ++i) in[i] = load(a.inputs + i * a.envs + first, count);
+        const auto read = [&](const float* rows, int size, T* lanes) {
+            if (count < LANES) clear((float*)lanes, size * LANES);
+            transpose(rows + first * size, size, count, size, (float*)lanes, LANES);
+        };
+        read(a.inputs, p.inputs, in);
         p.forward(p.constants, in, nullptr, out, tape, count);
-        if (a.d_outputs) {
-            for (long i = 0; i < p.d_outputs; ++i) d_out[i] = load(a.d_outputs + i * a.envs + first, count);
-            p.backward(p.constants, in, d_out, d_in, tape, count);
-        }
-        for (long i = 0; i < (a.d_outputs ? p.d_inputs : p.outputs); ++i)
-            store(a.results + i * a.envs + first, (a.d_outputs ? d_in : out)[i], count);
+        if (a.d_outputs) read(a.d_outputs, p.d_outputs, d_out), p.backward(p.constants, in, d_out, d_in, tape, count);
+        const int size = a.d_outputs ? p.d_inputs : p.outputs;
+        transpose((float*)(a.d_outputs ? d_in : out), LANES, size, count, a.results + first * size, size);
     }
 }
 

@@ -16,7 +16,8 @@ struct Rollout {
 
     // The trajectory, as [time, env, ...]. Those after `rewards` may be null.
     bool *success, *terminated, *done, *failure;
-    float *rewards, *obs, *next_obs, *states, *actions, *metrics, *log_probs, *to_go;
+    float *rewards, *obs, *next_obs, *states, *actions, *metrics, *log_probs, *drawn_log_probs, *to_go;
+    bool met_non_finite;  // In a reward or an observation.
 
     // The loss is the objective's, or the sum of the rewards and next observations times their cotangents.
     int seg;
@@ -34,7 +35,7 @@ struct Rollout {
 
 struct Tile {
     static constexpr int CHUNK = 32;  // Rows whose share of the weights' gradient is added up at once.
-    const Rollout& r;
+    Rollout& r;
     const Network& actor;
     const int S = r.state_size, O = r.obs_size, A = r.action_size, N = r.noise_size;
     const bool goes_back = r.gradient || r.action_gradients;
@@ -52,11 +53,12 @@ struct Tile {
     float* critic_rows = arena.floats(r.critic ? 2 * LANES * r.critic->row : 0);
     long first;
     int count, height;
+    T probe;  // Zero while every observation and reward is finite.
 
-    Tile(const Rollout& rollout, float* work) : r(rollout), actor(*rollout.actor), arena{work} {}
+    Tile(Rollout& rollout, float* work) : r(rollout), actor(*rollout.actor), arena{work} {}
 
     void run(int first_env, float* gradient, float& loss) {
-        first = first_env, count = least(LANES, r.envs - first), height = rounded_up(count, 4);
+        first = first_env, count = least(LANES, r.envs - first), height = rounded_up(count, 4), probe = T{};
         clear((float*)out, LANES * r.step->outputs);
         to_lanes(r.first_state + first * S, S, out);
         for (long env = first; env < first + count; ++env)
@@ -73,6 +75,7 @@ struct Tile {
             if (r.chains) repeats += faded;
         }
         to_rows(out, S, r.state + first * S);
+        if (sum_of(first_lanes(count) ? probe : T{}) != 0) r.met_non_finite = true;
     }
 
     void to_lanes(const float* rows, int size, T* lanes) const {
@@ -95,11 +98,20 @@ struct Tile {
         T* in = records + (long)slot * record;
         for (int i = 0; i < S; ++i) in[i] = out[i];
         if (r.obs) copy(r.obs + place * O, seen, count * O), to_rows(in, S, r.states + place * S);
+        if (r.obs && r.envs > LANES && t + 1 < r.steps) {  // A tile's pieces of the trajectory lie far apart.
+            const long next = place + r.envs;
+            fetch(r.obs + next * O, count * O), fetch(r.next_obs + next * O, count * O);
+            fetch(r.states + next * S, count * S), fetch(r.actions + next * A, count * A);
+            fetch(r.rewards + next, count);
+            fetch(r.success + next, 1), fetch(r.terminated + next, 1), fetch(r.done + next, 1);
+            if (r.noise) fetch(r.noise + next * (A + N), count * (A + N));
+        }
         act(place, in, rows_of(slot));
         r.step->forward(r.step->constants, in, nullptr, out, in + TAPE, count);
         to_rows(out + S, O, seen);
         const T* outcome = out + S + O;
         store(r.rewards + place, outcome[0], count);
+        for (int i = 0; i <= O; ++i) probe += 0 * out[S + i];
         if (r.next_obs) copy(r.next_obs + place * O, seen, count * O);
         if (r.metrics) to_rows(outcome + 3, r.metric_count, r.metrics + place * r.metric_count);
 
@@ -132,6 +144,7 @@ struct Tile {
             log_prob -= 0.5f * noise[i] * noise[i] + policy.log_std(i) + HALF_LOG_TAU;
         }
         if (r.actions) to_rows(action, A, r.actions + place * A);
+        if (r.drawn_log_probs) store(r.drawn_log_probs + place, log_prob, count);
         for (int i = 0; r.squash && i < A; ++i) {
             const T size = op_abs(action[i]);
             if (r.log_probs) log_prob -= 2 * (0.693147181f - size - op_log(1 + op_exp(-2 * size)));  // log(1 - tanh^2)
@@ -163,6 +176,11 @@ struct Tile {
             const int t = begin + slot;
             const long place = (long)t * r.envs + first;
             T* in = records + (long)slot * record;
+            if (slot > 0 && height == LANES) {
+                fetch(rows_of(slot - 1), height * actor.row), fetch(in - record, record * LANES);
+                fetch(r.rewards + place - r.envs, 1), fetch(r.done + place - r.envs, 1);
+                if (r.to_go) fetch(r.to_go + place - r.envs, 1);
+            }
             const Bits done = flags(r.done + place);
             // Each action's own gradient counts from that action on, so what follows it fades instead.
             const float fade = r.action_gradients ? r.gamma * r.lam : 1;
@@ -284,6 +302,7 @@ KERNEL roll(Rollout& r) {
 }
 
 KERNEL finish_rollout(Rollout& r) {
+    if (!r.gradient && !r.action_gradients) return;
     const long span = r.actor->span;
     for (int group = 1; group * r.group_size < r.envs; ++group)
         for (int i = 0; i <= span; i += LANES) at(r.group_sums + i) += at(r.group_sums + group * (span + LANES) + i);

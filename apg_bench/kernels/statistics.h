@@ -25,7 +25,7 @@ static void predict_packed(const Prediction& p) {
 
 KERNEL predict(const Prediction& p) {
     const NoSubnormals fast;
-    p.network->pack();
+    p.network->pack(false);
     predict_packed(p);
 }
 

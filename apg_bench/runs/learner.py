@@ -41,6 +41,11 @@ class Learner:
         with torch_threads(1):  # The orthogonal initialisation's rounding depends on the thread count.
             self.state = TrainState.initial(config, self.engine)
 
+    def let_rollouts_share_tensors(self) -> None:
+        """For a caller that is done with an update before the next. A user's component may keep what it is given."""
+        parts = self.algorithm, self.context.bootstrap, self.context.segment
+        self.engine.reuses_tensors = all(type(part).__module__.startswith("apg_bench.") for part in parts)
+
     def warm_up(self) -> None:
         """Compile every kernel, by an update on a state that is thrown away."""
         if self.engine.task.differentiable:

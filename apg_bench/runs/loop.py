@@ -81,6 +81,7 @@ class TrainingLoop:
             cleanup.push(lambda error, *_: self._close_loggers(failed=error is not None))
             self._open_loggers()
             self.learner.warm_up()
+            self.learner.let_rollouts_share_tensors()
             # Users' code may draw from the global generator, as `nn.Linear` does.
             torch.set_rng_state(
                 generator_for("global", config.seed).get_state() if self._random_state is None else self._random_state

@@ -43,6 +43,11 @@ class Updates:
         )
         return Estimates(inputs, values, gains.flatten())
 
+    def standardized(self, values: Tensor, order: Tensor) -> Tensor:
+        """`values` [rows] in `order` [minibatch, row], with a mean of 0 and a deviation of 1 in each minibatch."""
+        rows = order.shape[1]  # LayerNorm does it in one operation, but with a biased deviation.
+        return torch.layer_norm(values.take(order), [rows], eps=1e-16) * math.sqrt(1 - 1 / rows)
+
     def descend(
         self, order: Tensor, critic: Trained, value: ValueBatch, actor: tuple[Policy, Trained, ActorBatch] | None = None
     ) -> Metrics:
@@ -66,7 +71,7 @@ class Updates:
             metrics["grad_norm"] = clipped_step(steps, self.max_grad_norm)
             if not math.isfinite(metrics["grad_norm"]):
                 break
-        return metrics
+        return metrics | ({"explained_variance": _explained_variance(value)} if actor else {})
 
     def actor_gradients(self, order: Tensor, inputs: Tensor, actor: tuple[Policy, Trained, ActorBatch]) -> Tensor:
         """[minibatch, weights]: what `descend` would follow first, for each minibatch. No step is taken."""
@@ -85,6 +90,12 @@ def advantages(
     """
     errors = rewards + gamma * next_values.masked_fill(terminated, 0) - values
     return accumulate_backward(errors, (~cut).to(errors.dtype) * (gamma * lam))
+
+
+def _explained_variance(batch: ValueBatch) -> float:
+    """The share of the returns' variance that the critic predicted. 0 is no better than their mean."""
+    unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1).tolist()
+    return 1 - unexplained / variance if variance else math.nan
 
 
 def _actor_gradient(

@@ -12,7 +12,8 @@ from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.engines.base import Trajectory
 from apg_bench.kernels import library
-from apg_bench.kernels.layout import PackedNetwork, Workspace
+from apg_bench.kernels.layout import PackedNetwork
+from apg_bench.kernels.memory import Workspace
 from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import ActorBatch, Estimates, Metrics, Trained, ValueBatch
 
@@ -24,13 +25,13 @@ class NativeUpdates(Updates):
         super().__init__(max_grad_norm)
         self._packed = functools.cache(lambda role, architecture: PackedNetwork(architecture))
         self._adams: dict[tuple[str, Any], Any] = {}
-        self._work = Workspace()
+        self._work, self._step = Workspace(), library.Repeated("step_along")
 
     def step(self, trained: Trained, gradient: Tensor) -> float:
-        if type(trained.network) is not Network or gradient.shape != trained.network.weights.shape:
+        if type(trained.network) is not Network or gradient.numel() != sum(trained.network.architecture.sizes):
             return super().step(trained, gradient)
-        adam = library.changed(self._adam("actor", trained), {"gradient": gradient.contiguous()})
-        return library.call("clipped_step", first=adam, max_norm=self.max_grad_norm).norm
+        adam = self._adam("actor", trained)
+        return self._step(adam=adam, gradient=gradient.contiguous(), max_norm=self.max_grad_norm).norm
 
     def predict(self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None = None) -> Tensor:
         if type(network) is not Network:
@@ -58,13 +59,19 @@ class NativeUpdates(Updates):
         )
         return found
 
+    def standardized(self, values: Tensor, order: Tensor) -> Tensor:
+        results, (minibatches, size) = torch.empty(order.shape), order.shape
+        tensors = {"values": values.contiguous(), "order": order.contiguous(), "results": results}
+        library.call("standardize", **tensors, minibatches=minibatches, size=size)
+        return results
+
     def descend(self, order: Tensor, critic: Trained, value: ValueBatch, actor: Actor | None = None) -> Metrics:
         if actor and not _has_kernel(actor[0]):
             return super().descend(order, critic, value, actor)
         fields = {"critic": self._adam("critic", critic), "value_clip": value.clip, "value_weight": value.weight}
         fields |= {"targets": value.targets.contiguous(), "values": value.values.contiguous()}
         done = self._descent(order, value.inputs, fields | (self._actor_fields(actor) if actor else {}))
-        names = ("policy_loss", "approx_kl", "clip_fraction") if actor else ()
+        names = ("policy_loss", "approx_kl", "clip_fraction", "explained_variance") if actor else ()
         return {name: getattr(done, name) for name in ("value_loss", *names, "grad_norm")}
 
     def actor_gradients(self, order: Tensor, inputs: Tensor, actor: Actor) -> Tensor:
@@ -75,7 +82,12 @@ class NativeUpdates(Updates):
         return gradients
 
     def _descent(self, order: Tensor, inputs: Tensor, fields: dict[str, Any]) -> Any:
-        sizes = {"minibatches": order.shape[0], "size": order.shape[1], "max_norm": self.max_grad_norm}
+        sizes = {
+            "minibatches": order.shape[0],
+            "size": order.shape[1],
+            "rows": inputs.shape[0],
+            "max_norm": self.max_grad_norm,
+        }
         descent = library.call(
             "measure_descent", order=order.contiguous(), inputs=inputs.contiguous(), **sizes, **fields
         )

@@ -7,7 +7,7 @@ from apg_bench.agent.adam import clipped_step
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.state import generator_for
-from apg_bench.kernels.moments import update_moments
+from apg_bench.kernels.moments import MomentsUpdate
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_the_normalizers_kernel_matches_pytorch_at_any_size(size):
     values[..., 1:2] = 0.3
     for batch in values.transpose(0, 1).split(7):
         plain.update(batch)
-        update_moments(fused, batch)
+        MomentsUpdate()(fused, batch)
     torch.testing.assert_close(fused.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-6)
 
 

@@ -94,9 +94,14 @@ def test_segmented_gradient_matches_finite_differences_from_frozen_segment_start
     assert problem.slope(truncated_loss, direction, 1e-7) == pytest.approx(float(gradient @ direction), rel=1e-6)
 
 
+def numbers_of(trajectory):
+    """Without the short cuts that only some engines offer."""
+    return vars(trajectory) | {"finite": trajectory.is_finite(), "drawn_log_probs": None}
+
+
 def assert_engines_agree(env, *overrides, seg):
     reference, fused = (Problem(env, f"engine={engine}", *overrides) for engine in ("torch", "fused"))
-    torch.testing.assert_close(vars(fused.rollout()), vars(reference.rollout()), rtol=1e-3, atol=2e-4)
+    torch.testing.assert_close(numbers_of(fused.rollout()), numbers_of(reference.rollout()), rtol=1e-3, atol=2e-4)
     assert relative_error(fused.gradient(seg), reference.gradient(seg)) < 1e-4
     for problem in reference, fused:
         context = problem.trainer.context
@@ -137,7 +142,9 @@ def test_every_term_of_an_objective_matches_torch(terms, engine):
         )
         critic = problem.state.critic
         critics = (critic, critic.weights), (critic, 0.7 * critic.weights.detach())
-        found.append(vars(problem.rollout(6, objective=Objective(0.9, 0.1, critics, **{"restarts": True, **terms}))))
+        found.append(
+            numbers_of(problem.rollout(6, objective=Objective(0.9, 0.1, critics, **{"restarts": True, **terms})))
+        )
     torch.testing.assert_close(found[1], found[0], rtol=1e-3, atol=2e-4)
 
 

@@ -53,7 +53,7 @@ def test_hand_computed_tables(tmp_path):
     assert tables["Final results"][0][1:6] == ["APG", "2", "2.00 ± 1.41", "2.00 ± 1.41", "100.0 ± 0.0"]
     assert tables["Interquartile means"][0][3] == "2.00" and "Probability of improvement" not in tables
     apg, ppo = tables["Cost of reaching the paper's thresholds"]
-    assert apg[3:8] == ["2 of 2", "150", "15", "1.50", "> 1.33x / > 1.33x / > 1.33x"]
+    assert apg[3:8] == ["2 of 2", "< 150", "< 15", "< 1.50", "> 1.33x / > 1.33x / > 1.33x"]
     assert ppo[3:5] == ["0 of 2", "not reached in 200"]
 
     store(tmp_path / "apg2", [-50, -9, 2], seed=2)

@@ -2,7 +2,7 @@ import json
 
 import pytest
 import torch
-from helpers import PAPER_TASKS, QUICK, assert_same_run, learner, seeded, tensorboard_points, untimed_metrics
+from helpers import PAPER_TASKS, QUICK, ROOT, assert_same_run, learner, seeded, tensorboard_points, untimed_metrics
 
 import apg_bench
 from apg_bench.algos.state import generator_for
@@ -77,3 +77,22 @@ def test_python_api(tmp_path):
     assert apg_bench.load_policy(run)(100 * torch.ones(3, 14)).abs().max() <= 1
     with pytest.raises(apg_bench.UserError, match="lr=-1"):
         apg_bench.train(lr=-1)
+
+
+@pytest.mark.parametrize("algo", ["apg", "ppo", "shac", "sapo", "hybrid", "world_model"])
+def test_sharing_tensors_between_rollouts_changes_no_bit(algo):
+    fresh, sharing = (learner(f"algo={algo}", "num_envs=4", "env.horizon=20") for _ in range(2))
+    sharing.let_rollouts_share_tensors()
+    for each in fresh, sharing:
+        first, _, last = (each.update().trajectory for _ in range(3))
+        assert (first.obs is last.obs) == (each is sharing)
+    assert torch.equal(fresh.state.policy.actor.weights, sharing.state.policy.actor.weights)
+
+
+def test_a_users_algorithm_may_keep_its_trajectories():
+    trainer = learner("algo=reinforce", config_dir=ROOT / "examples")
+    trainer.let_rollouts_share_tensors()
+    first = trainer.update().trajectory
+    rewards = first.rewards.clone()
+    trainer.update()
+    assert torch.equal(first.rewards, rewards)

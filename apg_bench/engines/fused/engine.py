@@ -1,4 +1,4 @@
-"""A rollout's tensors and threads, and its tie to autograd."""
+"""A rollout's inputs and threads, and its tie to autograd."""
 
 import ctypes
 import functools
@@ -14,12 +14,13 @@ from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.aliases import moved_from
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
+from apg_bench.engines.fused.room import HISTORY, Room
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
 from apg_bench.kernels import library
-from apg_bench.kernels.layout import PackedNetwork, Workspace
-from apg_bench.kernels.moments import update_moments
+from apg_bench.kernels.layout import PackedNetwork
+from apg_bench.kernels.memory import Workspace, long_lived
 from apg_bench.tasks.base import Task
 
 __getattr__ = moved_from(__name__)
@@ -56,6 +57,7 @@ class FusedEngine(Engine):
         }
         self._blank = library.struct("Rollout", **sizes, **constant)
         self._step_cost = self.programs.step_cost
+        self._kept: tuple[Envs, tuple, Room] | None = None
 
     def rollout(
         self,
@@ -69,45 +71,67 @@ class FusedEngine(Engine):
         reward_weights: Tensor | None = None,
         objective: Objective | None = None,
     ) -> Trajectory:
-        weights = policy.actor.weights
-        given = self._given(policy, envs, noise, seg, terminate)
-        results = self._results(given, with_history=True)
+        weights, given = policy.actor.weights, self._given(policy, envs, noise, seg, terminate)
         if objective:
-            results |= self._losses(objective, given)
             given |= self._objective(objective)
+            extras = ["to_go", "action_gradients" if objective.per_action else "gradient"]
+            extras += ["log_probs"] if objective.entropy_weight else []
         elif reward_weights is not None:
-            results["gradient"], given["d_rewards"] = torch.empty(self._actor.struct.size), reward_weights.contiguous()
-        loss = self._run(weights, given, results)
-        envs.state, envs.age, envs.used = results.pop("state"), results.pop("age"), results.pop("used")
-        trajectory = self._trajectory(results)
+            extras, given["d_rewards"] = ["gradient"], reward_weights.contiguous()
+        else:
+            extras = [] if differentiable else ["drawn_log_probs"]
+        room = self._room_for(envs, noise, (*HISTORY, *extras), is_tied=not extras)
+        finished, trajectory = self._run(weights, given, room), room.trajectory()
+        (envs.state, envs.age, envs.used), trajectory.finite = room.envs, not finished.met_non_finite
         if objective:
-            trajectory.loss = loss
+            trajectory.loss = finished.loss
         elif differentiable and reward_weights is None:
             given |= {name: given[name].clone() for name in ("shift", "scale")}
-            replay = functools.partial(self._replay, weights.detach().clone(), given)
+            replay = functools.partial(self._replay, weights.detach().clone(), given, noise.shape[:2])
             with torch.enable_grad():
                 tied = _Rollout.apply(weights, replay, (trajectory.rewards, trajectory.next_obs))
             trajectory.rewards, trajectory.next_obs = tied
         return trajectory
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
-        update_moments(normalizer, obs, in_place=True)  # A rollout that autograd holds has its own copy.
+        self._update_moments(normalizer, obs)  # A rollout that autograd holds has its own copy.
 
     def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
         envs, noise = self._episode_inputs(starts, noise)
-        given = self._given(policy, envs, noise, None, False)
-        results = self._results(given, with_history=False)
-        self._run(policy.actor.weights, given, results)
-        del results["state"], results["age"], results["used"]
-        return self._trajectory(results | dict.fromkeys(("obs", "actions", "next_obs"), torch.empty(0)))
+        room = self._new_room(*noise.shape[:2], ())
+        self._run(policy.actor.weights, self._given(policy, envs, noise, None, False), room)
+        return room.trajectory()
 
-    def _replay(self, weights: Tensor, given: Fields, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
+    def _replay(
+        self,
+        weights: Tensor,
+        given: Fields,
+        shape: tuple[int, int],
+        d_rewards: Tensor | None,
+        d_next_obs: Tensor | None,
+    ) -> Tensor | None:
         """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
-        results = self._results(given, with_history=False) | {"gradient": torch.empty_like(weights)}
-        d_rewards = torch.zeros_like(results["rewards"]) if d_rewards is None else d_rewards.contiguous()
+        room = self._new_room(*shape, ("gradient",))
+        d_rewards = torch.zeros(shape) if d_rewards is None else d_rewards.contiguous()
         d_next_obs = None if d_next_obs is None else d_next_obs.contiguous()
-        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, results)
-        return results["gradient"]
+        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, room)
+        return room.trajectory().gradient
+
+    def _room_for(self, envs: Envs, noise: Tensor, extras: tuple[str, ...], is_tied: bool) -> Room:
+        """Allocating a short rollout's tensors takes as long as filling them. One tied to autograd needs its own."""
+        needs = (*noise.shape[:2], extras)
+        if is_tied or not self.reuses_tensors:
+            return self._new_room(*needs)
+        if self._kept is None or self._kept[0] is not envs or self._kept[1] != needs:
+            self._kept = envs, needs, self._new_room(*needs, long_lived)
+        return self._kept[2]
+
+    def _new_room(self, steps: int, envs: int, extras: tuple[str, ...], empty: Callable = torch.empty) -> Room:
+        goes_back = "gradient" in extras or "action_gradients" in extras
+        step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
+        group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
+        fields = {"step": step, "actor": self._actor.struct, "steps": steps, "envs": envs, "group_size": group_size}
+        return Room(library.changed(self._blank, fields), self.programs, extras, self._actor.struct.size, empty)
 
     def _given(self, policy: Policy, envs: Envs, noise: Tensor, seg: int | None, terminate: bool) -> Fields:
         (steps, num_envs, size), moments, task = noise.shape, policy.normalizer.tensors, self.task
@@ -115,42 +139,17 @@ class FusedEngine(Engine):
             raise ValueError(
                 f"the noise {list(noise.shape)} and the states {list(envs.state.shape)} do not fit the task"
             )
-        if policy.actor.architecture != self._architecture:
-            raise ValueError(f"this engine was made for {self._architecture}")
+        if policy.actor.architecture is not self._architecture:
+            if policy.actor.architecture != self._architecture:
+                raise ValueError(f"this engine was made for {self._architecture}")
+            self._architecture = policy.actor.architecture  # Identity is quicker to test than equality.
         is_zero = not any(noise.stride()) and not noise[0, 0, 0]
         return {
-            "steps": steps, "envs": num_envs, "seg": min(seg or steps, steps), "terminate": terminate,
+            "seg": min(seg or steps, steps), "terminate": terminate,
             "squash": policy.squash, "shift": moments["shift"], "scale": moments["scale"],
             "first_state": envs.state.contiguous(), "first_age": envs.age, "first_used": envs.used,
             "starts": envs.starts, "queue": envs.starts.shape[0], "noise": None if is_zero else noise.contiguous(),
         }  # fmt: skip
-
-    def _results(self, given: Fields, with_history: bool) -> Fields:
-        task, empty, steps, envs = self.task, torch.empty, given["steps"], given["envs"]
-        success, terminated, done, failure = empty(4, steps, envs, dtype=torch.bool).unbind()
-        results = {"rewards": empty(steps, envs), "success": success, "terminated": terminated, "done": done}
-        results["state"] = empty(envs, task.state_dim)
-        results["age"], results["used"] = empty(envs, dtype=torch.int32), empty(envs, dtype=torch.int32)
-        if with_history:
-            results["obs"], results["next_obs"] = empty(steps, envs, task.obs_dim), empty(steps, envs, task.obs_dim)
-            results["states"] = empty(steps, envs, task.state_dim)
-            results["actions"] = empty(steps, envs, task.action_dim)
-        if self.programs.can_fail:
-            results["failure"] = failure
-        if self.programs.metrics:
-            results["metrics"] = empty(steps, envs, len(self.programs.metrics))
-        return results
-
-    def _losses(self, objective: Objective, given: Fields) -> Fields:
-        shape = given["steps"], given["envs"]
-        results = {"to_go": torch.empty(shape)}
-        if objective.per_action:
-            results["action_gradients"] = torch.empty(*shape, self.task.action_dim)
-        else:
-            results["gradient"] = torch.empty(self._actor.struct.size)
-        if objective.entropy_weight:
-            results["log_probs"] = torch.empty(shape)
-        return results
 
     def _objective(self, objective: Objective) -> Fields:
         fields = {
@@ -163,21 +162,13 @@ class FusedEngine(Engine):
             fields[name] = self._critic(name, critic.architecture).of(weights)
         return fields
 
-    def _trajectory(self, results: Fields) -> Trajectory:
-        if self.programs.metrics:
-            results["metrics"] = dict(zip(self.programs.metrics, results["metrics"].unbind(-1), strict=True))
-        return Trajectory(**results)
-
-    def _run(self, weights: Tensor, given: Fields, results: Fields) -> float:
-        """Fill `results`, on as many threads as the rollout keeps busy, and return the loss."""
-        goes_back = "gradient" in results or "action_gradients" in results
-        envs = given["envs"]
-        actor = self._actor.of(weights)
-        step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
-        group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
-        groups = -(-envs // group_size)
-        threads = max(1, min(self.threads, groups, given["steps"] * envs * self._step_cost // MIN_STEPS_A_THREAD))
-        rollout = library.changed(self._blank, given, results, {"step": step, "actor": actor, "group_size": group_size})
+    def _run(self, weights: Tensor, given: Fields, room: Room) -> Any:
+        """Fill the room, on as many threads as the rollout keeps busy, and return the finished `Rollout` struct."""
+        rollout, actor = library.changed(room.struct, given), self._actor.of(weights)
+        groups = -(-rollout.envs // rollout.group_size)
+        threads = max(
+            1, min(self.threads, groups, rollout.steps * rollout.envs * self._step_cost // MIN_STEPS_A_THREAD)
+        )
         reference = ctypes.byref(rollout)
         self._prepare(reference)
         rollout.work = self._work.address(threads * rollout.work_size)
@@ -186,9 +177,8 @@ class FusedEngine(Engine):
         self._roll(reference)
         for other in others:
             other.result()
-        if goes_back:
-            self._finish(reference)
-        return rollout.loss
+        self._finish(reference)
+        return rollout
 
 
 class _Rollout(torch.autograd.Function):
