@@ -21,6 +21,7 @@ from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
 SMOOTHING = 0.9  # Of the errors, over updates.
+SIGNIFICANCE = 2.0  # Standard errors.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,20 +99,26 @@ def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, contex
     """The weight w for which s - w (s - a) is nearest the true gradient, in the mean square.
 
     The score function's s is unbiased and noisy. The analytic a may be biased, or noisier still. Then
-    w = E[(s - E s) . (s - a)] / E |s - a|^2, and the difference between two halves of the envs shows the noise.
+    1 - w = E[(a - g) . (a - s)] / E |s - a|^2 for the true g, and two independent halves of the envs estimate both.
     """
     score, analytic = (half_gradients(inputs, batch, weight, state, context) for weight in (0.0, 1.0))
     gap = score - analytic
-    shared, apart = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
-    if math.isfinite(shared + apart) and apart > 0:
-        # Each update counts alike, however large its gradients are.
-        size = apart + abs(shared)
-        before = state.memory.get("gradient_errors", (0.0, 0.0))
-        state.memory["gradient_errors"] = tuple(
-            SMOOTHING * old + new / size for old, new in zip(before, (shared, apart), strict=True)
+    noise, apart = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
+    own = analytic.mean(0).square().sum().item()
+    sums = state.memory.get("gradient_errors", (0.0,) * 5)
+    if math.isfinite(noise + apart + own) and apart > 0:
+        size = apart + abs(noise)  # Each update counts alike, however large its gradients are.
+        error = (apart - noise) / size
+        latest = 1, error, error**2, apart / size, own / size
+        sums = state.memory["gradient_errors"] = tuple(
+            SMOOTHING * old + new for old, new in zip(sums, latest, strict=True)
         )
-    shared, apart = state.memory.get("gradient_errors", (0.0, 1.0))
-    return min(max(shared / apart, 0.0), 1.0)
+    if not sums[0]:
+        return 0.0
+    error, square, apart, own = (total / sums[0] for total in sums[1:])
+    # Where s is far noisier than a is long, a little of it by chance would drown a. So a large error must be proven.
+    proven = error - SIGNIFICANCE * math.sqrt(max(square - error**2, 0) / sums[0])
+    return 1 - min(max(min(error, own), proven, 0.0) / apart, 1.0)
 
 
 def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: TrainState, context: Context) -> Tensor:

@@ -1,8 +1,9 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 algo: {epochs: 10, gae_lambda: 0.9, minibatches: 8, rollout_steps: 64}
 env: {shaping: 2.0}
 gamma: 0.98
+lr: 0.00116
 network: {activation: elu, init_log_std: -1.2, layer_norm: true, squash: true}
 num_envs: 32
 total_steps: 1000000

@@ -1,10 +1,10 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 adjoint_clip: 2.0
 algo: {epochs: 2, window: 8}
 critic_lr: 0.002
-env: {shaping: 2.0}
-gamma: 0.98
-lr: 0.001
+env: {shaping: 1.0}
+gamma: 0.99
+lr: 0.00102
 num_envs: 32
 total_steps: 4000000

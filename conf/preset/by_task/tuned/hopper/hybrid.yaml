@@ -1,5 +1,5 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 algo: {entropy_weight: 0.005, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
 gamma: 0.995
 lr: 0.001

@@ -1,9 +1,9 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 algo: {analytic_lambda: 0.8, entropy_weight: 0.002, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
 env: {integrator: euler, shaping: 2.0}
 gamma: 0.99
 lr: 0.001
 network: {activation: elu, init_log_std: -0.7, layer_norm: true, squash: true}
 num_envs: 64
-total_steps: 1500000
+total_steps: 2500000

@@ -1,10 +1,10 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 adjoint_clip: 2.0
 algo: {epochs: 4, window: 16}
 critic_lr: 0.002
-env: {integrator: euler, shaping: 2.0}
+env: {integrator: euler, shaping: 1.0}
 gamma: 0.99
-lr: 0.001
+lr: 0.00102
 num_envs: 32
-total_steps: 1500000
+total_steps: 2500000

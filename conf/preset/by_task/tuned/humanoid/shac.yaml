@@ -1,5 +1,5 @@
 # @package _global_
-# From pilot runs on seed 1000; docs/robots.md says how many.
+# The best of its trials on seed 1000, which docs/robots.md describes.
 adjoint_clip: 2.0
 algo: {window: 16}
 bootstrap: {epochs: 4}
@@ -9,4 +9,4 @@ gamma: 0.99
 lr: 0.001
 network: {activation: elu, init_log_std: -1.0, layer_norm: true, squash: true}
 num_envs: 32
-total_steps: 1500000
+total_steps: 2500000
