@@ -24,7 +24,7 @@ VIDEO_RATE = 25
 class RobotTask(Task):
     frame_skip: Count  # The file's time steps in one step of the task.
     integrator: Literal["euler", "rk4", "implicitfast"] | None = None  # None is the file's.
-    passes: Count = 2
+    passes: Count = 3
     round_contacts: Natural = 3
     simulator: Literal["twin", "mujoco"] = "twin"
 

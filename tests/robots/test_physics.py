@@ -133,7 +133,7 @@ def test_spheres_and_capsules_collide_with_each_other(condim, tmp_path):
 
 @pytest.mark.parametrize("env", ["hopper", "quadruped"])
 def test_gradients_through_contact_match_finite_differences(env):
-    robot = Robot.from_file(make_task(env).path, passes=2)
+    robot = Robot.from_file(make_task(env).path, passes=3)
     *inputs, _, _, constrained = mujoco_steps(robot.mj, 2)
     inputs = [tensor[constrained].requires_grad_() for tensor in inputs]
     directions = [torch.randn(tensor.shape, generator=seeded(), dtype=torch.float64) for tensor in inputs]
