@@ -116,9 +116,10 @@ def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, contex
     if not sums[0]:
         return 0.0
     error, square, apart, own = (total / sums[0] for total in sums[1:])
-    # Where s is far noisier than a is long, a little of it by chance would drown a. So a large error must be proven.
     proven = error - SIGNIFICANCE * math.sqrt(max(square - error**2, 0) / sums[0])
-    return 1 - min(max(min(error, own), proven, 0.0) / apart, 1.0)
+    # Where s is far longer than a, a little of it by chance would drown a. Only a proven error may ask for that.
+    harmless = math.sqrt(own * apart)
+    return 1 - min(max(min(error, harmless), proven, 0.0) / apart, 1.0)
 
 
 def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: TrainState, context: Context) -> Tensor:

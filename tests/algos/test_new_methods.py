@@ -1,6 +1,7 @@
 """The hybrid, SAPO and the world model."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import torch
 from helpers import QUICK, USER_DIR, assert_same_run, learner, perturb, relative_error
 
 import apg_bench
+from apg_bench.algos import hybrid
 from apg_bench.algos.hybrid import half_gradients, measured_weight
 from apg_bench.algos.world_model import through_model
 from apg_bench.engines.objective import Objective
@@ -54,6 +56,19 @@ def test_the_hybrid_trusts_the_analytic_gradient_only_where_it_is_right(distorti
         inputs, batch, _ = hybrid_batch(trainer)
         batch.analytic.action_gradients *= distortion
         weight = measured_weight(inputs, batch, trainer.state, trainer.context)
+    assert low <= weight <= high
+
+
+@pytest.mark.parametrize(("updates", "low", "high"), [(1, 0.98, 1), (60, 0, 0.02)])
+def test_a_long_score_gradient_outweighs_the_analytic_one_only_on_repeated_evidence(monkeypatch, updates, low, high):
+    """Both halves agree on s = 100 and a = 1 in the last update. With one such update in two, that may be chance."""
+    agreed, opposed = torch.tensor([[100.0], [100.0]]), torch.tensor([[300.0], [-100.0]])
+    state = SimpleNamespace(memory={})
+    for score in [opposed] + [agreed] * updates:
+        monkeypatch.setattr(
+            hybrid, "half_gradients", lambda _, __, weight, *rest, score=score: torch.ones(2, 1) if weight else score
+        )
+        weight = measured_weight(None, None, state, None)
     assert low <= weight <= high
 
 

@@ -98,7 +98,7 @@ class FusedEngine(Engine):
 
     def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
         envs, noise = self._episode_inputs(starts, noise)
-        room = self._new_room(*noise.shape[:2], ())
+        room = self._new_room(noise.shape[:2], ())
         self._run(policy.actor.weights, self._given(policy, envs, noise, None, False), room)
         return room.trajectory()
 
@@ -106,12 +106,12 @@ class FusedEngine(Engine):
         self,
         weights: Tensor,
         given: Fields,
-        shape: tuple[int, int],
+        shape: torch.Size,
         d_rewards: Tensor | None,
         d_next_obs: Tensor | None,
     ) -> Tensor | None:
         """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
-        room = self._new_room(*shape, ("gradient",))
+        room = self._new_room(shape, ("gradient",))
         d_rewards = torch.zeros(shape) if d_rewards is None else d_rewards.contiguous()
         d_next_obs = None if d_next_obs is None else d_next_obs.contiguous()
         self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, room)
@@ -119,14 +119,15 @@ class FusedEngine(Engine):
 
     def _room_for(self, envs: Envs, noise: Tensor, extras: tuple[str, ...], is_tied: bool) -> Room:
         """Allocating a short rollout's tensors takes as long as filling them. One tied to autograd needs its own."""
-        needs = (*noise.shape[:2], extras)
+        needs = noise.shape[:2], extras
         if is_tied or not self.reuses_tensors:
             return self._new_room(*needs)
         if self._kept is None or self._kept[0] is not envs or self._kept[1] != needs:
             self._kept = envs, needs, self._new_room(*needs, long_lived)
         return self._kept[2]
 
-    def _new_room(self, steps: int, envs: int, extras: tuple[str, ...], empty: Callable = torch.empty) -> Room:
+    def _new_room(self, shape: torch.Size, extras: tuple[str, ...], empty: Callable = torch.empty) -> Room:
+        steps, envs = shape
         goes_back = "gradient" in extras or "action_gradients" in extras
         step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
         group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
