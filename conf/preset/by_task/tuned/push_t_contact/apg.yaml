@@ -1,10 +1,12 @@
 # @package _global_
-# The best of 4 trials; written by benchmarks/select_tuned.py.
+# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
+adjoint_clip: 2.0
 algo:
-  window: 15
+  window: 60
 env:
   terminate_on_success: false
 gamma: 0.98
 network:
   init_log_std: -0.5
-num_envs: 8
+num_envs: 32
+seg: 60

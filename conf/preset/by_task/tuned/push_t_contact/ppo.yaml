@@ -1,7 +1,7 @@
 # @package _global_
-# From pilot runs at the full budget: a search at 1,000,000 steps ends before PPO finds out how to turn the block.
+# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 algo:
-  entropy_weight: 0.012
+  entropy_weight: 0.02
   epochs: 4
   minibatches: 16
   rollout_steps: 64

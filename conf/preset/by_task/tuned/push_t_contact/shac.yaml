@@ -1,10 +1,10 @@
 # @package _global_
-# The best of the 4 trials of +sweep=search_contact.
+# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 adjoint_clip: 4.0
-algo: {window: 16}
+algo: {window: 8}
 bootstrap: {epochs: 4}
 env: {terminate_on_success: false}
 gamma: 0.975
 lr: 0.001449
-network: {activation: elu, init_log_std: -0.5, layer_norm: true}
+network: {activation: elu, init_log_std: -0.5, layer_norm: true, squash: true}
 num_envs: 32
