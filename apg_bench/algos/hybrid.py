@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
@@ -22,6 +23,7 @@ from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
 SMOOTHING = 0.9  # Of the errors, over updates.
 SIGNIFICANCE = 2.0  # Standard errors.
+SQUASHED_BOUND = 2.0  # Its tanh is 0.96.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,9 +33,11 @@ class Hybrid(Algorithm):
     minibatches: Count
     gae_lambda: Fraction  # Of the advantages and the critic's targets.
     analytic_lambda: Fraction  # Of the return whose slopes are taken.
+    critic_slopes: bool  # Whether that return hands over to the critic, or just fades.
     analytic_weight: Literal["auto"] | Fraction  # 0 is PPO's gradient alone, and 1 the analytic one alone.
     clip: Positive
     trust: Positive
+    bound_weight: NonNegative
     entropy_weight: NonNegative
     value_weight: Positive
 
@@ -66,7 +70,7 @@ class Hybrid(Algorithm):
         """Each action's slope of the lambda-return that follows it."""
         return Objective(
             context.config.gamma,
-            critics=((state.critic, state.critic.weights),),
+            critics=((state.critic, state.critic.weights),) if self.critic_slopes else (),
             restarts=True,
             lam=self.analytic_lambda,
             adjoint_clip=context.config.adjoint_clip,
@@ -87,11 +91,14 @@ class Hybrid(Algorithm):
             outputs = context.updates.predict(policy.actor, policy.normalizer, trajectory.obs)
             _, log_std = policy.gaussian(outputs.flatten(0, 1))
         slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
+        # An action far beyond its bounds has neither gradient, so without a pull back it would stay there.
+        actions, bound = trajectory.actions.flatten(0, 1), SQUASHED_BOUND if policy.squash else 1.0
+        slopes -= self.bound_weight * F.softshrink(actions, bound)
         analytic = AnalyticBatch(slopes, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
         scaled, log_probs = (advantages - advantages.mean()) / unit, policy.log_prob_of_noise(noise, log_std)
         return (
             ValueBatch(inputs, advantages + values, values, weight=value_weight),
-            ActorBatch(trajectory.actions.flatten(0, 1), log_probs, scaled, self.clip, self.entropy_weight, analytic),
+            ActorBatch(actions, log_probs, scaled, self.clip, self.entropy_weight, analytic),
         )
 
 

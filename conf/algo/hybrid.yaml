@@ -6,10 +6,12 @@ algo:
   epochs: 5
   minibatches: 4
   gae_lambda: 0.95
-  analytic_lambda: 0.9
+  analytic_lambda: 1.0
+  critic_slopes: true
   analytic_weight: auto
   clip: 0.2
   trust: 0.1
+  bound_weight: 0.01
   entropy_weight: 0.0
   value_weight: 0.5
 

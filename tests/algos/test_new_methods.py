@@ -72,6 +72,25 @@ def test_a_long_score_gradient_outweighs_the_analytic_one_only_on_repeated_evide
     assert low <= weight <= high
 
 
+def test_an_action_beyond_its_bounds_is_pulled_back():
+    """The task clamps an action of 3, so it has no slope of its own, and lies 2 beyond the bound."""
+    trainer = linear_quadratic("algo.bound_weight=0.25")
+    trainer.state.policy.actor.weights.data[-2:] = torch.tensor([3.0, -20.0])
+    _, batch, _ = hybrid_batch(trainer)
+    assert batch.analytic.action_gradients.unique().tolist() == pytest.approx([-0.5])
+
+
+@pytest.mark.parametrize("engine", ["torch", "fused"])
+def test_without_critic_slopes_the_critic_does_not_steer_the_analytic_gradient(engine):
+    """The last action leads to x = 1 - 6 * 0.1, and its reward of -x^2 has the slope -0.8."""
+    trainer = linear_quadratic("algo.critic_slopes=false", f"engine={engine}", "algo.analytic_lambda=0.5")
+    state, context = trainer.state, trainer.context
+    state.critic.weights.data.normal_(generator=torch.Generator().manual_seed(0))
+    state.policy.actor.weights.data[-1] = -20.0
+    slopes = context.collect(state, objective=trainer.algorithm.objective(state, context)).action_gradients
+    assert slopes[-2:, 0, 0].tolist() == pytest.approx([-1.0 - 0.5 * 0.8, -0.8], rel=1e-4)
+
+
 def test_sapos_log_density_is_that_of_a_squashed_normal():
     trainer = learner("algo=sapo", "num_envs=4")
     perturb(state := trainer.state)

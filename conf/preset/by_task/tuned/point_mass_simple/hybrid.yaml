@@ -1,8 +1,8 @@
 # @package _global_
-# The best of the 10 trials of +sweep=search_hybrid.
-algo: {analytic_lambda: 0.9, epochs: 1, trust: 1.4}
-env: {terminate_on_success: true}
+# From +sweep=search_hybrid and the further trials that docs/baselines.md counts.
+algo: {critic_slopes: false, epochs: 1, trust: 2.5}
+env: {terminate_on_success: false}
+lr: 0.003
 gamma: 0.9
-lr: 0.0015
-network: {init_log_std: -4}
+network: {init_log_std: -3}
 num_envs: 8

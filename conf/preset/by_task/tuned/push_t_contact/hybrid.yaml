@@ -1,7 +1,7 @@
 # @package _global_
 # The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 adjoint_clip: 4.0
-algo: {epochs: 4, minibatches: 16, rollout_steps: 64, trust: 0.1}
+algo: {analytic_lambda: 0.9, epochs: 4, minibatches: 16, rollout_steps: 64, trust: 0.1}
 env: {terminate_on_success: false}
 gamma: 0.9815
 lr: 0.001556
