@@ -7,4 +7,4 @@ hydra:
       env: push_t_contact
       preset: tuned
       algo: ppo,apg,shac,sapo,hybrid
-      seed: range(3)
+      seed: range(3,6)

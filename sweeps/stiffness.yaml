@@ -8,4 +8,4 @@ hydra:
       preset: tuned
       algo: ppo,apg,shac,sapo,hybrid
       env.stiffness: 30,300,3000
-      seed: range(3)
+      seed: range(3,6)

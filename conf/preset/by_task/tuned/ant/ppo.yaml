@@ -6,4 +6,4 @@ gamma: 0.98
 lr: 0.00116
 network: {activation: elu, init_log_std: -1.2, layer_norm: true, squash: true}
 num_envs: 32
-total_steps: 1000000
+total_steps: 2000000

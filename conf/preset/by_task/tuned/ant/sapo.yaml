@@ -8,4 +8,4 @@ gamma: 0.99
 lr: 0.001
 network: {init_log_std: -1.5}
 num_envs: 32
-total_steps: 1000000
+total_steps: 2000000

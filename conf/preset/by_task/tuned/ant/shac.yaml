@@ -9,4 +9,4 @@ gamma: 0.99
 lr: 0.001
 network: {activation: elu, init_log_std: -1.5, layer_norm: true, squash: true}
 num_envs: 32
-total_steps: 1000000
+total_steps: 2000000
