@@ -1,6 +1,6 @@
 # @package _global_
-# The best of 16 trials; written by benchmarks/select_tuned.py.
+# From +sweep=search_apg and the further trials that docs/baselines.md counts.
 algo:
   window: 15
-lr: 0.005
+lr: 0.008
 num_envs: 8

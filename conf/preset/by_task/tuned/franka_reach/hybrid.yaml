@@ -1,8 +1,9 @@
 # @package _global_
-# From pilot runs on seed 1000, which beat the 8 trials of +sweep=search_hybrid.
+# From +sweep=search_hybrid and the further trials that docs/baselines.md counts.
 adam: {beta1: 0.7, beta2: 0.95}
 adjoint_clip: null
-algo: {epochs: 1, trust: 2.5}
-gamma: 0.3
+# The action noise all but vanishes here, so a trust region measured in it would stop every step.
+algo: {epochs: 1, trust: 1000.0}
+gamma: 0.7
 lr: 0.004
 num_envs: 8
