@@ -1,6 +1,8 @@
 """Any Gymnasium env, as a black box."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +15,19 @@ from apg_bench.config.fields import Count
 from apg_bench.errors import UserError
 
 UNBOUNDED = 1e6  # A bound this large only stands for "any number".
+
+
+@contextmanager
+def _quietly(env_id: str) -> Iterator[None]:
+    """MuJoCo finds deprecated attributes in Gymnasium's own files, and would log each to the user's folder."""
+    with warnings.catch_warnings(action="ignore"), ExitStack() as cleanup:
+        spec = gymnasium.registry.get(env_id)
+        if spec and str(spec.entry_point).startswith("gymnasium.envs.mujoco"):
+            import mujoco
+
+            cleanup.callback(mujoco.set_mju_user_warning, mujoco.get_mju_user_warning())
+            mujoco.set_mju_user_warning(lambda message: None)
+        yield
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +57,7 @@ class GymTask(TaskSettings):
         """One env with flat observations."""
         limit = {"max_episode_steps": self.horizon} if self.horizon else {}
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _quietly(self.id):
                 env = gymnasium.make(self.id, **{"disable_env_checker": True, **self.kwargs, **limit, **extra})
         except (gymnasium.error.Error, ImportError, TypeError) as error:
             raise UserError(f"env.id={self.id}: {error}") from None

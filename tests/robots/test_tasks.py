@@ -146,3 +146,10 @@ def test_the_quadruped_holds_its_speed_in_mujoco():
 @pytest.mark.slow
 def test_the_ant_runs_in_gymnasium():
     assert apg_bench.train(env="ant", algo="shac", preset="tuned").result["eval"]["gym/return"] > 3000
+
+
+def test_gymnasiums_cheetah_leaves_no_log_and_later_warnings_still_reach_the_user(capfd, tmp_path):
+    assert make_task("gym", id="HalfCheetah-v5").obs_dim == 17
+    assert capfd.readouterr() == ("", "") and not (tmp_path / "MUJOCO_LOG.TXT").exists()
+    gymnasium.make("HalfCheetah-v5")
+    assert (tmp_path / "MUJOCO_LOG.TXT").exists()
