@@ -1,6 +1,7 @@
 # @package _global_
 # Trials around a robot's preset. Name the robot and the algorithm: `+sweep=search_robots env=ant algo=ppo`.
 defaults:
+  - override /env: hopper
   - override /preset: tuned
 
 seed: 1000
