@@ -117,11 +117,12 @@ struct Network {
         }
     }
 
-    template <int KIND> void activate(const Layer l, float* rows, int count) const {
+    template <int KIND> void activate(const Layer& layer, float* rows, int count) const {
+        const Layer l = layer;  // A copy stays in registers; any store might change the original.
         const float *bias = packed + l.vectors, *gain = bias + l.padded_to, *shift = gain + l.padded_to;
         const long stride = row;
         const bool is_normed = layer_norm;
-        if (is_normed) normalize(l, rows, count);
+        if (is_normed) normalize(layer, rows, count);
         for (int j = 0; j < l.padded_to; j += LANES) {
             const T factor = is_normed ? at(gain + j) : splat(1), offset = at((is_normed ? shift : bias) + j);
             const int source = is_normed ? l.unit : l.output;

@@ -48,39 +48,64 @@ INLINE void fetch(const void* from, long floats) {
 }
 INLINE void clear(float* to, long count) { __builtin_memset(to, 0, count * sizeof(float)); }
 
-// to[j][i] = from[i][j], for i below `rows` and j below `columns`. Blocks of 16 by 16 turn over in registers.
-static void transpose(const float* from, long from_stride, int rows, int columns, float* to, long to_stride) {
-    for (int i = 0; i < rows; i += LANES)
-        for (int j = 0; j < columns; j += LANES) {
-            const int height = least(rows - i, LANES), width = least(columns - j, LANES);
-            const float* source = from + i * from_stride + j;
-            float* target = to + j * to_stride + i;
-            if (height * width <= 32) {
-                for (int row = 0; row < height; ++row)
-#pragma clang loop vectorize(disable) unroll(disable)
-                    for (int column = 0; column < width; ++column)
-                        target[column * to_stride + row] = source[row * from_stride + column];
-                continue;
-            }
-            T block[LANES], mixed[LANES];
+// Each pass interleaves the upper half of the rows with the lower, and four of them transpose the block.
+INLINE void turn_over(T (&block)[LANES]) {
 #pragma unroll
-            for (int k = 0; k < LANES; ++k) block[k] = load(source + least(k, height - 1) * from_stride, width);
+    for (int pass = 0; pass < 4; ++pass) {
+        T mixed[LANES];
 #pragma unroll
-            for (int pass = 0; pass < 4; ++pass) {
-#pragma unroll
-                for (int k = 0; k < 8; ++k) {
-                    mixed[2 * k] = __builtin_shufflevector(block[k], block[k + 8], 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5,
-                                                           21, 6, 22, 7, 23);
-                    mixed[2 * k + 1] = __builtin_shufflevector(block[k], block[k + 8], 8, 24, 9, 25, 10, 26, 11, 27, 12,
-                                                               28, 13, 29, 14, 30, 15, 31);
-                }
-#pragma unroll
-                for (int k = 0; k < LANES; ++k) block[k] = mixed[k];
-            }
-#pragma unroll
-            for (int k = 0; k < LANES; ++k)
-                if (k < width) store(target + k * to_stride, block[k], height);
+        for (int k = 0; k < 8; ++k) {
+            const T a = block[k], b = block[k + 8];
+            mixed[2 * k] = __builtin_shufflevector(a, b, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+            mixed[2 * k + 1] =
+                __builtin_shufflevector(a, b, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
         }
+#pragma unroll
+        for (int k = 0; k < LANES; ++k) block[k] = mixed[k];
+    }
+}
+
+// Left to itself, Clang works out a block's addresses in vector registers, which takes longer than moving the block.
+template <typename Pointer> INLINE void step_on(Pointer& pointer, long stride) {
+    pointer += stride;
+    asm("" : "+r"(pointer));
+}
+
+// Up to sixteen by sixteen.
+static void transpose_block(const float* from, long from_stride, int rows, int columns, float* to, long to_stride) {
+    if (rows * columns <= 32) {
+        for (int column = 0; column < columns; ++column, to += to_stride) {
+            const float* source = from + column;
+#pragma unroll
+            for (int row = 0; row < LANES; ++row) {
+                if (row == rows) break;
+                to[row] = *source;
+                step_on(source, from_stride);
+            }
+        }
+        return;
+    }
+    T block[LANES];
+#pragma unroll
+    for (int k = 0; k < LANES; ++k) {
+        block[k] = load(from, columns);
+        step_on(from, k + 1 < rows ? from_stride : 0);
+    }
+    turn_over(block);
+#pragma unroll
+    for (int k = 0; k < LANES; ++k) {
+        if (k == columns) break;
+        store(to, block[k], rows);
+        step_on(to, to_stride);
+    }
+}
+
+// to[j][i] = from[i][j], for i below `rows` and j below `columns`.
+INLINE void transpose(const float* from, long from_stride, int rows, int columns, float* to, long to_stride) {
+    for (int i = 0; i < rows; i += LANES)
+        for (int j = 0; j < columns; j += LANES)
+            transpose_block(from + i * from_stride + j, from_stride, least(rows - i, LANES), least(columns - j, LANES),
+                            to + j * to_stride + i, to_stride);
 }
 
 // C = A B, or C += A B, for A [m, k] and B [k, n], where n is a multiple of 16. A's two strides let it be transposed.

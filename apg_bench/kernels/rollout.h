@@ -129,8 +129,7 @@ struct Tile {
     }
 
     void act(long place, T* in, float* rows) {
-        for (int e = 0; e < height; ++e)
-            set_input(rows + e * actor.row, seen + least(e, count - 1) * O, O, r.shift, r.scale);
+        set_inputs(rows);
         actor.forward(rows, height);
         if (count < LANES || !r.noise) clear((float*)(in + OUTPUTS), LANES * (DISCOUNT - OUTPUTS));
         const Gaussian policy{actor, A, in + OUTPUTS};
@@ -151,6 +150,17 @@ struct Tile {
             action[i] = op_tanh(action[i]);
         }
         if (r.log_probs) store(r.log_probs + place, log_prob, count);
+    }
+
+    // The actor's normalised inputs. Rows beyond the last env repeat it.
+    void set_inputs(float* rows) const {
+        const long stride = actor.row, size = O, last = count - 1, total = height;
+        const float* obs = seen;
+        for (int j = 0; j < size; j += LANES) {
+            const T shift = load(r.shift + j, size - j), scale = load(r.scale + j, size - j);
+            for (long e = 0; e < total; ++e)
+                at(rows + e * stride + j) = (load(obs + least(e, last) * size + j, size - j) - shift) * scale;
+        }
     }
 
     void restart(const bool* done) {
@@ -177,7 +187,6 @@ struct Tile {
             const long place = (long)t * r.envs + first;
             T* in = records + (long)slot * record;
             if (slot > 0 && height == LANES) {
-                fetch(rows_of(slot - 1), height * actor.row), fetch(in - record, record * LANES);
                 fetch(r.rewards + place - r.envs, 1), fetch(r.done + place - r.envs, 1);
                 if (r.to_go) fetch(r.to_go + place - r.envs, 1);
             }
@@ -186,7 +195,7 @@ struct Tile {
             const float fade = r.action_gradients ? r.gamma * r.lam : 1;
             for (int i = 0; i < S; ++i) d_out[i] = done | (t + 1 == end) ? T{} : d_in[i] * fade;
             for (int e = 0; e < count; ++e)
-                if (done[e]) clear(d_seen + e * O, O);
+                if (r.done[place + e]) clear(d_seen + e * O, O);
 
             const T weight = r.action_gradients ? splat(1)
                              : r.d_rewards      ? load(r.d_rewards + place, count)
@@ -207,13 +216,22 @@ struct Tile {
             float* delta = deltas + slot % chunk * height * actor.row;
             through_policy(place, in, weight * r.entropy_weight, delta, gradient);
             actor.backward(rows_of(slot), delta, height, slot > 0);
-            for (int e = 0; slot > 0 && e < count; ++e)
-                for (int j = 0; j < O; j += LANES)
-                    store(d_seen + e * O + j, at(delta + e * actor.row + j) * load(r.scale + j, O - j) * fade, O - j);
+            if (slot > 0) through_inputs(delta, fade);
             if (gradient && slot % chunk == 0)
                 actor.accumulate(rows_of(slot), deltas, least(chunk, end - t) * height, gradient);
         }
         return loss;
+    }
+
+    // From the gradient in the actor's inputs to that in the observations.
+    void through_inputs(const float* delta, float fade) {
+        const long stride = actor.row, size = O, envs = count;
+        float* d_obs = d_seen;
+        for (int j = 0; j < size; j += LANES) {
+            const T scale = load(r.scale + j, size - j);
+            for (long e = 0; e < envs; ++e)
+                store(d_obs + e * size + j, at(delta + e * stride + j) * scale * fade, size - j);
+        }
     }
 
     // G = r + gamma ((1 - lambda) V + lambda G'), or r + gamma V where a piece ends. V's gradient goes to `d_seen`.
