@@ -1,9 +1,10 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/robots.md describes.
+# The best of its trials, which docs/baselines.md describes.
 algo: {analytic_lambda: 0.9, entropy_weight: 0.002, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
-env: {shaping: 0.5}
-gamma: 0.995
-lr: 0.001
+critic_lr: 0.000711
+env: {shaping: 2.69}
+gamma: 0.992
+lr: 0.000914
 network: {activation: elu, init_log_std: -0.7, layer_norm: true, squash: true}
-num_envs: 64
+num_envs: 32
 total_steps: 3000000

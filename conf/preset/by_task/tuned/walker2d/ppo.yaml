@@ -1,9 +1,10 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/robots.md describes.
+# The best of its trials, which docs/baselines.md describes.
 algo: {epochs: 5, minibatches: 8, rollout_steps: 64}
-env: {shaping: 1.0}
-gamma: 0.99
-lr: 0.00102
+critic_lr: 0.00169
+env: {shaping: 2.38}
+gamma: 0.993
+lr: 0.000748
 network: {activation: elu, layer_norm: true, squash: true}
-num_envs: 64
+num_envs: 32
 total_steps: 3000000
