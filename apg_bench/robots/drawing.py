@@ -9,11 +9,15 @@ from scipy.spatial import ConvexHull
 
 Shape = tuple[list[list[float]], str]  # An outline on the image plane, and its colour.
 VIEW = np.array([0.35, -1.0, 0.42])  # From what it looks at to the camera.
+AHEAD = -VIEW / np.linalg.norm(VIEW)
+RIGHT = np.cross(AHEAD, [0, 0, 1]) / np.linalg.norm(AHEAD[:2])
+CAMERA_AXES = np.stack([RIGHT, np.cross(RIGHT, AHEAD), AHEAD], -1)
 LIMBS, TRUNK, SHADOW, TILES = ("#4a9fd4", "#0072b2"), "#d55e00", "#cfcfcf", ("#f4f4f4", "#e6e6e6")
 _angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 RING = np.stack([np.cos(_angles), np.sin(_angles), 0 * _angles], -1)
 BALL = np.concatenate([RING * np.cos(tilt) + [0, 0, np.sin(tilt)] for tilt in np.linspace(-1.4, 1.4, 9)])
 CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
+SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 
 
 class Scene:
@@ -45,13 +49,14 @@ class Scene:
         solids += [(np.array(marker) + 0.025 * self.size * BALL, "#009e73")] if marker else []
         solids.sort(key=lambda solid: solid[0].mean(0) @ VIEW)
         shadows = [(points * [1, 1, 0], SHADOW) for points, _ in solids]
-        return [(self._outline(points), colour) for points, colour in (*self._floor(), *shadows, *solids)]
+        return [*self._floor(), *((self._outline(points), colour) for points, colour in (*shadows, *solids))]
 
-    def _floor(self) -> list[tuple[np.ndarray, str]]:
+    def _floor(self) -> list[Shape]:
         side = self.size / 2
         x, y = np.floor(self._focus[:2] / side).astype(int)
-        cells = itertools.product(range(x - 7, x + 5), range(y - 3, y + 9))
-        return [(((CORNERS[::2] + 1) / 2 + [i, j, 0]) * side, TILES[(i + j) % 2]) for i, j in cells]
+        cells = list(itertools.product(range(x - 7, x + 5), range(y - 3, y + 9), [0]))
+        outlines = self._projected((np.array(cells)[:, None] + SQUARE) * side).tolist()
+        return [(outline, TILES[sum(cell) % 2]) for outline, cell in zip(outlines, cells, strict=True)]
 
     def _points(self, geom: int) -> np.ndarray:
         """Points whose convex hull is the geom."""
@@ -70,8 +75,10 @@ class Scene:
         return self.data.geom_xpos[geom] + local @ self.data.geom_xmat[geom].reshape(3, 3).T
 
     def _outline(self, points: np.ndarray) -> list[list[float]]:
-        ahead = -VIEW / np.linalg.norm(VIEW)
-        right = np.cross(ahead, [0, 0, 1]) / np.linalg.norm(ahead[:2])
-        seen = (points - self._focus + 3 * self.size * ahead) @ np.stack([right, np.cross(right, ahead), ahead], -1)
-        flat = 4 * seen[:, :2] / seen[:, 2:]
+        flat = self._projected(points)
         return flat[ConvexHull(flat, qhull_options="QJ").vertices].tolist()
+
+    def _projected(self, points: np.ndarray) -> np.ndarray:
+        """[..., 3] in the world -> [..., 2] on the image plane."""
+        seen = (points - self._focus + 3 * self.size * AHEAD) @ CAMERA_AXES
+        return 4 * seen[..., :2] / seen[..., 2:]

@@ -1,5 +1,6 @@
 """Greedy episodes as a GIF or an MP4."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -37,9 +38,10 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
         raise UserError(f"{path}: a video's name must end in .gif or .mp4")
     frames = iter(frames)
     first = next(frames)
+    frames = itertools.chain([first], frames)  # A robot's frames would take gigabytes all at once.
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix.lower() == ".gif":
-        head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in (first, *frames))
+        head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)
         head.save(path, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
         return
     import imageio_ffmpeg
@@ -47,6 +49,6 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
     size = first.shape[1], first.shape[0]
     writer = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=frames_per_second, ffmpeg_log_level="error")
     writer.send(None)
-    for frame in (first, *frames):
+    for frame in frames:
         writer.send(np.ascontiguousarray(frame))
     writer.close()
