@@ -24,6 +24,7 @@ from benchmarks.rounds import HEADINGS, Row, Run, compare, middle, ours, take_tu
 FLOPS_A_STEP = 6 * (14 * 64 + 64 * 64 + 64 * 2)
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALL_CORES = sorted(os.sched_getaffinity(0))
+MANY_ROUNDS = 21  # For short runs, whose ratio within one round can be off by a third.
 
 
 def limit(seed: int) -> Run:
@@ -42,16 +43,10 @@ def against_jax(algo: str, num_envs: int, updates: int) -> Iterator[Row]:
     from benchmarks import jax_peer
 
     steps, name = updates * num_envs * jax_peer.ROLLOUT_STEPS[algo], f"{algo.upper()}, {num_envs:,} envs"
-    mine, peer, ceiling = take_turns(
-        partial(ours, steps, algo=algo, num_envs=num_envs),
-        partial(jax_peer.train, algo, num_envs, updates),
-        limit,
-        rounds=5,
-    )
+    own = partial(ours, steps, algo=algo, num_envs=num_envs)
+    mine, peer = take_turns(own, partial(jax_peer.train, algo, num_envs, updates), rounds=5)
     yield compare(f"{name}: against JAX", mine, peer)
-    if algo == "apg" and num_envs > 4:
-        yield compare(f"{name}: against the limit", mine, ceiling)
-    else:
+    if algo != "apg" or num_envs == 4:
         scores = (f"{middle(runs, 'return'):.1f} / {middle(runs, 'success_rate'):.0%}" for runs in (mine, peer))
         yield f"{name}: return / success, and JAX's", next(scores), next(scores), "", ""
 
@@ -59,6 +54,12 @@ def against_jax(algo: str, num_envs: int, updates: int) -> Iterator[Row]:
 def jax() -> Iterator[Row]:
     for case in ("apg", 4, 1248), ("apg", 64, 160), ("apg", 1024, 16), ("ppo", 4, 400), ("shac", 64, 100):
         yield from against_jax(*case)
+
+
+def arithmetic() -> Iterator[Row]:
+    for num_envs, steps in (64, 1_024_000), (1024, 1_638_400):
+        mine, ceiling = take_turns(partial(ours, steps, num_envs=num_envs), limit, rounds=MANY_ROUNDS)
+        yield compare(f"APG, {num_envs:,} envs: against the limit", mine, ceiling)
 
 
 def sb3() -> Iterator[Row]:
@@ -86,14 +87,15 @@ def paths() -> Iterator[Row]:
             "network.activation": "elu",
         },
     }
-    default, *others = take_turns(*(partial(ours, 240_000, **settings) for settings in ({}, *cases.values())))
+    contenders = (partial(ours, 240_000, **settings) for settings in ({}, *cases.values()))
+    default, *others = take_turns(*contenders, rounds=MANY_ROUNDS)
     for name, runs in zip(cases, others, strict=True):
         yield compare(f"Microseconds a step, {name}: against the default", runs, default, "microseconds", ".2f")
     # The networks, the batch and the passes over it are the same for all four.
     alike = {"env": "push_t_contact", "num_envs": 64, "network.activation": "silu", "network.layer_norm": True}
     epochs = {"algo.rollout_steps": 32, "algo.epochs": 5}
     kinds: list[dict[str, Any]] = [{"algo": "shac"}, {"algo": "ppo", **epochs}, {"algo": "hybrid"}, {"algo": "sapo"}]
-    shac, ppo, *new = take_turns(*(partial(ours, 40_960, **alike, **kind) for kind in kinds), rounds=3)
+    shac, ppo, *new = take_turns(*(partial(ours, 40_960, **alike, **kind) for kind in kinds), rounds=MANY_ROUNDS)
     slower = max(shac, ppo, key=lambda runs: middle(runs, "microseconds"))
     for name, runs in zip(("hybrid", "SAPO"), new, strict=True):
         yield compare(
@@ -108,7 +110,7 @@ def examples() -> Iterator[Row]:
         runs = take_turns(partial(own, 240_000), partial(own, 2400, engine="torch"), rounds=3)
         yield compare(f"APG on the {env}, 4 envs: against the torch engine", runs[0], runs[1])
     own = partial(ours, 38_400, env="quadrotor", num_envs=64, config_dir=EXAMPLES)
-    runs = take_turns(partial(own, engine="compiled"), partial(own, engine="torch"), rounds=3)
+    runs = take_turns(partial(own, engine="compiled"), partial(own, engine="torch"), rounds=MANY_ROUNDS)
     yield compare("engine=compiled on the quadrotor, 64 envs: against the torch engine", runs[0], runs[1])
 
 
@@ -169,7 +171,7 @@ def growth() -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (threads, jax, sb3, paths, examples, engines, physics, gpu, growth, process, release)
+    for section in (threads, jax, arithmetic, sb3, paths, examples, engines, physics, gpu, growth, process, release)
 }
 
 
