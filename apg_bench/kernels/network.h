@@ -187,11 +187,14 @@ struct Network {
     }
 };
 
-// A row's input from a raw observation. Without a scale it is already normalised.
-INLINE void set_input(float* row, const float* obs, int size, const float* shift, const float* scale) {
-    for (int j = 0; j < size; j += LANES)
-        at(row + j) = scale ? (load(obs + j, size - j) - load(shift + j, size - j)) * load(scale + j, size - j)
-                            : load(obs + j, size - j);
+// The inputs of `count` rows, `stride` apart, from raw observations. Without a scale they are already normalised.
+INLINE void set_input(float* rows, const float* obs, long size, const float* shift, const float* scale, long count = 1,
+                      long stride = 0) {
+    for (int j = 0; j < size; j += LANES) {
+        const T offset = scale ? load(shift + j, size - j) : T{}, factor = scale ? load(scale + j, size - j) : splat(1);
+        for (long r = 0; r < count; ++r)
+            at(rows + r * stride + j) = (load(obs + r * size + j, size - j) - offset) * factor;
+    }
 }
 
 // agent/policy.py's Gaussian, for sixteen rows: a mean and a log deviation for each action.

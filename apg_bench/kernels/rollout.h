@@ -129,7 +129,9 @@ struct Tile {
     }
 
     void act(long place, T* in, float* rows) {
-        set_inputs(rows);
+        set_input(rows, seen, O, r.shift, r.scale, count, actor.row);
+        for (int e = count; e < height; ++e)  // Padding repeats the last env.
+            copy(rows + e * actor.row, rows + (count - 1) * actor.row, rounded_up(O, LANES));
         actor.forward(rows, height);
         if (count < LANES || !r.noise) clear((float*)(in + OUTPUTS), LANES * (DISCOUNT - OUTPUTS));
         const Gaussian policy{actor, A, in + OUTPUTS};
@@ -150,17 +152,6 @@ struct Tile {
             action[i] = op_tanh(action[i]);
         }
         if (r.log_probs) store(r.log_probs + place, log_prob, count);
-    }
-
-    // The actor's normalised inputs. Rows beyond the last env repeat it.
-    void set_inputs(float* rows) const {
-        const long stride = actor.row, size = O, last = count - 1, total = height;
-        const float* obs = seen;
-        for (int j = 0; j < size; j += LANES) {
-            const T shift = load(r.shift + j, size - j), scale = load(r.scale + j, size - j);
-            for (long e = 0; e < total; ++e)
-                at(rows + e * stride + j) = (load(obs + least(e, last) * size + j, size - j) - shift) * scale;
-        }
     }
 
     void restart(const bool* done) {

@@ -13,8 +13,7 @@ static void predict_packed(const Prediction& p) {
     const long size = network.layers->from, outputs = network.last().to;
     for (long first = 0; first < p.rows; first += ROWS) {
         const int count = least(ROWS, p.rows - first);
-        for (int r = 0; r < count; ++r)
-            set_input(p.work + r * network.row, p.obs + (first + r) * size, size, p.shift, p.scale);
+        set_input(p.work, p.obs + first * size, size, p.shift, p.scale, count, network.row);
         network.forward(p.work, count);
         for (int r = 0; r < count; ++r) {
             copy(p.outputs + (first + r) * outputs, p.work + r * network.row + network.last().output, outputs);
