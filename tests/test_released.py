@@ -11,7 +11,11 @@ from apg_bench import make_task
 from apg_bench.agent.network import Architecture
 from apg_bench.agent.normalizer import Normalizer
 
-NAMES = [line.split() for line in (DATA / "released_names.txt").read_text().splitlines()]
+NAMES = [
+    line.split()
+    for file in ("released_names.txt", "ad002e7/names.txt")
+    for line in (DATA / file).read_text().splitlines()
+]
 
 
 def test_every_released_name_is_in_its_old_place():

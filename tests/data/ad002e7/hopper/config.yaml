@@ -1,0 +1,117 @@
+format: 1
+env:
+  name: hopper
+  _target_: apg_bench.tasks.gym_robot.GymRobot
+  horizon: 40
+  terminate_on_success: true
+  frame_skip: 4
+  integrator: null
+  passes: 3
+  round_contacts: 3
+  simulator: twin
+  gym_id: Hopper-v5
+  file: hopper.xml
+  forward_weight: 1.0
+  follows_centre_of_mass: false
+  ctrl_cost: 0.1
+  healthy_reward: 1.0
+  healthy_height:
+  - 0.7
+  - null
+  healthy_angle: 0.2
+  healthy_speeds: true
+  contact_cost: 0.0
+  max_contact_force: null
+  max_contact_cost: null
+  max_observed_speed: 10.0
+  reset_noise: 0.005
+  normal_reset_speeds: false
+  shaping: 1.0
+  shaping_depth: 0.3
+algo:
+  name: sapo
+  _target_: apg_bench.algos.sapo.SAPO
+  window: 32
+  td_lambda: 0.95
+  epochs: 2
+  minibatches: 4
+  initial_temperature: 1.0
+  temperature_lr: 0.005
+  target_entropy: -1.0
+bootstrap:
+  name: mc
+  _target_: apg_bench.algos.bootstraps.MonteCarlo
+segment:
+  name: fixed
+  _target_: apg_bench.algos.segments.Fixed
+seg: full
+preset: paper
+seed: 0
+total_steps: 2048
+num_envs: 4
+lr: 0.002
+critic_lr: 0.0005
+anneal_lr: true
+gamma: 0.99
+max_grad_norm: 0.5
+normalize_obs: true
+adam:
+  beta1: 0.7
+  beta2: 0.95
+  eps: 1.0e-05
+network:
+  width: 16
+  layer_norm: true
+  init_log_std: -1.0
+  hidden: null
+  critic_hidden: null
+  activation: silu
+  state_dependent_std: true
+  squash: true
+  _target_: null
+  kwargs: {}
+equalize_grad_steps: false
+max_skipped_updates: 10
+eval:
+  episodes: 4
+  curve_episodes: 2
+  points: 1
+  seed: 0
+engine: auto
+dtype: float32
+device: auto
+threads: auto
+video: false
+checkpoint_seconds: 60.0
+logger:
+  name: none
+  project: null
+  entity: null
+  group: null
+  run_name: null
+  tags: null
+  notes: null
+  mode: auto
+  timeout_seconds: 20.0
+launcher:
+  name: basic
+  jobs: auto
+  partition: null
+  account: null
+  qos: null
+  constraint: null
+  timeout_min: 60
+  mem_gb: 4
+  cpus: 1
+  gpus: 1
+  array_width: 64
+  max_requeues: 20
+  pack: 1
+  submitit: {}
+ppo_batch: null
+code_dirs: []
+gradient_check: refuse
+allow_code_change: false
+adjoint_clip: null
+init_from: null
+extensions: null

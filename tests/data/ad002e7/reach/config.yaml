@@ -1,0 +1,108 @@
+format: 1
+env:
+  name: reach
+  _target_: apg_bench.tasks.reach.Reach
+  horizon: 40
+  terminate_on_success: false
+  frame_skip: 10
+  integrator: null
+  passes: 2
+  round_contacts: 0
+  simulator: twin
+  model: /project/geared_arm.xml
+  tip: null
+  keyframe: null
+  servo_reach: 0.3
+  start_spread: 0.2
+  target_spread: 0.6
+  bonus: 0.2
+  bonus_width: 0.05
+  speed_cost: 0.001
+  action_rate_cost: 0.01
+  tolerance: 0.02
+algo:
+  name: shac
+  _target_: apg_bench.algos.apg.APG
+  window: 16
+  grad_steps_per_iteration: 1
+bootstrap:
+  name: td_lambda
+  _target_: apg_bench.algos.td_lambda.TDLambda
+  td_lambda: 0.95
+  target_keep: 0.2
+  epochs: 2
+  minibatches: 4
+segment:
+  name: fixed
+  _target_: apg_bench.algos.segments.Fixed
+seg: full
+preset: tuned
+seed: 0
+total_steps: 4096
+num_envs: 4
+lr: 0.002
+critic_lr: null
+anneal_lr: true
+gamma: 0.95
+max_grad_norm: 1.0
+normalize_obs: true
+adam:
+  beta1: 0.7
+  beta2: 0.95
+  eps: 1.0e-05
+network:
+  width: 16
+  layer_norm: true
+  init_log_std: -2.0
+  hidden: null
+  critic_hidden: null
+  activation: elu
+  state_dependent_std: false
+  squash: true
+  _target_: null
+  kwargs: {}
+equalize_grad_steps: false
+max_skipped_updates: 10
+eval:
+  episodes: 4
+  curve_episodes: 2
+  points: 1
+  seed: 0
+engine: auto
+dtype: float32
+device: auto
+threads: auto
+video: false
+checkpoint_seconds: 60.0
+logger:
+  name: none
+  project: null
+  entity: null
+  group: null
+  run_name: null
+  tags: null
+  notes: null
+  mode: auto
+  timeout_seconds: 20.0
+launcher:
+  name: basic
+  jobs: auto
+  partition: null
+  account: null
+  qos: null
+  constraint: null
+  timeout_min: 60
+  mem_gb: 4
+  cpus: 1
+  gpus: 1
+  array_width: 64
+  max_requeues: 20
+  pack: 1
+  submitit: {}
+ppo_batch: null
+code_dirs: []
+gradient_check: refuse
+allow_code_change: false
+adjoint_clip: 4.0
+init_from: null
+extensions: null
