@@ -7,14 +7,24 @@ import ctypes
 import functools
 import importlib.util
 import os
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from apg_bench._processor import lacks_avx
+from apg_bench.errors import UserError
+
+# Warp's Clang turns AVX on for every x86 processor, after any flag.
+_WITHOUT_AVX = """#pragma clang attribute push (__attribute__((target("no-avx"))), apply_to=function)
+{}
+#pragma clang attribute pop"""
+
 
 def compile_cpp(source: str, path: Path, flags: Sequence[bytes], optimization: int) -> bool:
     """Write an object file, and say whether that worked."""
+    source = _WITHOUT_AVX.format(source) if lacks_avx() else source
     names = (os.fsencode(name) for name in (path.with_suffix(".cpp"), _warp_folder() / "native", path))
     listed = (ctypes.c_char_p * (len(flags) + 1))(*flags, None)
     return not _clang().wp_compile_cpp(
@@ -33,6 +43,30 @@ def address_in(path: Path, function: str) -> int:
 def machine() -> tuple[bytes, ...]:
     """What compiled code depends on, beside its source."""
     return _clang().wp_get_host_cpu_name(), _clang().wp_get_host_cpu_features(), _clang().wp_warp_clang_version()
+
+
+def repair_cache_when_loading() -> None:
+    """Warp trusts its cache. From now on, a module that fails to load is removed from there and compiled again."""
+    from warp import config
+    from warp._src.context import Module
+
+    load = Module.load
+
+    @functools.wraps(load)
+    def load_or_repair(module: Any, device: Any, block_dim: int | None = None, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return load(module, device, block_dim, *args, **kwargs)
+        except Exception as error:
+            folder = Path(config.kernel_cache_dir, module.get_module_identifier(block_dim=block_dim))
+            if not folder.exists() and not isinstance(error, OSError):
+                raise
+        shutil.rmtree(folder, ignore_errors=True)
+        try:
+            return load(module, device, block_dim, *args, **kwargs)
+        except (OSError, ValueError) as error:
+            raise UserError(f"cannot use Warp's cache {folder.parent}: {error}; set WARP_CACHE_PATH") from error
+
+    Module.load = load_or_repair
 
 
 def argument_types(kernel: Any) -> list[Any]:

@@ -20,6 +20,7 @@ gradient_check: refuse
 allow_code_change: false
 adjoint_clip: null
 init_from: null
+reset_log_std: null  # With init_from: begin with network.init_log_std, and not with that run's noise.
 
 network:
   hidden: null  # The layers' widths, as in [128,64,32]; null is two layers of `width`.

@@ -78,6 +78,15 @@ class Policy(nn.Module):
 
         return sample_at
 
+    @torch.no_grad()
+    def _set_log_std(self, value: float) -> None:
+        """In every state. A user's module that outputs its own is left alone."""
+        self.actor.log_std.fill_(value)
+        if self.state_dependent_std and type(self.actor) is Network:
+            architecture = self.actor.architecture
+            parts, actions = architecture.unpack(self.actor.weights), architecture.outputs // 2
+            parts[architecture.layers[-1][0]][actions:], parts["bias"][actions:] = 0, value
+
     def squashed(self, drawn: Tensor) -> Tensor:
         return drawn.tanh() if self.squash else drawn
 
@@ -153,7 +162,7 @@ class GreedyPolicy(nn.Module):
         """[..., obs] -> [..., action]; for a Discrete space, integers [...]."""
         scale, shift, low, high = self.action_map.unbind()
         obs = torch.as_tensor(obs, dtype=scale.dtype)
-        actions = self.policy(obs[..., : len(self.policy.normalizer.shift)] if self.ignores_extra_obs else obs)
+        actions = self.policy(obs.narrow(-1, 0, len(self.policy.normalizer.shift)) if self.ignores_extra_obs else obs)
         if self.policy.discrete:
             return (actions + shift.long())[..., 0] if self.is_scalar else actions + shift.long()
         fitted = torch.minimum(torch.maximum(actions * scale + shift, low), high)

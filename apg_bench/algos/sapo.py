@@ -35,6 +35,11 @@ class SAPO(Algorithm):
     def steps_per_rollout(self, horizon: int) -> int:
         return self.window
 
+    @property
+    def _entropy_scale(self) -> float:
+        """|H| for each action dimension. A target of zero would leave the reward undefined, so it takes the usual."""
+        return abs(self.target_entropy) or 0.5
+
     def update(self, state: TrainState, context: Context) -> Update:
         config, critics = context.config, [context.critic(state), _second_critic(state, context)]
         temperature = math.exp(state.memory.setdefault("log_temperature", math.log(self.initial_temperature)))
@@ -43,7 +48,7 @@ class SAPO(Algorithm):
             scale=1 / (self.window * config.num_envs),
             critics=tuple((critic.network, critic.network.weights) for critic in critics),
             restarts=True,
-            entropy_weight=temperature / context.engine.task.action_dim,  # The paper's |H| is half the dimension.
+            entropy_weight=temperature / (2 * self._entropy_scale * context.engine.task.action_dim),
             entropy_offset=temperature / 2,
             adjoint_clip=config.adjoint_clip,
         )

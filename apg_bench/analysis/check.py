@@ -12,7 +12,9 @@ from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.engines.programs import programs_of, quick_copy
 from apg_bench.errors import UserError
+from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.runs.learner import Learner
+from apg_bench.tasks._non_finite import describe_step
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 
 ENVS, STEPS = 64, 12
@@ -38,6 +40,11 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
         yield from outcomes
         if any(problem for _, problem in outcomes):
             return
+    for comparison in step_comparisons(probe._plain_task):
+        if comparison.errors.are_small:
+            yield f"the twin's step is MuJoCo's, to {comparison.errors}", None
+        else:
+            yield "the twin's step is MuJoCo's", describe_mismatch(comparison)
     if probe.obstacle:
         yield f"it runs on the torch engine, because it {probe.obstacle}", None
     else:
@@ -64,6 +71,7 @@ class Probe:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.task: Task = components.build(config.env, "env")
+        self._plain_task = self.task  # `task` becomes its compiled copy, if that is quicker.
         self.generator = torch.Generator().manual_seed(config.seed)
         self.noise = torch.randn(ENVS, self.task.noise_dim, generator=self.generator)
         self.obstacle: str | None = None
@@ -93,16 +101,28 @@ class Probe:
             self.task = quick_copy(self.task, programs_of(self.task))
         except UntraceableError as error:
             self.obstacle = str(error)
-        state, visited = self._starts(), []
-        for time in range(self.task.horizon):
-            visited.append(state)
-            state, reward, _ = self._step(state, self._actions())
-            for name, values in (("state", state), ("reward", reward), ("observation", self.task.observe(state))):
-                if not values.isfinite().all():
-                    raise Problem(f"the {name} is NaN or infinite at step {time + 1} of random actions")
+        visited = self._episodes("random actions", self._actions)
+        # A policy soon learns to hold an action at its limit, which random actions never do.
+        held = self._actions().sign()
+        held[0], held[1] = 1, -1
+        self._episodes("an action that is held at its limit", lambda: held)
         # Each env lends the state of another moment of its episode.
         self.states = torch.stack([visited[env * len(visited) // ENVS][env] for env in range(ENVS)]).detach()
         self.actions = self._actions()
+
+    def _episodes(self, what: str, actions: Callable[[], Tensor]) -> list[Tensor]:
+        """The states of one episode an env. One that fails begins again."""
+        state, visited = self._starts(), []
+        for time in range(self.task.horizon):
+            visited.append(state)
+            outcome = outcome_of(self.task, state, action := actions(), self.noise)
+            failed = torch.zeros(ENVS, dtype=torch.bool) if outcome.failure is None else outcome.failure
+            results = torch.column_stack([outcome.state, outcome.reward, self.task.observe(outcome.state)])
+            for env in (~results.isfinite().all(1)).nonzero()[:1, 0].tolist():
+                where = describe_step(self._plain_task, state[env], action[env], self.noise[env])
+                raise Problem(f"a value is NaN or infinite at step {time + 1} of {what}: {where}")
+            state = torch.where(failed[:, None], visited[0], outcome.state)
+        return visited
 
     def determinism(self) -> None:
         if not torch.equal(self._starts(), self._starts()):

@@ -3,7 +3,9 @@
 import contextlib
 import logging
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -13,14 +15,39 @@ from apg_bench.agent.policy import GreedyPolicy
 def export_policy(policy: GreedyPolicy, folder: Path) -> list[Path]:
     """Both take float32 `obs` [batch, obs] and give `action`."""
     folder.mkdir(parents=True, exist_ok=True)
-    example = (torch.zeros(2, policy.policy.actor.architecture.inputs),)
+    inputs = policy.policy.actor.architecture.inputs
+    sizes = {0: torch.export.Dim("batch")}
+    if policy.ignores_extra_obs:
+        sizes[1] = torch.export.Dim("observations", min=inputs)
+    example = (torch.zeros(2, inputs + 2 * policy.ignores_extra_obs),)
     paths = [folder / "policy.onnx", folder / "policy.pt2"]
-    with warnings.catch_warnings(action="ignore"), contextlib.ExitStack() as cleanup:
-        logging.disable(logging.WARNING)  # The exporter lists every optional package that it lacks.
-        cleanup.callback(logging.disable, logging.NOTSET)
-        program = torch.export.export(policy.float(), example, dynamic_shapes=({0: torch.export.Dim("batch")},))
-        torch.onnx.export(
-            program, example, paths[0], input_names=["obs"], output_names=["action"], external_data=False, verbose=False
-        )
+    with _quietly():
+        program = _without_paths(torch.export.export(policy.float(), example, dynamic_shapes=(sizes,)))
+        _as_onnx(program, ["obs"], ["action"]).save(paths[0], external_data=False)
         torch.export.save(program, paths[1])
     return paths
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporter lists every optional package that it lacks."""
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _without_paths(program: torch.export.ExportedProgram) -> torch.export.ExportedProgram:
+    """Each node remembers the file and line that made it."""
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    return program
+
+
+def _as_onnx(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
+    exported: Any = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+    for node in exported.model.graph:
+        node.metadata_props.clear()
+    return exported

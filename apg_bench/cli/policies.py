@@ -1,5 +1,6 @@
 """The commands that run a task or a stored policy: `eval`, `render`, `export`, `gradients` and `check`."""
 
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -24,6 +25,10 @@ def evaluate(options: Namespace) -> None:
         scores = evaluation.evaluate_in_gymnasium(run.task, run.greedy_policy().policy, options.gym, episodes, seed)
     else:
         scores = evaluation.evaluate(run.engine, run.policy, episodes, seed)
+        in_mujoco, warnings = evaluation._mujoco_scores(run.engine, run.policy, run.config.eval)
+        scores |= in_mujoco
+        for text in warnings:
+            print(f"Warning: {text}", file=sys.stderr)
     print(to_json(scores, indent=2), end="")
 
 
@@ -77,7 +82,9 @@ def check(options: Namespace) -> int:
     check_runnable(config)
     from apg_bench.analysis.check import check_task
 
-    failures = 0
+    task, failures = components.build(config.env, "env"), 0
+    for text in (*task.findings(), *(f"Warning: {text}" for text in task.approximations())):
+        print(text)
     for name, problem in check_task(config):
         print(f"ok    {name}" if problem is None else f"FAIL  {name}: {problem}", flush=True)
         failures += problem is not None

@@ -1,6 +1,7 @@
 """The commands that only read run directories: `status`, `diff` and `report`. None imports PyTorch."""
 
 import dataclasses
+import shlex
 from argparse import Namespace
 
 from apg_bench.errors import UserError
@@ -61,6 +62,8 @@ def report(options: Namespace) -> None:
             print(f"{table.title}\n{table.text()}\n")
     folder = options.output or options.directories[0] / "report"
     write_report(results, tables, folder)
-    if [path for record in searches for path in write_presets(record, folder)]:
-        print(f"The best is a preset: add --config-dir {folder} preset=best, or copy its preset/ to your folder.")
+    presets = dict.fromkeys(path.parents[1].name for record in searches for path in write_presets(record, folder))
+    for preset in presets:
+        option = f"--config-dir {shlex.quote(str(folder))} preset={preset}"
+        print(f"The best is a preset: add {option}, or copy its preset/ to your folder.")
     print(f"Open {folder / 'report.html'}; Markdown, LaTeX, CSV, PNG and PDF are beside it.")

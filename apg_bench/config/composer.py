@@ -35,7 +35,7 @@ from apg_bench.waiting import counted
 
 MAX_JOBS = 100_000
 SUPPORTED_HYDRA_KEYS = hydra_dialect.SUPPORTED
-OWN_STUDY = ("env", "algo", "preset")  # A search tunes each of their values apart.
+OWN_STUDY = ("env", "algo", "preset", "env.id", "env.model", "env.task")  # A search tunes each of their values apart.
 Values = dict[str, Any]
 
 
@@ -134,8 +134,11 @@ class Composer:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
         hydra, composed = self._composed(given)
+        # Hydra lets no file that an interpolation chose pick a group's option, so a preset names it in this key.
+        if picks := [self._parse(f"{group}={name}") for group, name in composed.get("preset_groups", {}).items()]:
+            hydra, composed = self._composed([*picks, *given])
         named, plain = {item.key_or_group for item in given}, [item for item in given if not self._needs_hydra(item)]
-        composed = {key: value for key, value in composed.items() if key != "search"}
+        composed = {key: value for key, value in composed.items() if key not in ("search", "preset_groups")}
         if "launcher" not in named and (launcher := hydra_dialect.launcher_of(hydra["launcher"])):
             composed["launcher"] = yaml_files.load(CONF / "launcher" / f"{launcher[0]}.yaml") | launcher[1]
         view = job_view(hydra, arguments, 0)
@@ -149,6 +152,8 @@ class Composer:
             values["code_dirs"] = list(dict.fromkeys(str(folder) for folder in folders if folder))
         if "network.width" in named and "network.hidden" not in named:  # It outranks a preset's `hidden`.
             values["network"]["hidden"] = None
+        if values.get("init_from") and "network.init_log_std" in named and "reset_log_std" not in named:
+            values["reset_log_std"] = True
         is_wandb = hydra["runtime"]["choices"].get("logger") == "wandb"
         if is_wandb and values["logger"]["name"] not in ("wandb", "tensorboard", "none"):  # Meant for the W&B run.
             values["logger"] |= {"name": "wandb", "run_name": values["logger"]["name"]}

@@ -37,6 +37,10 @@ class Settings:
     )
 
 
+_HOW_TO_HOLD = (
+    "To hold a module or a table, return it from a method under @functools.cached_property "
+    "(docs/custom-tasks.md#holding-a-module-or-a-table); what changes between steps belongs in the state"
+)
 S = TypeVar("S", bound=Settings)
 _adapter: Any = functools.cache(TypeAdapter)
 
@@ -47,6 +51,8 @@ def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
         return _adapter(kind).validate_python(dict(values))
     except ValidationError as error:
         raise UserError(_explain(error, kind, prefix)) from None
+    except dataclasses.FrozenInstanceError as error:
+        raise UserError(f"{kind.__name__} is frozen, and {error}. {_HOW_TO_HOLD}") from None
 
 
 def plain(settings: Settings, prefix: str = "") -> dict[str, Any]:

@@ -9,6 +9,7 @@ ADDED: dict[str, Any] = {
     "allow_code_change": False,
     "adjoint_clip": None,
     "init_from": None,
+    "reset_log_std": None,
     "extensions": None,
     "network": {
         "hidden": None,
@@ -20,6 +21,7 @@ ADDED: dict[str, Any] = {
         "kwargs": {},
     },
 }
+_ROBOT_KEYS = {"frame_skip", "passes", "round_contacts", "simulator"}
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -28,7 +30,17 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     if env.get("_target_") == "apg_bench.tasks.gym.GymTask" and "max_steps" not in env:
         # Its horizon applied only to an env without a time limit.
         config["env"] = {**env, "horizon": None, "max_steps": env.get("horizon", 1000)}
+    if env.keys() >= _ROBOT_KEYS and "revision" not in env:
+        # Gymnasium's robots read their files alike in both revisions.
+        config["env"] = {**env, "revision": 2 if "gym_id" in env else 1}
     return config
+
+
+def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any] | None:
+    """`config` with the stored revision of its task, if that is an earlier one."""
+    if stored["env"].get("revision") == 1 and config["env"].get("revision") == 2:
+        return {**config, "env": {**config["env"], "revision": 1}}
+    return None
 
 
 def _filled(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -181,6 +181,7 @@ class Config(Settings):
     allow_code_change: bool = False
     adjoint_clip: Positive | None = None
     init_from: File | None = None
+    reset_log_std: bool | None = None  # None is off, as in the runs that were stored without it.
     extensions: list[Extension] | None = None
 
     @classmethod

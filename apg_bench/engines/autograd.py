@@ -9,7 +9,7 @@ from apg_bench.agent.policy import Policy, steppable
 from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
 from apg_bench.engines.objective import Objective
-from apg_bench.tasks.base import Task, outcome_of
+from apg_bench.tasks.base import Task, _explained, outcome_of
 
 
 class Transition(NamedTuple):
@@ -25,7 +25,9 @@ def transition(task: Task, state: Tensor, action: Tensor, noise: Tensor | None) 
     """The task's step as every engine takes it: on a clipped action, and with the observation that follows."""
     outcome = outcome_of(task, state.clone(), action.clamp(-1, 1), noise)  # It may write to its arguments.
     after, reward, success = outcome
-    return Transition(after, task.observe(after), reward, success, outcome.failure, dict(outcome.metrics or {}))
+    with _explained(task, "observe()", len(state)):
+        obs = task.observe(after)
+    return Transition(after, obs, reward, success, outcome.failure, dict(outcome.metrics or {}))
 
 
 def advance(

@@ -11,7 +11,7 @@ from apg_bench.compiler.compiled import apply, compile_function
 from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.program import Function
 from apg_bench.engines.autograd import transition
-from apg_bench.tasks.base import Task, expect_shape, offered_in_warp
+from apg_bench.tasks.base import Step, Task, expect_shape, offered_in_warp
 
 SAMPLE_ENVS, SAMPLE_STEPS = 48, 24
 
@@ -47,9 +47,11 @@ def programs_of(task: Task, gradients: bool = True) -> TaskPrograms:
 def quick_copy(task: Task, programs: TaskPrograms) -> Task:
     """For checks that take many steps: a large task on its compiled step, which is known to agree with PyTorch's."""
 
-    def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        after, _, reward, success, *_ = apply(programs.step, state, action, state[:, :0] if noise is None else noise)
-        return after, reward[:, 0], success[:, 0].bool()
+    def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
+        after, _, reward, success, failure, *_ = apply(
+            programs.step, state, action, state[:, :0] if noise is None else noise
+        )
+        return Step(after, reward[:, 0], success[:, 0].bool(), failure[:, 0].bool())
 
     if programs.step.program.operations <= LARGE:
         return task

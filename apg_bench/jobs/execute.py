@@ -11,7 +11,7 @@ from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
 from apg_bench.jobs.local import launch_in_parallel, launch_in_turn
 from apg_bench.jobs.plan import Plan, prepare
-from apg_bench.jobs.status import problems
+from apg_bench.jobs.status import _way_to_continue, problems
 from apg_bench.runs.directory import RunDirectory, locked
 from apg_bench.runs.progress import describe_scores
 from apg_bench.runs.signals import StopRequest
@@ -41,7 +41,7 @@ def execute(plan: Plan, root: Path, is_sweep: bool) -> int:
         print(f"Tables and figures: apg-bench report {shlex.quote(str(root))}", flush=True)
     if not unfinished:
         return 0
-    log.error("%s\nTo continue: apg-bench resume %s", problems(unfinished, len(plan)), shlex.quote(str(root)))
+    log.error("%s%s", problems(unfinished, len(plan)), _way_to_continue(unfinished, root))
     return 128 + stop.signal if stop.signal else 1
 
 

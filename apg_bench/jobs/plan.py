@@ -1,5 +1,7 @@
 """Give each job a directory that holds its config, before any job starts."""
 
+import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +11,11 @@ from apg_bench.config.composer import Grid, Job
 from apg_bench.config.directories import MAX_NAME as MAX_NAME
 from apg_bench.config.directories import job_name as job_name
 from apg_bench.config.directories import short_digest
-from apg_bench.config.migrations import upgraded
+from apg_bench.config.migrations import _with_stored_defaults, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError
 from apg_bench.runs import code
+from apg_bench.runs._moved import relocated
 from apg_bench.runs.directory import RunDirectory, locked, read_stored
 from apg_bench.runs.run import is_finished
 from apg_bench.waiting import counted
@@ -24,7 +27,7 @@ Plan = dict[RunDirectory, Config]
 def stored_jobs(root: Path) -> dict[str, dict[str, Any]]:
     """A sweep's job names and their configs."""
     jobs = read_stored(root / MANIFEST)["jobs"] if (root / MANIFEST).exists() else {}
-    return {name: upgraded(config) for name, config in jobs.items()}
+    return {name: relocated(upgraded(config), root / name) for name, config in jobs.items()}
 
 
 def plan_of(grid: Grid) -> Plan:
@@ -33,8 +36,18 @@ def plan_of(grid: Grid) -> Plan:
         held = "a single run" if grid.is_sweep else "a sweep"
         raise DirectoryRefusedError(f"{root} holds {held}; use a new directory, or `apg-bench resume`")
     if not grid.is_sweep:
-        return {RunDirectory(root): grid.jobs[0].config}
-    return {RunDirectory(root / name): job.config for name, job in _named(grid.jobs, stored_jobs(root)).items()}
+        stored = [RunDirectory(root).config()] if (root / "config.yaml").exists() else []
+        return {RunDirectory(root): _continuing(grid.jobs[0], stored).config}
+    listed = stored_jobs(root)
+    jobs = [_continuing(job, list(itertools.islice(listed.values(), 1))) for job in grid.jobs]
+    return {RunDirectory(root / name): job.config for name, job in _named(jobs, listed).items()}
+
+
+def _continuing(job: Job, stored: Sequence[Mapping[str, Any]]) -> Job:
+    """The same command continues what an earlier release began, although a default has changed since."""
+    if stored and (values := _with_stored_defaults(job.config.to_dict(), stored[0])):
+        return dataclasses.replace(job, config=Config.from_dict(values))
+    return job
 
 
 def _named(jobs: Sequence[Job], stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Job]:

@@ -6,34 +6,32 @@ resume, a new sampler is taken through the same trials again. So nothing is lost
 
 import dataclasses
 import logging
-import math
 import shlex
 import statistics
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from apg_bench.config import components
+from apg_bench.config import overrides as syntax
 from apg_bench.config.comparison import canonical, differences, identity
-from apg_bench.config.composer import Composer, Grid
+from apg_bench.config.composer import OWN_STUDY, Composer, Grid, Job
 from apg_bench.config.directories import job_name
-from apg_bench.config.migrations import upgraded
+from apg_bench.config.fields import flatten
+from apg_bench.config.migrations import _with_stored_defaults, upgraded
+from apg_bench.config.schema import Config
 from apg_bench.config.search import Interval, Space
 from apg_bench.errors import DirectoryRefusedError, UserError
+from apg_bench.jobs._sampler import SAMPLERS as SAMPLERS
+from apg_bench.jobs._sampler import Sampler
 from apg_bench.jobs.execute import check, launch
-from apg_bench.jobs.plan import MANIFEST, Plan, prepare
+from apg_bench.jobs.plan import MANIFEST, Plan, _continuing, prepare
 from apg_bench.report.searches import RECORD, best_trials
+from apg_bench.runs._moved import relocated
 from apg_bench.runs.directory import RunDirectory, locked, read_stored
 from apg_bench.runs.signals import StopRequest
 
 log = logging.getLogger(__name__)
-SAMPLERS = {
-    "tpe": "TPESampler",
-    "random": "RandomSampler",
-    "qmc": "QMCSampler",
-    "gp": "GPSampler",
-    "cmaes": "CmaEsSampler",
-}
 Trial = dict[str, Any]  # number, params, jobs, and once those have ended, values and value.
 
 
@@ -55,7 +53,7 @@ class Searcher:
 
     def run(self) -> int:
         """Returns the exit code."""
-        settings, samplers = self.space.settings, [_Sampler(self.space) for _ in self.names]
+        settings, samplers = self.space.settings, [Sampler(self.space) for _ in self.names]
         check(
             {
                 RunDirectory(self.root / name / "trial"): job.config
@@ -63,6 +61,8 @@ class Searcher:
             },
             self.root,
         )
+        for job in self.grid.jobs:
+            _check_objective(settings.objective, job.config)
         with locked(self.root, ".sweep.lock"), StopRequest() as stop:
             self._take_up_record()
             log.info("Directory: %s", self.root)
@@ -77,6 +77,9 @@ class Searcher:
                     return 128 + stop.signal if stop.signal else 1
                 for sampler, batch in zip(samplers, trials, strict=True):
                     sampler.tell(batch)
+                if not any(trials):
+                    log.info("Every point of the space has been tried.")
+                    break
         print(
             f"\n{best_trials(self.record).text()}\n\n"
             f"The best as a preset: apg-bench report {shlex.quote(str(self.root))}"
@@ -93,8 +96,15 @@ class Searcher:
                 )
             return
         stored = read_stored(self.root / RECORD)
+        for name, study in stored["studies"].items():
+            own = self.record["studies"].get(name, study)
+            if earlier := _with_stored_defaults(own["config"], upgraded(study["config"])):
+                own["config"] = earlier
         studies = [
-            {name: canonical(identity(upgraded(study["config"]))) for name, study in record["studies"].items()}
+            {
+                name: canonical(identity(relocated(upgraded(study["config"]), self.root)))
+                for name, study in record["studies"].items()
+            }
             for record in (stored, self.record)
         ]
         if stored["space"] != self.record["space"] or studies[0] != studies[1]:
@@ -103,10 +113,11 @@ class Searcher:
             )
         self.record["studies"] = stored["studies"]
 
-    def _chosen(self, study: int, sampler: "_Sampler", numbers: range) -> list[Trial]:
+    def _chosen(self, study: int, sampler: Sampler, numbers: range) -> list[Trial]:
         trials = self.record["studies"][self.names[study]]["trials"]
         for number in numbers:
-            params = sampler.ask()
+            if (params := sampler.ask([trial["params"] for trial in trials[:number]], number < len(trials))) is None:
+                break
             if number == len(trials):
                 folder = "_".join(filter(None, [self.names[study], f"trial-{number}"]))
                 trials.append(
@@ -129,20 +140,25 @@ class Searcher:
     def _jobs(self, study: int, trial: Trial) -> Plan:
         arguments = [*self.space.studies[study], *(f"{key}={value}" for key, value in trial["params"].items())]
         try:
-            configs = [self.composer.config([*arguments, f"seed={seed}"]) for seed in self.space.seeds]
+            stored = [upgraded(self.record["studies"][self.names[study]]["config"])]
+            jobs = [Job(self.composer.config([*arguments, f"seed={seed}"])) for seed in self.space.seeds]
+            configs = [_continuing(job, stored).config for job in jobs]
         except UserError as error:  # Each value is allowed, but not with the others.
             log.warning("Trial %d cannot run: %s", trial["number"], error)
             trial |= {"jobs": [], "values": [], "value": None}
             return {}
-        groups = [
-            text for text in self.space.studies[study] if text.startswith(("env=", "algo=", "env.id=", "env.model="))
-        ]
+        # What tells the studies apart, and what a task needs to be given, is no part of a preset.
+        needed = [key for key, value in self._unresolved(study).items() if value == "???"]
+        groups = [text for text in arguments if text.partition("=")[0] in {*OWN_STUDY, *needed} - {"preset"}]
         usual, own = (identity(config.to_dict()) for config in (self.composer.config(groups), configs[0]))
         changed = {key: value for key, (_, value) in differences(usual, own).items()}
         trial["preset"] = {
             key: value for key, value in changed.items() if not key.startswith(("seed", "eval.", "preset", "ppo_batch"))
         }
         return {RunDirectory(self.root / name): config for name, config in zip(trial["jobs"], configs, strict=True)}
+
+    def _unresolved(self, study: int) -> dict[str, Any]:
+        return flatten(self.composer._composed([*map(syntax.parse, self.space.studies[study])])[1])
 
     def _score(self, trial: Trial, study: str) -> None:
         """A trial with a job that failed has no value. One with a job that was stopped stays open."""
@@ -162,51 +178,14 @@ class Searcher:
         )
 
 
-class _Sampler:
-    def __init__(self, space: Space) -> None:
-        try:
-            import optuna
-        except ImportError:
-            raise UserError('search.sampler needs Optuna: pip install ".[search]" in the checkout') from None
-        optuna.logging.set_verbosity(optuna.logging.ERROR)
-        self._optuna, self._asked, kinds, settings = optuna, list[Any](), optuna.distributions, space.settings
-        # Optuna begins with ten random trials, which would be most of a small search.
-        start = (
-            {"n_startup_trials": min(10, math.ceil(settings.batch * 1.5))} if settings.sampler in ("tpe", "gp") else {}
-        )
-        with warnings.catch_warnings(action="ignore"):
-            sampler = getattr(optuna.samplers, SAMPLERS[str(settings.sampler)])(seed=settings.seed, **start)
-        self._study = optuna.create_study(sampler=sampler, direction=settings.direction)
-        self._spans = {
-            key: (kinds.IntDistribution if span.whole else kinds.FloatDistribution)(span.low, span.high, log=span.log)  # type: ignore[arg-type]
-            if isinstance(span, Interval)
-            else kinds.CategoricalDistribution(span)
-            for key, span in space.params.items()
-        }
+def _check_objective(objective: str, config: Config) -> None:
+    if objective not in ("return", "held_return", "length"):  # Finding the others needs PyTorch.
+        from apg_bench.runs.evaluation import _score_names
 
-    def ask(self) -> dict[str, Any]:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self._asked.append(self._study.ask(self._spans))
-        except ImportError as error:
-            raise UserError(f"search.sampler: this sampler needs another package: {error}") from None
-        return self._asked[-1].params
-
-    def tell(self, trials: list[Trial]) -> None:
-        for asked, trial in zip(self._asked, trials, strict=True):
-            is_same = asked.params == trial["params"]  # Another version of Optuna may choose otherwise.
-            has_value = trial["value"] is not None
-            self._study.tell(
-                asked,
-                **{"values": trial["value"]}
-                if is_same and has_value
-                else {"state": self._optuna.trial.TrialState.FAIL},
+        if objective not in (names := _score_names(components.build(config.env, "env"))):
+            raise UserError(
+                f"search.objective={objective}: for env={config.env['name']}, choose from {', '.join(names)}"
             )
-            if has_value and not is_same:
-                self._study.add_trial(
-                    self._optuna.create_trial(params=trial["params"], distributions=self._spans, value=trial["value"])
-                )
-        self._asked.clear()
 
 
 def _described(space: Space) -> dict[str, Any]:

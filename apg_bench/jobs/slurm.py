@@ -21,7 +21,7 @@ from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
 from apg_bench.jobs.worker import log_to_stderr, work
 from apg_bench.runs.directory import RunDirectory
-from apg_bench.runs.signals import StopRequest
+from apg_bench.runs.signals import StopRequest, _requeue_signal
 
 log = logging.getLogger(__name__)
 MAX_POLL_SECONDS, USUAL_MAX_ARRAY_SIZE = 30, 1001
@@ -126,10 +126,10 @@ class _ArrayTask(submitit.helpers.Checkpointable):
                 if not stop.signal:
                     work(RunDirectory(path), stop)
         # submitit's own handler requeues and exits at once, so it gets the signal only now, after the save.
-        if stop.signal == signal.SIGUSR2 and any(
+        if stop.signal == _requeue_signal() and any(
             RunDirectory(path).status() in ("interrupted", "pending") for path in paths
         ):
-            signal.raise_signal(signal.SIGUSR2)
+            signal.raise_signal(_requeue_signal())
 
 
 def _chunks(items: list[Any], size: int) -> list[list[Any]]:

@@ -1,5 +1,6 @@
 """The state of every job, from its files and its lock."""
 
+import shlex
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,6 +40,17 @@ def problems(unfinished: Sequence[RunDirectory], total: int) -> str:
     if pending > MAX_UNSTARTED_LISTED:
         lines.append(f"  {pending} jobs are pending")
     return "\n".join(lines)
+
+
+def _way_to_continue(unfinished: Sequence[RunDirectory], root: Path) -> str:
+    """A line with the command, if there is one that can work."""
+    ways: list[list[str] | None] = [
+        _result(job).get("resume_with") if job.status() == "failed" else [] for job in unfinished
+    ]
+    if all(way is None for way in ways):
+        return ""
+    overrides = dict.fromkeys(override for way in ways for override in way or ())
+    return f"\nTo continue: {shlex.join(['apg-bench', 'resume', str(root), *overrides])}"
 
 
 def _result(job: RunDirectory) -> dict[str, Any]:

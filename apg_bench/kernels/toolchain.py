@@ -1,9 +1,11 @@
 """From C++ to functions in memory, through a cache on disk that parallel jobs share."""
 
+import atexit
 import functools
 import hashlib
 import logging
 import os
+import shutil
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,7 +31,7 @@ class Module:
 
 def load(sources: Sequence[str], what: str | None, optimization: int = 3) -> list[Module]:
     """Each source's machine code. What is not in the cache compiles first, side by side, and says `what` it is."""
-    paths = [cache_folder() / f"{_digest(source, optimization)}.o" for source in sources]
+    paths = [_place_for(f"{_digest(source, optimization)}.o") for source in sources]
     pairs = zip(paths, sources, strict=True)
     if missing := {path: source for path, source in pairs if path not in _loaded and not _is_whole(path)}:
         if what:
@@ -54,19 +56,44 @@ def cache_folder() -> Path:
     return folder
 
 
+def _place_for(name: str) -> Path:
+    """In the cache, if it has this file or can take it. Otherwise in a folder that lasts as long as the process."""
+    path = cache_folder() / name
+    if path in _loaded or _is_whole(path) or (os.access(path.parent, os.W_OK | os.X_OK) and not path.is_dir()):
+        return path
+    return _spare_folder(path.parent) / name
+
+
+@functools.cache
+def _spare_folder(cache: Path) -> Path:
+    log.warning("Warning: cannot write to the kernel cache %s, so each run compiles anew; set WARP_CACHE_PATH.", cache)
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
 def _compile(optimization: int, path: Path, source: str) -> None:
     """Other jobs may be compiling the same file. Each renames a whole copy into place, which ends in its checksum."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        partial = Path(folder, path.name)
-        if not warp_internals.compile_cpp(source, partial, FLAGS, optimization):
-            raise RuntimeError("the generated C++ did not compile")
-        code = partial.read_bytes()
-        partial.write_bytes(code + hashlib.sha256(code).digest())
-        partial.replace(path)
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            partial = Path(folder, path.name)
+            partial.write_bytes(bytes(2 * len(source) + 2**18))  # Clang ends the process if the disk has no room.
+            if not warp_internals.compile_cpp(source, partial, FLAGS, optimization):
+                raise RuntimeError("the generated C++ did not compile")
+            code = partial.read_bytes()
+            partial.write_bytes(code + hashlib.sha256(code).digest())
+            partial.replace(path)
+    except OSError as error:
+        raise UserError(
+            f"cannot write to the kernel cache {path.parent}: {error.strerror}; set WARP_CACHE_PATH"
+        ) from error
 
 
 def _is_whole(path: Path) -> bool:
-    data = path.read_bytes() if path.exists() else b""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return False
     return hashlib.sha256(data[:-32]).digest() == data[-32:]
 
 

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from apg_bench._processor import require_avx
+
+require_avx("MuJoCo")
+
 
 def __getattr__(name: str) -> Any:
     if name != "Robot":

@@ -1,52 +1,88 @@
 """An MJCF or URDF file as MuJoCo compiles it, and what in it the twin cannot follow."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
 
+from apg_bench._mujoco_log import silenced
+from apg_bench.config._model_files import elements
 from apg_bench.errors import UserError
+from apg_bench.robots._assets import compile_without_missing
 
 MAX_DOFS, MAX_FILE_BYTES = 64, 2**25
 SERVO_RATE = 20.0  # Radians a second: the natural frequency of the servos that a file without actuators is given.
 Enable, Integrator = mujoco.mjtEnableBit, mujoco.mjtIntegrator
+_JOINT_DOFS = 6, 3, 1, 1  # Free, ball, slide and hinge.
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """MuJoCo warns of attributes that it will drop one day, which Gymnasium's own files use."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        yield
+class _Loaded(NamedTuple):
+    mj: Any
+    changes: list[str]  # How the model differs from the file, in any simulator.
+    approximations: list[str]  # How the twin differs from the model.
 
 
-@_quietly()
 def load(path: Path, add_servos: bool = False) -> tuple[Any, list[str]]:
-    """The `MjModel`, and a sentence for each way in which the twin only approximates it."""
+    """The `MjModel`, and a sentence for each way in which the twin differs from the file."""
+    mj, changes, approximations = _load(path, add_servos)
+    return mj, changes + approximations
+
+
+@silenced()
+def _load(path: Path, add_servos: bool) -> _Loaded:
     if not path.is_file():
         raise UserError(f"{path}: no such model file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(f"{path}: a model file may have at most {MAX_FILE_BYTES // 2**20} MiB")
     try:
-        spec, notes = mujoco.MjSpec.from_file(str(path)), list[str]()
-        _check_size(path, len(spec.joints))
-        try:
-            model = spec.compile()
-        except ValueError:
-            notes += _strip_appearance(spec)
-            model = spec.compile()
+        spec = _parsed(path)
+        _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
+        model, changes = compile_without_missing(spec, path.parent)
         if add_servos and not model.nu:
-            model = _with_servos(spec, model)
-            notes.append("has no actuators, so each joint was given a position servo")
-    except (ValueError, mujoco.FatalError) as error:
+            model, change = _with_servos(spec, model)
+            changes.append(change)
+    except UnicodeDecodeError:
+        raise UserError(f"{path} has a name that is not UTF-8; save it and the files it includes as UTF-8") from None
+    except (ValueError, LookupError, mujoco.FatalError) as error:
         raise UserError(f"{path}: {' '.join(str(error).split())}") from None
     _check_size(path, model.nv)
     if refused := [name for name, is_there in _unsupported(model).items() if is_there]:
         raise UserError(f"{path} uses {', '.join(refused)}, which apg-bench cannot simulate")
-    return model, notes + [text for text, is_there in _approximated(model).items() if is_there]
+    return _Loaded(model, changes, [text for text, is_there in _approximated(model).items() if is_there])
+
+
+def _parsed(path: Path) -> Any:
+    """The `MjSpec`. MuJoCo picks its parser by a lower-case suffix, so it reads the text under such a name."""
+    found = list(elements(path))
+    if not found:
+        raise UserError(f"{path} is no MJCF or URDF file")
+    for tag, attributes in found:
+        if tag.startswith("xacro:") or any(re.search(r"\$[{(]", value) for value in attributes.values()):
+            raise UserError(f"{path} still has xacro in it, at <{tag}>; expand it first: xacro FILE > robot.urdf")
+    text = _as_utf8(path)
+    if path.suffix in (".xml", ".urdf") and text == path.read_bytes():
+        spec = mujoco.MjSpec.from_file(str(path))
+    else:
+        with mujoco.MjVfs() as files:
+            files[name := f"{path.absolute()}.xml"] = text
+            spec = mujoco.MjSpec.from_file(name, vfs=files)
+    if found[0][0] == "robot":
+        spec.compiler.fusestatic = False  # Or a URDF's fixed links, such as its tool, would lose their names.
+    for item in (*spec.bodies, *spec.joints, *spec.geoms, *spec.sites, *spec.actuators, *spec.keys):
+        _ = item.name  # One in another encoding raises now, and not in the middle of a run.
+    return spec
+
+
+def _as_utf8(path: Path) -> bytes:
+    data = path.read_bytes()
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
+    try:
+        data.decode()
+        return data
+    except UnicodeDecodeError:
+        return data.decode("cp1252" if not declared else declared[1].decode(), "replace").encode()
 
 
 def is_disabled(model: Any, flag: str) -> bool:
@@ -104,26 +140,18 @@ def _approximated(m: Any) -> dict[str, Any]:
     }
 
 
-def _strip_appearance(spec: Any) -> list[str]:
-    """Remove what needs other files or plugins, which may be missing. Returns notes on what that changes."""
-    meshes = [geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_MESH]
-    weighs = any(not geom.parent.explicitinertial and geom.mass != 0 and geom.density != 0 for geom in meshes)
-    collides = any(geom.contype or geom.conaffinity for geom in meshes)
-    for item in (*spec.geoms, *spec.sites, *spec.tendons):
-        item.material = ""
-    for item in (*spec.sensors, *spec.cameras, *spec.skins, *meshes, *spec.meshes, *spec.materials, *spec.textures):
-        spec.delete(item)
-    lost = " and ".join(name for name, is_lost in (("collisions", collides), ("masses", weighs)) if is_lost)
-    return [f"has meshes that cannot be read, so their {lost} are left out"] if lost else []
-
-
-def _with_servos(spec: Any, model: Any) -> Any:
+def _with_servos(spec: Any, model: Any) -> tuple[Any, str]:
     """Critically damped, for the inertia that each joint moves in the reference pose."""
-    spec.option.integrator = Integrator.mjINT_IMPLICITFAST
+    change = "has no actuators, so each joint was given a position servo"
+    if model.opt.integrator in (int(Integrator.mjINT_EULER), int(Integrator.mjINT_RK4)):
+        spec.option.integrator = Integrator.mjINT_IMPLICITFAST
+        change += ", and the integrator was changed to implicitfast, which keeps them stable"
     for number, joint in enumerate(spec.joints):
         joint.name = joint.name or f"joint{number}"
+    model = spec.compile()
+    for joint in spec.joints:
         if model.jnt_type[joint.id] >= 2:
             inertia = max(model.dof_M0[model.jnt_dofadr[joint.id]], 0.05 * np.max(model.dof_M0))
             servo = spec.add_actuator(target=joint.name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
             servo.set_to_position(kp=inertia * SERVO_RATE**2, kv=2 * inertia * SERVO_RATE)
-    return spec.compile()
+    return spec.compile(), change

@@ -1,7 +1,8 @@
 """A differentiable twin of a MuJoCo model."""
 
+import copy
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -14,17 +15,13 @@ from apg_bench.robots import constraints, files, smooth
 from apg_bench.robots.kinematics import centre_of_mass, displaced, pose_of
 from apg_bench.robots.model import Model
 from apg_bench.robots.pairs import contact_pairs
+from apg_bench.robots.reference import Motion as Motion
+from apg_bench.robots.reference import _visits, simulate_in_mujoco
 from apg_bench.robots.solver import Factors, Problem, Solution
 
 INTEGRATORS = {"euler": 0, "rk4": 1, "implicitfast": 3}
 # For each stage: how far along the stage before it lies, and its share of the step.
 RUNGE_KUTTA = [[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]]
-
-
-class Motion(NamedTuple):
-    qpos: Tensor
-    qvel: Tensor
-    contact_wrenches: Tensor  # [n, body, 6]: MuJoCo's cfrc_ext from the planes, without a gradient.
 
 
 class Robot:
@@ -49,16 +46,21 @@ class Robot:
                 "which round_contacts=0 lets pass through each other"
             )
         self.approximations = [f"{name} {note}." for note in (*(notes or ()), *left_out)]
+        self._name, self._file_model = name, mj  # MuJoCo steps that one, which has the file's own integrator.
+        self._changes: list[str] = []  # Those of the approximations that hold in MuJoCo too.
 
     @classmethod
     def from_file(
         cls, path: str | Path, *, integrator: str | None = None, add_servos: bool = False, **options: int
     ) -> "Robot":
         """An MJCF or URDF file. With `add_servos`, one that has no actuators gets a position servo on each joint."""
-        mj, notes = files.load(Path(path), add_servos)
+        (file_model, changes, approximations), name = files._load(Path(path), add_servos), Path(path).name
+        mj = copy.copy(file_model) if integrator else file_model
         if integrator:
             mj.opt.integrator = INTEGRATORS[integrator]
-        return cls(mj, notes, Path(path).name, **options)
+        robot = cls(mj, changes + approximations, name, **options)
+        robot._file_model, robot._changes = file_model, robot.approximations[: len(changes)]
+        return robot
 
     @property
     def touches_planes(self) -> bool:
@@ -84,10 +86,14 @@ class Robot:
         is_site = mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_SITE, name) >= 0
         if not is_site and mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_BODY, name) < 0:
             raise UserError(f"the model has no site or body {name!r}")
-        placed = (self.model.reference.site if is_site else self.model.reference.body)(name)
-        link = self.model.link_of_body[self.mj.site_bodyid[placed.id] if is_site else placed.id]
-        pose = pose_of(self.model, qpos)
-        return pose.origin + pose.points([link], self.model.local(link, placed.xpos)[None])[:, 0]
+        placed = (self.mj.site if is_site else self.mj.body)(name)
+        return self._point(qpos, *((placed.bodyid[0], placed.pos) if is_site else (placed.id, np.zeros(3))))
+
+    def _point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
+        """[n, 3]: where a point of a body's frame is."""
+        at, link, pose = self.model.reference, self.model.link_of_body[body], pose_of(self.model, qpos)
+        local = self.model.local(link, at.xpos[body] + at.xmat[body].reshape(3, 3) @ offset)
+        return pose.origin + pose.points([link], local[None])[:, 0]
 
     def step(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor) -> tuple[Tensor, Tensor]:
         """One time step of the file: [n, nq], [n, nv], [n, nu] -> qpos and qvel."""
@@ -109,6 +115,9 @@ class Robot:
         sizes = [list(tensor.shape) for tensor in (qpos, qvel, ctrl)]
         if sizes != (wanted := [[len(qpos), size] for size in (self.nq, self.nv, self.nu)]):
             raise UserError(f"this robot's qpos, qvel and ctrl have the shapes {wanted}, not {sizes}")
+        if (visits := _visits.get()) is not None:
+            visits.setdefault(self, []).append((qpos, qvel, ctrl))
+            return simulate_in_mujoco(self._file_model, qpos, qvel, ctrl, steps)
         stepper = _Stepper(self, ctrl, mass_scales, friction_scale)
         advance = stepper.runge_kutta if self.mj.opt.integrator == INTEGRATORS["rk4"] else stepper.euler
         rest, untouched = torch.zeros_like(qvel), qpos.new_zeros(len(qpos), self.mj.nbody, 6)

@@ -18,6 +18,8 @@ from apg_bench.runs import sources
 from apg_bench.runs.directory import RunDirectory
 
 MAX_COPIED_BYTES = 2**25
+_MAX_COPIED_MESH_BYTES = 2**22  # In all. A robot's meshes would fill the disk of a large sweep.
+_MESHES = (".stl", ".obj", ".msh")
 Digests = dict[str, str]
 
 
@@ -41,7 +43,15 @@ def changed_files(directory: RunDirectory, config: Mapping[str, Any], known: Fin
         return []
     now = (known or Fingerprints()).of(config)
     # A class from a script can be compared only in a process that has defined it.
-    return [name for name in differences(versions[-1], now) if name in now or not name.startswith("class ")]
+    return [name for name in _changes(directory, now) if name in now or not name.startswith("class ")]
+
+
+def _changes(directory: RunDirectory, now: Digests) -> list[str]:
+    stored = directory.code_versions()[-1]
+    if directory._has_asset_digests():
+        return list(differences(stored, now))
+    # Release ad002e7 recorded fewer of a model's files, and named them without their folders.
+    return [name for name, digest in stored.items() if digest not in now.values()]
 
 
 def describe_change(directory: RunDirectory, files: list[str]) -> str:
@@ -51,6 +61,8 @@ def describe_change(directory: RunDirectory, files: list[str]) -> str:
 def refuse_change(directory: RunDirectory, config: Config, known: Fingerprints | None = None) -> None:
     if config.allow_code_change or not directory.code_versions():
         return
+    if directory.status() == "failed" and not (directory.path / "checkpoint.pt").exists():
+        return  # Nothing was trained, and the change is probably the mend.
     if files := changed_files(directory, config.to_dict(), known):
         remedy = "use a new directory, or add allow_code_change=true to go on with the new code"
         raise DirectoryRefusedError(f"{describe_change(directory, files)}; {remedy}")
@@ -62,17 +74,20 @@ def record(directory: RunDirectory, config: Config, resumed: bool) -> list[str]:
     if resumed and not versions:  # What trained its first part is unknown.
         return []
     digests, earlier = _digests(config.to_dict()), versions if resumed else []
-    if earlier[-1:] == [digests]:
+    changed = _changes(directory, digests) if earlier else []
+    if earlier and not changed:
         return []
     folder = directory.path / "code" / (f"version-{len(earlier) + 1}" if earlier else "")
+    meshes = {path for path in files.values() if path.suffix.lower() in _MESHES}
+    left_out = meshes if sum(path.stat().st_size for path in meshes) > _MAX_COPIED_MESH_BYTES else set()
     for name, path in files.items():
-        if path.stat().st_size <= MAX_COPIED_BYTES and not path.is_relative_to(directory.path):
+        if path.stat().st_size <= MAX_COPIED_BYTES and path not in left_out and not path.is_relative_to(directory.path):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, folder / name)
     for kind in _live_classes(config.to_dict()).values():
         _copy_source(kind, folder, [*map(str, files.values())])
-    directory.write("code.json", {"versions": [*earlier, digests]})
-    return list(differences(earlier[-1], digests)) if earlier else []
+    directory.write("code.json", {"versions": [*earlier, digests], "assets": True})
+    return changed
 
 
 def _copy_source(kind: type, folder: Path, copied: list[str]) -> None:

@@ -17,6 +17,7 @@ from apg_bench.config.comparison import differences, identity, spell
 from apg_bench.config.migrations import upgraded
 from apg_bench.config.yaml_limits import LOADER, check_aliases
 from apg_bench.errors import DirectoryRefusedError, UserError
+from apg_bench.runs._moved import is_gone, relocated
 
 FORMAT = 1
 AXES = ["env_steps", "grad_steps", "seconds"]  # What every metric is recorded against.
@@ -116,7 +117,7 @@ class RunDirectory:
         stored = read_stored(path)
         if not all(isinstance(stored.get(key), dict) and "_target_" in stored[key] for key in ("env", "algo")):
             raise UserError(f"{path} is damaged: it names no env or algo")
-        return upgraded({key: value for key, value in stored.items() if key != "format"})
+        return relocated(upgraded({key: value for key, value in stored.items() if key != "format"}), self.path)
 
     def write_config(self, config: Mapping[str, Any]) -> None:
         text = yaml.dump({"format": FORMAT, **config}, Dumper=DUMPER, sort_keys=False, allow_unicode=True)
@@ -132,6 +133,9 @@ class RunDirectory:
     def code_versions(self) -> list[dict[str, str]]:
         """The digests of the user's files: one mapping, or more if they changed during the run. None in old runs."""
         return self._read("code.json").get("versions", [])
+
+    def _has_asset_digests(self) -> bool:
+        return self._read("code.json").get("assets", False)
 
     def write(self, name: str, values: Mapping[str, Any]) -> None:
         write_atomically(self.path / name, to_json({"format": FORMAT, **values}, indent=2).encode())
@@ -169,9 +173,15 @@ class RunDirectory:
     def refuse_other_config(self, config: Mapping[str, Any], stored: Mapping[str, Any] | None = None) -> None:
         if stored is None and (self.path / "config.yaml").exists():
             stored = self.config()
-        if stored and (changed := differences(identity(upgraded(stored)), identity(config))):
+        changed = differences(identity(upgraded(stored)), identity(config)) if stored else {}
+        # A file may move. The run's digests tell whether it is still the same.
+        if changed := {key: both for key, both in changed.items() if not self._has_moved(*both)}:
             keys = "".join(f"\n  {key}: stored {spell(old)}, now {spell(new)}" for key, (old, new) in changed.items())
             raise DirectoryRefusedError(f"{self.path} holds a run with another config; use a new directory:{keys}")
+
+    def _has_moved(self, old: Any, new: Any) -> bool:
+        is_own_copy = isinstance(old, str) and Path(old).is_relative_to(self.path / "code")
+        return (is_gone(old) or is_own_copy) and isinstance(new, str) and Path(old).name == Path(new).name
 
     def _read(self, name: str) -> dict[str, Any]:
         return read_stored(self.path / name) if (self.path / name).exists() else {}

@@ -9,8 +9,10 @@ from apg_bench.agent.policy import Policy
 from apg_bench.algos.state import generator_for
 from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import EvalConfig
-from apg_bench.engines.base import Engine
+from apg_bench.engines.base import Engine, Episodes
 from apg_bench.errors import UserError
+from apg_bench.runs import _in_mujoco
+from apg_bench.tasks.base import outcome_of
 
 REFERENCE_EPISODES = 10
 Scores = dict[str, float | None]
@@ -19,15 +21,17 @@ Scores = dict[str, float | None]
 def evaluate(engine: Engine, policy: Policy, episodes: int, seed: int) -> Scores:
     generator = generator_for("evaluation", seed)
     sizes = [min(EVAL_BATCH, episodes - done) for done in range(0, episodes, EVAL_BATCH)]
-    batches = [engine.play(policy, size, generator) for size in sizes]
+    return _scores([engine.play(policy, size, generator) for size in sizes])
 
+
+def _scores(batches: list[Episodes]) -> Scores:
     def joined(field: str) -> torch.Tensor:
         return torch.cat([getattr(batch, field) for batch in batches]).double()
 
     lengths = joined("lengths")
     success = None if any(batch.success is None for batch in batches) else joined("success")
     scores: Scores = {
-        "episodes": episodes,
+        "episodes": len(lengths),
         "return": joined("returns").mean().item(),
         "held_return": joined("held_returns").mean().item(),
         "success_rate": None if success is None else success.mean().item(),
@@ -41,6 +45,21 @@ def evaluate(engine: Engine, policy: Policy, episodes: int, seed: int) -> Scores
             sum(batch.metrics[name].double().sum().item() for batch in batches) / lengths.sum().item()
         )
     return scores
+
+
+def _score_names(task: Any) -> list[str]:
+    """Those of a run's result that can have a value."""
+    names = ["episodes", "return", "held_return", "length"]
+    names += ["success_rate", "time_to_success"] * getattr(task, "defines_success", True)
+    if not task.differentiable:
+        return names
+    state = task.reset(2, torch.Generator())
+    step = outcome_of(task, state, *(state.new_zeros(2, size) for size in (task.action_dim, task.noise_dim)))
+    names += ["failure_rate"] * (step.failure is not None)
+    names += [f"metrics/{name}" for name in step.metrics or () if name != task.scored_by]
+    on_file = _in_mujoco.is_on_a_model_file(task)
+    in_gymnasium = ["gym/return", "gym/length"] * hasattr(task, "gym_id")
+    return names + [f"mujoco/{name}" for name in names if on_file] + in_gymnasium
 
 
 def evaluate_in_gymnasium(task: Any, policy: Policy, gym_id: str, episodes: int, seed: int) -> Scores:
@@ -64,6 +83,21 @@ def reference_scores(task: Any, policy: Policy, settings: EvalConfig) -> Scores:
         return {}
     scores = evaluate_in_gymnasium(task, policy, gym_id, min(settings.episodes, REFERENCE_EPISODES), settings.seed)
     return {f"gym/{name}": scores[name] for name in ("return", "length")}
+
+
+def _mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple[Scores, list[str]]:
+    """For a task on a model file: its scores in MuJoCo, under mujoco/, and a warning if they are not the twin's."""
+    if not _in_mujoco.is_on_a_model_file(task := engine.task):
+        return {}, []
+    count = _in_mujoco.episode_count(task, settings.episodes)
+    episodes, compare_steps = _in_mujoco.play(task, copy_on_cpu(policy), count, settings.seed)
+    scores = {"failure_rate": None, **_scores([episodes])}
+    found = _in_mujoco.differences(engine.play(policy, count, generator_for("evaluation", settings.seed)), episodes)
+    warnings = []
+    if found:
+        causes = [_in_mujoco.describe_mismatch(each) for each in compare_steps() if not each.errors.are_small]
+        warnings = [" ".join([f"The policy behaves differently in MuJoCo: {'; '.join(found)}.", *causes])]
+    return {f"mujoco/{name}": value for name, value in scores.items()}, warnings
 
 
 def copy_on_cpu(policy: Policy) -> Policy:

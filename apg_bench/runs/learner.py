@@ -5,15 +5,18 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from apg_bench.algos.base import Algorithm, Context, Update
 from apg_bench.algos.memory import holds_objects, storable
-from apg_bench.algos.state import TrainState, architecture_of
+from apg_bench.algos.state import TrainState, architecture_of, generator_for
 from apg_bench.config import components
+from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import Config
-from apg_bench.engines.base import Engine
+from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
+from apg_bench.tasks._non_finite import describe_step
 
 
 def engine_for(config: Config) -> Engine:
@@ -79,16 +82,39 @@ class Learner:
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
 
+    def _why_evaluation_fails(self) -> str:
+        """The end of a sentence on a final return that is not finite."""
+        engine, settings, policy = self.engine, self.config.eval, self.state.policy
+        if not engine.task.differentiable:
+            return ""
+        generator, count = generator_for("evaluation", settings.seed), min(settings.episodes, EVAL_BATCH)
+        starts, noise = engine.task.reset(count, generator), engine.greedy_noise(count, generator)
+        return self._first_non_finite(engine.whole_episodes(policy, starts, noise), noise)
+
+    def _first_non_finite(self, trajectory: Trajectory, noise: Tensor | None) -> str:
+        """`noise` [time, env, action + task noise] is the rollout's."""
+        task, states = self.engine.task, trajectory.states
+        places = (~(trajectory.rewards.isfinite() & trajectory.next_obs.isfinite().all(-1))).nonzero()
+        if states is None or not len(places):
+            return ""
+        time, env = places[0].tolist()
+        while time and not states[time, env].isfinite().all():  # A state that is not observed may have gone first.
+            time -= 1
+        own_noise = states.new_zeros(task.noise_dim)
+        if noise is not None and task.noise_dim:
+            own_noise = noise[time, env, task.action_dim :]
+        action = self.state.policy.squashed(trajectory.actions[time, env])
+        return f": at step {time + 1} of a rollout, {describe_step(task, states[time, env], action, own_noise)}"
+
     def _recover(self, update: Update) -> None:
         counters, trajectory = self.state.counters, update.trajectory
         counters.skipped_updates += 1
         counters.skipped_in_a_row += 1
         parts = {"a reward": trajectory.rewards, "an observation": trajectory.next_obs}
         cause = next((name for name, values in parts.items() if not values.isfinite().all()), None)
-        advice = "test the task with `apg-bench check`" if self.engine.task.differentiable else "look at the env"
-        self.why_skipped = (
-            f"{cause or 'the gradient'} was NaN or infinite; {'' if cause else 'lower lr or seg, or '}{advice}"
-        )
+        self.why_skipped = "the gradient was NaN or infinite; lower lr or seg, or set adjoint_clip=4"
+        if cause:
+            self.why_skipped = f"{cause} was NaN or infinite{self._first_non_finite(trajectory, self.engine._noise)}"
         if counters.skipped_in_a_row >= self.config.max_skipped_updates:
             raise UserError(
                 f"{counters.skipped_in_a_row} updates in a row were not finite (max_skipped_updates), by step "

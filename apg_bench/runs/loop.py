@@ -17,8 +17,9 @@ from apg_bench.config.schema import Config
 from apg_bench.engines.selection import choose_threads
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, provenance
+from apg_bench.runs._verdict import warnings_after_training
 from apg_bench.runs.directory import AXES, Row, RunDirectory
-from apg_bench.runs.evaluation import evaluate, reference_scores
+from apg_bench.runs.evaluation import _mujoco_scores, evaluate, reference_scores
 from apg_bench.runs.learner import Learner, torch_threads
 from apg_bench.runs.loggers import JsonLines, Logger, TensorBoard
 from apg_bench.runs.preflight import warnings_before_training
@@ -50,18 +51,23 @@ class TrainingLoop:
 
     def __init__(self, config: Config, directory: RunDirectory, saved: dict[str, Any] | None) -> None:
         self.config, self.directory, self.learner = config, directory, Learner(config)
+        self.warnings: list[str] = saved.get("warnings", []) if saved else []
         if saved:
             self.learner.load(saved["state"])
         elif config.init_from:
-            start_from(Path(config.init_from), self.learner.state, config)
+            for text in start_from(Path(config.init_from), self.learner.state, config):
+                self.warn(text)
         self.counters = self.learner.state.counters
         rows = saved["metrics"] if saved else []
         is_extended = self.counters.updates < config.budget.updates
         self.rows: list[Row] = [row for row in rows if row["kind"] != "final" or not is_extended]
-        self.warnings: list[str] = saved.get("warnings", []) if saved else []
+        if len(self.rows) < len(rows):  # What was said of the earlier end no longer holds.
+            self.warnings = [text for text in self.warnings if text not in saved.get("last_words", ())]  # type: ignore[union-attr]
+        self._last_words: list[str] = []
         self.saved_seconds: float = saved["train_seconds"] if saved else 0.0
         self.saved_update = self.counters.updates if saved else -1
         self.loggers: list[Logger] = []
+        self._findings: list[str] = getattr(self.learner.engine.task, "findings", list)()
         self._random_state: Tensor | None = saved.get("random_state") if saved else None
         self._logged, self._evaluated = logged_updates(config), evaluated_updates(config)
 
@@ -104,6 +110,8 @@ class TrainingLoop:
             self.saved_seconds = self.clock.seconds()
         if self.counters.skipped_updates == config.budget.updates:
             raise UserError(f"no update was made: in each of the {config.budget.updates}, {self.learner.why_skipped}")
+        if self.rows[-1]["kind"] == "final" and not math.isfinite(self.rows[-1]["return"]):
+            raise UserError(f"the final policy's return is NaN or infinite{self.learner._why_evaluation_fails()}")
         return self.result("completed" if self.counters.updates == config.budget.updates else "interrupted")
 
     def warn(self, text: str) -> None:
@@ -127,6 +135,7 @@ class TrainingLoop:
             "skipped_updates": counters.skipped_updates,
             "train_seconds": self.saved_seconds,
             "eval": latest and {key: value for key, value in latest.items() if key not in not_scores},
+            "findings": self._findings,
             "warnings": [*self.warnings, skipped] if counters.skipped_updates else self.warnings,
         }
 
@@ -168,15 +177,15 @@ class TrainingLoop:
         """The result's evaluation, which has more episodes than the curve's."""
         settings, engine, policy = self.config.eval, self.learner.engine, self.learner.state.policy
         with self.clock.paused():
-            scores = evaluate(engine, policy, settings.episodes, settings.seed) | reference_scores(
-                engine.task, policy, settings
-            )
+            scores = evaluate(engine, policy, settings.episodes, settings.seed)
+            if not math.isfinite(scores["return"] or 0):
+                return self._log("final", scores)
+            in_mujoco, self._last_words = _mujoco_scores(engine, policy, settings)
+            scores |= in_mujoco | reference_scores(engine.task, policy, settings)
         self._log("final", scores)
-        norms = [row["grad_norm"] for row in self.rows if "grad_norm" in row]
-        if norms and not any(norms):
-            self.warn("Every gradient was zero, so the policy is the one that it began as.")
-        if not math.isfinite(scores["return"] or 0):
-            self.warn("The final policy's return is NaN or infinite.")
+        self._last_words += warnings_after_training(self.rows)
+        for text in self._last_words:
+            self.warn(text)
 
     def _log(self, kind: str, values: Row) -> None:
         counters = self.counters
@@ -190,7 +199,7 @@ class TrainingLoop:
             return
         self.saved_seconds, self.saved_update = self.clock.seconds(), self.counters.updates
         contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
-        contents |= {"warnings": self.warnings, "random_state": torch.get_rng_state()}
+        contents |= {"warnings": self.warnings, "last_words": self._last_words, "random_state": torch.get_rng_state()}
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 
     def _announce(self, threads: int) -> None:
@@ -198,6 +207,8 @@ class TrainingLoop:
         log.info("%s on %s: %s engine, %s", config.algo["name"], config.env["name"], engine.name, engine.device)
         if engine.remark:
             log.info("  Not the fused engine, because %s.", engine.remark)
+        for text in self._findings:
+            log.info("  %s", text)
         record = provenance.describe(str(engine.device), engine.name, threads)
         if self.counters.updates:
             log.info("  Resuming at step %s.", f"{self.counters.env_steps:,}")

@@ -19,6 +19,9 @@ def describe_scores(scores: Mapping[str, Any]) -> str:
         parts.append(f"success {scores['success_rate']:.1%}")
     if scores.get("failure_rate") is not None:
         parts.append(f"failure {scores['failure_rate']:.1%}")
+    if "mujoco/return" in scores:
+        there = {name.removeprefix("mujoco/"): value for name, value in scores.items() if name.startswith("mujoco/")}
+        parts.append(f"in MuJoCo ({describe_scores(there | {'held_return': None})})")
     if scores.get("gym/return") is not None:
         parts.append(f"return in Gymnasium {scores['gym/return']:.2f}")
     return ", ".join(parts)

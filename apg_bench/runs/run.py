@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from apg_bench.config.schema import Config
-from apg_bench.errors import DirectoryRefusedError, UserError
+from apg_bench.errors import DirectoryRefusedError, UserError, _OverridableError
 from apg_bench.runs import code
 from apg_bench.runs.directory import RunDirectory, locked
 from apg_bench.runs.progress import describe_scores
@@ -87,10 +87,18 @@ def record_failure(directory: RunDirectory, error: BaseException) -> None:
     with suppress(OSError), (directory.path / "error.log").open("a", encoding="utf-8") as file:
         traceback.print_exception(error, file=file)
     with suppress(UserError):
-        _write_status(directory, status="failed", error=message)
+        _write_status(directory, status="failed", error=message, **_way_on(error))
 
 
-def _write_status(directory: RunDirectory, **status: str) -> None:
+def _way_on(error: BaseException) -> dict[str, Any]:
+    """`resume_with` holds the overrides under which resuming can help. Training is deterministic, so often none can."""
+    if isinstance(error, _OverridableError):
+        return {"resume_with": [error.override]}
+    chain = [error, error.__cause__, error.__context__]
+    return {"resume_with": []} if any(isinstance(each, OSError | MemoryError) for each in chain) else {}
+
+
+def _write_status(directory: RunDirectory, **status: Any) -> None:
     """Keep the figures that are stored."""
     result = {
         "engine": None,
@@ -101,5 +109,5 @@ def _write_status(directory: RunDirectory, **status: str) -> None:
         "warnings": list[str](),
     }
     with suppress(UserError):
-        result |= {key: value for key, value in directory.result().items() if key != "error"}
+        result |= {key: value for key, value in directory.result().items() if key not in ("error", "resume_with")}
     directory.write("result.json", result | status)

@@ -1,9 +1,20 @@
 """Signals that ask a run to save and stop."""
 
+import os
 import signal
 import threading
 from types import FrameType
 from typing import Any, Self
+
+from apg_bench.errors import UserError
+
+
+def _requeue_signal() -> signal.Signals:
+    """What submitit asks SLURM to send before the time limit."""
+    name = os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
+    if f"SIG{name}" not in signal.Signals.__members__ or name in ("KILL", "STOP"):
+        raise UserError(f"SUBMITIT_PREEMPT_SIGNAL={name}: must name a signal that can be caught, such as USR1")
+    return signal.Signals[f"SIG{name}"]
 
 
 class StopRequest:
@@ -15,7 +26,7 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGUSR2, signal.SIGTERM, signal.SIGINT:
+            for number in {_requeue_signal(), signal.SIGUSR2, signal.SIGTERM, signal.SIGINT}:
                 self._previous[number] = signal.signal(number, self._note)
         return self
 
@@ -26,5 +37,5 @@ class StopRequest:
     def _note(self, number: int, frame: FrameType | None) -> None:
         if number == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
-        if self.signal != signal.SIGUSR2:  # A request to requeue outranks the others.
+        if self.signal != _requeue_signal():  # A request to requeue outranks the others.
             self.signal = signal.Signals(number)

@@ -6,6 +6,7 @@ The files are found by reading, not running, so that an import inside a function
 import ast
 import hashlib
 import importlib.util
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -13,7 +14,9 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-XML = (".xml", ".urdf", ".mjcf")
+from apg_bench.config import _model_files
+
+XML = _model_files.SUFFIXES
 MODELS = (*XML, ".pt", ".pth", ".npy", ".npz", ".onnx", ".safetensors", ".csv", ".json")
 
 
@@ -69,14 +72,16 @@ class _Search:
         self._follow(module.split("."), self.roots)
 
     def named_file(self, text: str, folders: Sequence[Path]) -> None:
-        if len(text) > 1000 or "\0" in text or not Path(text).suffix:
+        if len(text) > 1000 or "\0" in text or not (Path(text).suffix or text.startswith("/")):
             return
         with suppress(OSError):
-            path = next(((folder / text).resolve() for folder in folders if (folder / text).is_file()), None)
-            if path and self._add(path.name, path) and path.suffix.lower() in XML:
-                with suppress(ElementTree.ParseError):
-                    for include in ElementTree.parse(path).iter("include"):
-                        self.named_file(include.get("file", ""), [path.parent, *folders])
+            if path := next(
+                (Path(os.path.abspath(folder / text)) for folder in folders if (folder / text).is_file()), None
+            ):
+                files = _model_files.dependencies(path) if _model_files.is_model(path) else [path]
+                root = os.path.commonpath([file.parent for file in files])  # So that a model's copy loads.
+                for file in files:
+                    self._add(file.relative_to(root).as_posix(), file)
 
     def _follow(self, parts: Sequence[str], roots: Sequence[Path]) -> None:
         if not parts or parts[0] == "apg_bench" or parts[0] in sys.stdlib_module_names:

@@ -1,7 +1,9 @@
 """Greedy episodes as a GIF or an MP4."""
 
 import itertools
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -40,15 +42,22 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
     first = next(frames)
     frames = itertools.chain([first], frames)  # A robot's frames would take gigabytes all at once.
     path.parent.mkdir(parents=True, exist_ok=True)
-    if path.suffix.lower() == ".gif":
-        head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)
-        head.save(path, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
-        return
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:  # So a failure leaves no half of a file.
+        partial = Path(folder, path.name).absolute()
+        if path.suffix.lower() == ".gif":
+            head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)
+            head.save(partial, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
+        else:
+            _write_mp4(partial, frames, first.shape[1::-1], frames_per_second)
+        partial.replace(path)
+
+
+def _write_mp4(path: Path, frames: Iterable[np.ndarray], size: tuple[int, ...], frames_per_second: float) -> None:
     import imageio_ffmpeg
 
-    size = first.shape[1], first.shape[0]
-    writer = imageio_ffmpeg.write_frames(str(path.absolute()), size, fps=frames_per_second, ffmpeg_log_level="error")
-    writer.send(None)
-    for frame in frames:
-        writer.send(np.ascontiguousarray(frame))
-    writer.close()
+    with closing(
+        imageio_ffmpeg.write_frames(str(path), size, fps=frames_per_second, ffmpeg_log_level="error")
+    ) as writer:
+        writer.send(None)
+        for frame in frames:
+            writer.send(np.ascontiguousarray(frame))

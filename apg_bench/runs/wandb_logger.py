@@ -22,12 +22,20 @@ class WeightsAndBiases:
     def __init__(self, folder: Path, history: list[Row], config: Config) -> None:
         self.folder, self.index, self.sent = folder / "wandb", 0, 0
         self.folder.mkdir(exist_ok=True)
+        # Extending a completed run drops its final row, whose step W&B has used.
+        self._spent_steps = {
+            each.updates
+            for each in config.extensions or ()
+            if each.updates == config.budget_at(each.updates - 1).updates
+        }
         self.run = self._start(folder, config)
         for row in history:
             self.write(row)
 
     def write(self, row: Row) -> None:
-        index, self.index = self.index, self.index + 1
+        passed = {update for update in self._spent_steps if update < row["update"]}
+        index, self._spent_steps = self.index + len(passed), self._spent_steps - passed
+        self.index = index + 1
         if self.run is None or index < self.sent:
             return
         values = dict(scalars(row))

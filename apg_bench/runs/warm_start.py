@@ -19,6 +19,7 @@ SHAPING = (
     "_target_",
     "kwargs",
 )
+_COUNTLESS = 1e30  # A normaliser that has seen so many observations never moves again.
 KEYS = {"actor_widths": "hidden", "critic_widths": "critic_hidden"}
 
 
@@ -36,8 +37,8 @@ def check_source(source: Path, config: Config) -> None:
             )
 
 
-def start_from(source: Path, state: Any, config: Config) -> None:
-    """The optimisers, the counters and the envs begin anew."""
+def start_from(source: Path, state: Any, config: Config) -> list[str]:
+    """The optimisers, the counters and the envs begin anew. Returns warnings on the settings that do not take hold."""
     from apg_bench.runs import checkpoints  # It imports PyTorch, which `check_source` does without.
 
     check_source(source, config)
@@ -54,3 +55,27 @@ def start_from(source: Path, state: Any, config: Config) -> None:
         )
     state.policy.load_state_dict(saved["policy"])
     state.critic.load_state_dict(saved["critic"])
+    stored = RunDirectory.existing(source).config()
+    found = [*_keep_inputs(state.policy.normalizer, config), *_set_noise(state.policy, stored, config)]
+    if stored["env"].get("revision", 2) < config.env.get("revision", 0):
+        found.append(
+            "its policy learned env.revision=1, whose actions and observations may mean something else; "
+            "+env.revision=1 keeps their meaning"
+        )
+    return [f"init_from={source.name}: {text}." for text in found]
+
+
+def _keep_inputs(normalizer: Any, config: Config) -> list[str]:
+    if normalizer.count or not config.normalize_obs:
+        return []
+    normalizer.count.fill_(_COUNTLESS)
+    return ["its policy takes raw observations, as under normalize_obs=false, so they stay raw here"]
+
+
+def _set_noise(policy: Any, stored: dict[str, Any], config: Config) -> list[str]:
+    wanted = config.network.init_log_std
+    if config.reset_log_std:
+        policy._set_log_std(wanted)
+    elif wanted != stored["network"]["init_log_std"]:
+        return [f"its action noise is kept, and network.init_log_std={wanted:g} unused; reset_log_std=true applies it"]
+    return []

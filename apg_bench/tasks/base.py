@@ -2,9 +2,12 @@
 
 import copy
 import math
+import re
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import FrozenInstanceError, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +15,16 @@ import torch
 from torch import Tensor
 
 from apg_bench.compiler.loops import repeat as repeat
+from apg_bench.compiler.program import innermost_line
 from apg_bench.config.components import TaskSettings
+from apg_bench.config.fields import _HOW_TO_HOLD
 from apg_bench.errors import UserError
 from apg_bench.tasks.canvas import Canvas
+
+_ANY_NUMBER = (
+    "reset(), step() and observe() must take any number of envs, and not only num_envs: "
+    "draw each env's own parameters in reset(), and carry them in the state"
+)
 
 
 @dataclass(frozen=True)
@@ -89,6 +99,10 @@ class Task(TaskSettings, ABC):
         """Sentences on what the task does not model faithfully. A run keeps them as warnings."""
         return []
 
+    def findings(self) -> list[str]:
+        """Sentences on what the task worked out by itself, such as an arm's tip. A run prints and keeps them."""
+        return []
+
     def draw(self, state: list[float], canvas: Canvas) -> None:
         raise UserError(f"{type(self).__name__} has no draw(state, canvas) method, so it cannot be rendered")
 
@@ -112,7 +126,8 @@ class Task(TaskSettings, ABC):
 def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
     """`task.step` as a `Step` with a success, whichever form it has, and with its shapes checked."""
     step: Any = task.step
-    outcome = step(state, action, noise) if task.noise_dim else step(state, action)
+    with _explained(task, "step()", len(state)):
+        outcome = step(state, action, noise) if task.noise_dim else step(state, action)
     if not isinstance(outcome, Step):
         if not isinstance(outcome, tuple | list) or len(outcome) != 3:
             raise UserError(f"{type(task).__name__}: step() must return a Step, or the next state, reward and success")
@@ -128,13 +143,29 @@ def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None =
     return outcome if outcome.success is not None else Step(*outcome, outcome.failure, outcome.metrics)  # type: ignore[call-arg]
 
 
+@contextmanager
+def _explained(task: Task, method: str, envs: int) -> Iterator[None]:
+    """Errors of a task's code whose own words would not lead to their cause."""
+    try:
+        yield
+    except (FrozenInstanceError, RuntimeError, IndexError, ValueError, AssertionError) as error:
+        place = innermost_line(traceback.extract_tb(error.__traceback__))
+        origin = f"{type(task).__name__}: {method} fails for {envs} envs{f' at {place}' if place else ''}: {error}"
+        if isinstance(error, FrozenInstanceError):
+            raise UserError(f"{origin}. {_HOW_TO_HOLD}") from error
+        if re.search(rf"(?i)(size|shape).*\b{envs}\b.*dimension 0|(size|shape|mask).*[\[( ]{envs}\b", str(error)):
+            raise UserError(f"{origin}. {_ANY_NUMBER}") from error
+        raise
+
+
 def expect_shape(task: Task, name: str, value: object, shape: tuple[int, ...], is_flag: bool = False) -> None:
     """Broadcasting would hide a wrong shape, and give a wrong loss."""
     if not isinstance(value, Tensor):
         raise UserError(f"{type(task).__name__}: {name} is a {type(value).__name__}, not a tensor")
     if value.shape != shape or (is_flag and value.dtype != torch.bool):
         found, wanted = f"{value.dtype} {list(value.shape)}", f"{'torch.bool ' * is_flag}{list(shape)}"
-        raise UserError(f"{type(task).__name__}: for {shape[0]} envs, {name} is {found}, not {wanted}")
+        hint = f". {_ANY_NUMBER}" * (value.shape[1:] == shape[1:] and value.shape[:1] not in (shape[:1], ()))
+        raise UserError(f"{type(task).__name__}: for {shape[0]} envs, {name} is {found}, not {wanted}{hint}")
 
 
 def offered_in_warp(task: Task) -> WarpStep | None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import gymnasium
 import numpy as np
 
+from apg_bench._mujoco_log import silenced
 from apg_bench.config.components import TaskSettings
 from apg_bench.config.fields import Count
 from apg_bench.errors import UserError
@@ -20,13 +21,9 @@ UNBOUNDED = 1e6  # A bound this large only stands for "any number".
 @contextmanager
 def _quietly(env_id: str) -> Iterator[None]:
     """MuJoCo finds deprecated attributes in Gymnasium's own files, and would log each to the user's folder."""
-    with warnings.catch_warnings(action="ignore"), ExitStack() as cleanup:
-        spec = gymnasium.registry.get(env_id)
-        if spec and str(spec.entry_point).startswith("gymnasium.envs.mujoco"):
-            import mujoco
-
-            cleanup.callback(mujoco.set_mju_user_warning, mujoco.get_mju_user_warning())
-            mujoco.set_mju_user_warning(lambda message: None)
+    spec = gymnasium.registry.get(env_id)
+    is_mujoco = spec and str(spec.entry_point).startswith("gymnasium.envs.mujoco")
+    with warnings.catch_warnings(action="ignore"), silenced() if is_mujoco else nullcontext():
         yield
 
 

@@ -1,5 +1,6 @@
 """Gymnasium's v5 MuJoCo tasks, on its own model files. They differ only in the numbers of their YAML files."""
 
+import functools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.tasks._robots.actions import ActionMap, Actuators
 from apg_bench.tasks.base import Step, uniform
 from apg_bench.tasks.robot_task import RobotTask
 
@@ -60,6 +62,10 @@ class GymRobot(RobotTask):
     def action_map(self) -> list[Any]:
         low, high = self.robot.mj.actuator_ctrlrange.astype(np.float32).T
         return [(high - low) / 2, (high + low) / 2, low, high]
+
+    @functools.cached_property
+    def _action_map(self) -> ActionMap:
+        return Actuators(self.robot.mj).in_control_units()  # Gymnasium's actions are the controls.
 
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         qpos, qvel = uniform(-1, 1, (n, self.state_dim), generator).split([self.robot.nq, self.robot.nv], -1)

@@ -4,6 +4,7 @@ State: qpos, qvel, the last action, the command (forward, sideways, turning), th
 link's mass scale.
 """
 
+import functools
 import math
 import statistics
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots.model import FREE
 from apg_bench.robots.spatial import rotation_matrix, times
+from apg_bench.tasks._robots.stance import Stance, find_stance
 from apg_bench.tasks.base import Step, uniform
 from apg_bench.tasks.robot_task import RobotTask
 
@@ -66,14 +68,35 @@ class Locomotion(RobotTask):
     def _sizes(self) -> list[int]:
         return [self.robot.nq, self.robot.nv, self.robot.nu, 3, 1, len(self.robot.model.links)]
 
-    def reset(self, n: int, generator: torch.Generator) -> Tensor:
-        robot = self.robot
+    @functools.cached_property
+    def _stance(self) -> Stance:
+        robot, keyframe = self.robot, self.robot.keyframe(self.keyframe)[0]
         if robot.mj.jnt_type[0] != FREE:
             raise UserError(f"env.model={self.path}: a legged robot's first joint must be a free joint")
-        if not robot.touches_planes:
-            raise UserError(
-                f"env.model={self.path} has no floor that it can stand on: give the scene's file, with a plane"
+        if self.revision == 1:
+            return Stance.of_keyframe(keyframe)
+        still = torch.zeros(1, robot.nu, dtype=torch.float64, device="cpu")
+        try:
+            stance = find_stance(
+                robot.mj, keyframe, self.controls(still, still.new_tensor(keyframe)[None], 0)[0].numpy()
             )
+        except UserError as error:
+            raise UserError(f"env.model={self.path} {error}") from None
+        if self.simulator == "twin" and not robot.touches_planes:
+            raise UserError(
+                f"env.model={self.path} stands on contacts that the twin lacks; use env.simulator=mujoco algo=ppo. "
+                + " ".join(robot.approximations)
+            )
+        return stance
+
+    def approximations(self) -> list[str]:
+        return [*super().approximations(), *self._actuator_warnings(self.servo_reach)]
+
+    def findings(self) -> list[str]:
+        return [f"It stands {self._stance.height:.3f} m above the floor, and falls at half of that."]
+
+    def reset(self, n: int, generator: torch.Generator) -> Tensor:
+        robot = self.robot
         joints, speeds, _, _, friction, masses = uniform(-1, 1, (n, self.state_dim), generator).split(self._sizes, -1)
         qpos = self._home(joints) + self.reset_noise * joints * (torch.arange(robot.nq, device=joints.device) >= 7)
         command = [
@@ -91,13 +114,13 @@ class Locomotion(RobotTask):
         scales = masses if self.mass_spread else None, friction[:, 0] if self.friction_spread else None
         qpos, qvel, _ = self.simulate(qpos, qvel, self.controls(action, home, self.servo_reach), *scales)
 
-        up, velocity, spin = _felt(qpos, qvel)
+        clearance, up, velocity, spin = self._trunk(qpos, qvel)
         miss, turning_miss = (velocity[:, :2] - command[:, :2]).square().sum(-1), (spin[:, 2] - command[:, 2]).square()
         # Unlike a bell, this has a gradient however far off the speed is.
         following = 1 / (1 + miss / self.speed_width**2) + self.turning_weight / (
             1 + turning_miss / self.speed_width**2
         )
-        height = qpos[:, 2] / home[:, 2]
+        height = clearance[:, 0] / self._stance.height
         reward = (
             following
             - self.tilt_cost * up[:, :2].square().sum(-1)
@@ -115,10 +138,18 @@ class Locomotion(RobotTask):
     def observe(self, state: Tensor) -> Tensor:
         """The policy is not told its masses or friction."""
         qpos, qvel, last_action, command, *_ = state.split(self._sizes, -1)
-        return torch.cat([qpos[:, 2:3], *_felt(qpos, qvel), qpos[:, 7:], qvel[:, 6:], last_action, command], -1)
+        return torch.cat([*self._trunk(qpos, qvel), qpos[:, 7:], qvel[:, 6:], last_action, command], -1)
 
     def _home(self, like: Tensor) -> Tensor:
-        return like.new_tensor(self.robot.keyframe(self.keyframe)[0])[None]
+        return like.new_tensor(self._stance.qpos)[None]
+
+    def _trunk(self, qpos: Tensor, qvel: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Its height above the floor [n, 1]; and the upward direction, its velocity and its spin [n, 3] in its axes."""
+        stance, rotation = self._stance, rotation_matrix(qpos[:, 3:7])
+        height = qpos[:, 2:3] + rotation[:, 2] @ qpos.new_tensor(stance.centre)[:, None] - stance.floor
+        vectors = rotation[:, 2], times(rotation.mT, qvel[:, :3]), qvel[:, 3:6]
+        up, velocity, spin = (vector @ qpos.new_tensor(stance.axes) for vector in vectors)
+        return height, up, velocity, spin
 
     def _push(self, noise: Tensor) -> Tensor:
         """A change of the trunk's velocity [n, 2], in the steps where the first normal is unusually large."""
@@ -128,9 +159,3 @@ class Locomotion(RobotTask):
             * noise[:, 1:]
             * (self.push_speed / math.sqrt(2))
         )
-
-
-def _felt(qpos: Tensor, qvel: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The upward direction, the velocity and the spin, each [n, 3] in the trunk's frame."""
-    axes = rotation_matrix(qpos[:, 3:7])
-    return axes[:, 2], times(axes.mT, qvel[:, :3]), qvel[:, 3:6]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +13,12 @@ from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
 from apg_bench.robots.reference import simulate_in_mujoco
 from apg_bench.robots.robot import Motion, Robot
+from apg_bench.tasks._robots.actions import ActionMap, Actuators
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
 
 VIDEO_RATE = 25
+_MAX_FRAME_SKIP = 10_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,7 @@ class RobotTask(Task):
     passes: Count = 3
     round_contacts: Natural = 3
     simulator: Literal["twin", "mujoco"] = "twin"
+    revision: Literal[1, 2] = 2  # Of how the file is read. A run that release ad002e7 stored has 1.
 
     adds_servos, staggers_episodes = False, True
 
@@ -65,10 +67,12 @@ class RobotTask(Task):
         return round(1 / (self.dt * self.steps_a_frame))
 
     def verify(self) -> None:
+        if self.frame_skip > _MAX_FRAME_SKIP:
+            raise UserError(f"env.frame_skip={self.frame_skip}: a step may have at most {_MAX_FRAME_SKIP:,} time steps")
         self.reset(1, torch.Generator())
 
     def approximations(self) -> list[str]:
-        return self.robot.approximations if self.simulator == "twin" else []
+        return self.robot.approximations if self.simulator == "twin" else self.robot._changes
 
     def simulate(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor, *scales: Tensor | None) -> Motion:
         if self.simulator == "mujoco":
@@ -77,12 +81,15 @@ class RobotTask(Task):
 
     def controls(self, action: Tensor, qpos: Tensor, reach: float) -> Tensor:
         """A position servo aims up to `reach` away from `qpos`. For any other actuator, [-1, 1] spans its range."""
-        mj, constant = self.robot.mj, action.new_tensor
-        is_servo = (mj.actuator_biastype == 1) & (mj.actuator_biasprm[:, 1] != 0)
-        low, high = np.where(mj.actuator_ctrllimited[:, None], mj.actuator_ctrlrange, [-1, 1]).T
-        lengths = qpos[:, mj.jnt_qposadr[mj.actuator_trnid[:, 0]].tolist()] * constant(mj.actuator_gear[:, 0])
-        spanning = constant((high + low) / 2) + action * constant((high - low) / 2)
-        return torch.where(constant(is_servo).bool(), lengths + action * reach, spanning)
+        return self._action_map.controls(action, qpos, reach)
+
+    @functools.cached_property
+    def _action_map(self) -> ActionMap:
+        actuators = Actuators(self.robot.mj)
+        return actuators.in_control_units() if self.revision == 1 else actuators.in_joint_terms()
+
+    def _actuator_warnings(self, reach: float) -> list[str]:
+        return Actuators(self.robot.mj).warnings(reach) if self.revision > 1 else []
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         for outline, colour in self._scene.shapes(state[: self.robot.nq], marker):

@@ -3,7 +3,7 @@ env:
   name: reach
   _target_: apg_bench.tasks.reach.Reach
   model: ???  # An MJCF or URDF file.
-  tip: null  # A site or a body. null is the last site, or else the last body.
+  tip: null  # A site or a body. null finds the end of the arm, and the run says what it took.
   keyframe: null
   horizon: 100
   terminate_on_success: false

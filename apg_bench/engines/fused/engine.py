@@ -93,6 +93,27 @@ class FusedEngine(Engine):
             trajectory.rewards, trajectory.next_obs = tied
         return trajectory
 
+    def weight_gradient(self, record: tuple, seg: int, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
+        """The weights' gradient, given those in a finished rollout's rewards and next observations.
+
+        `record` holds the flat weights, which padding may follow, the normaliser's shift and scale, and the rollout's
+        noise, states, actions and `done`. The gradient is cut every `seg` steps.
+        """
+        weights, shift, scale, noise, states, _, done = record
+        policy = Policy(self._architecture, False, torch.float32)
+        policy.actor.weights.data = weights.detach()[: len(policy.actor.weights)].contiguous()
+        policy.normalizer.replace(shift=shift, scale=scale)
+        # Each env's queue holds the states at which its episodes began, and its age is set for its first end.
+        queue = states.roll(-1, 0).gather(0, (~done).byte().argsort(dim=0, stable=True)[..., None].expand_as(states))
+        age = torch.where(done.any(0), self.task.horizon - 1 - done.byte().argmax(0), 0).int()
+        envs = Envs(states[0], age, queue.contiguous(), torch.zeros_like(age))
+        for terminate in False, True:  # The record does not say whether success ended an episode.
+            given, room = self._given(policy, envs, noise, seg, terminate), self._new_room(done.shape, ())
+            self._run(policy.actor.weights, given, room)
+            if torch.equal(room.trajectory().done, done):
+                break
+        return self._replay(policy.actor.weights, given, done.shape, d_rewards, d_next_obs)  # type: ignore[return-value]
+
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         self._update_moments(normalizer, obs)  # A rollout that autograd holds has its own copy.
 

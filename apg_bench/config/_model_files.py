@@ -1,0 +1,68 @@
+"""The files that MuJoCo reads for a model, found without MuJoCo.
+
+`mju_getXMLDependencies` misses a URDF's meshes, `strippath`, and assets beside an included file. Where MuJoCo has
+several places to look, every match counts: a file too many is harmless, and one too few would hide an edit.
+"""
+
+import html
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+SUFFIXES = (".xml", ".urdf", ".mjcf")
+# MuJoCo reads what a strict parser refuses, such as "--" in a comment.
+_COMMENT = re.compile(r"<!--.*?-->", re.DOTALL)
+_ELEMENT = re.compile(r"""<([\w:]+)((?:\s+[\w:.-]+\s*=\s*(?:"[^"]*"|'[^']*'))*)""")
+_ATTRIBUTE = re.compile(r"""([\w:.-]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
+_LOOKS = ("texture", "skin")
+
+
+def is_model(path: Path) -> bool:
+    """By its name or, since MuJoCo takes any name, by its beginning."""
+    if path.suffix.lower() in SUFFIXES:
+        return True
+    with path.open("rb") as file:
+        return re.match(rb"\W*<(\?xml|!--|mujoco|robot)", file.read(256)) is not None
+
+
+def elements(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
+    """Each element's tag and attributes."""
+    for tag, attributes in _ELEMENT.findall(_COMMENT.sub("", os.fsdecode(path.read_bytes()))):
+        yield tag, {name: html.unescape(double or single) for name, double, single in _ATTRIBUTE.findall(attributes)}
+
+
+def dependencies(model: Path) -> list[Path]:
+    """The model, and every file that it reads and that can change its physics."""
+    found, assets, asset_folders = {model: None}, list[tuple[Path, str]](), {""}
+    waiting = [(model, model.parent)]  # A file, and the folder of the model that it is part of.
+    while waiting:
+        path, home = waiting.pop(0)
+        for tag, attributes in elements(path):
+            name = (attributes.get("file") or attributes.get("filename") or "").replace("\\", "/")
+            if tag == "compiler":
+                asset_folders |= {attributes.get(key, "") for key in ("meshdir", "assetdir")}
+            elif name and tag in ("include", "model"):
+                for part in _existing(folder / name for folder in (home, path.parent)):
+                    if part not in found:
+                        found[part] = None
+                        waiting.append((part, home if tag == "include" else part.parent))
+            elif name and tag not in _LOOKS:
+                assets += [(home, name), (path.parent, name)]
+    for home, name in assets:
+        forms = name, PurePosixPath(name).name
+        places = [home / folder / form for folder in sorted(asset_folders) for form in forms]
+        found |= dict.fromkeys(_existing([*places, *in_ros_package(name, home)]))
+    return list(found)
+
+
+def in_ros_package(name: str, home: Path) -> list[Path]:
+    """The file that a URDF in `home` means by package://NAME/PATH, if the package lies around it."""
+    if not (uri := re.fullmatch(r"package://([^/]+)/(.+)", name)):
+        return []
+    around = [home, *home.absolute().parents[:4]]
+    return _existing(folder / inside / uri[2] for inside in (uri[1], "") for folder in around)[:1]
+
+
+def _existing(paths: Iterator[Path] | list[Path]) -> list[Path]:
+    return [Path(os.path.abspath(path)) for path in paths if os.path.isfile(path)]

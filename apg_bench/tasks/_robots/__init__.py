@@ -1,0 +1,1 @@
+"""Tasks on a model file, and what they work out from it."""

@@ -1,0 +1,124 @@
+"""What an action in [-1, 1] asks of each actuator, in terms of the joint and not of the file's units.
+
+An actuator's force is gain * ctrl + bias + by_length * length + by_speed * speed, and its joint feels gear times that.
+https://mujoco.readthedocs.io/en/stable/computation/index.html#actuation-model
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+UNLIMITED = -np.inf, np.inf
+
+
+@dataclass(frozen=True)
+class ActionMap:
+    """ctrl = offset + by_position * position + (by_action + by_reach * reach) * action. Each field is [actuator]."""
+
+    qpos: list[int]  # Where each actuator's joint is.
+    offset: np.ndarray
+    by_position: np.ndarray
+    by_action: np.ndarray
+    by_reach: np.ndarray
+
+    def controls(self, action: Tensor, qpos: Tensor, reach: float) -> Tensor:
+        """[n, actuator], [n or 1, nq] -> [n, actuator]"""
+        constant = action.new_tensor
+        holding = constant(self.offset) + constant(self.by_position) * qpos[:, self.qpos]
+        return holding + constant(self.by_action + self.by_reach * reach) * action
+
+
+class Actuators:
+    """Each attribute is [actuator], and each range [2, actuator]."""
+
+    def __init__(self, mj: Any) -> None:
+        self.mj, self.joints, self.gear = mj, mj.actuator_trnid[:, 0], mj.actuator_gear[:, 0]
+        self.qpos, self.dofs = mj.jnt_qposadr[self.joints].tolist(), mj.jnt_dofadr[self.joints]
+        self.gain = mj.actuator_gainprm[:, 0]
+        self.bias, self.by_length, self.by_speed = (mj.actuator_biasprm[:, :3] * (mj.actuator_biastype == 1)[:, None]).T
+        self.is_servo = self.by_length != 0
+        self.is_speed_servo = ~self.is_servo & (self.by_speed != 0)
+        self.ctrl_range = _range(mj.actuator_ctrllimited, mj.actuator_ctrlrange)
+        own = np.sort(_range(mj.actuator_forcelimited, mj.actuator_forcerange) * _nonzero(self.gear), 0)
+        self.torque_range = _overlap(own, _range(mj.jnt_actfrclimited, mj.jnt_actfrcrange)[:, self.joints])
+
+    def in_joint_terms(self) -> ActionMap:
+        """A position servo aims `reach` from a pose. Otherwise the action spans the speeds or torques on offer."""
+        gain, gear = _nonzero(self.gain), _nonzero(self.gear)
+        low, high = self._spanned()
+        # The control that gives a unit of what the action spans.
+        unit = np.where(self.is_speed_servo, -self.by_speed * gear / gain, 1 / (gain * gear)) * ~self.is_servo
+        aiming = -self.by_length * gear / gain
+        return ActionMap(self.qpos, unit * (low + high) / 2 - self.bias / gain, aiming, unit * (high - low) / 2, aiming)
+
+    def in_control_units(self) -> ActionMap:
+        """The action spans `ctrlrange`, or moves a servo's control by `reach`: what release ad002e7 did."""
+        low, high = np.where(np.isfinite(self.ctrl_range), self.ctrl_range, [[-1], [1]]) * ~self.is_servo
+        return ActionMap(self.qpos, (low + high) / 2, self.gear * self.is_servo, (high - low) / 2, 1.0 * self.is_servo)
+
+    def aims(self) -> np.ndarray:
+        """The joint positions at which a servo can aim."""
+        positions = -(self.gain * _bounded(self.ctrl_range) + self.bias) / _nonzero(self.by_length * self.gear)
+        return np.where(self.is_servo, np.sort(positions, 0), np.array(UNLIMITED)[:, None])
+
+    def full_torques(self, reach: float) -> np.ndarray:
+        """The torques that the extreme actions give a joint at rest."""
+        spanned, signs = self._spanned(), np.array([[-1], [1]])
+        by_speed = -self.by_speed * self.gear**2 * spanned
+        wanted = np.where(self.is_servo, -self.by_length * self.gear**2 * reach * signs, by_speed)
+        wanted = np.where(self.is_servo | self.is_speed_servo, wanted, spanned)
+        return np.clip(wanted * (self.gain * self.gear != 0), *self.torque_range)
+
+    def warnings(self, reach: float) -> list[str]:
+        torques = np.abs(self.full_torques(reach)).max(0)
+        friction = self.mj.dof_frictionloss[self.dofs]
+        is_motor = ~self.is_servo & ~self.is_speed_servo
+        found = []
+        if len(weak := np.flatnonzero(torques <= friction)):
+            found.append(
+                f"A full action is too weak to move {self._names(weak)}: it gives {torques[weak[0]]:.3g} N m against "
+                f"{friction[weak[0]]:.3g} N m of friction. Raise env.servo_reach, or the actuator's gain or range."
+            )
+        if len(free := np.flatnonzero(is_motor & np.isinf(_overlap(self._offered(), self.torque_range)).all(0))):
+            found.append(
+                f"No range limits the motors of {self._names(free)}, so a full action is a control of 1, which is "
+                f"{torques[free[0]]:.3g} N m. Give them a ctrlrange or a forcerange."
+            )
+        return found
+
+    def _offered(self) -> np.ndarray:
+        """The speeds or torques that `ctrlrange` allows."""
+        return np.sort(self._effect(self.ctrl_range), 0)
+
+    def _effect(self, ctrl: np.ndarray) -> np.ndarray:
+        force, gear = _nonzero(self.gain) * ctrl + self.bias, _nonzero(self.gear)
+        return np.where(self.is_speed_servo, -force / (_nonzero(self.by_speed) * gear), force * gear)
+
+    def _spanned(self) -> np.ndarray:
+        """Where no range says more: 1 rad/s, or a control of 1."""
+        offered, signs = self._offered(), np.array([[-1.0], [1.0]])
+        spanned = np.where(self.is_speed_servo, offered, _overlap(offered, self.torque_range))
+        usual = np.where(self.is_speed_servo, signs, np.sort(self._effect(signs), 0))
+        return np.where(np.isfinite(spanned), spanned, usual)
+
+    def _names(self, actuators: np.ndarray) -> str:
+        names = [self.mj.joint(joint).name or f"joint {joint}" for joint in self.joints[actuators]]
+        return ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+
+
+def _range(is_limited: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    return np.where(is_limited[:, None], ranges, UNLIMITED).T
+
+
+def _overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.stack([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
+
+
+def _bounded(values: np.ndarray) -> np.ndarray:
+    return np.clip(values, -1e12, 1e12)
+
+
+def _nonzero(values: np.ndarray) -> np.ndarray:
+    return np.where(values == 0, 1, values)
