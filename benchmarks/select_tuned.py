@@ -39,7 +39,7 @@ def main() -> None:
         path = CONF / "preset" / "by_task" / "tuned" / env / f"{algo}.yaml"
         path.parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)
-        header = f"# @package _global_\n# The best of {len(trials)} trials; written by benchmarks/select_tuned.py.\n"
+        header = "# @package _global_\n"
         path.write_text(header + yaml.safe_dump(tuned_keys(run, env, str(algo))))
         print(f"{env} {algo}: success {winner['success_rate']:.1%}, held return {winner['held_return']:.2f}")
 

@@ -19,6 +19,7 @@ from tabulate import tabulate
 from benchmarks.commands import process, release
 from benchmarks.physics import physics
 from benchmarks.rounds import HEADINGS, Row, Run, compare, middle, ours, take_turns
+from benchmarks.updates import matmul_rate, updates
 
 # Forward, backward and weight gradient: three passes of a multiply and an add for each weight.
 FLOPS_A_STEP = 6 * (14 * 64 + 64 * 64 + 64 * 2)
@@ -29,14 +30,7 @@ MANY_ROUNDS = 21  # For short runs, whose ratio within one round can be off by a
 
 def limit(seed: int) -> Run:
     """The steps a second that the network's arithmetic alone allows, at this core's best matrix-multiply rate."""
-    flops = []
-    for size in 256, 512, 1024:
-        matrix, product, count = torch.randn(size, size), torch.zeros(size, size), 8 * (1024 // size) ** 3
-        began = time.perf_counter()
-        for _ in range(count):
-            torch.mm(matrix, matrix, out=product)
-        flops.append(2 * size**3 * count / (time.perf_counter() - began))
-    return {"rate": max(flops) / FLOPS_A_STEP}
+    return {"rate": 1e9 * matmul_rate()["rate"] / FLOPS_A_STEP}
 
 
 def against_jax(algo: str, num_envs: int, updates: int) -> Iterator[Row]:
@@ -171,7 +165,21 @@ def growth() -> Iterator[Row]:
 
 SECTIONS = {
     section.__name__: section
-    for section in (threads, jax, arithmetic, sb3, paths, examples, engines, physics, gpu, growth, process, release)
+    for section in (
+        threads,
+        jax,
+        arithmetic,
+        updates,
+        sb3,
+        paths,
+        examples,
+        engines,
+        physics,
+        gpu,
+        growth,
+        process,
+        release,
+    )
 }
 
 

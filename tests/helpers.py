@@ -99,3 +99,12 @@ def tensorboard_points(path):
 
     events = EventAccumulator(str(path / "tensorboard"), purge_orphaned_data=False).Reload()
     return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def assert_compiles_to_ptx(kernels, folder):
+    import warp as wp
+
+    for index, kernel in enumerate(kernels):
+        wp.compile_aot_module(kernel.module, arch=80, module_dir=folder / str(index), use_ptx=True)
+        (ptx,) = (folder / str(index)).glob("*.ptx")
+        assert f".entry {kernel.key}" in ptx.read_text()

@@ -5,7 +5,7 @@ import importlib
 
 import pytest
 import torch
-from helpers import CPU, DATA, ROOT, seeded
+from helpers import CPU, DATA, ROOT, learner, perturb, seeded
 
 from apg_bench import make_task
 from apg_bench.agent.network import Architecture
@@ -61,3 +61,16 @@ def test_an_engine_plays_a_plain_function():
         state, reward, _ = task.step(state, torch.zeros(3, 2))
         total += reward
     torch.testing.assert_close(idle.held_returns, total)
+
+
+def test_the_fused_engine_gives_the_gradient_of_a_recorded_rollout():
+    trainer = learner("env.horizon=7", "algo.window=20")
+    perturb(state := trainer.state)
+    trajectory, weights = trainer.context.collect(state, differentiable=True, seg=5), state.policy.actor.weights
+    d_rewards, d_next_obs = (
+        torch.rand(each.shape, generator=seeded()) for each in (trajectory.rewards, trajectory.next_obs)
+    )
+    (wanted,) = torch.autograd.grad([trajectory.rewards, trajectory.next_obs], weights, [d_rewards, d_next_obs])
+    moments = state.policy.normalizer.shift, state.policy.normalizer.scale
+    record = weights, *moments, trajectory.noise, trajectory.states, trajectory.actions, trajectory.done
+    torch.testing.assert_close(trainer.engine.weight_gradient(record, 5, d_rewards, d_next_obs), wanted)

@@ -162,7 +162,9 @@ class GreedyPolicy(nn.Module):
         """[..., obs] -> [..., action]; for a Discrete space, integers [...]."""
         scale, shift, low, high = self.action_map.unbind()
         obs = torch.as_tensor(obs, dtype=scale.dtype)
-        actions = self.policy(obs.narrow(-1, 0, len(self.policy.normalizer.shift)) if self.ignores_extra_obs else obs)
+        if self.ignores_extra_obs:  # A slice would make an export refuse observations that have no extra ones.
+            obs = obs.index_select(-1, torch.arange(len(self.policy.normalizer.shift), device=obs.device))
+        actions = self.policy(obs)
         if self.policy.discrete:
             return (actions + shift.long())[..., 0] if self.is_scalar else actions + shift.long()
         fitted = torch.minimum(torch.maximum(actions * scale + shift, low), high)

@@ -92,8 +92,8 @@ class TrainState:
                 network.init_log_std
             )
         policy, critic = policy.to(device), new_critic(config, engine, weights)
-        streams = "starts", "noise", "minibatches"
-        generators = {name: generator_for(name, config.seed, device=device) for name in streams}
+        devices = {"starts": CPU, "noise": device, "minibatches": device}  # Any reset() works on the CPU.
+        generators = {name: generator_for(name, config.seed, device=place) for name, place in devices.items()}
         envs = engine.start(config.num_envs, generators["starts"])
         return cls(policy, critic, Adam(policy.actor, config.adam), Adam(critic, config.adam), envs, generators)
 
@@ -125,7 +125,7 @@ class TrainState:
             else:
                 log.warning("The checkpoint is from another kind of device: the %s stream starts anew.", name)
                 seeds = generator.initial_seed(), self.counters.updates
-                self.generators[name] = generator_for(name, *seeds, device=device)
+                self.generators[name] = generator_for(name, *seeds, device=generator.device)
 
 
 _MODULES = ("policy", "critic", "actor_optimizer", "critic_optimizer")

@@ -16,6 +16,7 @@ from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.runs.learner import Learner
 from apg_bench.tasks._non_finite import describe_step
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
+from apg_bench.tasks.gradient_check import _ON_PURPOSE
 
 ENVS, STEPS = 64, 12
 
@@ -35,6 +36,8 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
         {"finite gradients": probe.finite_gradients},
         {"the reward's gradient reaches the action": probe.reward_gradient, "finite differences": probe.derivatives},
     ]
+    if getattr(probe.task, "surrogate_gradient", False):
+        del stages[-1]["finite differences"]
     for stage in stages:
         outcomes = [(name, _attempt(check)) for name, check in stage.items()]
         yield from outcomes
@@ -183,6 +186,7 @@ class Probe:
                     f"the derivative of {self._output_name(output)} by {source} is {given:.4g}, but finite differences "
                     f"give {measured:.4g}: "
                     + (cause if given == 0 else "part of it is detached, or its adjoint is wrong")
+                    + f". {_ON_PURPOSE}"
                 )
 
     def engines(self) -> None:

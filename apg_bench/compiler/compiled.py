@@ -1,20 +1,28 @@
 """A function that was compiled and found to agree with PyTorch, as an operation under autograd."""
 
+import contextlib
 import functools
+import hashlib
+import time
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from apg_bench import warp_internals
 from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.graph import UntraceableError
-from apg_bench.compiler.program import Function, Program, trace
+from apg_bench.compiler.program import Function, Program, innermost_line, trace
+from apg_bench.compiler.tracer import _OneEnvError
+from apg_bench.errors import UserError
 from apg_bench.kernels import toolchain
 
 # An env disagrees if a number is off by this share of that number's size over the envs. Rounding decides a kink
 # either way, and contact magnifies it, so a few envs may.
 TOLERANCES, STRAY_SHARE = {"values": 2e-3, "gradients": 2e-2}, 0.1
+_SMALL_STRAY_SHARE = 0.03  # A small program rounds less, so two envs of a sample are too many.
 
 
 class Runner(Protocol):
@@ -41,8 +49,16 @@ def compile_function(function: Function, samples: Samples, name: str | None, gra
             _verify(compiled, samples, gradients and function.differentiable[0] > 0)
             return compiled
         except Exception as error:
-            if envs == 2 or (isinstance(error, UntraceableError) and error.place):
+            if envs == 2 and not isinstance(error, UntraceableError | UserError):
+                place = innermost_line(traceback.extract_tb(error.__traceback__))
+                raise UntraceableError(f"fails while it is traced, with {type(error).__name__}: {error}").at(
+                    place
+                ) from error
+            if envs == 2:
                 raise
+            if not isinstance(error, _OneEnvError):
+                with torch.no_grad():  # Its own errors show here, and what it makes on first use is made.
+                    function.call(*(tensor.clone() for tensor in example))
     raise AssertionError
 
 
@@ -78,31 +94,72 @@ def _verify(compiled: CpuProgram, samples: Samples, gradients: bool) -> None:
     program = compiled.program
     _ = compiled.both_ways if gradients else None  # They compile side by side.
     # PyTorch takes seconds over a robot's step, so a large program's verdict is kept beside its code.
-    verdict = toolchain.cache_folder() / f"{program.digest}.{'both' if gradients else 'forward'}.verified"
-    if program.operations > LARGE and verdict.exists():
+    facts = program.digest, gradients, torch.__version__, warp_internals.machine(), program.constants.numpy().tobytes()
+    verdict = toolchain.cache_folder() / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.verified"
+    with contextlib.suppress(OSError, ValueError):
+        compiled._comparison_seconds = float(verdict.read_text())
         return
-    if problem := disagreement(compiled, samples, gradients):
-        raise UntraceableError(
-            f"is not true to its trace, which gives {problem}; it may keep state between calls, draw random numbers "
-            "outside PyTorch, or depend on the number of envs"
-        )
+    inputs = samples(functools.partial(apply, compiled))
+    began = time.perf_counter()
+    if problem := _disagreement_on(compiled, inputs, gradients):
+        raise _untrue(program, problem)
+    compiled._comparison_seconds = time.perf_counter() - began
     if program.operations > LARGE:
-        verdict.touch()
+        with contextlib.suppress(OSError):
+            verdict.write_text(str(compiled._comparison_seconds))
+
+
+def _untrue(program: Program, problem: str) -> UntraceableError:
+    if program.float64:
+        why = f"computes in float64, and its compiled form, in float32, gives {problem}; measure from a nearer origin"
+        return UntraceableError(why).at(program.float64)
+    return UntraceableError(
+        f"is not true to its trace, which gives {problem}; it may keep state between calls, draw random numbers "
+        "outside PyTorch, or depend on the number of envs"
+    )
 
 
 def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | None:
     """How compiled code differs from its function in PyTorch, if it does."""
-    fast, function = functools.partial(apply, runner), runner.program.function
-    inputs = samples(fast)
-    ours, theirs = (_numbers(call, function, inputs, gradients) for call in (fast, function.call))
+    return _disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
+
+
+def _disagreement_on(runner: Runner, inputs: Sequence[Tensor], gradients: bool) -> str | None:
+    """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device."""
+
+    def run(*tensors: Tensor) -> list[Tensor]:
+        device = getattr(runner, "device", "cpu")
+        return [output.cpu() for output in apply(runner, *(tensor.to(device) for tensor in tensors))]
+
+    function = runner.program.function
+    ours, theirs = (_numbers(call, function, inputs, gradients) for call in (run, function.call))
     for kind in ours:
-        finite = theirs[kind].isfinite()
-        size = theirs[kind].abs().where(finite, 0)
+        size = theirs[kind].abs().nan_to_num(0, 0)
         slack = TOLERANCES[kind] * (size + size.median(0).values + 1e-2 * size.median(1, keepdim=True).values) + 1e-6
-        strays = (finite & ~((ours[kind] - theirs[kind]).abs() <= slack)).any(1)
-        if strays.float().mean() > STRAY_SHARE:
-            return f"other {kind} in {strays.sum()} of {len(strays)} envs"
+        strays = (theirs[kind].isfinite() & ~((ours[kind] - theirs[kind]).abs() <= slack)).any(1)
+        if strays.float().mean() > (STRAY_SHARE if runner.program.operations > LARGE else 0):
+            strays &= _is_steady(function, inputs, gradients, kind, theirs[kind], slack)
+            if strays.float().mean() > (STRAY_SHARE if runner.program.operations > LARGE else _SMALL_STRAY_SHARE):
+                return f"other {kind} in {strays.sum()} of {len(strays)} envs"
     return None
+
+
+def _is_steady(
+    function: Function, inputs: Sequence[Tensor], gradients: bool, kind: str, numbers: Tensor, slack: Tensor
+) -> Tensor:
+    """[env]: whether PyTorch's own numbers withstand a change of the inputs that is as small as rounding.
+
+    Whole numbers stay, since they may be indices. If most envs do not withstand it, the function itself is unsteady.
+    """
+    steady, generator = torch.ones_like(numbers[:, 0], dtype=torch.bool), torch.Generator().manual_seed(0)
+    nudges = [3e-7 * torch.randn(each.shape, generator=generator).sign().to(each) * each for each in inputs]
+    for sign in 1, -1:
+        nudged = [
+            torch.where(each == each.round(), each, each + sign * nudge)
+            for each, nudge in zip(inputs, nudges, strict=True)
+        ]
+        steady &= ~((_numbers(function.call, function, nudged, gradients)[kind] - numbers).abs() > slack / 2).any(1)
+    return steady | (steady.float().mean() < 0.5)
 
 
 def _numbers(call: Callable, function: Function, inputs: Sequence[Tensor], gradients: bool) -> dict[str, Tensor]:
@@ -114,7 +171,7 @@ def _numbers(call: Callable, function: Function, inputs: Sequence[Tensor], gradi
         numbers = {"values": torch.cat(outputs, 1).detach()}
         if gradients:
             mixed = torch.cat(outputs[:taken], 1)
-            total = (mixed * torch.randn(mixed.shape, generator=torch.Generator().manual_seed(0))).sum()
+            total = (mixed * torch.randn(mixed.shape, generator=torch.Generator().manual_seed(0)).to(mixed)).sum()
             total = total + 0 * leaves[0].sum()  # It may have no gradient at all.
             numbers["gradients"] = torch.cat(torch.autograd.grad(total, leaves[:given], materialize_grads=True), 1)
     return numbers

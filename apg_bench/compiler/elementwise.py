@@ -158,6 +158,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "logical_xor": lambda a, b: 1 - equal(truth(a), truth(b)),
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
+    "conj_physical": lambda x: x,
     "fill": lambda x, value: value,
     "zero": lambda x: x.graph.literal(0),
     "maximum": maximum,

@@ -2,6 +2,7 @@
 
 The code is cut into parts, since a C++ compiler's time grows faster than a function's length. What passes between
 parts lies in the frame `v`. Constants come from the table `p`, so their values are not in the code.
+Its first number says where the tensors that are looked up in begin.
 """
 
 from collections import defaultdict
@@ -19,6 +20,10 @@ INFIX = {
     "neg": "-{}",
     "stop": "{}",
     "via": "{}",
+    "given": "{}",
+    "selected": "{}",
+    "merged": "op_where({}, {}, {})",
+    "lookup": "op_lookup(p + (int)p[0], {})",
 }
 LEAVES = ("input", "constant", "saved")  # Read where they are used.
 PARAMETERS = "const float* __restrict p, const T* __restrict in, const T* __restrict d_out, T* __restrict out"
@@ -30,6 +35,10 @@ def needed(outputs: Iterable[Node]) -> set[Node]:
         if (node := waiting.pop()) in found:
             continue
         found.add(node)
+        if node.scope:
+            waiting += _controls(node.scope)
+        if node.op == "turns":
+            waiting += _controls(node.value)
         if node.op in ("carried", "result"):
             loop, index = node.value
             waiting += [loop.carried[index]] if node.op == "result" else [loop.initial[index], loop.updated[index]]
@@ -37,8 +46,15 @@ def needed(outputs: Iterable[Node]) -> set[Node]:
     return found
 
 
+def _controls(loop: Loop) -> list[Node]:
+    """What decides how often a loop runs."""
+    if loop.reverses:
+        return [loop.turns] if loop.turns else []
+    return loop.carried[: loop.is_gated]
+
+
 def _operands(node: Node) -> tuple[Node, ...]:
-    return node.args[:1] if node.op == "via" else node.args
+    return node.args[:1] if node.op in ("via", "selected") else node.args
 
 
 class Tape:
@@ -87,19 +103,21 @@ class Emitter:
             if node.op == "loop" or (node in self.live and node.op not in LEAVES):
                 self.members[node.scope].append(node)
         self.parts: list[_Part] = []
-        self.calls: list[str] = []  # The body of the function itself.
+        self.calls: list[str | tuple[str, Node]] = []  # The body of the function itself. A line may read a node.
+        self._is_open = False  # Whether the last part can take another statement.
         self._schedule(())
         for index, node in enumerate(outputs):
             self._state((), f"out[{index}]", "{}", node)
         self.slots = _assign_slots(self.parts)
+        self.frame_size = max(self.slots.values(), default=0) + 1
 
     def source(self, name: str) -> str:
         parts = [self._part(f"{name}_{number}", part) for number, part in enumerate(self.parts)]
-        frame = max(self.slots.values(), default=0) + 1
         depth = max(len(part.loops) for part in self.parts) + 1
-        calls = "\n".join(self.calls).replace("PART_", f"{name}_")
-        body = f"T v[{frame}];\nT* tape[{depth}] = {{whole_tape}};\n{calls}"
-        return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, T* whole_tape) {{\n{body}\n}}\n"
+        lines = (call if isinstance(call, str) else call[0].format(self._place(call[1])) for call in self.calls)
+        calls = "\n".join(lines).replace("PART_", f"{name}_")
+        body = f"FRAME(v, {self.frame_size});\nSlots tape[{depth}] = {{whole_tape}};\n{calls}"
+        return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, Slots whole_tape, int live) {{\n{body}\n}}\n"
 
     def _schedule(self, loops: tuple[Loop, ...]) -> None:
         for node in self.members[loops[-1] if loops else None]:
@@ -107,6 +125,10 @@ class Emitter:
                 self._schedule_loop(loops, node.value)
             elif node.op == "result":
                 self._state(loops, node, "{}", node.value[0].carried[node.value[1]])
+            elif node.op == "turns":
+                self.calls.append(f"{self.tape.address(node)} = splat(turn{node.value.carried[0].serial});")
+                self._is_open = False
+                continue
             elif node.op != "carried":
                 form = INFIX.get(node.op) or f"op_{node.op}({', '.join(['{}'] * len(node.args))})"
                 self._state(loops, node, form, *_operands(node))
@@ -119,13 +141,17 @@ class Emitter:
             return
         for index in kept:
             self._state(outer, loop.carried[index], "{}", loop.initial[index])
-        turn, taped, depth = f"turn{loop.depth}", loop.reverses or loop, loop.depth
-        order = (
-            f"{turn} = {loop.times - 1}; {turn} >= 0; --{turn}"
-            if loop.reverses
-            else f"{turn} = 0; {turn} < {loop.times}; ++{turn}"
-        )
-        self.calls.append(f"for (int {order}) {{")
+        turn, taped, depth = f"turn{loop.carried[0].serial}", loop.reverses or loop, loop.depth
+        self.calls.append(f"int {turn};")
+        if loop.reverses and loop.turns:
+            self.calls.append((f"for ({turn} = (int)first_lane({{}}) - 1; {turn} >= 0; --{turn}) {{{{", loop.turns))
+        elif loop.reverses:
+            self.calls.append(f"for ({turn} = {loop.times - 1}; {turn} >= 0; --{turn}) {{")
+        elif loop.is_gated:
+            gate = f"for ({turn} = 0; {turn} < {loop.times} && any_lane({{}}, live); ++{turn}) {{{{"
+            self.calls.append((gate, loop.carried[0]))
+        else:
+            self.calls.append(f"for ({turn} = 0; {turn} < {loop.times}; ++{turn}) {{")
         if taped in self.tape.offsets:
             self.calls.append(
                 f"tape[{depth}] = tape[{depth - 1}] + {self.tape.offsets[taped]} + {turn} * {self.tape.sizes[taped]};"
@@ -140,11 +166,13 @@ class Emitter:
         for index, node in following.items():
             self._state(inner, loop.carried[index], "{}", node)
         self.calls.append("}")
+        self._is_open = False
 
     def _state(self, loops: tuple[Loop, ...], target: Node | str, form: str, *operands: Node) -> None:
-        if not self.parts or self.parts[-1].loops != loops or len(self.parts[-1].statements) >= PART_SIZE:
+        if not self._is_open or self.parts[-1].loops != loops or len(self.parts[-1].statements) >= PART_SIZE:
             self.calls.append(f"PART_{len(self.parts)}(p, in, d_out, out, v, tape);")
             self.parts.append(_Part(loops))
+            self._is_open = True
         self.parts[-1].statements.append(_Statement(target, form, operands))
 
     def _part(self, name: str, part: _Part) -> str:
@@ -162,7 +190,7 @@ class Emitter:
                 kept = f"v[{self.slots[target]}] = " if target in self.slots else ""
                 lines.append(f"const T {local[target]} = {kept}{value};")
         body = "\n".join(lines)
-        return f"PART void {name}({PARAMETERS}, T* __restrict v, T* const* __restrict tape) {{\n{body}\n}}\n"
+        return f"PART void {name}({PARAMETERS}, Frame v, const Slots* __restrict tape) {{\n{body}\n}}\n"
 
     def _place(self, node: Node) -> str:
         if node.op == "input":

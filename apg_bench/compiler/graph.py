@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 MAX_NODES = 400_000
+_MAX_TABLES = 2**24  # Numbers. A float holds every index up to here.
 
 # Every operation of the graph, as it acts on constants.
 EVALUATE: dict[str, Callable[..., Any]] = {
@@ -25,8 +26,10 @@ EVALUATE: dict[str, Callable[..., Any]] = {
     "where": lambda condition, a, b: a if condition else b,
     "stop": lambda value: value,  # It has no gradient.
     "via": lambda value, surrogate: value,  # It has the surrogate's gradient.
+    "selected": lambda value, flag: value,  # An element of x[mask], which exists only where its flag is set.
+    "merged": lambda flag, new, old: new if flag else old,  # x[mask] = new
 }
-FLAT = {"lt", "le", "eq", "floor", "round", "stop"}
+FLAT = {"lt", "le", "eq", "floor", "round", "stop", "lookup"}
 COMMUTATIVE = {"add", "mul", "eq"}
 
 
@@ -35,13 +38,20 @@ class UntraceableError(Exception):
 
     place: str | None = None  # file:line
 
+    def at(self, place: str | None) -> UntraceableError:
+        self.place = self.place or place
+        return self
+
     def __str__(self) -> str:
         return f"{self.args[0]} ({self.place})" if self.place else self.args[0]
 
 
 @dataclass(eq=False)
 class Loop:
-    """A body that runs so many times. Each carried node is first its `initial`, and then its `updated` node."""
+    """A body that runs so many times. Each carried node is first its `initial`, and then its `updated` node.
+
+    A gated loop ends early, once its first carried node is zero in every env of the vector.
+    """
 
     parent: Loop | None
     times: int
@@ -51,23 +61,43 @@ class Loop:
     updated: list[Node] = field(default_factory=list)
     results: list[Node] = field(default_factory=list)
     is_closed: bool = False
+    is_gated: bool = False
+    turns: Node | None = None  # How many a gated loop made, which its reverse needs.
 
     def __post_init__(self) -> None:
         self.depth: int = self.parent.depth + 1 if self.parent else 1
 
+    @property
+    def is_block(self) -> bool:
+        """It runs once or not at all."""
+        return self.is_gated and self.times == 1
+
+
+@dataclass(eq=False)
+class CustomGradient:
+    """A traced backward. `body` computes the inputs' `gradients` from `cotangents`, which stand for the outputs'."""
+
+    inputs: list[Node]
+    outputs: list[Node]
+    cotangents: list[Node]
+    gradients: list[Node]
+    body: list[Node]
+
 
 class Node:
-    """Beside the operations, `op` may be input, constant, carried, result, or saved (read from the tape).
+    """Beside the operations, `op` may be input, constant, lookup (in a table), carried, result, turns, saved (read
+    from the tape), or the cotangent and given nodes of a custom gradient.
 
     `scope` is the innermost loop that the node changes in, so what a loop leaves unchanged is computed before it.
     """
 
-    __slots__ = "args", "envs", "graph", "has_gradient", "known", "op", "scope", "serial", "value"
+    __slots__ = "args", "envs", "graph", "guard", "has_gradient", "known", "op", "scope", "serial", "value"
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], value: Any, scope: Loop | None) -> None:
         self.graph, self.op, self.args, self.value, self.scope = graph, op, args, value, scope
         self.known: float | None = None  # A constant's value, if the graph's shape may depend on it.
         self.has_gradient, self.envs = False, 0  # One bit for each traced env that it depends on.
+        self.guard: Node | None = None  # The flag of the selected elements that it comes from.
         self.serial = len(graph.nodes)
         graph.nodes.append(self)
 
@@ -131,9 +161,11 @@ class Graph:
         self.nodes: list[Node] = []
         self.limit = limit
         self._shared: dict[Hashable, Node] = {}
+        self.block: Loop | None = None  # A loop that may be skipped, out of which no new node is to move.
+        self.tables: dict[Hashable, tuple[int, Any]] = {}  # Each constant that is looked up in: its offset and numbers.
 
     def literal(self, value: float) -> Node:
-        node = self.constant(value, key=float(value))
+        node = self.constant(value, key=float(value) if value == value else "nan")
         node.known = node.value
         return node
 
@@ -154,9 +186,31 @@ class Graph:
         args = tuple([arg if isinstance(arg, Node) else self.literal(arg) for arg in operands])
         if op in COMMUTATIVE and args[0].serial > args[1].serial:
             args = args[::-1]
-        if (node := self._shared.get(key := (op, *args))) is None:
+        if (node := self._shared.get(key := (op, *args))) is None or (node.scope and node.scope.is_closed):
             node = self._shared[key] = self._simplified(op, args) or self._new(op, args)
         return node
+
+    def lookup(self, tensor: Any, index: Operand) -> Node:
+        """The number at this index of a constant tensor's storage."""
+        numbers = tensor.detach().as_strided([tensor.untyped_storage().nbytes() // tensor.element_size()], [1], 0)
+        if not isinstance(index, Node):
+            return self.constant(numbers[index].item())
+        if (key := (numbers.data_ptr(), tensor._version)) not in self.tables:
+            self.tables[key] = sum(len(table) for _, table in self.tables.values()), numbers.float().clone()
+        offset, table = self.tables[key]
+        if offset + len(table) > _MAX_TABLES:
+            raise UntraceableError(f"looks up in tables of more than {_MAX_TABLES:,} numbers in all")
+        return self.apply("lookup", index + offset)
+
+    def with_own_gradient(self, values: list[Node], scope: Loop | None) -> CustomGradient:
+        """Its outputs are new nodes of these values. Until it is changed, it passes their gradient on as it is."""
+        cotangents = [self.leaf("cotangent", index, scope, envs=value.envs) for index, value in enumerate(values)]
+        custom = CustomGradient(values, [], cotangents, cotangents, [])
+        self.leaf("custom", custom, scope)
+        for value in values:
+            custom.outputs.append(node := Node(self, "given", (value,), custom, scope))
+            node.has_gradient, node.envs, node.guard = True, value.envs, value.guard
+        return custom
 
     def carry(self, loop: Loop, initial: Node, has_gradient: bool = False) -> Node:
         loop.carried.append(self.leaf("carried", (loop, len(loop.carried)), loop, has_gradient, initial.envs))
@@ -167,6 +221,8 @@ class Graph:
         """End a loop's body, and return the carried values after its last iteration."""
         loop.updated, loop.is_closed = updated, True
         self.leaf("loop", loop, loop.parent)
+        if loop.is_gated:
+            loop.turns = self.leaf("turns", loop, loop.parent)
         loop.results = [
             self.leaf("result", (loop, index), loop.parent, node.has_gradient, node.envs)
             for index, node in enumerate(updated)
@@ -176,12 +232,16 @@ class Graph:
     def _new(self, op: str, args: tuple[Node, ...]) -> Node:
         if len(self.nodes) > self.limit:
             raise UntraceableError(f"has more than {self.limit:,} scalar operations; `repeat` can make substeps a loop")
-        node = Node(self, op, args, None, None)
+        node = Node(self, op, args, None, self.block)
         for arg in args:
             node.envs |= arg.envs
             node.has_gradient |= arg.has_gradient and op not in FLAT
             if arg.scope and (node.scope is None or arg.scope.depth > node.scope.depth):
                 node.scope = arg.scope
+            if arg.guard:
+                node.guard = _guard_of(op, args)
+        if op == "selected":
+            node.guard = args[1]
         if node.envs & (node.envs - 1):
             raise UntraceableError("couples envs, as a sum or mean over the first dimension does")
         return node
@@ -197,15 +257,26 @@ class Graph:
             return factor if factor.known == 0 else other if factor.known == 1 else -other
         if op == "div" and (b.known == 1 or a.known == 0):
             return a
-        if op == "where" and (a.known is not None or args[1] is b):
+        if op in ("where", "merged") and (a.known is not None or args[1] is b):
             return args[1] if a.known else b
         if (op == "stop" and not a.has_gradient) or (op == "via" and a is b):
             return a
-        if all(arg.op == "constant" for arg in args):
+        if op != "lookup" and all(arg.op == "constant" for arg in args):
             with np.errstate(all="ignore"):
                 value = EVALUATE[op](*(arg.value for arg in args))
             return self.constant(value) if any(arg.known is None for arg in args) else self.literal(value)
         return _without_negation(op, a, b) if "neg" in (a.op, b.op) else None
+
+
+def _guard_of(op: str, args: tuple[Node, ...]) -> Node | None:
+    if op == "merged" and args[1].guard in (None, args[0]):
+        return args[0].guard
+    guards = {arg.guard for arg in args if arg.guard}
+    if op != "selected" and (len(guards) > 1 or op == "merged"):
+        raise UntraceableError(
+            "mixes the elements of x[mask], whose number depends on the state; torch.where would compile"
+        )
+    return guards.pop()
 
 
 def _without_negation(op: str, a: Node, b: Node) -> Node | None:

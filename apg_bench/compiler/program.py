@@ -2,22 +2,24 @@
 
 import functools
 import hashlib
-import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from apg_bench.compiler._branches import Course, Recording, explore
+from apg_bench.compiler._custom import describe_hidden, hidden_gradient
+from apg_bench.compiler._places import innermost_line as innermost_line
 from apg_bench.compiler.emit import Emitter, Tape, needed
-from apg_bench.compiler.graph import MAX_NODES, Graph, Node, UntraceableError
+from apg_bench.compiler.graph import MAX_NODES, Graph, Node, UntraceableError, via, where
 from apg_bench.compiler.loops import traced_loop
 from apg_bench.compiler.reverse import reverse
 from apg_bench.compiler.tracer import Escapes, Tracer
-from apg_bench.paths import PACKAGE
 
 SMALL_NODES = 4000  # Up to this size, no value of a float constant can change the code.
+_USUAL_TURNS = 3  # Of a loop that ends when it is done.
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,9 @@ class Program:
     constants: Tensor  # The table `p`.
     tape_size: int
     operations: int  # Of the forward pass, with a loop's body counted once.
+    frame_size: int = 0  # The numbers that a pass keeps for itself.
+    float64: str | None = None  # Where the function computes in float64, which the code does not.
+    work: int = 0  # The operations that the forward pass makes, with a loop's body counted for each turn.
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -57,71 +62,94 @@ class Program:
 
 def trace(function: Function, example: Sequence[Tensor]) -> Program:
     """Trace on the example's envs, and keep the first's graph. More than one env shows whether they are coupled."""
-    graph, inputs, outputs = _record(function, example, Graph(), folds=True)
-    if len(graph.nodes) <= SMALL_NODES * len(example[0]):
-        graph, inputs, outputs = _record(function, example, Graph(MAX_NODES), folds=False)
+    recording = explore(functools.partial(_record, function, example, True))
+    if len(recording.graph.nodes) <= SMALL_NODES * len(example[0]):
+        recording = explore(functools.partial(_record, function, example, False))
+    graph, inputs, outputs, _, float64 = recording
     given, taken = function.differentiable
     differentiable = _joined(outputs[:taken])
     cotangents = [graph.leaf("input", f"d_out[{index}]", None) for index in range(len(differentiable))]
     gradients = reverse(graph, differentiable, cotangents, _joined(inputs[:given]))
 
     saves = {node.value for node in needed(gradients) if node.op == "saved"}
-    tape, constants = Tape(saves), dict[Node, int]()
+    tape, constants = Tape(saves), {(where_tables_begin := graph.constant(0)): 0}
     forward = Emitter(graph, _joined(outputs), saves, tape, constants)
-    sources = (
-        forward.source("forward"),
-        Emitter(graph, gradients or [graph.literal(0)], set(), tape, constants).source("backward"),
-    )
-    table = torch.tensor([*(node.value for node in constants), 0], dtype=torch.float64).float()
-    return Program(function, tuple(map(len, outputs)), *sources, table, tape.sizes[None], len(forward.live))
+    backward = Emitter(graph, gradients or [graph.literal(0)], set(), tape, constants)
+    sources = forward.source("forward"), backward.source("backward")
+    where_tables_begin.value = len(constants)
+    numbers = torch.tensor([node.value for node in constants], dtype=torch.float64).float()
+    table = torch.cat([numbers, *(looked_up for _, looked_up in graph.tables.values())])
+    sizes = tape.sizes[None], len(forward.live), max(forward.frame_size, backward.frame_size)
+    return Program(function, tuple(map(len, outputs)), *sources, table, *sizes, float64, sum(map(_turns, forward.live)))
 
 
-def _record(
-    function: Function, example: Sequence[Tensor], graph: Graph, folds: bool
-) -> tuple[Graph, list[list[Node]], list[list[Node]]]:
+def _record(function: Function, example: Sequence[Tensor], folds: bool, course: Course) -> Recording:
     """The nodes of the first env's inputs and outputs."""
-    tracer, arguments, inputs, offset = Tracer(graph, folds), [], [], 0
-    with torch.enable_grad():
-        for position, (values, size) in enumerate(zip(example, function.inputs, strict=True)):
-            has_gradient = position < function.differentiable[0]
-            arguments.append(
-                values.detach().float().requires_grad_(has_gradient).clone(memory_format=torch.contiguous_format)
-            )
-            names = [f"in[{offset + index}]" for index in range(size)]
-            nodes = [
-                graph.leaf("input", name, None, has_gradient, 1 << env) for env in range(len(values)) for name in names
-            ]
-            tracer.shadows.write(arguments[-1], nodes)
-            inputs.append(nodes[:size])
-            offset += size
-        token = traced_loop.set(tracer.loop)
-        try:
-            with Escapes(tracer.shadows), tracer:
-                results = function.call(*arguments)
-        except UntraceableError as error:
-            error.place = innermost_line(traceback.extract_tb(error.__traceback__))
-            raise
-        finally:
-            traced_loop.reset(token)
-    if custom := custom_functions(results):
-        raise UntraceableError(f"uses {', '.join(sorted(custom))}, a custom autograd.Function")
+    tracer = Tracer(graph := Graph(MAX_NODES * len(example[0])), folds, len(example[0]), course)
+    arguments, inputs = _arguments(function, example, tracer)
+    results = _traced_call(function, arguments, tracer)
+    if tracer.is_passive:
+        return Recording(graph, [], [], None, None)
+    if hidden := hidden_gradient(results, tracer.custom.traced):
+        if torch.is_anomaly_enabled():
+            raise describe_hidden(hidden)
+        with warnings.catch_warnings(action="ignore"), torch.autograd.detect_anomaly(check_nan=False):
+            return _record(function, example, folds, Course(course.raising, course.hooked, course.turned))
     outputs = [tracer.nodes_of(result[0]) for result in results]
     if any(node.envs > 1 for node in _joined(outputs)):
         raise UntraceableError("couples envs: one env's result comes from another's state")
-    return graph, inputs, outputs
+    if any(node.guard for node in _joined(outputs)):
+        raise UntraceableError("returns x[mask], whose size depends on the state; torch.where would compile").at(
+            tracer.selects
+        )
+    if fault := tracer.fault():  # PyTorch would raise. NaN makes the run stop, and look there for the reason.
+        for nodes in outputs[: function.differentiable[1] or 1]:
+            nodes[:] = [via(where(fault, float("nan"), node), node) for node in nodes]
+    return Recording(graph, inputs, outputs, tracer.selects, tracer.float64)
+
+
+def _arguments(function: Function, example: Sequence[Tensor], tracer: Tracer) -> tuple[list[Tensor], list[list[Node]]]:
+    """The tensors to call it on, and the first env's nodes of each."""
+    arguments, inputs = [], list[list[Node]]()
+    for position, (values, size) in enumerate(zip(example, function.inputs, strict=True)):
+        has_gradient = position < function.differentiable[0]
+        names = [f"in[{len(_joined(inputs)) + index}]" for index in range(size)]
+        nodes = [
+            tracer.graph.leaf("input", name, None, has_gradient, 1 << env)
+            for env in range(len(values))
+            for name in names
+        ]
+        with torch.enable_grad():
+            arguments.append(tracer.holding(values.detach().float().requires_grad_(has_gradient), nodes))
+        inputs.append(nodes[:size])
+    return arguments, inputs
+
+
+def _traced_call(function: Function, arguments: list[Tensor], tracer: Tracer) -> Sequence[Tensor]:
+    token = traced_loop.set(tracer.loop)
+    try:
+        escapes = Escapes(tracer.shadows, tracer)
+        with torch.enable_grad(), tracer.custom.intercepting(), escapes, tracer, tracer.noting_errors():
+            results = function.call(*arguments)
+    except Exception as error:
+        if tracer.error is None or tracer.error is error:
+            raise
+    finally:
+        traced_loop.reset(token)
+    if tracer.error:
+        raise tracer.error
+    return results
+
+
+def _turns(node: Node) -> int:
+    count, loop = 1, node.scope
+    while loop:
+        count, loop = count * (min(loop.times, _USUAL_TURNS) if loop.is_gated else loop.times), loop.parent
+    return count
 
 
 def _joined(lists: Sequence[Sequence[Node]]) -> list[Node]:
     return [node for nodes in lists for node in nodes]
-
-
-def innermost_line(frames: traceback.StackSummary | None = None) -> str | None:
-    """file:line of the innermost call that is neither PyTorch's nor this package's."""
-    libraries = str(Path(torch.__file__).parent), str(PACKAGE), str(Path(traceback.__file__).parent / "contextlib.py")
-    for frame in reversed(frames or traceback.extract_stack()):
-        if not frame.filename.startswith(libraries) and "site-packages/numpy" not in frame.filename:
-            return f"{frame.filename}:{frame.lineno}"
-    return None
 
 
 def custom_functions(outputs: Sequence[Tensor]) -> set[str]:

@@ -8,7 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
-from apg_bench.compiler.graph import Graph, Loop, Node, Operand, cos, equal, exp, log, power, sin, where
+from apg_bench.compiler.graph import CustomGradient, Graph, Loop, Node, Operand, cos, equal, exp, log, power, sin, where
 
 Adjoints = dict[Node, Node]
 
@@ -49,12 +49,17 @@ DERIVATIVES: dict[str, Callable[..., tuple[Operand | None, ...]]] = {
     "min": lambda g, y, a, b: (_tie(b, a, g), _tie(a, b, g)),
     "where": lambda g, y, condition, a, b: (None, where(condition, g, 0), where(condition, 0, g)),
     "via": lambda g, y, value, surrogate: (None, g),
+    "selected": lambda g, y, value, flag: (where(flag, g, 0), None),
+    "merged": lambda g, y, flag, new, old: (None, where(flag, g, 0), where(flag, 0, g)),
+    "given": lambda g, y, value: (None,),
 }
 
 
 def reverse(graph: Graph, outputs: list[Node], cotangents: list[Node], inputs: list[Node]) -> list[Node]:
     """The gradient in `inputs` of the sum of `outputs` times `cotangents`."""
     graph.limit *= 8
+    for node in graph.nodes:
+        node.envs, node.guard = 0, None  # They have been checked, and would only refuse a sum of gradients.
     adjoints = _Reversal(graph).through(None, None, zip(outputs, cotangents, strict=True))
     return [adjoints.get(node, graph.literal(0)) for node in inputs]
 
@@ -76,18 +81,36 @@ class _Reversal:
         for node in reversed(self.members[scope]):
             if node.op == "loop":
                 self._through_loop(node.value, back, adjoints)
+            elif node.op == "custom":
+                self._through_custom(node.value, adjoints)
             elif node.args and node in adjoints:
                 values = [self.replayed[each] for each in (node, *node.args)]
                 _add(adjoints, zip(node.args, DERIVATIVES[node.op](adjoints[node], *values), strict=True))
         return adjoints
 
     def _replay(self, node: Node, back: Loop | None) -> Node:
-        is_detached = node.args and not any(arg.has_gradient for arg in node.args)
+        is_detached = node.args and node.op != "given" and not any(arg.has_gradient for arg in node.args)
         if node.op in ("carried", "result") or is_detached:
             return self.graph.leaf("saved", node, back)
-        if node.op in ("stop", "via"):
+        if node.op in ("stop", "via", "selected", "given"):
             return self.replayed[node.args[0]]
-        return self.graph.apply(node.op, *(self.replayed[arg] for arg in node.args)) if node.args else node
+        return self._applied(node, [self.replayed[arg] for arg in node.args]) if node.args else node
+
+    def _applied(self, node: Node, args: list[Node]) -> Node:
+        """The reverse pass keeps no account of selections."""
+        return args[0] if node.op == "selected" else self.graph.apply({"merged": "where"}.get(node.op, node.op), *args)
+
+    def _through_custom(self, custom: CustomGradient, adjoints: Adjoints) -> None:
+        """Its traced backward, with the true adjoints in place of the cotangents."""
+        if not any(output in adjoints for output in custom.outputs):
+            return
+        pairs = zip(custom.cotangents, custom.outputs, strict=True)
+        actual = {cotangent: adjoints.get(output, self.graph.literal(0)) for cotangent, output in pairs}
+        for node in custom.body:
+            if any(arg in actual for arg in node.args):
+                actual[node] = self._applied(node, [actual.get(arg) or self.replayed[arg] for arg in node.args])
+        gradients = (actual.get(node) or self.replayed[node] for node in custom.gradients)
+        _add(adjoints, zip(custom.inputs, gradients, strict=True))
 
     def _through_loop(self, loop: Loop, parent: Loop | None, adjoints: Adjoints) -> None:
         """The reverse loop carries the carried values' adjoints, and a sum for each node that the body reads."""
@@ -95,9 +118,13 @@ class _Reversal:
             return
         graph, zero, back = self.graph, self.graph.literal(0), Loop(parent, loop.times, reverses=loop)
         carried = [graph.carry(back, adjoints.get(result, zero)) for result in loop.results]
+        outer_block, graph.block = graph.block, back if loop.is_block else graph.block
         inside = self.through(loop, back, zip(loop.updated, carried, strict=True))
         read = [node for node in inside if node.scope is not loop]
+        if loop.is_block:  # For an env that does not need it, a block may compute NaN.
+            inside |= {node: where(self.replayed[loop.carried[0]], inside[node], 0) for node in read}
         sums = [graph.carry(back, zero) + inside[node] for node in read]
+        graph.block, back.turns = outer_block, loop.turns and graph.leaf("saved", loop.turns, parent)
         results = graph.close(back, [*(inside.get(node, zero) for node in loop.carried), *sums])
         _add(adjoints, zip([*loop.initial, *read], results, strict=True))
 

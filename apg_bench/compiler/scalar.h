@@ -24,3 +24,23 @@ OPERATION op_tanh(T x) { return tanhf(x); }
 OPERATION op_erf(T x) { return erff(x); }
 OPERATION op_pow(T a, T b) { return powf(a, b); }
 OPERATION op_atan2(T y, T x) { return atan2f(y, x); }
+OPERATION op_lookup(const float* table, T index) { return table[(int)index]; }
+OPERATION any_lane(T flag, int) { return flag != 0; }
+OPERATION first_lane(T x) { return x; }
+
+// Where a program keeps its numbers. A driver reserves a thread's own memory for every thread that the GPU could hold,
+// so a large program keeps them in rows of a tensor instead: the tape, and after it the frame.
+#ifdef TAPE_ROWS
+struct Slots {
+    float* first;
+    long long stride;
+    CUDA_CALLABLE float& operator[](int i) const { return first[i * stride]; }
+    CUDA_CALLABLE Slots operator+(int i) const { return {first + i * stride, stride}; }
+};
+typedef Slots Frame;
+#define FRAME(name, size) const Slots name = whole_tape + TAPE_ROWS
+#else
+typedef T* Slots;
+typedef T* __restrict Frame;
+#define FRAME(name, size) T name[size]
+#endif

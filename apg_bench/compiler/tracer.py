@@ -1,247 +1,301 @@
 """Run a PyTorch function once, and record every number that it computes in a graph."""
 
+import contextlib
 import functools
-import sys
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from apg_bench.compiler.arrays import ARRAYS, array, choose
-from apg_bench.compiler.elementwise import ELEMENTWISE, trunc, truth
-from apg_bench.compiler.graph import Graph, Loop, Node, UntraceableError
+from apg_bench.compiler._branches import BRANCH as BRANCH
+from apg_bench.compiler._branches import Course, Equals, RetraceError, Summary
+from apg_bench.compiler._calls import ESCAPES as ESCAPES
+from apg_bench.compiler._calls import FROM_LISTS as FROM_LISTS
+from apg_bench.compiler._calls import Escapes as Escapes
+from apg_bench.compiler._calls import tensors_in
+from apg_bench.compiler._custom import CustomGradients
+from apg_bench.compiler._places import call_path, innermost_line, within_trace
+from apg_bench.compiler._rules import BITWISE as BITWISE
+from apg_bench.compiler._rules import MOVES as MOVES
+from apg_bench.compiler._rules import PUTS, Rules, each
+from apg_bench.compiler._rules import SUMS_INTO as SUMS_INTO
+from apg_bench.compiler._summaries import summary_of
+from apg_bench.compiler.elementwise import maximum, truth
+from apg_bench.compiler.graph import Graph, Loop, Node, UntraceableError, equal
 from apg_bench.compiler.loops import Values
 from apg_bench.compiler.shadows import Shadows
 
-# These only move data, so PyTorch itself can apply them to the nodes' numbers. Their other tensors are indices.
-MOVES: dict[str, tuple[int, ...]] = {  # The positions of the data.
-    **dict.fromkeys(("clone", "cat", "stack", "repeat", "flip", "roll", "tril", "triu", "diag_embed"), (0,)),
-    **dict.fromkeys(("index", "index_select", "gather", "take", "masked_select", "block_diag"), (0,)),
-    **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter"), (0, 1)),
-    **dict.fromkeys(("index_put", "_index_put_impl", "constant_pad_nd"), (0, 2)),
-    **dict.fromkeys(("index_copy", "index_fill", "scatter"), (0, 3)),
-}
-SUMS_INTO = {"index_add": 3, "scatter_add": 3}  # The position of what is added.
 STRUCTURAL = {form for name in ("zeros", "ones", "empty") for form in (name, f"{name}_like", f"new_{name}")}
 STRUCTURAL |= {"eye", "empty_strided"}
 SHAPE_ONLY = STRUCTURAL | {"full_like", "new_full"}
-BITWISE = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
-BRANCH = "branches on a tensor's value, or takes a Python number from it; torch.where would compile"
-ESCAPES = {Tensor.numpy, Tensor.__array__, Tensor.tolist, Tensor.data_ptr, Tensor.__dlpack__}
-FROM_LISTS = {torch.tensor, torch.as_tensor, Tensor.new_tensor}
+_COUPLES = "couples envs, as `any`, `all` or `sum` without a dimension does; keep the first dimension"
+
+
+class _OneEnvError(UntraceableError):
+    """What was met can be judged only from a trace of two envs."""
 
 
 class Tracer(TorchDispatchMode):
     """Each operation runs as usual, which gives its outputs' shapes and types, and then its rule gives their nodes."""
 
-    def __init__(self, graph: Graph, folds: bool) -> None:
+    def __init__(self, graph: Graph, folds: bool, envs: int = 1, course: Course | None = None) -> None:
         super().__init__()
         self.graph, self.shadows = graph, Shadows(graph, folds)
         self.scope: Loop | None = None
-        self._decomposing = False
+        self.error: Exception | None = None  # The first. The traced code may catch it, and TorchScript wraps it.
+        self.is_passive = False  # It only looks whether the code raises.
+        self.selects: str | None = None  # Where it first takes x[mask].
+        self.float64: str | None = None  # Where it first computes in float64.
+        self._envs, self._course = envs, course or Course({}, set())
+        self._rules, self.custom = (
+            Rules(self.shadows, self._read, self._fault),
+            CustomGradients(self, self._course.hooked),
+        )
+        self._summaries: dict[int, Summary] = {}
+        self._flags = Equals()
+        self._faults: list[Node] = []  # Of the present scope.
+        self._decomposing, self._script_branches = False, -1
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # Or the first operation would import torch._dynamo, which takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        if self.is_passive:
+            return func(*args, **(kwargs or {}))
+        try:
+            result = self._dispatched(func, func.overloadpacket.__name__, args, kwargs or {})
+        except (UntraceableError, RetraceError) as error:
+            raise self.noted(error) from None
+        if isinstance(result, list | tuple):
+            return type(result)([self.custom.numbered(part) for part in result])
+        return self.custom.numbered(result)
+
+    def _dispatched(self, func: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> Any:
         if torch.Tag.nondeterministic_seeded in func.tags:
             raise UntraceableError(f"draws random numbers ({name}); set noise_dim, and use step()'s third argument")
         if name == "_linalg_check_errors":
             return None
-        if name != "lift_fresh" and (func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags):
+        is_view = func.is_view or name == "_unsafe_view" or torch.Tag.inplace_view in func.tags
+        if name != "lift_fresh" and is_view:
             return func(*args, **kwargs)
-        in_place = name.endswith("_")
-        if in_place:
-            self.shadows.check_writable(args[0])
-        if name in SHAPE_ONLY or name == "lift_fresh" or not any(map(self.shadows.varies, _tensors([args, kwargs]))):
+        if name.endswith("_") or "out" in kwargs:
+            self.shadows.check_writable(kwargs.get("out", args[0]))
+        if name in SHAPE_ONLY or name == "lift_fresh" or not any(map(self.shadows.varies, tensors_in([args, kwargs]))):
             result = func(*args, **kwargs)
-            for tensor in _tensors(result):
+            for tensor in tensors_in(result):
                 self.shadows.note(tensor.zero_() if "empty" in name else tensor, name in STRUCTURAL)
             return result
-        if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
+        if name == "_local_scalar_dense":
+            return self._branch(args[0])
+        if name == "_assert_async":
+            return self._assert(args[0], True)
+        if name in ("equal", "allclose", "is_nonzero"):
             raise UntraceableError(BRANCH)
         if "out" in kwargs:
-            raise UntraceableError(f"passes out= to {name}")
-        nodes = self._nodes(func, name.removesuffix("_"), args, kwargs)
+            raise UntraceableError(f"passes out= to {name}; its result would compile")
+        if summary := summary_of(name, args, self._summaries, self.nodes_of):
+            self._summaries[id(result := func(*args, **kwargs))] = summary
+            self.shadows.write(result, [self.graph.leaf("summary", None, None)])
+            return result
+        if name == "sum" and self._envs > 1 and args[1:] == () and self._spans_envs(args[0]):
+            # `autograd.grad(energy.sum(), q)` never reads this sum over the envs.
+            self.shadows.write(result := func(*args, **kwargs), [self.graph.leaf("summary", None, None)])
+            return result
+        if name == "nonzero":
+            return self._nonzero(args[0])
+        if name == "masked_select":
+            x, mask = torch.broadcast_tensors(*args)
+            return self._dispatched(torch.ops.aten.index.Tensor, "index", (x, [mask]), {})
+        if name == "index" or (name.removesuffix("_") in PUTS and not self._rules.is_masked_fill(*args)):
+            args = args[0], self._without_masks(args[1]), *args[2:]
+        return self._computed(func, name, args, kwargs)
+
+    def _computed(self, func: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> Any:
+        nodes = self._rules.nodes(func, name.removesuffix("_"), args, kwargs)
         if nodes is None:
             return self._decomposed(func, name, args, kwargs)
         result = func(*args, **kwargs)
-        for tensor, part in zip(_tensors(result), nodes if isinstance(nodes, tuple) else [nodes], strict=False):
+        for tensor, part in zip(tensors_in(result), nodes if isinstance(nodes, tuple) else [nodes], strict=False):
             is_sum_of_flags = tensor.dtype == torch.bool and name.removesuffix("_") in ("add", "sum")
-            self.shadows.write(tensor, _each(truth, part) if is_sum_of_flags else part)
+            self.shadows.write(tensor, each(truth, part) if is_sum_of_flags else part)
+            if tensor.dtype == torch.float64 and not self.float64:
+                self.float64 = innermost_line()
         return result
 
-    def loop(self, body: Callable[..., Values], times: int, values: Values) -> Values:
-        """`repeat`, with its body traced once."""
-        loop = self.scope = Loop(self.scope, times)
-        carried = []
-        for value in values:
-            has_gradient = torch.is_grad_enabled() and value.is_floating_point()
-            initial = self.nodes_of(value)
-            source = value if value.requires_grad else value.detach().requires_grad_(has_gradient)
-            carried.append(self._holding(source, [self.graph.carry(loop, node, has_gradient) for node in initial]))
-        following = body(*carried)
-        results = iter(self.graph.close(loop, [node for value in following for node in self.nodes_of(value)]))
-        self.scope = loop.parent
-        return tuple(self._holding(value, [next(results) for _ in range(value.numel())]) for value in following)
+    def _decomposed(self, func: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> Any:
+        unknown = UntraceableError(f"uses {name}, which the compiler does not know; write it in simpler operations")
+        if func not in _decompositions():
+            raise unknown
+        was_decomposing = self._decomposing
+        with self:
+            # Below autograd nothing requires a gradient, so the arguments' cuts are made first.
+            is_copied = [isinstance(arg, Tensor) and self.shadows.varies(arg) and name[-1] != "_" for arg in args]
+            cut = [arg.clone() if copied else arg for arg, copied in zip(args, is_copied, strict=True)]
+            self._decomposing = True
+            result = _decompositions()[func](*cut, **kwargs)
+            self._decomposing = was_decomposing
+        if result is NotImplemented:
+            raise unknown
+        return result
+
+    # Reading and writing nodes
 
     def nodes_of(self, tensor: Tensor) -> list[Node]:
         with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
             return list(self._read(tensor).flat)
 
-    def _holding(self, like: Tensor, nodes: list[Node]) -> Tensor:
+    def _spans_envs(self, tensor: Tensor) -> bool:
+        return len({node.envs for node in self.nodes_of(tensor)} - {0}) > 1
+
+    def holding(self, like: Tensor, nodes: list[Node]) -> Tensor:
+        """A copy of a tensor that has these nodes."""
         with torch._C._DisableTorchDispatch():
             tensor = like.clone(memory_format=torch.contiguous_format)
         self.shadows.write(tensor, nodes)
-        return tensor
+        return self.custom.numbered(tensor)
 
     def _read(self, tensor: Tensor) -> np.ndarray:
-        # Autograd has already worked out what `detach`, `.data` and `no_grad` cut.
-        nodes = self.shadows.read(tensor, cut=not tensor.requires_grad and not self._decomposing)
+        # Autograd has already worked out what `detach`, `.data` and `no_grad` cut. A leaf was cut on its way.
+        is_cut = not tensor.requires_grad or (tensor if tensor._base is None else tensor._base).is_leaf
+        nodes = self.shadows.read(tensor, cut=is_cut and not self._decomposing)
         if nodes.size and (scope := nodes.flat[0].scope) and scope.is_closed:
             raise UntraceableError("uses a tensor from inside repeat() that the substep does not return")
+        if nodes.size and nodes.flat[0].op == "summary":
+            raise UntraceableError(_COUPLES)
         return nodes
 
-    def _nodes(self, func: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> Any:
-        if name in BITWISE and args[0].dtype == torch.bool:
-            name = BITWISE[name]
-        if name in ELEMENTWISE:
-            operands = [self._operand(value) for value in (*args, *kwargs.values())]
-            rule, count = ELEMENTWISE[name], len(args)
-            return _each(lambda *all: rule(*all[:count], **dict(zip(kwargs, all[count:], strict=True))), *operands)
-        if name in ARRAYS:
-            return ARRAYS[name](*(self._read(arg) if isinstance(arg, Tensor) else arg for arg in args), **kwargs)
-        if name == "_to_copy":
-            return self._cast(args[0], kwargs.get("dtype") or args[0].dtype)
-        if name == "copy":
-            return np.broadcast_to(self._cast(args[1], args[0].dtype), args[0].shape)
-        if name in ("index_put", "_index_put_impl") and (masked := self._masked_write(*args)) is not None:
-            return masked
-        if name in SUMS_INTO or (name in ("index_put", "_index_put_impl") and args[3:4] == (True,)):
-            return self._summed(func, args, kwargs, SUMS_INTO.get(name, 2))
-        return self._moved(func, args, kwargs, MOVES[name]) if name in MOVES and "reduce" not in kwargs else None
+    # Loops
 
-    def _operand(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return self._read(value)
-        if isinstance(value, float):
-            return array(self.graph.constant(value, (value, _call_site()) if self.shadows.folds else None))
-        return array(self.graph.literal(value) if isinstance(value, int) else value)
+    def loop(self, body: Callable[..., Values], times: int, values: Values, is_gated: bool = False) -> Values:
+        """`repeat`, with its body traced once."""
+        if self.is_passive:
+            return body(*values)
+        graph, outer_block, outer_faults = self.graph, self.graph.block, self._faults
+        loop, carried = Loop(self.scope, times, is_gated=is_gated), []
+        for value in values:
+            has_gradient = torch.is_grad_enabled() and value.is_floating_point()
+            source = value if value.requires_grad else value.detach().requires_grad_(has_gradient)
+            carried.append(
+                self.holding(source, [graph.carry(loop, node, has_gradient) for node in self.nodes_of(value)])
+            )
+        self.scope, graph.block, self._faults = loop, loop if loop.is_block else outer_block, []
+        following = body(*carried)
+        if self.is_passive:
+            return following
+        updated = [node for value in following for node in self.nodes_of(value)]
+        if fault := self.fault():
+            updated.append(maximum(graph.carry(loop, graph.literal(0)), fault * (loop.carried[0] if is_gated else 1)))
+        results = iter(graph.close(loop, updated))
+        self.scope, graph.block, self._faults = loop.parent, outer_block, outer_faults
+        held = tuple(self.holding(value, [next(results) for _ in range(value.numel())]) for value in following)
+        self._faults += results
+        return held
 
-    def _cast(self, tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
-        nodes = self._read(tensor)
-        if dtype in (torch.float16, torch.bfloat16) or dtype.is_complex:
-            raise UntraceableError(f"computes in {dtype}")
-        if dtype == torch.bool and tensor.dtype != torch.bool:
-            return _each(truth, nodes)
-        return _each(trunc, nodes) if tensor.is_floating_point() and not dtype.is_floating_point else nodes
+    # Faults, branches and masks
 
-    def _masked_write(
-        self, target: Tensor, indices: list[Tensor | None], value: Tensor, add: bool = False, *_: Any
-    ) -> Any:
-        """`target[mask] = number` is a choice for each element."""
-        mask = indices[0]
-        if len(indices) > 1 or mask is None or mask.dtype != torch.bool or self.shadows.varies(value) or add:
-            return None
-        if value.ndim > target.ndim - mask.ndim:
-            return None
-        flags = self._read(mask).reshape(*mask.shape, *[1] * (target.ndim - mask.ndim))
-        return choose(flags, self._read(value), self._read(target))
+    def fault(self) -> Node | None:
+        """Whether the first env has had an index out of range, or a failed assertion, in the present scope."""
+        return functools.reduce(maximum, self._faults) if self._faults else None
 
-    def _moved(self, func: Any, args: tuple, kwargs: dict[str, Any], data: tuple[int, ...]) -> np.ndarray:
-        pool = [self.graph.literal(0)]  # What the operation fills in by itself is number 0.
+    def _fault(self, flag: Node) -> None:
+        while flag.guard:
+            flag = self.graph.apply("merged", flag.guard, flag, 0)
+        if flag.envs <= 1 and flag.known != 0:
+            self._faults.append(flag)
 
-        def numbered(value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return [numbered(part) for part in value]
-            nodes = self._operand(value)
-            pool.extend(nodes.flat)
-            numbers = torch.arange(len(pool) - nodes.size, len(pool)).view(nodes.shape)
-            return numbers if isinstance(value, Tensor) else int(numbers)
+    @contextlib.contextmanager
+    def ignoring_faults(self) -> Iterator[None]:
+        faults, self._faults = self._faults, []
+        yield
+        self._faults = faults
 
-        self._refuse_varying([arg for position, arg in enumerate(args) if position not in data])
-        numbers = func(*(numbered(arg) if position in data else arg for position, arg in enumerate(args)), **kwargs)
-        return array(array(pool)[numbers.numpy()])
+    def _branch(self, condition: Tensor) -> bool:
+        if condition.dtype != torch.bool:
+            raise UntraceableError(BRANCH)
+        self._script_branches += self._script_branches >= 0
+        site, natural = (call_path(), self._script_branches), bool(condition)
+        if site == self._course.probed:
+            self.is_passive = True
+            return bool(condition.logical_not_())  # The code may ask it again.
+        summary = self._summaries.get(id(condition))
+        way = self._course.way(site, natural, summary, innermost_line())
+        if self._course.raising[site] is not None:
+            self._assert(condition, way)
+        elif summary:
+            self.need_two_envs()
+            if {node.envs for node, _ in summary.facts} - {0} not in (set(), {1, 2}):
+                raise UntraceableError(BRANCH)  # It asks about one env.
+        return way
 
-    def _summed(self, func: Any, args: tuple, kwargs: dict[str, Any], source: int) -> np.ndarray:
-        """An operation that is linear in its source shows where each element goes, if it gets that one alone."""
-        self._refuse_varying(args[1:source])
-        sums = self._read(args[0])
-        for index, node in np.ndenumerate(self._read(args[source])):
-            alone = torch.zeros(args[source].shape, dtype=args[0].dtype)
-            alone[index] = 1
-            weights = func(torch.zeros_like(args[0]), *args[1:source], alone, *args[source + 1 :], **kwargs)
-            for place in map(tuple, weights.nonzero().tolist()):
-                sums[place] = sums[place] + weights[place].item() * node
-        return sums
+    def _assert(self, condition: Tensor, wanted: bool) -> None:
+        if not (summary := self._summaries.get(id(condition))):
+            self._fault(equal(self.nodes_of(condition)[0], float(not wanted)))
+        elif summary.quiet != wanted:
+            raise UntraceableError(_COUPLES)
+        else:
+            for node, value in summary.facts:
+                self._fault(1 - equal(node, value))
 
-    def _refuse_varying(self, indices: Any) -> None:
-        if any(map(self.shadows.varies, _tensors(indices))):
-            raise UntraceableError("indexes by a tensor that depends on the state; torch.where would compile")
+    def _without_masks(self, indices: list[Tensor | None]) -> list[Tensor | None]:
+        if not any(index is not None and self.shadows.varies(index) for index in indices):
+            return indices
+        found: list[Tensor | None] = []
+        for index in indices:
+            found += self._nonzero(index).unbind(1) if index is not None and index.dtype == torch.bool else [index]
+        return found
 
-    def _decomposed(self, func: Any, name: str, args: tuple, kwargs: dict[str, Any]) -> Any:
-        if func not in _decompositions():
-            raise UntraceableError(f"uses {name}, which the compiler does not know")
-        was_decomposing = self._decomposing
-        with self:
-            # Below autograd nothing requires a gradient, so the arguments' cuts are made first.
-            cut = [arg.clone() if isinstance(arg, Tensor) and not name.endswith("_") else arg for arg in args]
-            self._decomposing = True
-            result = _decompositions()[func](*cut, **kwargs)
-            self._decomposing = was_decomposing
-        if result is NotImplemented:
-            raise UntraceableError(f"uses {name}, which the compiler does not know")
-        return result
+    def _nonzero(self, mask: Tensor) -> Tensor:
+        """As if every element were selected. Each keeps its flag, which decides whether it is written back."""
+        if not self.shadows.varies(mask):
+            return mask.nonzero()
+        self.need_two_envs()
+        self.selects = self.selects or innermost_line()
+        flags = self._read(mask) if mask.dtype == torch.bool else each(truth, self._read(mask))
+        flags = each(self._flags.first_like, flags)  # `x[x > 1] -= y[x > 1]` has two constants, and means one mask.
+        if self._course.selects_nothing:
+            self._course.assumed += [(flag, 0.0) for flag in flags.flat]
+            flags = np.full(flags.shape, self.graph.literal(0))
+        places = torch.tensor(each(lambda flag: flag.known != 0, flags).astype(bool)).nonzero()
+        nodes = [self.graph.apply("selected", index, flags[*place]) for place in places.tolist() for index in place]
+        self.shadows.write(places, nodes)
+        return places
 
+    # Errors
 
-class Escapes(TorchFunctionMode):
-    """Refuses the ways of reading a tensor that no dispatch mode sees."""
+    def need_two_envs(self) -> None:
+        if self._envs < 2:
+            raise _OneEnvError("needs a trace of two envs")
 
-    def __init__(self, shadows: Shadows) -> None:
-        super().__init__()
-        self.shadows = shadows
+    @contextlib.contextmanager
+    def in_script(self) -> Iterator[None]:
+        """Python's stack does not tell a script's branches apart, so they are counted."""
+        before, self._script_branches = self._script_branches, 0
+        yield
+        self._script_branches = before
 
-    def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        if func in ESCAPES and self.shadows.varies(args[0]):
-            raise UntraceableError("takes a tensor's values out of PyTorch, as into NumPy or a list")
-        if (
-            func in FROM_LISTS
-            and isinstance(args[-1], list | tuple)
-            and any(map(self.shadows.varies, _tensors(args[-1])))
-        ):
-            raise UntraceableError("copies values into torch.tensor([...]); torch.stack would compile")
-        return func(*args, **(kwargs or {}))
+    def noted(self, error: Exception) -> Exception:
+        if isinstance(error, UntraceableError):
+            error.at(innermost_line([*within_trace(), *traceback.extract_tb(error.__traceback__)]))
+        self.error = self.error or error
+        return error
 
-
-def _each(function: Callable[..., Node], *operands: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return array(np.frompyfunc(function, len(operands), 1)(*operands))
-
-
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple | dict):
-        for part in value.values() if isinstance(value, dict) else value:
-            yield from _tensors(part)
-
-
-def _call_site() -> Any:
-    """Where the traced code is. Two settings that happen to be equal are used in different places."""
-    frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch", __name__)):
-        frame = frame.f_back
-    return frame.f_code, frame.f_lasti
+    @contextlib.contextmanager
+    def noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (UntraceableError, RetraceError) as error:
+            raise self.noted(error) from None
 
 
 @functools.cache
 def _decompositions() -> Any:
-    from torch._decomp import core_aten_decompositions  # Slow to import, and seldom needed.
+    from torch._decomp import core_aten_decompositions, get_decompositions  # Slow to import, and seldom needed.
 
-    return dict(core_aten_decompositions())
+    aten = torch.ops.aten
+    more = get_decompositions([aten.native_group_norm, aten.count_nonzero, aten.xlogy, aten.erfc])
+    return {**more, **core_aten_decompositions()}

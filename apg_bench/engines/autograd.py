@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.agent.policy import Policy, steppable
+from apg_bench.engines._devices import task_code_on
 from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
 from apg_bench.engines.objective import Objective
@@ -48,10 +49,12 @@ class TorchEngine(Engine):
     name = "torch"
 
     def observe(self, state: Tensor) -> Tensor:
-        return self.task.observe(state)
+        with task_code_on(self.device):
+            return self.task.observe(state)
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Transition:
-        return transition(self.task, state, action, noise)
+        with task_code_on(self.device):
+            return transition(self.task, state, action, noise)
 
     def rollout(
         self,

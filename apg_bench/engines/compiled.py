@@ -1,13 +1,14 @@
 """The torch engine's loop, with the task's step and its reverse pass as one kernel each."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from apg_bench.compiler.compiled import apply_joined
+from apg_bench.compiler.compiled import _disagreement_on, apply, apply_joined
 from apg_bench.engines.autograd import TorchEngine, Transition
-from apg_bench.engines.programs import TaskPrograms, programs_of
+from apg_bench.engines.programs import Stepping, TaskPrograms, programs_of
 from apg_bench.tasks.base import Task
 
 
@@ -22,6 +23,18 @@ class CompiledEngine(TorchEngine):
             from apg_bench.compiler.cuda import CudaProgram  # It imports Warp.
 
             self.runners = [CudaProgram(runner.program, device) for runner in self.runners]
+
+    def _problem_on_device(self, gradients: bool) -> str | None:
+        """How its kernels differ from PyTorch, or why they cannot run."""
+        stepping = Stepping(self.task)
+        with torch.random.fork_rng(devices=[]):
+            inputs = stepping.samples(functools.partial(apply, self.programs.step))
+            try:
+                found = _disagreement_on(self.runners[0], inputs, gradients)
+                found = found or _disagreement_on(self.runners[1], inputs[:1], False)
+            except Exception as error:  # A driver, NVRTC and Warp each have errors of their own.
+                return f"cannot be launched: {type(error).__name__}: {str(error).strip()[:300]}"
+        return found and f"gives {found} than PyTorch"
 
     def observe(self, state: Tensor) -> Tensor:
         """Only of states that have no gradient: `step` gives the others' observations."""

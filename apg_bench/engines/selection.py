@@ -10,14 +10,18 @@ from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config.machine import allotted_cores, check_device, why_not_compiled, why_not_fused
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA as MIN_ENVS_FOR_CUDA
 from apg_bench.config.schema import Config
+from apg_bench.engines._devices import CPU
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine
 from apg_bench.engines.compiled import CompiledEngine
 from apg_bench.engines.fused.engine import FusedEngine
-from apg_bench.engines.programs import programs_of
+from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, offered_in_warp
 
+# Timed on one AVX2 core. The first is the compiled engine's Python for a step and its reverse, which no GPU shortens,
+# doubled for the launches and the wait for their results.
+_HOST_SECONDS, _OPERATION_SECONDS, _WEIGHT_SECONDS = 6e-4, 2e-10, 1e-10
 log = logging.getLogger(__name__)
 OLD_GPU = "PyTorch sees a GPU that Warp cannot use: Warp needs driver R580 and compute capability 7.5, or newer"
 
@@ -47,6 +51,7 @@ def choose_threads(config: Config, step_cost: int = 1) -> int:
 
 
 def make_engine(config: Config, task: Any, architecture: Architecture, device: torch.device) -> Engine:
+    """Under `device=auto`, the engine may be on the CPU although `device` is a GPU. Its `remark` then says why."""
     if not task.differentiable:
         from apg_bench.engines.black_box import GymEngine
 
@@ -55,21 +60,55 @@ def make_engine(config: Config, task: Any, architecture: Architecture, device: t
         return TorchEngine(task.oracle(), device, getattr(torch, config.dtype))
     if not (obstacle := why_not_compiled(config) or _why_not_on(device, task)):
         try:
-            programs = programs_of(task, config.algo_settings.differentiates)
+            return _compiled_engine(config, task, architecture, device)
         except UntraceableError as error:
             obstacle = f"{type(task).__name__} {error}"
-    if obstacle:
-        if config.engine != "auto":
-            raise UserError(f"engine={config.engine}: {obstacle}")
-        engine: Engine = TorchEngine(task, device, getattr(torch, config.dtype))
-    elif config.engine == "compiled" or (
-        obstacle := "it is for CPUs" if device.type != "cpu" else why_not_fused(config)
-    ):
-        engine = CompiledEngine(task, device, programs)
-    else:
-        engine = FusedEngine(task, architecture, device, choose_threads(config, programs.step_cost), programs)
+    if config.engine != "auto":
+        raise UserError(f"engine={config.engine}: {obstacle}")
+    engine = TorchEngine(task, device, getattr(torch, config.dtype))
     engine.remark = obstacle
     return engine
+
+
+def _compiled_engine(config: Config, task: Task, architecture: Architecture, device: torch.device) -> Engine:
+    programs = programs_of(task, config.algo_settings.differentiates)
+    threads = choose_threads(config, programs.step_cost)
+    if device.type != "cpu" and (engine := _on_gpu(config, task, architecture, device, programs, threads)):
+        return engine
+    if config.engine == "compiled" or why_not_fused(config):
+        engine = CompiledEngine(task, CPU, programs)
+        engine.remark = None if config.engine == "compiled" else why_not_fused(config)
+        return engine
+    return FusedEngine(task, architecture, CPU, threads, programs)
+
+
+def _on_gpu(
+    config: Config, task: Task, architecture: Architecture, device: torch.device, programs: TaskPrograms, threads: int
+) -> Engine | None:
+    """None where `device=auto` had better take the CPU."""
+    is_fusable = config.engine != "compiled" and not why_not_fused(config)
+    if (
+        config.device == "auto"
+        and is_fusable
+        and _fused_seconds(config, architecture, programs) < threads * _HOST_SECONDS
+    ):
+        log.info("device=auto stays on the CPU, which takes so cheap a step before a GPU's kernels could be launched.")
+        return None
+    engine = CompiledEngine(task, device, programs)
+    if not (problem := engine._problem_on_device(config.algo_settings.differentiates)):
+        engine.remark = None if config.engine == "compiled" else "it is for CPUs"
+        return engine
+    if config.device != "auto":
+        raise UserError(f"device={config.device}: the compiled step {problem}; use device=cpu, or engine=torch")
+    log.warning("Warning: device=auto takes the CPU, because on %s the compiled step %s.", device, problem)
+    return None
+
+
+def _fused_seconds(config: Config, architecture: Architecture, programs: TaskPrograms) -> float:
+    """One core's, for a step of all envs with its learning. It is counted, so that a resumed run chooses the same."""
+    passes = 1 + 2 * config.algo.get("epochs", 0)  # Each forwards and back: the actor's, then also the critic's.
+    weights = sum(architecture.sizes)
+    return config.num_envs * (programs.step.program.work * _OPERATION_SECONDS + passes * weights * _WEIGHT_SECONDS)
 
 
 def _why_not_on(device: torch.device, task: Task) -> str | None:

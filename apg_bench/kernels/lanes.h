@@ -21,6 +21,24 @@ INLINE T op_floor(T x) { return __builtin_elementwise_floor(x); }
 INLINE T op_round(T x) { return __builtin_elementwise_roundeven(x); }
 INLINE T op_sqrt(T x) { return __builtin_elementwise_sqrt(x); }
 
+// The index is in range.
+INLINE T op_lookup(const float* table, T index) {
+    const Bits places = __builtin_convertvector(index, Bits);
+    T y;
+    for (int i = 0; i < LANES; ++i) y[i] = table[places[i]];
+    return y;
+}
+
+// True in the lanes below `count`.
+INLINE Bits first_lanes(int count) { return Bits{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} < count; }
+INLINE bool any_lane(T flags, int live) { return __builtin_reduce_or((flags != 0) & first_lanes(live)); }
+INLINE float first_lane(T x) { return x[0]; }
+
+// Where a program keeps its numbers.
+typedef T* Slots;
+typedef T* __restrict Frame;
+#define FRAME(name, size) T name[size]
+
 // A NaN stays one.
 INLINE T clamped(T x, float low, float high) {
     x = splat(low) > x ? splat(low) : x;

@@ -13,9 +13,6 @@ INLINE float sum_of(T x) {
     return (four[0] + four[2]) + (four[1] + four[3]);
 }
 
-// True in the lanes below `count`.
-INLINE Bits first_lanes(int count) { return Bits{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} < count; }
-
 // Up to sixteen floats, touching nothing beyond them.
 #if defined(__AVX512F__)
 INLINE unsigned short lane_mask(int count) { return (1u << least(count, LANES)) - 1; }

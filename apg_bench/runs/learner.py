@@ -1,5 +1,6 @@
 """A config brought to life: its task, engine, algorithm and training state."""
 
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from apg_bench.algos.state import TrainState, architecture_of, generator_for
 from apg_bench.config import components
 from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import Config
+from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
@@ -48,6 +50,10 @@ class Learner:
         """For a caller that is done with an update before the next. A user's component may keep what it is given."""
         parts = self.algorithm, self.context.bootstrap, self.context.segment
         self.engine.reuses_tensors = all(type(part).__module__.startswith("apg_bench.") for part in parts)
+
+    def _leave_compiled_step(self) -> None:
+        self.engine = TorchEngine(self.engine.task, self.engine.device)
+        self.context = dataclasses.replace(self.context, engine=self.engine, scratch={})
 
     def warm_up(self) -> None:
         """Compile every kernel, by an update on a state that is thrown away."""
@@ -104,6 +110,8 @@ class Learner:
         if noise is not None and task.noise_dim:
             own_noise = noise[time, env, task.action_dim :]
         action = self.state.policy.squashed(trajectory.actions[time, env])
+        if not action.isfinite().all():
+            return ": the policy's own action is, so its weights have diverged; lower lr"
         return f": at step {time + 1} of a rollout, {describe_step(task, states[time, env], action, own_noise)}"
 
     def _recover(self, update: Update) -> None:

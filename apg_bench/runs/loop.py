@@ -17,6 +17,7 @@ from apg_bench.config.schema import Config
 from apg_bench.engines.selection import choose_threads
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, provenance
+from apg_bench.runs._recheck import Recheck
 from apg_bench.runs._verdict import warnings_after_training
 from apg_bench.runs.directory import AXES, Row, RunDirectory
 from apg_bench.runs.evaluation import _mujoco_scores, evaluate, reference_scores
@@ -52,6 +53,9 @@ class TrainingLoop:
     def __init__(self, config: Config, directory: RunDirectory, saved: dict[str, Any] | None) -> None:
         self.config, self.directory, self.learner = config, directory, Learner(config)
         self.warnings: list[str] = saved.get("warnings", []) if saved else []
+        if saved and saved.get("left_compiled_step"):
+            self.learner._leave_compiled_step()
+        self._has_left_compiled_step = bool(saved and saved.get("left_compiled_step"))
         if saved:
             self.learner.load(saved["state"])
         elif config.init_from:
@@ -96,6 +100,7 @@ class TrainingLoop:
             self.progress = Progress(self.counters.env_steps, config.budget.updates * steps_an_update)
             cleanup.callback(self.progress.close)
             self.clock = Stopwatch(self.saved_seconds)
+            self._recheck = Recheck(engine, config.budget.updates, config.algo_settings.differentiates)
             if not self.rows:
                 self._evaluate()
             next_save = time.monotonic() + config.checkpoint_seconds
@@ -145,10 +150,25 @@ class TrainingLoop:
             log.warning("Warning: update %s was skipped: %s.", f"{done:,}", self.learner.why_skipped)
         if done in self._logged:
             self._log_training(update)
+        if update.finite and not self._has_left_compiled_step and self._recheck.is_due(done):
+            self._compare_with_pytorch(update)
         if done in self._evaluated:
             self._evaluate()
         if done == self.config.budget.updates:
             self._conclude()
+
+    def _compare_with_pytorch(self, update: Update) -> None:
+        with self.clock.paused():
+            problem = self._recheck.problem(update.trajectory, self.learner.state.policy)
+        if not problem:
+            return
+        name = type(self.learner.engine.task).__name__
+        found = f"On the states that the policy reached by step {self.counters.env_steps:,}, {name} {problem}"
+        if self.config.engine != "auto":
+            raise UserError(f"{found}. Train it with engine=torch")
+        self.warn(f"{found}. The run went on with the torch engine, but earlier updates may have been wrong.")
+        self.learner._leave_compiled_step()
+        self._has_left_compiled_step = True
 
     def _log_training(self, update: Update) -> None:
         trajectory, metrics = update.trajectory, {name: float(value) for name, value in update.metrics.items()}
@@ -200,6 +220,7 @@ class TrainingLoop:
         self.saved_seconds, self.saved_update = self.clock.seconds(), self.counters.updates
         contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
         contents |= {"warnings": self.warnings, "last_words": self._last_words, "random_state": torch.get_rng_state()}
+        contents["left_compiled_step"] = self._has_left_compiled_step
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 
     def _announce(self, threads: int) -> None:

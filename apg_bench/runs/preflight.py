@@ -24,7 +24,9 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     warnings += _differs_between_processes(task)
     finding = _other_step_in_warp(task, programs) if programs and offered_in_warp(task) else None
     if not finding and config.algo_settings.differentiates:
-        finding = check_gradient(quick_copy(task, programs) if programs else task)
+        finding = check_gradient(quick := quick_copy(task, programs) if programs else task)
+        if finding and quick is not task:  # Only the task's own code shows the cause.
+            finding = check_gradient(task)
     if finding and finding.is_wrong and config.gradient_check == "refuse":
         raise _OverridableError(finding.text, "gradient_check=warn")
     return [*warnings, finding.text] if finding else warnings

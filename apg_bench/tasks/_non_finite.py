@@ -1,5 +1,6 @@
 """Where in a task's code the first NaN or infinity arises."""
 
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +9,38 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from apg_bench.compiler.program import innermost_line
+from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, outcome_of
 
 SHOWN = 12  # Numbers of a state.
 
 
 def describe_step(task: Task, state: Tensor, action: Tensor, noise: Tensor) -> str:
-    """One env's inputs, each [size], of a step whose result is not finite -> a phrase that says which, and where."""
+    """One env's inputs, each [size], of a step whose result is not finite -> a phrase that says which, and where.
+
+    Compiled code gives NaN where PyTorch raises, as for an index out of range. That is a UserError here.
+    """
     # Two envs, since a `squeeze()` would drop the dimension of one.
     inputs = [each.detach().cpu().expand(2, -1).clone() for each in (state, action.clamp(-1, 1), noise)]
-    with torch.no_grad(), _FirstNonFinite() as watcher:
-        outcome = outcome_of(task, *inputs)
-        results = {"next state": outcome.state, "reward": outcome.reward, "observation": task.observe(outcome.state)}
+    given = f"from the state {_shown(state)} and the action {_shown(action.clamp(-1, 1))}"
+    try:
+        with torch.no_grad(), _FirstNonFinite() as watcher:
+            outcome = outcome_of(task, *inputs)
+            results = {
+                "next state": outcome.state,
+                "reward": outcome.reward,
+                "observation": task.observe(outcome.state),
+            }
+    except Exception as error:
+        place, also = (
+            innermost_line(traceback.extract_tb(error.__traceback__)),
+            f"; {watcher.first}" * bool(watcher.first),
+        )
+        raise UserError(
+            f"{type(task).__name__} raises {type(error).__name__} at {place}, {given}: {error}{also}"
+        ) from error
     name = next((name for name, values in results.items() if not values.isfinite().all()), "result")
-    origin = f"the {name} is not finite, from the state {_shown(state)} and the action {_shown(action.clamp(-1, 1))}"
-    return f"{origin}; {watcher.first}" if watcher.first else origin
+    return f"the {name} is not finite, {given}" + f"; {watcher.first}" * bool(watcher.first)
 
 
 class _FirstNonFinite(TorchFunctionMode):

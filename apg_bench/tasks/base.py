@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 
 from apg_bench.compiler.loops import repeat as repeat
+from apg_bench.compiler.loops import repeat_until as repeat_until
+from apg_bench.compiler.loops import when as when
 from apg_bench.compiler.program import innermost_line
 from apg_bench.config.components import TaskSettings
 from apg_bench.config.fields import _HOW_TO_HOLD
@@ -71,11 +73,13 @@ class Task(TaskSettings, ABC):
     scored_by: ClassVar[str | None] = None  # A metric that evaluation sums in place of a shaped reward.
     # Whether the envs' first episodes differ in length. Long episodes in step would show their beginnings too seldom.
     staggers_episodes: ClassVar[bool] = False
+    # Whether the gradient differs from the derivative on purpose, as under damping or a straight-through estimator.
+    surrogate_gradient: ClassVar[bool] = False
     is_oracle: ClassVar[bool] = False
 
     @abstractmethod
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
-        """Start states [n, state_dim], on the generator's device."""
+        """Start states [n, state_dim]. The generator is the CPU's, and the engine moves them to its device."""
 
     @abstractmethod
     def step(self, state: Tensor, action: Tensor) -> Step | tuple[Tensor, Tensor, Tensor]:

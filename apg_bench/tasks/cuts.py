@@ -32,9 +32,12 @@ class Cuts(TorchFunctionMode):
         self.frozen, self.calls = frozen, 0
         self.values: dict[int, Any] = {}
         self.places: dict[str, None] = {}
+        self._hooks: dict[str, None] = {}
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
+        if func is Tensor.register_hook:
+            self._hooks[f"the hook at {innermost_line()}"] = None
         is_cut = func in _CUTS or (not torch.is_grad_enabled() and isinstance(result, Tensor))
         if not is_cut or _is_inside_function():
             return result

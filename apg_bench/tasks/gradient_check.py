@@ -18,6 +18,9 @@ PASS_SECONDS = 0.08  # A slow task gets fewer steps.
 # Two step sizes, and the relative error that is still rounding.
 ACCURACY = {torch.float32: (2e-2, 5e-3, 3e-2), torch.float64: (1e-5, 2.5e-6, 1e-3)}
 WRONG_SHARE = 0.05  # Of the envs. A kink or a jump spoils fewer.
+_ON_PURPOSE = (
+    "If it differs on purpose, as under gradient damping, set `surrogate_gradient = True` in the task's class."
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class _Probe:
         slopes = torch.stack([(gradient * self.direction).sum((0, 2)) for gradient in gradients])
         cause = f"{', '.join(list(cuts.places)[:3])}" if cuts.places else ".detach(), .data, .item() or NumPy"
 
-        if (mismatch := self._mismatch(slopes)) is None:
+        if self.task.surrogate_gradient or (mismatch := self._mismatch(slopes)) is None:
             if gradients[0].any() or (sums[0].requires_grad and not cuts.places):
                 return None
             return Finding(
@@ -71,11 +74,15 @@ class _Probe:
             if adjoints == {"_Taped"}:
                 cause = (
                     "Warp's adjoint of a loop whose bound is known only at run time, or is above 16; "
-                    "give each loop a small constant bound, as in range(4)"
+                    "give each loop a small constant bound, as in range(4)."
                 )
             else:
-                cause = f"the backward() of {', '.join(sorted(adjoints - {'_Taped'}))}"
-            return Finding(f"The gradient of {name} is wrong: {mismatch}. The likely cause is {cause}.", True)
+                cause = f"the backward() of {', '.join(sorted(adjoints - {'_Taped'}))}. {_ON_PURPOSE}"
+            return Finding(f"The gradient of {name} is wrong: {mismatch}. The likely cause is {cause}", True)
+        if cuts._hooks:
+            return Finding(
+                f"{name} changes its gradient by {next(iter(cuts._hooks))}: {mismatch}. {_ON_PURPOSE}", False
+            )
         return Finding(f"{name} cuts all or part of its gradient, probably by {cause}: {mismatch}.", False)
 
     def _mismatch(self, slopes: Tensor, frozen: Cuts | None = None) -> str | None:

@@ -52,6 +52,7 @@ def test_gradients_command(cli, tmp_path):
         ("in_place", "writes to its state argument in-place"),
         ("nan_gradient", "gradient of the reward is NaN"),
         ("nan_state", "NaN or infinite at step 1"),
+        ("runaway", "of an action that is held at its limit"),
         ("no_gradient", "reward does not depend on the action"),
         ("wrong_gradient", "finite differences give"),
         ("global_random", "draw only from its `generator`"),

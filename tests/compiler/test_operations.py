@@ -1,21 +1,26 @@
 """Random programs of the supported operations, compiled and held to PyTorch's values and gradients."""
 
+import itertools
+
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import CPU, seeded
+from helpers import CPU, assert_compiles_to_ptx, seeded
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from apg_bench.compiler import cuda
 from apg_bench.compiler.compiled import apply
 from apg_bench.compiler.cpu import CpuProgram
 from apg_bench.compiler.cuda import CudaProgram
-from apg_bench.compiler.loops import repeat
+from apg_bench.compiler.loops import repeat, repeat_until, when
 from apg_bench.compiler.program import Function, trace
+from apg_bench.compiler.tracer import _OneEnvError
 
 with torch.random.fork_rng():
     torch.manual_seed(0)
     FROZEN = torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.LayerNorm(6), torch.nn.Tanh(), torch.nn.Linear(6, 4))
+    TABLE, MAP, EDGES = torch.randn(50, 4), torch.randn(1, 2, 5, 7), torch.arange(-9, 10) / 4
 
 
 def matrix(a):
@@ -48,6 +53,117 @@ def swapped_in_a_loop(a, b):
         return y, repeat(lambda z: z + 0.1 * gain * (z * b).sin(), 2, x)
 
     return sum(repeat(inner, 3, a, b))
+
+
+def newtons_root(a, b):
+    """Each env takes its own number of turns. One differentiated step from the root gives the exact gradient."""
+    square = a.square() + b.abs() + 0.1
+
+    def improve(x, turns):
+        return (x + square / x) / 2, turns + 1, ((x * x - square).abs() < 0.05).all(1)
+
+    root, turns = repeat_until(improve, 4, square + 1, torch.zeros(len(a)))
+    return (root + square / root) / 2 + turns[:, None]
+
+
+def blocks(a, b):
+    def substep(x):
+        def rooted(y):
+            return when(b[:, 1] > 0, lambda z: repeat(lambda w: (w * b).sin(), 2, z), (y[:, :1] - 1).sqrt() * y)
+
+        return when(x[:, 0] > 1.1, rooted, x) + 0.3 * b
+
+    return repeat(substep, 3, a) + when(a[:, 0] > 99, lambda x: x * b, a)
+
+
+def slot(x, size):
+    return ((x.detach() + 2) / 4.001 * size).long().clamp(0, size - 1)
+
+
+def scattered(a, b):
+    out = a.clone()
+    out[torch.arange(len(a)), slot(b[:, 0], 4) - 4] = b[:, 1]
+    return (
+        out.scatter(1, slot(b[:, 2:3], 4), b[:, :1])
+        + a.scatter_add(1, slot(a, 4), b)
+        + F.one_hot(slot(a[:, 0], 4), 4) * b
+    )
+
+
+def sampled(a, b):
+    points, maps = torch.stack([a, b], -1)[:, None] * 0.617 + 0.0123, MAP.expand(len(a), -1, -1, -1)
+    choices = itertools.product(("bilinear", "nearest"), ("zeros", "border", "reflection"), (False, True))
+    own = F.grid_sample(a.view(-1, 1, 2, 2), points, align_corners=True)[:, 0, 0]
+    volume = F.grid_sample(
+        MAP[None].expand(len(a), -1, -1, -1, -1), points[:, None, ..., [0, 1, 0]], align_corners=False
+    )
+    return own + volume.flatten(1) + sum(F.grid_sample(maps, points, *choice).sum((1, 2)) for choice in choices) / 12
+
+
+def masked_updates(a, b):
+    a, rows = a.clone(), b[:, 0] > 0
+    a[b > 0.5] -= 2 * (b[b > 0.5] - 0.4).sqrt()
+    a[rows] = a[rows].flip(1) * b[rows].norm(dim=1, keepdim=True)
+    (envs,) = torch.where(a[:, 1] < 0)
+    a[envs, 2] += b[envs, 3]
+    return a
+
+
+def guarded(a, b):
+    a, outside = a.clone(), a.abs() > 0.9
+    if outside.any():
+        a[outside] = 0.9 * a[outside].sign() + b[outside]
+    if not (b < 1).all():
+        a = torch.where(b < 1, a, a * b)
+    if (b[:, 0] < -1).sum() > 0:
+        a[b[:, 0] < -1, 1] *= 2
+    return a
+
+
+def asserted(a, b):
+    assert a.isfinite().all() and torch.allclose(b, b + 0)
+    if torch.isnan(a).any() or (b.abs() > 1e9).any():
+        raise ValueError(f"out of range: {b.max().item()}")
+    return torch.distributions.Normal(a, b.abs() + 0.5).log_prob(a * b) / 9
+
+
+class Damped(torch.autograd.Function):
+    """It returns its input itself, and a second output; its backward is no derivative, and not linear."""
+
+    @staticmethod
+    def forward(ctx, x, factor, y):
+        ctx.factor = factor
+        ctx.save_for_backward(x, product := x * y)
+        return x, product
+
+    @staticmethod
+    def backward(ctx, first, second):
+        x, product = ctx.saved_tensors
+        return (ctx.factor * first + second * product).clamp(-1, 1), None, second * x
+
+
+def hooked(a, b):
+    x = a * b
+    before, part = x.sin(), a[:, :2]
+    if x.requires_grad:
+        x.register_hook(lambda gradient: gradient.clamp(-0.7, 0.7))
+        x.register_hook(lambda gradient: gradient * b.detach())
+    if part.requires_grad:
+        part.register_hook(lambda gradient: gradient / (1 + gradient.norm(dim=1, keepdim=True)))
+    return before + x + part.repeat(1, 2) * a
+
+
+@torch.jit.script
+def scripted(a, b):
+    assert bool((b < 1e9).all())
+    return (a - 1).relu().square() * b + b.tanh()
+
+
+def force_of_an_energy(a, b):
+    with torch.enable_grad():
+        x = a + torch.zeros_like(a, requires_grad=True)
+        energy = (FROZEN[0](x).tanh().sum(1) + (x[:, :2] * b[:, 2:]).cos().sum(1) + F.softplus(x[:, 3])).sum()
+        return torch.autograd.grad(energy, x, create_graph=True)[0]
 
 
 # Each maps two [n, 4] tensors to one.
@@ -103,6 +219,43 @@ OPERATIONS = {
     "detach": lambda a, b: a * b.detach() + a.data * b + (a.detach() * 2).square(),
     "decomposed": lambda a, b: F.huber_loss(a, b, reduction="none") + F.mse_loss(a, b.detach(), reduction="none"),
     "loops": swapped_in_a_loop,
+    "until": newtons_root,
+    "when": blocks,
+    "tables": lambda a, b: (
+        TABLE[slot(a[:, 0], 50)] * b
+        + TABLE.T[slot(b, 4), slot(a, 50) - 50]
+        + F.embedding(slot(b[:, 1], 50), TABLE) * TABLE[10:].index_select(0, slot(a[:, 1], 40))
+        + TABLE.take(slot(a, 200))
+    ),
+    "own tables": lambda a, b: a.gather(1, slot(b, 4)) + matrix(b)[torch.arange(len(a)), slot(a[:, 0], 2)].repeat(1, 2),
+    "scattered": scattered,
+    "searches": lambda a, b: (
+        (torch.searchsorted(EDGES, a) + torch.bucketize(b, EDGES, right=True)) / 9
+        + torch.searchsorted(b.abs().cumsum(1), a, side="right") * a
+    ),
+    "grid_sample": sampled,
+    "masked updates": masked_updates,
+    "guarded": guarded,
+    "asserted": asserted,
+    "function": lambda a, b: repeat(lambda x: sum(Damped.apply(x, 0.9, b)).sin(), 2, a) + a,
+    "hooks": hooked,
+    "script": scripted,
+    "inner gradient": force_of_an_energy,
+    "sort": lambda a, b: (
+        a.sort(1).values * a.argsort(dim=1, descending=True, stable=True)
+        + (b + torch.arange(4) / 99).topk(2, largest=False).values.repeat(1, 2)
+        + (a + torch.arange(4) / 99).median(1, True).values
+    ),
+    "cdist": lambda a, b: (torch.cdist(matrix(a), matrix(b)) + torch.cdist(matrix(a), TABLE[:2, :2], p=1)).flatten(1),
+    "convolutions": lambda a, b: (
+        F.conv1d(F.pad(matrix(a), (2, 2), "circular"), TABLE[:2, None, :3], TABLE[3, :2], dilation=2, groups=2).flatten(
+            1
+        )
+        + F.conv2d(
+            F.pad(b.view(-1, 1, 2, 2), (1, 0, 0, 1), "replicate"), MAP[:, :1, :3, :3], stride=2, padding=1
+        ).flatten(1)
+    ),
+    "batch norm": lambda a, b: F.batch_norm(a, TABLE[0], TABLE[1].abs() + 0.5, TABLE[2], TABLE[3]) * b,
 }
 # Half of the rows lie on a coarse grid, so zeros, ties and the edges of clamps all occur.
 INPUTS = [
@@ -128,7 +281,10 @@ def assert_compiles(function, runner=lambda program: CpuProgram(program, None), 
     def call(a, b):
         return [function(a, b)]
 
-    compiled = runner(trace(Function(call, (4, 4), (2, 1)), [tensor[:1] for tensor in INPUTS]))
+    try:
+        compiled = runner(trace(Function(call, (4, 4), (2, 1)), [tensor[:1] for tensor in INPUTS]))
+    except _OneEnvError:
+        compiled = runner(trace(Function(call, (4, 4), (2, 1)), [tensor[:2] for tensor in INPUTS]))
     for ours, theirs in zip(
         values_and_gradients(lambda *both: apply(compiled, *both)), values_and_gradients(call), strict=True
     ):
@@ -156,11 +312,17 @@ def test_random_programs_match_pytorch(steps):
     assert_compiles(program, stray_share=0.05)
 
 
-def test_the_kernels_for_cuda_match_pytorch_on_this_cpu():
-    names = "loops", "atan2", "hyperbolic", "rounding", "extremes", "powers", "where"
-    assert_compiles(
-        lambda a, b: sum(OPERATIONS[name](a, b) for name in names), lambda program: CudaProgram(program, CPU)
-    )
+@pytest.mark.parametrize("third", range(3))
+def test_the_kernels_for_cuda_match_pytorch_on_this_cpu_and_compile_to_ptx(third, tmp_path, monkeypatch):
+    monkeypatch.setattr(cuda, "_MAX_LOCAL", 10**6 * third)  # The first keeps its tape in a tensor.
+    operations, runners = list(OPERATIONS.values())[third::3], []
+
+    def runner(program):
+        runners.append(CudaProgram(program, CPU))
+        return runners[0]
+
+    assert_compiles(lambda a, b: torch.cat([operation(a, b) for operation in operations], 1), runner)
+    assert_compiles_to_ptx([cuda.kernel_of(runners[0].program, True, not third)], tmp_path)
 
 
 def test_a_program_of_many_parts_keeps_its_values_between_them():

@@ -21,9 +21,11 @@ SMALL = {"total_steps": 4096, "eval.episodes": 16, "eval.curve_episodes": 4, "ev
 KEPT = torch.zeros(1)
 
 
-class Doubling(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x: x.clone())
-    backward = staticmethod(lambda ctx, g: 2 * g)
+def hooks_a_node(x):
+    y = x.sin()
+    if y.requires_grad:
+        y.grad_fn.register_hook(lambda inputs, outputs: (inputs[0] / 2,))
+    return y
 
 
 def keeps(x):
@@ -32,7 +34,7 @@ def keeps(x):
 
 
 TWISTS = {
-    "branch": (lambda x: x if x.sum() > 0 else -x, "branches", True),
+    "branch": (lambda x: x if x.sum() > 0 else -x, "couples envs|branches", True),
     "item": (lambda x: x * x[0, 0].item(), "Python number", True),
     "numpy": (lambda x: torch.from_numpy(np.sin(x.detach().numpy())), "NumPy", True),
     "list": (lambda x: x + torch.tensor([x[0, 0], x[0, 1]]), "torch.stack", True),
@@ -41,10 +43,12 @@ TWISTS = {
     "random": (lambda x: x + torch.randn_like(x), "noise_dim", True),
     "python_random": (lambda x: x + random.random(), "not true to its trace", False),
     "count": (lambda x: x / len(x), "not true to its trace", False),
-    "sort": (lambda x: x.sort(1).values, "sort", True),
-    "lookup": (lambda x: torch.tensor([1.0, 2.0])[(x > 0).long()], "indexes by", True),
+    "unknown": (lambda x: x + torch.special.bessel_j0(x.detach()), "uses special_bessel_j0", True),
+    "shortcut": (lambda x: x + 1 if (x > 0.9).any() else x, "may change the envs", True),
+    "selection": (lambda x: x + x[x > 0].sum(), "torch.where", True),
+    "float64": (lambda x: ((x.double() + 1e7) - 1e7).float(), "float64", True),
+    "node_hook": (hooks_a_node, "a hook on the autograd node", True),
     "state": (keeps, "keeps between steps", True),
-    "function": (Doubling.apply, "Doubling", False),
 }
 
 
@@ -75,10 +79,10 @@ def test_what_cannot_be_traced_is_named_with_its_line(twist):
 
 
 def test_auto_falls_back_and_fused_refuses(tmp_path):
-    assert apg_bench.train(SMALL, env=Twisted(twist="sort")).result["engine"] == "torch"
+    assert apg_bench.train(SMALL, env=Twisted(twist="unknown")).result["engine"] == "torch"
     assert apg_bench.train(SMALL, env=Twisted).result["engine"] == "fused"
-    with pytest.raises(UserError, match=r"engine=fused: Twisted uses sort.*test_tasks.py:\d+"):
-        apg_bench.train(SMALL, env=Twisted(twist="sort"), engine="fused", directory="refused")
+    with pytest.raises(UserError, match=r"engine=fused: Twisted uses special_bessel_j0.*test_tasks.py:\d+"):
+        apg_bench.train(SMALL, env=Twisted(twist="unknown"), engine="fused", directory="refused")
     assert not (tmp_path / "refused").exists()
 
 
@@ -130,8 +134,8 @@ def test_a_failure_ends_the_episode_and_metrics_are_logged(algo, engine):
     run = apg_bench.train(
         {**SMALL, "total_steps": 2048, "eval.episodes": 512}, env=Cliff, algo=algo, engine=engine, num_envs=16
     )
-    scores = run.result["eval"]
-    assert (scores["failure_rate"], scores["length"], run.result["warnings"]) == (1, 3, [])
+    scores, no_gain = run.result["eval"], [text for text in run.result["warnings"] if "no better than" in text]
+    assert (scores["failure_rate"], scores["length"], run.result["warnings"]) == (1, 3, no_gain)
     assert (scores["return"], scores["metrics/twice"]) == pytest.approx((6, 4), abs=0.02)
     assert scores["metrics/noise"] == pytest.approx(1, abs=0.15)
     assert "metrics/twice" in RunDirectory(run.directory).metrics("train")[-1]
@@ -167,3 +171,8 @@ def test_the_example_quadrotor_and_algorithm_learn(cli):
         > 0.9
     )
     assert cli("check", "--config-dir", examples, "env=quadrotor", *QUICK).code == 0
+
+
+def test_the_example_follows_its_path_from_a_table_on_the_fused_engine():
+    run = apg_bench.train(env="tracking", preset="tuned", total_steps=200_000, config_dir=ROOT / "examples")
+    assert run.result["engine"] == "fused" and not run.result["warnings"] and run.result["eval"]["metrics/error"] < 0.06

@@ -3,20 +3,13 @@
 import pytest
 import torch
 import warp as wp
-from helpers import ALL_TASKS, ROOT, config
+from helpers import ALL_TASKS, ROOT, assert_compiles_to_ptx, config
 
 from apg_bench import UserError, make_task
 from apg_bench.algos.state import architecture_of
 from apg_bench.compiler.cuda import kernel_of
 from apg_bench.engines import selection
 from apg_bench.engines.programs import programs_of
-
-
-def assert_compiles_to_ptx(kernels, folder):
-    for index, kernel in enumerate(kernels):
-        wp.compile_aot_module(kernel.module, arch=80, module_dir=folder / str(index), use_ptx=True)
-        (ptx,) = (folder / str(index)).glob("*.ptx")
-        assert f".entry {kernel.key}" in ptx.read_text()
 
 
 @pytest.mark.parametrize("env", [*ALL_TASKS, "hopper"])

@@ -63,8 +63,37 @@ def test_a_search_from_a_file_runs_in_parallel_with_a_study_for_each_algorithm(c
         ("search.trials=3 lr=interval(-1,1)", "lr=-1"),
         ("search.trials=3 lr=tag(log,interval(0,1))", "above 0"),
         ("search.trials=3 search.sampler=magic lr=1,2", "search.sampler"),
+        ("search.trials=3 search.objective=retrun lr=1,2", "search.objective"),
         ("hydra/sweeper=optuna lr=1,2", "search.trials is missing"),
     ],
 )
 def test_a_bad_search_is_refused(cli, tmp_path, arguments, words):
     assert words in cli("train", *arguments.split()).err and not list(tmp_path.iterdir())
+
+
+def test_the_qmc_sampler_follows_its_seed_and_avoids_the_corner(cli, tmp_path):
+    for seed in 0, 1:
+        cli(
+            "train",
+            *QUICK,
+            "search.trials=2",
+            "search.sampler=qmc",
+            f"search.seed={seed}",
+            "gamma=interval(0.5,1)",
+            f"hydra.sweep.dir={seed}",
+        )
+    values = [trial["params"]["gamma"] for seed in "01" for trial in trials(tmp_path / seed)]
+    assert len(set(values)) == 4 and min(values) > 0.5
+
+
+def test_no_point_is_trained_twice_and_the_best_one_keeps_its_groups(cli, tmp_path):
+    searched = "algo=shac", "bootstrap=mc", "search.trials=6", "gamma=0.9,0.99", "num_envs=4,8"
+    assert cli("train", *QUICK, *searched, "hydra.sweep.dir=s").code == 0 and cli("report", "s").code == 0
+    assert len(list(tmp_path.glob("s/*/checkpoint.pt"))) == 4
+    assert config("preset=best", "algo=shac", config_dir=tmp_path / "s/report").bootstrap["name"] == "mc"
+
+
+def test_each_gymnasium_id_gets_a_study(cli, tmp_path):
+    ids = "env=gym", "algo=ppo", "env.id=CartPole-v1,Pendulum-v1", "total_steps=512", "eval.episodes=1"
+    assert cli("train", *QUICK, *ids, "search.trials=1", "lr=interval(1e-4,1e-2)", "hydra.sweep.dir=s").code == 0
+    assert len(json.loads((tmp_path / "s/search.json").read_text())["studies"]) == 2

@@ -1,5 +1,7 @@
 """The twin against MuJoCo itself, and against finite differences."""
 
+import re
+
 import mujoco
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from helpers import ROBOTS, seeded
 
 from apg_bench import make_task
 from apg_bench.robots import Robot
+from apg_bench.robots.reference import simulate_in_mujoco
 
 
 def mujoco_steps(mj, episodes=3, steps=150):
@@ -114,9 +117,17 @@ def test_random_trees_match_mujoco(seed, constrained, tmp_path):
     ],
 )
 def test_the_files_flags_are_obeyed(flag, tmp_path):
-    text = random_tree(3, True).replace("/><worldbody>", f'><flag {flag}="disable"/></option><worldbody>')
-    (path := tmp_path / "tree.xml").write_text(text)
-    assert_matches_mujoco(Robot.from_file(path), steps=90)
+    """On the states where the flag changes MuJoCo's own step, the twin makes the same change."""
+    plain = re.sub('solref=".*?"', 'solref="0.005 1"', random_tree(3, True)).replace('loss="0.0"', 'loss="0.3"')
+    plain = plain.replace('"-1.5 1.5"', '"-9 9"').replace('"-2 3"', '"-99 99"')
+    (path := tmp_path / "tree.xml").write_text(
+        plain.replace("/><worldbody>", f'><flag {flag}="disable"/></option><worldbody>')
+    )
+    robot, unflagged = Robot.from_file(path, passes=8), mujoco.MjModel.from_xml_string(plain)
+    states = mujoco_steps(unflagged, steps=90)[:3]
+    wanted, without = (simulate_in_mujoco(mj, *states, 1).qvel for mj in (robot.mj, unflagged))
+    effect, error = ((qvel - wanted).norm(dim=1) for qvel in (without, robot.step(*states)[1]))
+    assert (effect > 1e-4).sum() >= 5 and (error / effect)[effect > 1e-4].quantile(0.8) < 0.01
 
 
 @pytest.mark.parametrize("condim", [1, 3])

@@ -3,6 +3,7 @@
 import json
 
 import gymnasium
+import mujoco
 import numpy as np
 import pytest
 import torch
@@ -12,28 +13,54 @@ from PIL import Image
 import apg_bench
 from apg_bench import UserError, make_task
 from apg_bench.robots import Robot
+from apg_bench.robots.reference import Motion
 
 SHORT = ["eval.episodes=2", "eval.curve_episodes=2", "eval.points=1", "total_steps=4096"]
 
 
 @pytest.mark.parametrize("env", ROBOTS)
-def test_rewards_observations_and_terminations_are_gymnasiums(env):
-    task = make_task(env, passes=4)
-    theirs, random, rows = gymnasium.make(task.gym_id).unwrapped, np.random.default_rng(0), []
+def test_start_states_are_gymnasiums(env):
+    task = make_task(env)
+    theirs = gymnasium.make(task.gym_id).unwrapped
     starts = np.array([(theirs.reset(seed=seed), theirs.state_vector())[1] for seed in range(400)])
     ours = task.reset(400, seeded()).numpy()
     np.testing.assert_allclose(ours.std(0), starts.std(0), rtol=0.2)
     np.testing.assert_allclose(ours.mean(0), starts.mean(0), atol=0.3 * task.reset_noise)
-    for _ in range(200):
-        state, action = theirs.state_vector(), random.uniform(-1, 1, task.action_dim)
-        obs, reward, terminated, *_ = theirs.step(action * theirs.action_space.high)
-        rows.append((state, action, obs[: task.obs_dim], reward, terminated))
-        if terminated:
-            theirs.reset()
-    states, actions, obs, rewards, terminated = (torch.tensor(np.array(column)) for column in zip(*rows, strict=True))
+
+
+@pytest.mark.parametrize("env", ROBOTS)
+def test_every_reward_observation_and_termination_is_gymnasiums(env):
+    """The task is given Gymnasium's own motion. Heights, tilts and speeds lie on both sides of each limit."""
+    task = make_task(env)
+    theirs, random, rows = gymnasium.make(task.gym_id).unwrapped, np.random.default_rng(0), []
+    simulate = theirs.do_simulation
+    # Gymnasium would read the bodies' positions as they were before the last time step.
+    theirs.do_simulation = lambda *args: (simulate(*args), mujoco.mj_kinematics(theirs.model, theirs.data))
+    height, nv = 1 if theirs.model.nq == theirs.model.nv else 2, theirs.model.nv
+    for number in range(300):
+        theirs.reset(seed=number)
+        qpos, qvel = (
+            theirs.data.qpos.copy(),
+            random.normal(size=nv) * random.choice([1, 8, 120 if env == "hopper" else 1], p=[0.7, 0.15, 0.15]),
+        )
+        qpos[height] += random.uniform(-0.7, 0.9)
+        qpos[height + 1] += random.uniform(-1.3, 1.3) * random.choice([0.25, 1]) * (height == 1)
+        qpos[:height] = 0
+        theirs.set_state(qpos, qvel)
+        action = random.uniform(-1, 1, task.action_dim)
+        obs, reward, terminated, _, info = theirs.step(action * theirs.action_space.high)
+        motion = (np.copy(each) for each in (theirs.data.qpos, theirs.data.qvel, theirs.data.cfrc_ext))
+        rows.append((np.r_[qpos, qvel], action, obs, reward, terminated, info.get("reward_contact", 0), *motion))
+    states, actions, obs, rewards, terminated, contact, *motion = map(
+        torch.tensor, map(np.array, zip(*rows, strict=True))
+    )
+    vars(task)["simulate"] = lambda *_: Motion(*motion)
     step = task.step(states, actions)
-    assert (task.observe(step.state) - obs).abs().amax(1).median() < 1e-4 and torch.equal(step.failure, terminated)
-    assert (step.reward - rewards).abs().median() < 2e-3
+    torch.testing.assert_close(
+        (task.observe(step.state), step.reward), (obs[:, : task.obs_dim], rewards), rtol=0, atol=1e-5
+    )
+    assert torch.equal(step.failure, terminated) and not terminated.all()
+    assert contact.any() == (height == 2) and terminated.any() == (env != "half_cheetah")
 
 
 def model(tmp_path, inside="", outside="", option=""):

@@ -175,13 +175,13 @@ def test_a_module_and_its_optimiser_resume_from_memory(interrupt, tmp_path):
 
 
 def test_skipped_updates_are_announced_and_none_at_all_is_a_failure(cli):
-    some = cli("train", "algo=ppo", "lr=10", *QUICK, "max_skipped_updates=99", "hydra.run.dir=some")
-    count = RunDirectory.existing("some").result()["skipped_updates"]
-    assert (
-        count
-        and f"{count} of 12 updates were skipped" in some.err
-        and "were skipped" in "".join(vars(cli("report", "some"))[stream] for stream in ("out", "err"))
-    )
+    rare = "--config-dir", USER_DIR, "env=faulty", "env.fault=rare_nan_gradient"
+    some = cli("train", *rare, *QUICK, "gradient_check=skip", "max_skipped_updates=99", "hydra.run.dir=some")
+    result, report = RunDirectory.existing("some").result(), cli("report", "some")
+    assert result["skipped_updates"] and f"{result['skipped_updates']} of 80 updates were skipped" in some.err
+    assert "were skipped" in report.out + report.err
+    diverged = cli("train", "algo=ppo", "lr=10", *QUICK, "max_skipped_updates=99")
+    assert diverged.code == 1 and "final policy's return is NaN" in diverged.err and "lower lr" in diverged.err
     none = cli("train", "--config-dir", USER_DIR, "env=faulty", "env.fault=nan_state", *QUICK, "total_steps=100")
     assert none.code == 1 and "no update was made" in none.err and "a reward was NaN" in none.err
 

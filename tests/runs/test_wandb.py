@@ -89,3 +89,12 @@ def test_training_goes_on_without_a_login_or_a_network(tmp_path, environment, ke
     output = process.communicate(timeout=200)[0]
     assert process.returncode == 0 and "W&B is offline" in output, output
     assert len(records(tmp_path / "run", "history")) == len(untimed_metrics(tmp_path / "run"))
+
+
+def test_an_extended_run_logs_no_step_that_its_first_part_used(tmp_path, environment):
+    first = "train", *QUICK, "logger=wandb", "logger.mode=offline", "hydra.run.dir=run"
+    for arguments in first, ("resume", "run", "total_steps=12800"):
+        (process := start(*arguments, env=environment)).communicate()
+        assert process.returncode == 0
+    steps = [row.step.num for row in records(tmp_path / "run", "history")]
+    assert steps == sorted(set(steps)) and len(steps) == len(untimed_metrics(tmp_path / "run")) + 1

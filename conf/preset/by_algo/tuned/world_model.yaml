@@ -1,5 +1,5 @@
 # @package _global_
-# From pilot runs on Gymnasium's Pendulum-v1, on seed 1000.
+# For a task that has no tuned settings of its own, and for Gymnasium envs.
 algo: {model_steps: 8, window: 12}
 critic_lr: 0.003
 gamma: 0.96

@@ -1,5 +1,4 @@
 # @package _global_
-# From +sweep=search_apg and the further trials that docs/baselines.md counts.
 algo:
   window: 15
 lr: 0.008

@@ -1,5 +1,4 @@
 # @package _global_
-# From +sweep=search_hybrid and the further trials that docs/baselines.md counts.
 adam: {beta1: 0.7, beta2: 0.95}
 adjoint_clip: null
 # The action noise all but vanishes here, so a trust region measured in it would stop every step.

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of 16 trials; written by benchmarks/select_tuned.py.
 algo:
   gae_lambda: 0.8
   minibatches: 16

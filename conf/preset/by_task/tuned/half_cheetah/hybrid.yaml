@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/baselines.md describes.
 algo: {analytic_lambda: 0.7, entropy_weight: 0.01, epochs: 5, gae_lambda: 0.9, minibatches: 4, rollout_steps: 32, trust: 0.1}
 env: {shaping: 2.0}
 gamma: 0.98

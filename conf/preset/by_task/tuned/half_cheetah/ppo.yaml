@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/baselines.md describes.
 algo: {epochs: 5, gae_lambda: 0.9, minibatches: 8, rollout_steps: 64}
 env: {shaping: 2.0}
 gamma: 0.98

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/baselines.md describes.
 algo: {analytic_lambda: 0.9, entropy_weight: 0.005, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
 gamma: 0.995
 lr: 0.001

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials on seed 1000, which docs/baselines.md describes.
 adjoint_clip: 2.0
 algo: {epochs: 4, window: 16}
 critic_lr: 0.002

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of 16 trials; written by benchmarks/select_tuned.py.
 algo:
   window: 16
 env:

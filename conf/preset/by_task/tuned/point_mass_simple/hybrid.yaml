@@ -1,5 +1,4 @@
 # @package _global_
-# From +sweep=search_hybrid and the further trials that docs/baselines.md counts.
 algo: {critic_slopes: false, epochs: 1, trust: 2.5}
 env: {terminate_on_success: false}
 lr: 0.003

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of 16 trials; written by benchmarks/select_tuned.py.
 algo:
   minibatches: 16
   rollout_steps: 64

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 adjoint_clip: 2.0
 algo:
   window: 60

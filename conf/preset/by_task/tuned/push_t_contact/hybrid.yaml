@@ -1,5 +1,4 @@
 # @package _global_
-# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 adjoint_clip: 4.0
 algo: {analytic_lambda: 0.8, epochs: 4, minibatches: 16, rollout_steps: 64, trust: 0.1}
 env: {terminate_on_success: false}

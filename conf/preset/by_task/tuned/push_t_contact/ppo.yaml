@@ -1,5 +1,4 @@
 # @package _global_
-# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 algo:
   entropy_weight: 0.02
   epochs: 4

@@ -1,5 +1,4 @@
 # @package _global_
-# The best of +sweep=search_contact and of the further trials that docs/baselines.md counts.
 adjoint_clip: 4.0
 algo: {epochs: 2, initial_temperature: 0.1, window: 8}
 critic_lr: 0.002

@@ -1,5 +1,4 @@
 # @package _global_
-# From pilot runs of the packaged quadruped on seed 1000.
 adjoint_clip: 4.0
 algo: {window: 16}
 bootstrap: {epochs: 4}

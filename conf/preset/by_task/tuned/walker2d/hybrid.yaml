@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials, which docs/baselines.md describes.
 algo: {analytic_lambda: 0.9, entropy_weight: 0.002, epochs: 5, minibatches: 4, rollout_steps: 32, trust: 0.1}
 critic_lr: 0.000711
 env: {shaping: 2.69}

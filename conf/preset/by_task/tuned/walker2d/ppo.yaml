@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials, which docs/baselines.md describes.
 algo: {epochs: 5, minibatches: 8, rollout_steps: 64}
 critic_lr: 0.00169
 env: {shaping: 2.38}

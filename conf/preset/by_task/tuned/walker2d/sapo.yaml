@@ -1,5 +1,4 @@
 # @package _global_
-# The best of its trials, which docs/baselines.md describes.
 adjoint_clip: 2.0
 algo: {epochs: 4}
 critic_lr: 0.002

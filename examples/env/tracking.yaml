@@ -1,0 +1,4 @@
+name: tracking
+_target_: tracking.Tracking
+horizon: 100
+dt: 0.05

@@ -1,0 +1,108 @@
+"""Run by test_second_device.py, in a process of its own."""
+
+import logging
+from dataclasses import dataclass
+
+import pytest
+import second_device
+import torch
+from helpers import ROOT, assert_same_run
+
+import apg_bench
+from apg_bench import UserError
+from apg_bench.compiler.cuda import CudaProgram
+from apg_bench.engines import selection
+from apg_bench.runs.directory import RunDirectory
+from apg_bench.tasks.base import Step, Task, uniform
+
+SMALL = {"total_steps": 384, "num_envs": 16, "eval.episodes": 4, "eval.curve_episodes": 4, "eval.points": 1}
+SMALL |= {"env.horizon": 4, "logger": "none"}
+SHORT_ROLLOUTS = {
+    "apg": {"bootstrap": "critic", "seg": 2, "segment": "adaptive"},
+    "shac": {"algo.window": 4, "bootstrap.epochs": 1, "adjoint_clip": 4},
+    "sapo": {"algo.window": 4, "algo.epochs": 1},
+    "world_model": {"algo.window": 4, "algo.model_steps": 2},
+    **{name: {"algo.rollout_steps": 4, "algo.epochs": 1} for name in ("ppo", "hybrid")},
+}
+GOAL = torch.tensor([0.5, -0.5])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Careless(Task):
+    """It never names a device."""
+
+    horizon: int = 4
+
+    state_dim, obs_dim, action_dim = 4, 4, 2
+
+    def reset(self, n, generator):
+        return torch.cat([uniform(-1, 1, (n, 2), generator) + GOAL, torch.zeros(n, 2)], 1)
+
+    def step(self, state, action):
+        after = torch.zeros(len(state), 4)
+        after[:, 2:] = state[:, 2:] + torch.tensor([0.1, 0.2]) * action
+        after[:, :2] = state[:, :2] + after[:, 2:]
+        return Step(after, -(after[:, :2] - GOAL).square().sum(1))
+
+
+def train(settings=(), **more):
+    run = apg_bench.train({**SMALL, "engine": "compiled", **dict(settings)}, config_dir=ROOT / "examples", **more)
+    assert not run.result["skipped_updates"]
+    return run
+
+
+def test_the_stand_in_refuses_what_a_gpu_refuses():
+    there = torch.ones(2, device=second_device.DEVICE)
+    for mistake in lambda: there + torch.ones(2), there.numpy, lambda: there.normal_(generator=torch.Generator()):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+
+
+@pytest.mark.parametrize("algo", SHORT_ROLLOUTS)
+def test_every_algorithm_trains_and_resumes_exactly(algo, cli, interrupt):
+    whole = train(SHORT_ROLLOUTS[algo], env="quadrotor", algo=algo, directory="whole")
+    interrupt(2)
+    with pytest.raises(KeyboardInterrupt):
+        train(SHORT_ROLLOUTS[algo], env="quadrotor", algo=algo, directory="parts")
+    assert whole.result["device"] == "standin" and cli("resume", "parts").code == 0
+    assert_same_run(whole.directory, RunDirectory.existing("parts").path)
+
+
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_a_task_that_names_no_device_starts_as_on_the_cpu(engine):
+    there, here = (train(env=Careless, engine=engine, device=device) for device in ("auto", "cpu"))
+    first = [RunDirectory(run.directory).metrics("eval")[0]["return"] for run in (there, here)]
+    assert there.result["device"] == "standin" and first[0] == pytest.approx(first[1], rel=1e-5)
+
+
+def test_a_robot_is_trained_evaluated_filmed_continued_and_exported(cli):
+    run = train(SHORT_ROLLOUTS["hybrid"], env="hopper", algo="hybrid", directory="run", video=True)
+    scores = run.result["eval"]
+    assert run.result["device"] == "standin" and scores["return"] == pytest.approx(scores["mujoco/return"], rel=1e-2)
+    assert train(env="hopper", init_from="run").result["device"] == "standin"
+    for command in "eval", "export", "render":
+        assert (done := cli(command, "run")).code == 0, done.err
+    assert apg_bench.load_policy("run")(torch.zeros(11)).is_cpu
+
+
+def test_a_gymnasium_env_trains():
+    settings = {"env.id": "Pendulum-v1", "engine": "auto", **SHORT_ROLLOUTS["ppo"]}
+    assert train(settings, env="gym", algo="ppo").result["device"] == "standin"
+
+
+@pytest.mark.parametrize("fault", ["gives other values", "cannot be launched"])
+def test_a_kernel_that_fails_on_the_device_is_not_used(fault, monkeypatch, caplog):
+    forward = CudaProgram.forward
+    monkeypatch.setattr(CudaProgram, "forward", lambda *both: forward(*both) * (1.1 if "values" in fault else None))
+    with caplog.at_level(logging.WARNING):
+        assert train(env=Careless).result["device"] == "cpu" and fault in caplog.text
+    monkeypatch.setattr("apg_bench.config.machine._gpu_count", lambda: 1)
+    with pytest.raises(UserError, match=f"device=cuda: the compiled step {fault}"):
+        train(env=Careless, device="cuda")
+
+
+def test_auto_takes_the_device_only_where_the_cpu_would_be_slower(monkeypatch):
+    monkeypatch.setattr(selection, "allotted_cores", lambda: 1)
+    many = {"num_envs": 512, "total_steps": 2048, "engine": "auto"}
+    assert train(many, env=Careless).result["engine"] == "fused"
+    assert train(many, env="hopper").result["device"] == "standin"
