@@ -1,6 +1,6 @@
 // updates/autograd.py's `descend`, whose small steps cost PyTorch more to dispatch than to compute.
 
-constexpr int ROWS = 2 * LANES;
+constexpr int ROWS = 6 * LANES;
 
 struct Descent {
     const Adam *critic, *actor;  // Either may be null.

@@ -132,6 +132,8 @@ struct Product {
         int row = 0;
         if constexpr (2 * WIDTH <= WIDEST)  // A narrow tile would wait on its few sums.
             for (; row + 8 <= m; row += 8) tile<8, WIDTH>(row, column);
+        if constexpr (WIDEST == 1)  // Twelve of AVX2's sixteen registers hold sums. Eight rows are better as two fours.
+            for (; row + 6 <= m && m - row != 8; row += 6) tile<6, WIDTH>(row, column);
         for (; row + 4 <= m; row += 4) tile<4, WIDTH>(row, column);
         for (; row + 2 <= m; row += 2) tile<2, WIDTH>(row, column);
         if (row < m) tile<1, WIDTH>(row, column);

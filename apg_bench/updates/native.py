@@ -114,7 +114,7 @@ class NativeUpdates(Updates):
             "network": packed,
             "obs": obs.contiguous(),
             "rows": obs.numel() // obs.shape[-1],
-            "work": self._work.address(2 * library.LANES * packed.row),
+            "work": self._work.address(6 * library.LANES * packed.row),
             **{name: normalizer.tensors[name] for name in ("shift", "scale")},
         }
 

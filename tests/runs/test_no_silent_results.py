@@ -178,7 +178,7 @@ def test_skipped_updates_are_announced_and_none_at_all_is_a_failure(cli):
     rare = "--config-dir", USER_DIR, "env=faulty", "env.fault=rare_nan_gradient"
     some = cli("train", *rare, *QUICK, "gradient_check=skip", "max_skipped_updates=99", "hydra.run.dir=some")
     result, report = RunDirectory.existing("some").result(), cli("report", "some")
-    assert result["skipped_updates"] and f"{result['skipped_updates']} of 80 updates were skipped" in some.err
+    assert result["skipped_updates"] and f"{result['skipped_updates']} of 160 updates were skipped" in some.err
     assert "were skipped" in report.out + report.err
     diverged = cli("train", "algo=ppo", "lr=10", *QUICK, "max_skipped_updates=99")
     assert diverged.code == 1 and "final policy's return is NaN" in diverged.err and "lower lr" in diverged.err

@@ -29,13 +29,13 @@ class Faulty(Task):
             case "nan_gradient":
                 reward = reward + torch.where(state[:, 0] > 0, state[:, 0].sqrt(), 0)
             case "rare_nan_gradient":
-                reward = reward + 0 * torch.where(state[:, 0] < 0.9, (0.9 - state[:, 0]).sqrt(), 0)
+                reward = reward + torch.where(state[:, 0] < 0.8, (0.8 - state[:, 0]).sqrt(), 0)
             case "wrong_gradient":
                 reward = reward + state[:, 0].detach()
             case "nan_state":
                 state, reward = state * torch.nan, reward * torch.nan
             case "runaway":
-                reward = reward + 1e-38 * (30 * state[:, 0]).exp()
+                reward = reward + 1e-38 * (50 * state[:, 0]).exp()
             case "shape":
                 reward = reward[:, None]
             case "mixes_envs":
