@@ -45,7 +45,7 @@ TWISTS = {
     "count": (lambda x: x / len(x), "not true to its trace", False),
     "unknown": (lambda x: x + torch.special.bessel_j0(x.detach()), "uses special_bessel_j0", True),
     "shortcut": (lambda x: x + 1 if (x > 0.9).any() else x, "may change the envs", True),
-    "selection": (lambda x: x + x[x > 0].sum(), "torch.where", True),
+    "selection": (lambda x: x + x[x > 0].sum(), "couples envs", True),
     "float64": (lambda x: ((x.double() + 1e7) - 1e7).float(), "float64", True),
     "node_hook": (hooks_a_node, "a hook on the autograd node", True),
     "state": (keeps, "keeps between steps", True),

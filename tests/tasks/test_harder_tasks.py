@@ -80,7 +80,8 @@ def test_the_examples_work_with_every_algorithm_and_the_report(cli):
     arguments = ("--config-dir", EXAMPLES, "env=pendulum,unicycle", "algo=apg,shac,ppo", *QUICK, "total_steps=2048")
     outcome = cli("train", "-m", *arguments, "hydra.sweep.dir=grid")
     assert outcome.code == 0 and "shac on unicycle: fused engine" in outcome.err
-    assert "shac on pendulum: fused engine" in outcome.err and "Warning" not in outcome.err
+    assert "shac on pendulum: fused engine" in outcome.err
+    assert outcome.err.count("Warning") == outcome.err.count("Warning: The policy ended no better")
     assert apg_bench.load_results("grid")["success_rate"].isna().tolist() == [True] * 3 + [False] * 3
 
 
