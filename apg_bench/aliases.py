@@ -14,7 +14,14 @@ MODULES = {
     **{f"engines.fused.{name}": f"released.{name}" for name in _WARP_ROLLOUT},
     **{f"algos.{name}": f"released.{name}" for name in ("gae_fused", "minibatch_fused")},
     "tasks.warp_math": "released.warp_math",
+    **{f"robots.{name}": f"_physics.{name}" for name in ("spatial", "model", "kinematics")},
 }
+
+
+def _all_in(home: str, names: str) -> dict[str, str]:
+    return {name: f"{home}.{name}" for name in names.split()}
+
+
 # Old module -> old name -> new place. A component is now its own settings.
 NAMES = {
     "config.tasks": {
@@ -41,8 +48,17 @@ NAMES = {
     "config.comparison": {"UNUSED_BY_PPO": "released.constants.UNUSED_BY_PPO"},
     "config.machine": {"MAX_FUSED_WIDTH": "released.constants.MAX_FUSED_WIDTH"},
     "engines.fused.engine": {name: f"released.constants.{name}" for name in ("CPU_TILE", "CUDA_TILE", "Struct")},
+    "robots.pairs": _all_in("_physics.pairs", "PLANE SPHERE CAPSULE CYLINDER BOX ROUND MAX_GEOMS Pair")
+    | _all_in("robots._released", "MAX_PLANE_PAIRS MAX_ROUND_PAIRS contact_pairs"),
+    "robots.collision": _all_in("robots._released", "Touch Geom on_plane segments between_segments")
+    | {"FAR": "_physics.collision.FAR"},
+    "robots.constraints": _all_in("robots._released", "Rows PlaneContact softness soft_rows limit_rows friction_rows")
+    | _all_in("robots._released", "plane_contact at_points round_contact_rows ball_limit_rows"),
+    "robots.smooth": _all_in("robots._released", "System link_terms passive_forces actuator_forces")
+    | {"damping": "_physics.passive.joint_damping"},
+    "robots.solver": _all_in("robots._released", "Solution Factors Problem"),
 }
-_GONE = ("config.tasks", "config.algos")
+_GONE = ("config.tasks", "config.algos", *(module for module in NAMES if module.startswith("robots.")))
 
 
 def moved_from(module: str) -> Callable[[str], Any]:

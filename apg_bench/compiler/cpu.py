@@ -48,13 +48,27 @@ class CpuProgram:
     def _work(self) -> Tensor:
         return torch.empty(library.LANES * (sum(self.program.sizes) + self.program.tape_size + 1))
 
+    @functools.cached_property
+    def _constants(self) -> Tensor:
+        """The program's table. Before it lie the addresses that `NATIVE` reads, the first one's nearest."""
+        natives, addresses = self.program.natives, []
+        for native, module in zip(
+            natives, toolchain.load([_header() + each.source() for each in natives], None, 2), strict=True
+        ):
+            addresses += [native.host(), module.address("forward"), module.address("backward")]
+        before = torch.tensor(addresses[::-1], dtype=torch.int64, device="cpu").view(torch.float32)
+        return torch.cat([before, self.program.constants])[len(before) :] if natives else self.program.constants
+
     def _load(self, *directions: str) -> list[int]:
-        header = library.header("lanes.h") + '#define PART static __attribute__((noinline))\n#define ENTRY extern "C"\n'
-        sources = [header + getattr(self.program, direction) for direction in directions]
+        sources = [_header() + getattr(self.program, direction) for direction in directions]
         modules = toolchain.load(sources, self.name, 1 if self.program.operations > LARGE else 2)
         return [module.address(direction) for module, direction in zip(modules, directions, strict=True)]
 
     def _struct(self, forward: int, backward: int | None, constants: Any = None) -> Any:
         sizes = dict(zip(("inputs", "outputs", "d_inputs", "d_outputs"), self.program.sizes, strict=True))
-        code = {"forward": forward, "backward": backward, "constants": constants or self.program.constants}
+        code = {"forward": forward, "backward": backward, "constants": constants or self._constants}
         return library.struct("Program", **code, **sizes, tape=self.program.tape_size)
+
+
+def _header() -> str:
+    return library.header("lanes.h") + '#define PART static __attribute__((noinline))\n#define ENTRY extern "C"\n'

@@ -50,7 +50,13 @@ def kernel_of(program: Program, backward: bool, has_spare_rows: bool = False) ->
     With `has_spare_rows`, the results are followed by a row for each number of the tape and the frame.
     """
     inputs, outputs, d_inputs, d_outputs = program.sizes
-    code = Path(__file__).with_name("scalar.h").read_text() + program.forward + program.backward * backward
+    natives = (f"namespace native{number} {{\n{each.source()}}}\n" for number, each in enumerate(program.natives))
+    code = (
+        Path(__file__).with_name("scalar.h").read_text()
+        + "".join(natives)
+        + program.forward
+        + program.backward * backward
+    )
     preamble, tape = f"namespace apg {{\n{code}}}\n", f"float tape[{program.tape_size + 1}]"
     if has_spare_rows:
         preamble = f"#define TAPE_ROWS {program.tape_size}\n{preamble}"

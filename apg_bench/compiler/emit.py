@@ -22,10 +22,12 @@ INFIX = {
     "via": "{}",
     "given": "{}",
     "selected": "{}",
+    "shield": "{}",
     "merged": "op_where({}, {}, {})",
     "lookup": "op_lookup(p + (int)p[0], {})",
 }
-LEAVES = ("input", "constant", "saved")  # Read where they are used.
+LEAVES = ("input", "constant", "saved", "output")  # Read where they are used.
+_CALLS = ("call", "reverse")
 PARAMETERS = "const float* __restrict p, const T* __restrict in, const T* __restrict d_out, T* __restrict out"
 
 
@@ -57,6 +59,15 @@ def _operands(node: Node) -> tuple[Node, ...]:
     return node.args[:1] if node.op in ("via", "selected") else node.args
 
 
+def _form(node: Node) -> str:
+    return INFIX.get(node.op) or f"op_{node.op}({', '.join(['{}'] * len(node.args))})"
+
+
+def _passed(call: Node) -> tuple[Node, ...]:
+    """A reverse call's first argument stands for what the forward call kept."""
+    return call.args[call.op == "reverse" :]
+
+
 class Tape:
     """Where the forward pass leaves what the reverse pass reads. Each turn of a loop has a stretch of its own."""
 
@@ -64,7 +75,7 @@ class Tape:
         self.offsets: dict[Node | Loop, int] = {}  # In the enclosing scope's stretch.
         self.sizes: dict[Loop | None, int] = defaultdict(int)
         for node in sorted(saved, key=lambda node: node.serial):
-            self._place(node, node.scope, 1)
+            self._place(node, node.scope, node.value[0].kept if node.op == "call" else 1)
         for depth in range(max((loop.depth for loop in self.sizes if loop), default=0), 0, -1):
             for loop in [loop for loop in self.sizes if loop and loop.depth == depth]:
                 self._place(loop, loop.parent, loop.times * self.sizes[loop])
@@ -105,19 +116,38 @@ class Emitter:
         self.parts: list[_Part] = []
         self.calls: list[str | tuple[str, Node]] = []  # The body of the function itself. A line may read a node.
         self._is_open = False  # Whether the last part can take another statement.
+        self.natives = list(dict.fromkeys(node.value[0] for node in graph.nodes if node.op == "call"))
+        self._exchanges: dict[Node, int] = {}  # Where in the frame a native call has its arguments, then its outputs.
+        self._feeds: dict[Node, list[str]] = defaultdict(list)  # The arguments that a node is.
+        reserved = self._reserve_exchanges()
         self._schedule(())
         for index, node in enumerate(outputs):
             self._state((), f"out[{index}]", "{}", node)
-        self.slots = _assign_slots(self.parts)
-        self.frame_size = max(self.slots.values(), default=0) + 1
+        self.slots = {node: reserved + slot for node, slot in _assign_slots(self.parts).items()}
+        self._own_size = max(self.slots.values(), default=reserved) + 1
+        self.frame_size = self._own_size + max((native.scratch for native in self.natives), default=0)
 
     def source(self, name: str) -> str:
         parts = [self._part(f"{name}_{number}", part) for number, part in enumerate(self.parts)]
         depth = max(len(part.loops) for part in self.parts) + 1
         lines = (call if isinstance(call, str) else call[0].format(self._place(call[1])) for call in self.calls)
         calls = "\n".join(lines).replace("PART_", f"{name}_")
-        body = f"FRAME(v, {self.frame_size});\nSlots tape[{depth}] = {{whole_tape}};\n{calls}"
+        frame = f"FRAME(v, {self._own_size} + SCRATCH({self.frame_size - self._own_size}));"
+        body = f"{frame}\nconst Slots scratch = v + {self._own_size};\nSlots tape[{depth}] = {{whole_tape}};\n{calls}"
         return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, Slots whole_tape, int live) {{\n{body}\n}}\n"
+
+    def _reserve_exchanges(self) -> int:
+        """An argument is put in place as soon as it is known, which for a constant is once."""
+        size = 0
+        for call in (node for node in self.graph.nodes if node.op in _CALLS and node in self.live):
+            self._exchanges[call] = size
+            for place, node in enumerate(_passed(call), size):
+                if node.op in ("input", "constant"):
+                    self._state((), f"v[{place}]", "{}", node)
+                elif node.op not in LEAVES:
+                    self._feeds[node].append(f"v[{place}]")
+            size += len(_passed(call)) + len(call.value[1])
+        return size
 
     def _schedule(self, loops: tuple[Loop, ...]) -> None:
         for node in self.members[loops[-1] if loops else None]:
@@ -129,11 +159,29 @@ class Emitter:
                 self.calls.append(f"{self.tape.address(node)} = splat(turn{node.value.carried[0].serial});")
                 self._is_open = False
                 continue
+            elif node.op in _CALLS:
+                self._schedule_call(loops, node)
+                continue
             elif node.op != "carried":
-                form = INFIX.get(node.op) or f"op_{node.op}({', '.join(['{}'] * len(node.args))})"
-                self._state(loops, node, form, *_operands(node))
+                self._state(loops, node, _form(node), *_operands(node))
             if node in self.saves:
                 self._state(loops, self.tape.address(node), "{}", node)
+            for place in self._feeds.get(node, ()):
+                self._state(loops, place, "{}", node)
+
+    def _schedule_call(self, loops: tuple[Loop, ...], call: Node) -> None:
+        (native, outputs), first, passed = call.value, self._exchanges[call], _passed(call)
+        for place, node in enumerate(passed, first):
+            if node.op in ("saved", "output"):
+                self._state(loops, f"v[{place}]", "{}", node)
+        forward = call if call.op == "call" else call.args[0].value
+        kept = f"tape[{forward.scope.depth if forward.scope else 0}] + {self.tape.offsets[forward]}"
+        arrays = f"v + {first}, v + {first + len(outputs)}, v + {first + len(passed)}, {kept}"
+        direction = "forward" if call.op == "call" else "backward"
+        self.calls.append(f"NATIVE({self.natives.index(native)}, {direction}, {arrays}, scratch, live);")
+        self._is_open = False
+        for node in filter(self.saves.__contains__, outputs):
+            self._state(loops, self.tape.address(node), "{}", node)
 
     def _schedule_loop(self, outer: tuple[Loop, ...], loop: Loop) -> None:
         kept = [index for index, node in enumerate(loop.carried) if node in self.live]
@@ -197,6 +245,8 @@ class Emitter:
             return node.value
         if node.op == "saved":
             return self.tape.address(node.value)
+        if node.op == "output":
+            return f"v[{self._exchanges[node.args[0]] + len(_passed(node.args[0])) + node.value}]"
         if node.known in (0, 1):
             return f"splat({node.known:.0f})"
         if node.op == "constant":

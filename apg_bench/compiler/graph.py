@@ -27,6 +27,7 @@ EVALUATE: dict[str, Callable[..., Any]] = {
     "stop": lambda value: value,  # It has no gradient.
     "via": lambda value, surrogate: value,  # It has the surrogate's gradient.
     "selected": lambda value, flag: value,  # An element of x[mask], which exists only where its flag is set.
+    "shield": lambda value: value,  # It passes on only a finite gradient.
     "merged": lambda flag, new, old: new if flag else old,  # x[mask] = new
 }
 FLAT = {"lt", "le", "eq", "floor", "round", "stop", "lookup"}
@@ -86,7 +87,7 @@ class CustomGradient:
 
 class Node:
     """Beside the operations, `op` may be input, constant, lookup (in a table), carried, result, turns, saved (read
-    from the tape), or the cotangent and given nodes of a custom gradient.
+    from the tape), the cotangent and given nodes of a custom gradient, or a native call, its reverse, or their output.
 
     `scope` is the innermost loop that the node changes in, so what a loop leaves unchanged is computed before it.
     """
@@ -201,6 +202,14 @@ class Graph:
         if offset + len(table) > _MAX_TABLES:
             raise UntraceableError(f"looks up in tables of more than {_MAX_TABLES:,} numbers in all")
         return self.apply("lookup", index + offset)
+
+    def call(self, op: str, native: Any, args: list[Node], outputs: int) -> list[Node]:
+        """The outputs of a native function, or of its reverse."""
+        call = self._new(op, tuple(args))
+        call.value = native, [self._new("output", (call,)) for _ in range(outputs)]
+        for index, node in enumerate(call.value[1]):
+            node.value = index
+        return call.value[1]
 
     def with_own_gradient(self, values: list[Node], scope: Loop | None) -> CustomGradient:
         """Its outputs are new nodes of these values. Until it is changed, it passes their gradient on as it is."""

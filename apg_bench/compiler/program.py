@@ -5,12 +5,14 @@ import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from apg_bench.compiler._branches import Course, Recording, explore
 from apg_bench.compiler._custom import describe_hidden, hidden_gradient
+from apg_bench.compiler._native import Native, traced_call, traced_shield
 from apg_bench.compiler._places import innermost_line as innermost_line
 from apg_bench.compiler.emit import Emitter, Tape, needed
 from apg_bench.compiler.graph import MAX_NODES, Graph, Node, UntraceableError, via, where
@@ -48,6 +50,7 @@ class Program:
     frame_size: int = 0  # The numbers that a pass keeps for itself.
     float64: str | None = None  # Where the function computes in float64, which the code does not.
     work: int = 0  # The operations that the forward pass makes, with a loop's body counted for each turn.
+    natives: tuple[Native, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -57,13 +60,15 @@ class Program:
 
     @functools.cached_property
     def digest(self) -> str:
-        return hashlib.sha256((self.forward + self.backward).encode()).hexdigest()[:32]
+        sources = self.forward, self.backward, *(native.source() for native in self.natives)
+        return hashlib.sha256("".join(sources).encode()).hexdigest()[:32]
 
 
 def trace(function: Function, example: Sequence[Tensor]) -> Program:
     """Trace on the example's envs, and keep the first's graph. More than one env shows whether they are coupled."""
     recording = explore(functools.partial(_record, function, example, True))
-    if len(recording.graph.nodes) <= SMALL_NODES * len(example[0]):
+    has_native = any(node.op == "call" for node in recording.graph.nodes)  # Its code holds its constants anyway.
+    if len(recording.graph.nodes) <= SMALL_NODES * len(example[0]) and not has_native:
         recording = explore(functools.partial(_record, function, example, False))
     graph, inputs, outputs, _, float64 = recording
     given, taken = function.differentiable
@@ -72,6 +77,7 @@ def trace(function: Function, example: Sequence[Tensor]) -> Program:
     gradients = reverse(graph, differentiable, cotangents, _joined(inputs[:given]))
 
     saves = {node.value for node in needed(gradients) if node.op == "saved"}
+    saves |= {node for node in needed([*_joined(outputs), *saves]) if node.op == "call"}  # Each keeps something.
     tape, constants = Tape(saves), {(where_tables_begin := graph.constant(0)): 0}
     forward = Emitter(graph, _joined(outputs), saves, tape, constants)
     backward = Emitter(graph, gradients or [graph.literal(0)], set(), tape, constants)
@@ -79,8 +85,10 @@ def trace(function: Function, example: Sequence[Tensor]) -> Program:
     where_tables_begin.value = len(constants)
     numbers = torch.tensor([node.value for node in constants], dtype=torch.float64).float()
     table = torch.cat([numbers, *(looked_up for _, looked_up in graph.tables.values())])
-    sizes = tape.sizes[None], len(forward.live), max(forward.frame_size, backward.frame_size)
-    return Program(function, tuple(map(len, outputs)), *sources, table, *sizes, float64, sum(map(_turns, forward.live)))
+    operations = sum(map(_size, forward.live))
+    sizes = tape.sizes[None], operations, max(forward.frame_size, backward.frame_size)
+    work = sum(_size(node) * _turns(node) for node in forward.live)
+    return Program(function, tuple(map(len, outputs)), *sources, table, *sizes, float64, work, tuple(forward.natives))
 
 
 def _record(function: Function, example: Sequence[Tensor], folds: bool, course: Course) -> Recording:
@@ -126,7 +134,8 @@ def _arguments(function: Function, example: Sequence[Tensor], tracer: Tracer) ->
 
 
 def _traced_call(function: Function, arguments: list[Tensor], tracer: Tracer) -> Sequence[Tensor]:
-    token = traced_loop.set(tracer.loop)
+    hooks: dict[Any, Any] = {traced_loop: tracer.loop, traced_call: tracer.native_call, traced_shield: tracer.shield}
+    tokens = [variable.set(hook) for variable, hook in hooks.items()]
     try:
         escapes = Escapes(tracer.shadows, tracer)
         with torch.enable_grad(), tracer.custom.intercepting(), escapes, tracer, tracer.noting_errors():
@@ -135,10 +144,15 @@ def _traced_call(function: Function, arguments: list[Tensor], tracer: Tracer) ->
         if tracer.error is None or tracer.error is error:
             raise
     finally:
-        traced_loop.reset(token)
+        for token in tokens:
+            token.var.reset(token)
     if tracer.error:
         raise tracer.error
     return results
+
+
+def _size(node: Node) -> int:
+    return node.value[0].work if node.op == "call" else 1
 
 
 def _turns(node: Node) -> int:

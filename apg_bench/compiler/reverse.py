@@ -6,7 +6,8 @@ tape that the forward pass fills instead: so no loop runs forwards twice, and de
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 
 from apg_bench.compiler.graph import CustomGradient, Graph, Loop, Node, Operand, cos, equal, exp, log, power, sin, where
 
@@ -51,6 +52,7 @@ DERIVATIVES: dict[str, Callable[..., tuple[Operand | None, ...]]] = {
     "via": lambda g, y, value, surrogate: (None, g),
     "selected": lambda g, y, value, flag: (where(flag, g, 0), None),
     "merged": lambda g, y, flag, new, old: (None, where(flag, g, 0), where(flag, 0, g)),
+    "shield": lambda g, y, value: (where(abs(g) < math.inf, g, 0),),
     "given": lambda g, y, value: (None,),
 }
 
@@ -71,6 +73,7 @@ class _Reversal:
         for node in graph.nodes:
             self.members[node.scope].append(node)
         self.replayed: dict[Node, Node] = {}
+        self.read = {arg for node in graph.nodes for arg in _read_by(node)}
 
     def through(self, scope: Loop | None, back: Loop | None, seeds: Iterable[tuple[Node, Node]]) -> Adjoints:
         """Go back through one scope's nodes, inside the loop `back`."""
@@ -83,16 +86,18 @@ class _Reversal:
                 self._through_loop(node.value, back, adjoints)
             elif node.op == "custom":
                 self._through_custom(node.value, adjoints)
-            elif node.args and node in adjoints:
+            elif node.op == "call":
+                self._through_call(node, adjoints)
+            elif node.args and node in adjoints and node.op != "output":
                 values = [self.replayed[each] for each in (node, *node.args)]
                 _add(adjoints, zip(node.args, DERIVATIVES[node.op](adjoints[node], *values), strict=True))
         return adjoints
 
     def _replay(self, node: Node, back: Loop | None) -> Node:
         is_detached = node.args and node.op != "given" and not any(arg.has_gradient for arg in node.args)
-        if node.op in ("carried", "result") or is_detached:
+        if node.op in ("carried", "result", "call", "output") or is_detached:
             return self.graph.leaf("saved", node, back)
-        if node.op in ("stop", "via", "selected", "given"):
+        if node.op in ("stop", "via", "selected", "given", "shield"):
             return self.replayed[node.args[0]]
         return self._applied(node, [self.replayed[arg] for arg in node.args]) if node.args else node
 
@@ -112,6 +117,15 @@ class _Reversal:
         gradients = (actual.get(node) or self.replayed[node] for node in custom.gradients)
         _add(adjoints, zip(custom.inputs, gradients, strict=True))
 
+    def _through_call(self, call: Node, adjoints: Adjoints) -> None:
+        native, outputs = call.value
+        if not any(output in adjoints for output in outputs):
+            return
+        inputs = call.args[: len(call.args) - native.guesses]
+        cotangents = [adjoints.get(output, self.graph.literal(0)) for output in outputs]
+        args = [self.replayed[call], *(self.replayed[node] for node in inputs), *cotangents]
+        _add(adjoints, zip(inputs, self.graph.call("reverse", native, args, len(inputs)), strict=True))
+
     def _through_loop(self, loop: Loop, parent: Loop | None, adjoints: Adjoints) -> None:
         """The reverse loop carries the carried values' adjoints, and a sum for each node that the body reads."""
         if not any(result in adjoints for result in loop.results):
@@ -119,7 +133,11 @@ class _Reversal:
         graph, zero, back = self.graph, self.graph.literal(0), Loop(parent, loop.times, reverses=loop)
         carried = [graph.carry(back, adjoints.get(result, zero)) for result in loop.results]
         outer_block, graph.block = graph.block, back if loop.is_block else graph.block
-        inside = self.through(loop, back, zip(loop.updated, carried, strict=True))
+        # A value that neither the next turn nor anything after the loop differentiates has no adjoint to carry.
+        matters = [
+            node in self.read or result in adjoints for node, result in zip(loop.carried, loop.results, strict=True)
+        ]
+        inside = self.through(loop, back, compress(zip(loop.updated, carried, strict=True), matters))
         read = [node for node in inside if node.scope is not loop]
         if loop.is_block:  # For an env that does not need it, a block may compute NaN.
             inside |= {node: where(self.replayed[loop.carried[0]], inside[node], 0) for node in read}
@@ -127,6 +145,15 @@ class _Reversal:
         graph.block, back.turns = outer_block, loop.turns and graph.leaf("saved", loop.turns, parent)
         results = graph.close(back, [*(inside.get(node, zero) for node in loop.carried), *sums])
         _add(adjoints, zip([*loop.initial, *read], results, strict=True))
+
+
+def _read_by(node: Node) -> Sequence[Node]:
+    """The nodes to which it may pass an adjoint."""
+    if node.op == "loop":
+        return [*node.value.initial, *node.value.updated]
+    if node.op == "custom":
+        return node.value.inputs
+    return node.args if node.has_gradient else ()
 
 
 def _add(adjoints: Adjoints, terms: Iterable[tuple[Node, Operand | None]]) -> None:

@@ -28,6 +28,18 @@ OPERATION op_lookup(const float* table, T index) { return table[(int)index]; }
 OPERATION any_lane(T flag, int) { return flag != 0; }
 OPERATION first_lane(T x) { return x; }
 
+// For native functions, which _native.py describes.
+constexpr int LANES = 1;
+#define CALLABLE CUDA_CALLABLE
+#define FUNCTION CUDA_CALLABLE inline
+#define SCRATCH(size) size
+#define NATIVE(number, pass, ...) native##number::pass(nullptr, __VA_ARGS__)
+#ifdef __CUDACC__
+#define TABLE static __device__ const
+#else
+#define TABLE static const
+#endif
+
 // Where a program keeps its numbers. A driver reserves a thread's own memory for every thread that the GPU could hold,
 // so a large program keeps them in rows of a tensor instead: the tape, and after it the frame.
 #ifdef TAPE_ROWS

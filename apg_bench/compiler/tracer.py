@@ -18,6 +18,7 @@ from apg_bench.compiler._calls import FROM_LISTS as FROM_LISTS
 from apg_bench.compiler._calls import Escapes as Escapes
 from apg_bench.compiler._calls import tensors_in
 from apg_bench.compiler._custom import CustomGradients
+from apg_bench.compiler._native import Native
 from apg_bench.compiler._places import call_path, innermost_line, within_trace
 from apg_bench.compiler._rules import BITWISE as BITWISE
 from apg_bench.compiler._rules import MOVES as MOVES
@@ -195,6 +196,24 @@ class Tracer(TorchDispatchMode):
         held = tuple(self.holding(value, [next(results) for _ in range(value.numel())]) for value in following)
         self._faults += results
         return held
+
+    # Native code
+
+    def native_call(self, native: Native, inputs: Tensor) -> Tensor:
+        """[env, input] -> [env, output]. The trace goes on with zeros for their values."""
+        zeros = 0 * inputs[:, :1].expand(-1, native.outputs)
+        if self.is_passive:
+            return zeros
+        nodes, size = self.nodes_of(inputs), inputs.shape[1]
+        calls = (nodes[first : first + size] for first in range(0, len(nodes), size))
+        return self.holding(
+            zeros, [node for args in calls for node in self.graph.call("call", native, args, native.outputs)]
+        )
+
+    def shield(self, x: Tensor) -> Tensor:
+        return (
+            x if self.is_passive else self.holding(x, [self.graph.apply("shield", node) for node in self.nodes_of(x)])
+        )
 
     # Faults, branches and masks
 

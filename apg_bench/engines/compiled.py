@@ -26,6 +26,9 @@ class CompiledEngine(TorchEngine):
 
     def _problem_on_device(self, gradients: bool) -> str | None:
         """How its kernels differ from PyTorch, or why they cannot run."""
+        for native in self.programs.step.program.natives:
+            if native.needs_cpu:
+                return native.needs_cpu
         stepping = Stepping(self.task)
         with torch.random.fork_rng(devices=[]):
             inputs = stepping.samples(functools.partial(apply, self.programs.step))

@@ -39,6 +39,19 @@ typedef T* Slots;
 typedef T* __restrict Frame;
 #define FRAME(name, size) T name[size]
 
+// For native functions, which compiler/_native.py describes.
+#define ON_HOST
+#define CALLABLE
+#define FUNCTION inline __attribute__((always_inline))
+#define TABLE static const
+#define SCRATCH(size) 0
+typedef void (*NativePass)(void* host, T* in, T* d_out, T* out, T* kept, T* scratch, int live);
+struct NativeEntries {
+    NativePass backward, forward;
+    void* host;
+};
+#define NATIVE(number, pass, ...) ((NativeEntries*)p)[-1 - number].pass(((NativeEntries*)p)[-1 - number].host, __VA_ARGS__)
+
 // A NaN stays one.
 INLINE T clamped(T x, float low, float high) {
     x = splat(low) > x ? splat(low) : x;

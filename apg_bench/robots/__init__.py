@@ -1,5 +1,6 @@
-"""Robots from model files: MuJoCo's dynamics in PyTorch, a file a stage, and one arm's kinematics from a URDF."""
+"""Robots from model files: `Robot` steps one in the twin or in MuJoCo. The twin's equations are in `_physics`."""
 
+import importlib
 from typing import Any
 
 from apg_bench._processor import require_avx
@@ -8,8 +9,6 @@ require_avx("MuJoCo")
 
 
 def __getattr__(name: str) -> Any:
-    if name != "Robot":
+    if name not in ("Robot", "State", "Variation", "Readings", "Outcome"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from apg_bench.robots.robot import Robot  # It imports PyTorch and MuJoCo.
-
-    return Robot
+    return getattr(importlib.import_module("apg_bench.robots.robot"), name)  # It imports PyTorch and MuJoCo.

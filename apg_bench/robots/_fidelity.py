@@ -11,13 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.robots.reference import simulate_in_mujoco
+from apg_bench._physics.forward import State
+from apg_bench._physics.integrators import Integrator
+from apg_bench._physics.variation import Variation
+from apg_bench.robots._mujoco import Batch
 from apg_bench.robots.robot import INTEGRATORS, Robot
 
 MAX_MEDIAN, MAX_NINETIETH = 0.01, 0.1
 STATES = 128
 LEAST_ACCELERATION = 0.1  # At rest, any error would be large beside the change of velocity.
-States = tuple[Tensor, Tensor, Tensor]  # qpos, qvel and ctrl, each [state, ...].
+States = tuple[Tensor, ...]  # qpos, qvel, act and ctrl, each [state, ...].
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,6 @@ class Comparison:
         integrator = robot.mj.opt.integrator if robot.mj.opt.integrator < 2 else INTEGRATORS["implicitfast"]
         converged = {key: getattr(usual, key) for key in ("iterations", "ls_iterations", "tolerance", "solver")}
         changes = {
-            "the file's elliptic friction cones, which the twin makes pyramids": {"cone": usual.cone},
             "the file's noslip solver, which the twin leaves out": {"noslip_iterations": 0},
             "the integrator, which is not the file's": {"integrator": integrator},
             f"that MuJoCo's solver stops early, as the file asks (iterations={options.iterations})": converged,
@@ -77,10 +79,10 @@ class Comparison:
                 for key, value in values.items():
                     setattr(changed.opt, key, value)
                 yield cause, self._errors(self._twins, changed)
-        for key, more in ("passes", 8), ("round_contacts", 8):
-            if (given := getattr(robot, key)) < more:
+        for key in "passes", "round_contacts":
+            if (given := getattr(robot, key)) is not None:
                 thorough = copy.copy(robot)
-                setattr(thorough, key, more)
+                setattr(thorough, key, None)
                 yield f"{key}={given}, which is too few", self._errors(self._step(thorough), robot._file_model)
 
     def _contact_causes(self) -> list[str]:
@@ -97,11 +99,11 @@ class Comparison:
 
     def _step(self, robot: Robot) -> Tensor:
         with torch.no_grad():
-            return robot.step(*self.states)[1]
+            return Integrator(robot._twin, self.states[3], Variation()).advance(State(*self.states[:3]), 1).state.qvel
 
     def _errors(self, twins: Tensor, mj: Any) -> StepErrors:
-        qpos, qvel, ctrl = self.states
-        theirs = simulate_in_mujoco(mj, qpos, qvel, ctrl, 1).qvel
+        qpos, qvel, act, ctrl = self.states
+        theirs = Batch(mj).step(State(qpos, qvel, act), ctrl, 1, Variation()).qvel
         change = (theirs - qvel).norm(dim=1).clamp_min(LEAST_ACCELERATION * mj.opt.timestep)
         return StepErrors(((twins - theirs).norm(dim=1) / change).nan_to_num(torch.inf))
 

@@ -4,96 +4,137 @@ import copy
 from pathlib import Path
 from typing import Any
 
-import mujoco
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
-from apg_bench.compiler.loops import repeat
+from apg_bench._physics import support
+from apg_bench._physics.forward import State, Twin
+from apg_bench._physics.integrators import INTEGRATORS as INTEGRATORS
+from apg_bench._physics.integrators import RUNGE_KUTTA as RUNGE_KUTTA
+from apg_bench._physics.integrators import Integrator, Stepped
+from apg_bench._physics.kinematics import centre_of_mass, pose_of
+from apg_bench._physics.model import Model
+from apg_bench._physics.sensors import Sensors
+from apg_bench._physics.variation import Variation
+from apg_bench.compiler._native import finite_gradient
 from apg_bench.errors import UserError
-from apg_bench.robots import constraints, files, smooth
-from apg_bench.robots.kinematics import centre_of_mass, displaced, pose_of
-from apg_bench.robots.model import Model
-from apg_bench.robots.pairs import contact_pairs
+from apg_bench.robots import files
+from apg_bench.robots._mujoco import Batch, rest_act
+from apg_bench.robots._readings import Name, Outcome, Readings
+from apg_bench.robots.reference import _NO_GRADIENT, _refuse_gradient, _visits
 from apg_bench.robots.reference import Motion as Motion
-from apg_bench.robots.reference import _visits, simulate_in_mujoco
-from apg_bench.robots.solver import Factors, Problem, Solution
 
-INTEGRATORS = {"euler": 0, "rk4": 1, "implicitfast": 3}
-# For each stage: how far along the stage before it lies, and its share of the step.
-RUNGE_KUTTA = [[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]]
+_MAX_SPEED = 1e4  # In m/s or rad/s. Beyond it, the physics has blown up.
 
 
 class Robot:
     """All tensors are batched, in MuJoCo's coordinates. `mj` is MuJoCo's own model, with the names and ranges.
 
-    `passes` is how often a step solves for its constraints. `round_contacts` is how many contacts between spheres and
-    capsules act at once: the deepest ones.
+    The solver runs until it converges, or for at most `passes` passes. With `round_contacts`, only so many contacts
+    between spheres and capsules act at once: the deepest ones. A model that uses something in `missing` has no twin,
+    and steps in MuJoCo itself, without a gradient.
     """
 
     def __init__(
-        self, mj: Any, notes: list[str] | None = None, name: str = "The model", passes: int = 4, round_contacts: int = 3
+        self,
+        mj: Any,
+        notes: list[str] | None = None,
+        name: str = "The model",
+        passes: int | None = None,
+        round_contacts: int | None = None,
     ) -> None:
         self.mj, self.model, self.passes, self.round_contacts = mj, Model(mj), passes, round_contacts
         self.nq, self.nv, self.nu, self.timestep = mj.nq, mj.nv, mj.nu, float(mj.opt.timestep)
-        try:
-            self._plane_pairs, self._round_pairs, left_out = contact_pairs(self.model)
-        except UserError as error:
-            raise UserError(f"{name} {error}") from None
-        if self._round_pairs and not round_contacts:
-            left_out.append(
-                f"has {len(self._round_pairs)} pairs of spheres and capsules, "
-                "which round_contacts=0 lets pass through each other"
-            )
-        self.approximations = [f"{name} {note}." for note in (*(notes or ()), *left_out)]
-        self._name, self._file_model = name, mj  # MuJoCo steps that one, which has the file's own integrator.
-        self._changes: list[str] = []  # Those of the approximations that hold in MuJoCo too.
+        self.missing, self._rest_act, self._name = support.missing_features(mj), rest_act(mj), name
+        self.na, self._twins = len(self._rest_act), dict[tuple[int | None, int | None], Twin]()
+        self._batch, self._is_in_mujoco = Batch(mj), bool(self.missing)  # It has the file's own integrator.
+        self._changes = [f"{name} {note}." for note in notes or ()]  # They hold in MuJoCo too.
+        self.approximations = self._changes + [f"{name} {note}." for note in self._differences()]
 
     @classmethod
     def from_file(
-        cls, path: str | Path, *, integrator: str | None = None, add_servos: bool = False, **options: int
+        cls, path: str | Path, *, integrator: str | None = None, add_servos: bool = False, **options: Any
     ) -> "Robot":
         """An MJCF or URDF file. With `add_servos`, one that has no actuators gets a position servo on each joint."""
-        (file_model, changes, approximations), name = files._load(Path(path), add_servos), Path(path).name
+        return cls._of_model(*files._load(Path(path), add_servos), Path(path).name, integrator, **options)
+
+    @classmethod
+    def _of_model(
+        cls, file_model: Any, changes: list[str], name: str, integrator: str | None, **options: Any
+    ) -> "Robot":
         mj = copy.copy(file_model) if integrator else file_model
         if integrator:
             mj.opt.integrator = INTEGRATORS[integrator]
-        robot = cls(mj, changes + approximations, name, **options)
-        robot._file_model, robot._changes = file_model, robot.approximations[: len(changes)]
+        robot = cls(mj, changes, name, **options)
+        robot._batch = Batch(file_model)
         return robot
 
     @property
     def touches_planes(self) -> bool:
-        return bool(self._plane_pairs)
+        return bool(self._twin.collider.is_floor.any())
 
     def keyframe(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its qpos, qvel and ctrl. Without a name: "home", or else the first, or else the reference pose."""
-        mj, names = self.mj, [self.mj.key(number).name for number in range(self.mj.nkey)]
-        if name is not None and name not in names:
-            raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")
-        if not names:
-            return mj.qpos0.copy(), np.zeros(mj.nv), np.zeros(mj.nu)
-        key = mj.key(names.index(name or "home") if name or "home" in names else 0)
+        if (number := self._key(name)) is None:
+            return self.mj.qpos0.copy(), np.zeros(self.nv), np.zeros(self.nu)
+        key = self.mj.key(number)
         return key.qpos.copy(), key.qvel.copy(), key.ctrl.copy()
+
+    def start(self, n: int, keyframe: str | None = None) -> State:
+        """So many envs in a keyframe, which is chosen as by `keyframe`."""
+        parts = *self.keyframe(keyframe)[:2], rest_act(self.mj, self._key(keyframe))
+        return State(*(torch.tensor(part, dtype=torch.get_default_dtype()).repeat(n, 1) for part in parts))
+
+    def read(self, state: State, variation: Variation | None = None) -> Readings:
+        """Poses, velocities and sensors by name."""
+        return Readings(self.model, state, variation or Variation())
+
+    def advance(self, state: State, ctrl: Tensor, steps: int = 1, variation: Variation | None = None) -> Outcome:
+        """So many of the file's time steps under one control [n, nu]."""
+        variation = variation or Variation()
+        if self._steps_in_mujoco(state, ctrl, variation):
+            results = self._batch.step(state, ctrl, steps, variation)
+            unstable, (after, wrenches, force, sensordata) = _held(state, State(*results[:3]), *results[3:])
+            ranges = [
+                slice(start, start + size) for start, size in zip(self.mj.sensor_adr, self.mj.sensor_dim, strict=True)
+            ]
+            return Outcome(
+                self.read(after, variation),
+                unstable,
+                force,
+                lambda: wrenches,
+                lambda sensor: sensordata[:, ranges[sensor]],
+            )
+        # The gradient of an env that blows up is NaN, and would spoil that of all envs.
+        shielded = Variation(
+            **{name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
+        )
+        stepped = Integrator(self._twin, finite_gradient(ctrl), shielded).advance(
+            State(*map(finite_gradient, state)), steps
+        )
+        unstable, (after, sensed, last) = _held(state, *stepped)
+
+        def sensors(forces: Any) -> Sensors:
+            return Sensors(self.model, forces.state, variation, forces)
+
+        return Outcome(
+            self.read(after, variation),
+            unstable,
+            last.actuator_force,
+            lambda: sensors(last).external_wrenches(),
+            lambda sensor: sensors(sensed).read(sensor),
+        )
 
     def centre_of_mass(self, qpos: Tensor) -> Tensor:
         """[n, 3]"""
         pose = pose_of(self.model, qpos)
         return pose.origin + centre_of_mass(self.model, pose)
 
-    def position(self, qpos: Tensor, name: str) -> Tensor:
-        """[n, 3]: where a site, or else a body, of this name is."""
-        is_site = mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_SITE, name) >= 0
-        if not is_site and mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_BODY, name) < 0:
-            raise UserError(f"the model has no site or body {name!r}")
-        placed = (self.mj.site if is_site else self.mj.body)(name)
-        return self._point(qpos, *((placed.bodyid[0], placed.pos) if is_site else (placed.id, np.zeros(3))))
-
-    def _point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
-        """[n, 3]: where a point of a body's frame is."""
-        at, link, pose = self.model.reference, self.model.link_of_body[body], pose_of(self.model, qpos)
-        local = self.model.local(link, at.xpos[body] + at.xmat[body].reshape(3, 3) @ offset)
-        return pose.origin + pose.points([link], local[None])[:, 0]
+    def position(self, qpos: Tensor, name: Name) -> Tensor:
+        """[n, 3]: where a site, or else a body, or else a geom, of this name is."""
+        return self.read(self._state(qpos, qpos.new_zeros(len(qpos), self.nv))).position(name)
 
     def step(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor) -> tuple[Tensor, Tensor]:
         """One time step of the file: [n, nq], [n, nv], [n, nu] -> qpos and qvel."""
@@ -108,81 +149,95 @@ class Robot:
         mass_scales: Tensor | None = None,
         friction_scale: Tensor | None = None,
     ) -> Motion:
-        """Several time steps under one control, each of which begins its search from the last one's solution.
+        """`advance` for a model without activations. An env that blows up gets NaN.
 
-        `mass_scales` [n, link] multiply the links' inertias, and `friction_scale` [n] the friction on planes.
+        In the twin, `mass_scales` [n, link] multiply the links' inertias, and `friction_scale` [n] the floor's friction.
         """
-        sizes = [list(tensor.shape) for tensor in (qpos, qvel, ctrl)]
-        if sizes != (wanted := [[len(qpos), size] for size in (self.nq, self.nv, self.nu)]):
-            raise UserError(f"this robot's qpos, qvel and ctrl have the shapes {wanted}, not {sizes}")
-        if (visits := _visits.get()) is not None:
-            visits.setdefault(self, []).append((qpos, qvel, ctrl))
-            return simulate_in_mujoco(self._file_model, qpos, qvel, ctrl, steps)
-        stepper = _Stepper(self, ctrl, mass_scales, friction_scale)
-        advance = stepper.runge_kutta if self.mj.opt.integrator == INTEGRATORS["rk4"] else stepper.euler
-        rest, untouched = torch.zeros_like(qvel), qpos.new_zeros(len(qpos), self.mj.nbody, 6)
-        qpos, qvel, _, _, wrenches = repeat(advance, steps, qpos, qvel, rest, rest, untouched)
-        return Motion(qpos, qvel, wrenches.detach())
+        if self.na:
+            raise UserError(
+                f"{self._name} has actuators with a state of their own; use Robot.advance, which carries it"
+            )
+        state, variation = self._state(qpos, qvel), self._link_variation(mass_scales, friction_scale)
+        if self._steps_in_mujoco(state, ctrl, variation):
+            results = self._batch.step(state, ctrl, steps, Variation())
+            return Motion(results.qpos, results.qvel, results.cfrc_ext)
+        stepped: Stepped = Integrator(self._twin, ctrl, variation).advance(state, steps)
+        with torch.no_grad():
+            wrenches = Sensors(self.model, stepped.last.state, variation, stepped.last).external_wrenches()
+        return Motion(stepped.state.qpos, stepped.state.qvel, wrenches)
 
     def problem(
         self, qpos: Tensor, qvel: Tensor, forces: Tensor, mass_scales: Tensor | None, friction_scale: Tensor | None
-    ) -> Problem:
-        """The equations for the accelerations, under the actuators' `forces`."""
-        model, pose = self.model, pose_of(self.model, qpos)
-        inertias, wrenches, velocities = smooth.link_terms(model, pose, qvel, mass_scales)
-        forces = forces + smooth.passive_forces(model, qpos, qvel)
-        system = smooth.System(inertias, qvel.new_tensor(self.mj.dof_armature), wrenches, forces)
-        contacts = [
-            constraints.plane_contact(model, pose, velocities, pair, friction_scale) for pair in self._plane_pairs
-        ]
-        joined = constraints.ball_limit_rows(model, qpos, qvel)
-        if self._round_pairs and self.round_contacts:
-            joined.append(constraints.round_contact_rows(model, pose, qvel, self._round_pairs, self.round_contacts))
-        couplings = constraints.Rows(*(torch.cat(parts, 1) for parts in zip(*joined, strict=True))) if joined else None
-        limits, friction = constraints.limit_rows(model, qpos, qvel), constraints.friction_rows(model, qvel)
-        return Problem(model, pose, system, limits, friction, contacts, couplings)
+    ) -> Any:
+        """The equations for the accelerations under the actuators' `forces`, in the records of release ad002e7."""
+        from apg_bench.robots._released import problem_of
+
+        return problem_of(self.model, qpos, qvel, forces, mass_scales, friction_scale, self.round_contacts)
+
+    @property
+    def _file_model(self) -> Any:
+        return self._batch.mj
+
+    @property
+    def _twin(self) -> Twin:
+        if (options := (self.passes, self.round_contacts)) not in self._twins:
+            try:
+                self._twins[options] = Twin(self.model, *options)
+            except UserError as error:
+                raise UserError(f"{self._name} {error}") from None
+        return self._twins[options]
+
+    def _differences(self) -> list[str]:
+        if self.missing:
+            return [
+                f"has {', '.join(self.missing)}, which the twin lacks, so it steps in MuJoCo itself, without a gradient"
+            ]
+        notes, _ = support.approximations(self.mj), self._twin
+        if self.round_contacts == 0 and (count := Twin(self.model).collider.is_round.sum()):
+            notes.append(
+                f"has {count} pairs of spheres and capsules, which round_contacts=0 lets pass through each other"
+            )
+        return notes
+
+    def _steps_in_mujoco(self, state: State, ctrl: Tensor, variation: Variation) -> bool:
+        sizes = [list(tensor.shape) for tensor in (*state, ctrl)]
+        if sizes != (wanted := [[len(state.qpos), size] for size in (self.nq, self.nv, self.na, self.nu)]):
+            raise UserError(f"this robot's qpos, qvel, act and ctrl have the shapes {wanted}, not {sizes}")
+        variation._check(self.mj, len(ctrl))
+        if (visits := _visits.get()) is not None:
+            visits.setdefault(self, []).append((*state, ctrl))
+        elif self._is_in_mujoco:
+            advice = f"{self.approximations[-1]} Use algo=auto, ppo or sac." if self.missing else _NO_GRADIENT
+            _refuse_gradient(ctrl, advice)
+        return visits is not None or self._is_in_mujoco
+
+    def _state(self, qpos: Tensor, qvel: Tensor) -> State:
+        return State(qpos, qvel, qpos.new_tensor(self._rest_act).expand(len(qpos), -1))
+
+    def _link_variation(self, mass_scales: Tensor | None, friction_scale: Tensor | None) -> Variation:
+        masses = None if mass_scales is None else mass_scales[:, self.model.link_of_body]
+        return Variation(mass=masses, _floor_friction=friction_scale)
+
+    def _key(self, name: str | None) -> int | None:
+        names = [self.mj.key(number).name for number in range(self.mj.nkey)]
+        if name is not None and name not in names:
+            raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")
+        return None if not names else names.index(name or "home") if name or "home" in names else 0
+
+    def _point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
+        """[n, 3]: where a point of a body's frame is."""
+        at, link, pose = self.model.reference, self.model.link_of_body[body], pose_of(self.model, qpos)
+        local = self.model.local(link, at.xpos[body] + at.xmat[body].reshape(3, 3) @ offset)
+        return pose.origin + pose.points([link], local[None])[:, 0]
 
 
-class _Stepper:
-    """The integrators. Both map (qpos, qvel, the solution's two parts, the contact wrenches) to their successors."""
+def _held(before: State, after: State, *forces: Any) -> tuple[Tensor, Any]:
+    """Which envs blew up [n]; and the state and the forces, with the state before and zeros in those envs."""
+    is_stable = (after.qvel.abs() < _MAX_SPEED).all(1)
 
-    def __init__(self, robot: Robot, ctrl: Tensor, mass_scales: Tensor | None, friction_scale: Tensor | None) -> None:
-        self.robot, self.model, self.ctrl, self.scales = robot, robot.model, ctrl, (mass_scales, friction_scale)
+    def held(new: Any) -> Any:
+        if isinstance(new, State):
+            return State(*(part.where(is_stable[:, None], old.detach()) for part, old in zip(new, before, strict=True)))
+        return new.where(is_stable.view(-1, *[1] * (new.ndim - 1)), 0)
 
-    def euler(self, qpos: Tensor, qvel: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
-        """Damping is implicit, and is applied after the constraints: (M + h D) a' = M a."""
-        mj, h = self.robot.mj, self.robot.timestep
-        problem, servo_damping, (qacc, *rest) = self._solved(qpos, qvel, carried)
-        damping, damped = qvel.new_tensor(h * smooth.damping(self.model)), qacc
-        if mj.opt.integrator != INTEGRATORS["euler"]:
-            damping = damping + h * servo_damping
-        if mj.opt.integrator != INTEGRATORS["euler"] or not files.is_disabled(mj, "EULERDAMP"):
-            factors = Factors(self.model, problem.pose, problem.system.inertias, problem.system.diagonal + damping)
-            damped = qacc - factors.solve(damping * qacc)
-        qvel = qvel + h * damped
-        return displaced(self.model, qpos, h * qvel), qvel, qacc.detach(), *rest
-
-    def runge_kutta(self, qpos: Tensor, qvel: Tensor, *carried: Tensor) -> tuple[Tensor, ...]:
-        def stage(
-            table: Tensor, speed: Tensor, moved: Tensor, gained: Tensor, qacc: Tensor, *rest: Tensor
-        ) -> tuple[Tensor, ...]:
-            ahead, share = table[:, 0].detach().split(1, -1)
-            here, speed = displaced(self.model, qpos, ahead * speed), qvel + ahead * qacc
-            _, _, (qacc, *rest_now) = self._solved(here, speed, (qacc, *rest))
-            return table.roll(-1, 1), speed, moved + share * speed, gained + share * qacc, qacc, *rest_now
-
-        table, zeros = qpos.new_tensor(np.multiply(RUNGE_KUTTA, self.robot.timestep)), torch.zeros_like(qvel)
-        _, _, moved, gained, qacc, *rest = repeat(
-            stage, 4, table.expand(len(qpos), 4, 2), zeros, zeros, zeros, *carried
-        )
-        return displaced(self.model, qpos, moved), qvel + gained, qacc.detach(), *rest
-
-    def _solved(
-        self, qpos: Tensor, qvel: Tensor, carried: tuple[Tensor, ...]
-    ) -> tuple[Problem, Tensor, tuple[Tensor, ...]]:
-        forces, servo_damping = smooth.actuator_forces(self.model, qpos, qvel, self.ctrl)
-        problem = self.robot.problem(qpos, qvel, forces, *self.scales)
-        qacc, friction = problem.solve(Solution(*carried[:2]), self.robot.passes)
-        with torch.no_grad():
-            wrenches = problem.contact_wrenches(qacc, centre_of_mass(self.model, problem.pose))
-        return problem, servo_damping, (qacc, friction.detach(), wrenches)
+    return ~is_stable, tree_map(held, (after, *forces), is_leaf=lambda part: isinstance(part, State))

@@ -79,4 +79,4 @@ def _random_visits(task: Any, steps: int) -> dict[Any, list[tuple[Tensor, ...]]]
 def _compared(visits: dict[Any, Any]) -> list[Any]:
     from apg_bench.robots._fidelity import Comparison
 
-    return [Comparison(robot, states) for robot, states in visits.items()]
+    return [Comparison(robot, states) for robot, states in visits.items() if not robot.missing]

@@ -13,11 +13,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from apg_bench._physics.model import FREE
+from apg_bench._physics.spatial import rotation_matrix, times
 from apg_bench.config.fields import File, Fraction, NonNegative, Positive
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
-from apg_bench.robots.model import FREE
-from apg_bench.robots.spatial import rotation_matrix, times
 from apg_bench.tasks._robots.stance import Stance, find_stance
 from apg_bench.tasks.base import Step, uniform
 from apg_bench.tasks.robot_task import RobotTask
@@ -82,11 +82,6 @@ class Locomotion(RobotTask):
             )
         except UserError as error:
             raise UserError(f"env.model={self.path} {error}") from None
-        if self.simulator == "twin" and not robot.touches_planes:
-            raise UserError(
-                f"env.model={self.path} stands on contacts that the twin lacks; use env.simulator=mujoco algo=ppo. "
-                + " ".join(robot.approximations)
-            )
         return stance
 
     def approximations(self) -> list[str]:

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from apg_bench._physics.model import BALL
 from apg_bench.config.fields import File, NonNegative, Positive
 from apg_bench.errors import UserError
-from apg_bench.robots.model import BALL
 from apg_bench.tasks._robots import arm
 from apg_bench.tasks.base import Step, bell, length, uniform
 from apg_bench.tasks.canvas import Canvas

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
-from apg_bench.robots.reference import simulate_in_mujoco
 from apg_bench.robots.robot import Motion, Robot
 from apg_bench.tasks._robots.actions import ActionMap, Actuators
 from apg_bench.tasks.base import Task
@@ -25,8 +24,8 @@ _MAX_FRAME_SKIP = 10_000
 class RobotTask(Task):
     frame_skip: Count  # The file's time steps in one step of the task.
     integrator: Literal["euler", "rk4", "implicitfast"] | None = None  # None is the file's.
-    passes: Count = 3
-    round_contacts: Natural = 3
+    passes: Count | None = None  # Of the solver. None is until it converges.
+    round_contacts: Natural | None = None
     simulator: Literal["twin", "mujoco"] = "twin"
     revision: Literal[1, 2] = 2  # Of how the file is read. A run that release ad002e7 stored has 1.
 
@@ -46,6 +45,7 @@ class RobotTask(Task):
             passes=self.passes,
             round_contacts=self.round_contacts,
         )
+        robot._is_in_mujoco |= self.simulator == "mujoco"
         if not robot.nu:
             raise UserError(f"{self.path} has no actuators")
         return robot
@@ -75,8 +75,6 @@ class RobotTask(Task):
         return self.robot.approximations if self.simulator == "twin" else self.robot._changes
 
     def simulate(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor, *scales: Tensor | None) -> Motion:
-        if self.simulator == "mujoco":
-            return simulate_in_mujoco(self.robot.mj, qpos, qvel, ctrl, self.frame_skip)
         return self.robot.simulate(qpos, qvel, ctrl, self.frame_skip, *scales)
 
     def controls(self, action: Tensor, qpos: Tensor, reach: float) -> Tensor:

@@ -7,7 +7,6 @@ env:
   horizon: 1000
   frame_skip: 5
   integrator: null
-  passes: 3
   simulator: twin
   forward_weight: 1.25
   follows_centre_of_mass: true

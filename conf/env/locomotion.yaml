@@ -7,8 +7,6 @@ env:
   horizon: 500
   frame_skip: 10
   integrator: null
-  passes: 2
-  round_contacts: 0  # Self-contacts that act at once. Real robots' files have hundreds of pairs, which are slow to search.
   simulator: twin
   servo_reach: 0.5
   forward_speeds: [0.0, 1.5]

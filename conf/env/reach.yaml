@@ -9,8 +9,6 @@ env:
   terminate_on_success: false
   frame_skip: 10
   integrator: null
-  passes: 2
-  round_contacts: 0  # Self-contacts that act at once. Real robots' files have hundreds of pairs, which are slow to search.
   simulator: twin
   servo_reach: 0.3
   start_spread: 0.2

@@ -6,11 +6,13 @@ import mujoco
 import numpy as np
 import pytest
 import torch
-from helpers import ROBOTS, seeded
+from helpers import DATA, ROBOTS, seeded
+from random_models import RandomModel
 
 from apg_bench import make_task
-from apg_bench.robots import Robot
-from apg_bench.robots.reference import simulate_in_mujoco
+from apg_bench.errors import UserError
+from apg_bench.robots import Robot, State
+from apg_bench.robots.reference import _in_mujoco, simulate_in_mujoco
 
 
 def mujoco_steps(mj, episodes=3, steps=150):
@@ -44,62 +46,6 @@ def test_a_step_matches_mujoco(env):
     assert constrained.any() and not constrained.all()
 
 
-def random_tree(seed, constrained):
-    """Every kind of joint, geom and actuator, with random parameters."""
-    random, actuators = np.random.default_rng(seed), []
-
-    def numbers(count, low=-1.0, high=1.0):
-        return " ".join(f"{value:.3f}" for value in random.uniform(low, high, count))
-
-    def joint(name, kind):
-        text = f'<joint name="{name}" type="{kind}" pos="{numbers(3, -0.05, 0.05)}" axis="{numbers(3)}" '
-        text += f'stiffness="{numbers(1, 0, 3)}" damping="{numbers(1, 0, 0.5)}" armature="{numbers(1, 0.01, 0.05)}" '
-        if constrained:
-            text += (
-                f'range="{0 if kind == "ball" else -0.15} 0.15" margin="0.01" frictionloss="{random.choice([0, 0.3])}" '
-            )
-        if kind != "ball":
-            text += f'ref="{numbers(1, -0.1, 0.1)}" springref="{numbers(1, -0.1, 0.1)}" actuatorfrcrange="-2 3" '
-            drive = random.choice(['motor gear="3"', 'position kp="8" kv="0.5" gear="1.5"', 'velocity kv="1"'])
-            actuators.append(f'<{drive} joint="{name}" ctrlrange="-1 1" forcerange="-1.5 1.5"/>')
-        return text + "/>"
-
-    def geom():
-        kind = random.choice(["sphere", "capsule", "box", "cylinder"])
-        size = numbers({"sphere": 1, "box": 3}.get(kind, 2), 0.05, 0.12)
-        contact = (
-            f'condim="{random.choice([1, 3, 4, 6])}" priority="{random.integers(2)}" margin="{numbers(1, 0, 0.01)}" '
-        )
-        contact += f'friction="{numbers(1, 0.3, 1.2)} 0.02 0.01" '
-        contact += f'solref="{random.choice(["0.02 1", "0.04 0.8", "-2000 -60"])}" '
-        contact += f'solimp="{numbers(1, 0.5, 0.8)} 0.95 0.01 {numbers(1, 0.3, 0.7)} {random.choice([1, 2, 2.5])}"'
-        pose = f'pos="{numbers(3, -0.05, 0.05)}" quat="{numbers(4)}"'
-        return f'<geom type="{kind}" size="{size}" {pose} conaffinity="0" {contact}/>'
-
-    def body(name, depth):
-        kinds = [["hinge"], ["ball"], ["slide", "hinge"], ["hinge", "hinge"], []][random.integers(5)]
-        joints = "".join(joint(f"{name}{index}j", kind) for index, kind in enumerate(kinds))
-        children = "".join(body(f"{name}{index}", depth - 1) for index in range(random.integers(1, 3) if depth else 0))
-        pose = f'pos="{numbers(3, -0.2, 0.2)}" quat="{numbers(4)}"'
-        return f'<body {pose} gravcomp="{random.choice([0, 0.5])}">{joints}{geom()}{children}</body>'
-
-    root = "<freejoint/>" if seed % 2 else '<joint type="slide" axis="0 0.3 1"/><joint axis="1 0 0"/>'
-    floor = '<geom type="plane" size="0 0 1" euler="0.1 0.05 0"/>' * constrained
-    options = f'timestep="0.004" integrator="{["Euler", "RK4", "implicitfast"][seed % 3]}" impratio="{1 + seed % 2}"'
-    trees = f'<body pos="0 0 0.25" quat="{numbers(4)}">{root}{geom()}{body("a", 1)}</body>'
-    trees += f'<body pos="2 0 0.3">{joint("own", "hinge")}{geom()}</body>'
-    world = f"<worldbody>{floor}{trees}</worldbody><actuator>{''.join(actuators)}</actuator>"
-    return f'<mujoco><compiler angle="radian"/><option {options}/>{world}</mujoco>'
-
-
-@pytest.mark.parametrize("constrained", [False, True])
-@pytest.mark.parametrize("seed", range(9))
-def test_random_trees_match_mujoco(seed, constrained, tmp_path):
-    (path := tmp_path / "tree.xml").write_text(random_tree(seed, constrained))
-    robot = Robot.from_file(path)
-    assert not robot.approximations and assert_matches_mujoco(robot).any() == constrained
-
-
 @pytest.mark.parametrize(
     "flag",
     [
@@ -118,16 +64,16 @@ def test_random_trees_match_mujoco(seed, constrained, tmp_path):
 )
 def test_the_files_flags_are_obeyed(flag, tmp_path):
     """On the states where the flag changes MuJoCo's own step, the twin makes the same change."""
-    plain = re.sub('solref=".*?"', 'solref="0.005 1"', random_tree(3, True)).replace('loss="0.0"', 'loss="0.3"')
-    plain = plain.replace('"-1.5 1.5"', '"-9 9"').replace('"-2 3"', '"-99 99"')
-    (path := tmp_path / "tree.xml").write_text(
-        plain.replace("/><worldbody>", f'><flag {flag}="disable"/></option><worldbody>')
+    plain = re.sub('solref=".*?"', 'solref="0.005 1"', RandomModel(3, ["floor", "limits"]).xml).replace(
+        'loss="0"', 'loss="0.3"'
     )
-    robot, unflagged = Robot.from_file(path, passes=8), mujoco.MjModel.from_xml_string(plain)
+    plain = re.sub('integrator=".*?"', "", plain).replace('"-1.5 1.5"', '"-9 9"').replace('"-2 3"', '"-99 99"')
+    (path := tmp_path / "tree.xml").write_text(plain.replace("/><asset>", f'><flag {flag}="disable"/></option><asset>'))
+    robot, unflagged = Robot.from_file(path), mujoco.MjModel.from_xml_string(plain)
     states = mujoco_steps(unflagged, steps=90)[:3]
     wanted, without = (simulate_in_mujoco(mj, *states, 1).qvel for mj in (robot.mj, unflagged))
     effect, error = ((qvel - wanted).norm(dim=1) for qvel in (without, robot.step(*states)[1]))
-    assert (effect > 1e-4).sum() >= 5 and (error / effect)[effect > 1e-4].quantile(0.8) < 0.01
+    assert (effect > 1e-4).sum() >= 4 and (error / effect)[effect > 1e-4].quantile(0.8) < 0.01
 
 
 @pytest.mark.parametrize("condim", [1, 3])
@@ -161,9 +107,168 @@ def test_gradients_through_contact_match_finite_differences(env):
 
 
 def test_gradients_are_finite_at_rest_in_the_reference_pose(tmp_path):
-    (path := tmp_path / "tree.xml").write_text(random_tree(3, True))
+    (path := tmp_path / "tree.xml").write_text(
+        RandomModel(3, ["floor", "limits", "tendons", "equalities", "fluid", "elliptic"]).xml
+    )
     robot = Robot.from_file(path)
     inputs = [torch.tensor(values[None], dtype=torch.float32, requires_grad=True) for values in robot.keyframe()]
     assert all(
         each.isfinite().all() for each in torch.autograd.grad(sum(part.sum() for part in robot.step(*inputs)), inputs)
+    )
+
+
+def robot_of(bodies, rest="", **options):
+    return Robot(mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{bodies}</worldbody>{rest}</mujoco>"), **options)
+
+
+def both_after(robot, steps, ctrl=()):
+    """The last states of the twin and of MuJoCo, each on its own from the reference pose."""
+    start, ctrl = State(*(part.double() for part in robot.start(1))), torch.tensor([ctrl], dtype=torch.float64)
+    with torch.no_grad():
+        ours = robot.advance(start, ctrl, steps).state
+    with _in_mujoco():
+        return ours, robot.advance(start, ctrl, steps).state
+
+
+FLOOR, BRICK = '<geom type="plane" size="0 0 1"/>', '<freejoint/><geom type="box" size=".05 .04 .03"/>'
+FINGER = '<body pos="{0}0.07 0 .3"><joint name="j{0}" type="slide" axis="1 0 0" damping="5"/><geom type="box" size=".01 .03 .02"/></body>'
+SCENES = {
+    "stack": (
+        FLOOR
+        + "".join(f'<body pos="0.0{k} 0 {0.03 + 0.061 * k}" euler="0 0 {20 * k}">{BRICK}</body>' for k in range(3)),
+        "",
+    ),
+    "sliding": (f'{FLOOR}<body pos="0 0 .03">{BRICK}</body>', '<option cone="elliptic" gravity="11 4 -9"/>'),
+    "sticking": (
+        f'{FLOOR}<body pos="0 0 .03">{BRICK}</body>',
+        '<option cone="elliptic" impratio="100" gravity="5 0 -9"/>',
+    ),
+    "parallel capsules": (
+        '<geom type="capsule" size=".05" fromto="-.3 0 0 .3 0 0"/><body pos="0 0 .0999"><joint type="slide"/>'
+        '<joint axis="0 1 0"/><geom type="capsule" size=".05" fromto="-.1 0 0 .2 0 0"/></body>',
+        "",
+    ),
+    "narrow limit": (
+        '<body><joint axis="0 1 0" range="-1 1" margin="0.03"/><geom size=".05" pos=".2 0 0"/></body>',
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize("scene", SCENES)
+def test_long_behaviour_matches_mujoco(scene):
+    ours, theirs = both_after(robot_of(*SCENES[scene]), 100)
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=1e-3)
+
+
+def test_a_grasp_holds():
+    motors = (
+        '<actuator><motor joint="j-"/><motor joint="j" gear="-1"/></actuator><option cone="elliptic" impratio="10"/>'
+    )
+    ours, theirs = both_after(
+        robot_of(f'{FINGER.format("-")}{FINGER.format("")}<body pos="0 0 .3">{BRICK}</body>', motors), 200, [20, 20]
+    )
+    assert ours.qpos[0, 4] > 0.28
+    torch.testing.assert_close(ours.qpos, theirs.qpos, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("below", "above"),
+    [
+        ("box", "sphere"),
+        ("cylinder", "sphere"),
+        ("box", "capsule"),
+        ("box", "box"),
+        ("ellipsoid", "ellipsoid"),
+        ("box", "cylinder"),
+        ("plane", "mesh"),
+    ],
+)
+def test_searched_contacts_have_mujocos_slopes(below, above):
+    """One geom is pressed into another in random poses, and moves."""
+    shape = 'mesh="rock"' if above == "mesh" else 'size=".1 .07 .05"'
+    rock = '<asset><mesh name="rock" vertex="0 0 -.1 .1 0 .05 -.1 .1 .05 -.1 -.1 .05"/></asset>'
+    options = '<option ccd_tolerance="1e-12" ccd_iterations="200" tolerance="0" cone="elliptic"><flag multiccd="disable"/></option>'
+    robot = robot_of(
+        f'<geom type="{below}" size=".12 .1 .08"/><body><freejoint/><geom type="{above}" {shape}/></body>',
+        options + rock,
+    )
+    data, random, poses = mujoco.MjData(robot.mj), np.random.default_rng(0), []
+    while len(poses) < 40:
+        data.qpos = [*random.uniform(-0.2, 0.2, 3), *random.normal(size=4)]
+        mujoco.mj_forward(robot.mj, data)
+        if data.ncon == 1 and -0.005 < data.contact.dist[0] < -0.002:
+            poses.append(data.qpos.copy())
+    qpos = torch.tensor(np.array(poses), requires_grad=True)
+    qvel, weights, way = (torch.randn(40, size, generator=seeded(size)).double() for size in (6, 6, 7))
+    (gradient,) = torch.autograd.grad((robot.step(qpos, 0.1 * qvel, qvel[:, :0])[1] * weights).sum(), qpos)
+    ends = [
+        simulate_in_mujoco(robot.mj, qpos.detach() + step * way, 0.1 * qvel, qvel[:, :0], 1).qvel
+        for step in (1e-4, -1e-4)
+    ]
+    wanted = ((ends[0] - ends[1]) * weights).sum(1) / 2e-4
+    assert (((gradient * way).sum(1) - wanted).abs() / wanted.abs().clamp_min(0.1)).quantile(0.75) < 0.02
+
+
+@pytest.mark.parametrize("in_mujoco", [False, True])
+def test_an_env_that_blows_up_is_held_and_spoils_no_other(in_mujoco):
+    robot = Robot.from_file(make_task("ant").path)
+    robot._is_in_mujoco, start, gain = in_mujoco, robot.start(3), torch.ones(1, requires_grad=not in_mujoco)
+    start.qvel[1] = 1e9
+    after = robot.advance(start, 0.3 * gain.expand(3, 8), 5)
+    assert after.unstable.tolist() == [False, True, False] and torch.equal(after.state.qvel[1], start.qvel[1])
+    assert after.contact_wrenches.isfinite().all() and torch.equal(after.state.qvel[0], after.state.qvel[2])
+    if not in_mujoco:
+        alone = robot.advance(robot.start(1), 0.3 * gain.expand(1, 8), 5)
+        slopes = [torch.autograd.grad(each.state.qvel.sum(), gain)[0] for each in (after, alone)]
+        torch.testing.assert_close(slopes[0], 2 * slopes[1], rtol=1e-3, atol=0)
+
+
+def test_a_model_that_the_twin_lacks_steps_in_mujoco_with_all_its_memory():
+    delayed = '<actuator><motor joint="j" delay="0.007" nsample="8"/></actuator>'
+    robot = robot_of('<body><joint name="j"/><geom size=".1"/></body>', delayed)
+    state, data = State(*(part.double() for part in robot.start(2))), mujoco.MjData(robot.mj)
+    for control in 1.0, -2.0, 0.5, 3.0:
+        state = robot.advance(state, torch.tensor([[9.0], [control]]).double(), 3).state
+        data.ctrl = control
+        mujoco.mj_step(robot.mj, data, 3)
+    assert state.qvel[1, 0] == data.qvel[0] != 0 and "actuators with a delay" in robot.approximations[0]
+    with pytest.raises(UserError, match="with a delay .* the twin lacks.*algo=auto, ppo or sac"):
+        robot.advance(state, torch.zeros(2, 1, requires_grad=True))
+
+
+def test_passes_and_round_contacts_limit_the_solver():
+    balls = "".join(
+        f'<body pos="{k} 0 {0.19 - 0.01 * k}"><joint type="slide"/><geom size=".1"/></body>' for k in range(3)
+    )
+    rail = '<geom type="capsule" size=".1" fromto="-1 0 0 3 0 0"/>'
+    for most, is_held in (None, [True] * 3), (2, [False, True, True]), (0, [False] * 3):
+        assert (both_after(robot_of(rail + balls, round_contacts=most), 1)[0].qvel[0] > 0).tolist() == is_held
+    one, converged = (Robot.from_file(make_task("walker2d").path, passes=passes) for passes in (1, None))
+    qpos, qvel, ctrl, _, wanted, _ = mujoco_steps(one.mj, 1)
+    assert (
+        (one.step(qpos, qvel, ctrl)[1] - wanted).abs().max()
+        > 1e-3
+        > 1e3 * (converged.step(qpos, qvel, ctrl)[1] - wanted).abs().max()
+    )
+
+
+def test_the_released_stages_give_their_released_numbers():
+    from apg_bench.robots.solver import Solution
+
+    stored, robot = (
+        torch.load(DATA / "ad002e7" / "stages.pt"),
+        Robot.from_file(make_task("humanoid").path, round_contacts=3),
+    )
+    qpos, qvel, forces, masses, friction = stored["inputs"]
+    problem = robot.problem(qpos, qvel, forces, masses, friction)
+    qacc, _ = problem.solve(Solution(0 * qvel, 0 * qvel), 3)
+    torch.testing.assert_close([qacc, problem.contact_wrenches(qacc, 0 * qpos[:, :3])], stored["solved"])
+    torch.testing.assert_close(
+        Robot.from_file(make_task("humanoid").path, passes=3, round_contacts=3)
+        .simulate(qpos, qvel, forces[:, :17], 2, masses, friction)
+        .qvel,
+        stored["simulated"],
+        atol=1e-4,  # RK4 now turns a free joint as MuJoCo does.
+        rtol=0,
     )

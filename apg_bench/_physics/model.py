@@ -5,7 +5,7 @@ in the file's reference pose, so no fixed rotation is left between links. The li
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -39,6 +39,17 @@ class Link:
     lifted_centre: Array = field(default_factory=lambda: np.zeros(3))
 
 
+class Frames(NamedTuple):
+    """Bodies, geoms or sites, each fixed in a link."""
+
+    links: Array  # [frame]
+    pos: Array  # [frame, 3]
+    mat: Array  # [frame, 3, 3]
+
+    def take(self, numbers: Any) -> "Frames":
+        return Frames(*(part[np.asarray(numbers, int)] for part in self))
+
+
 class Model:
     """Parents come before their children in `links`. `mj` is MuJoCo's model, for the constants that need no change."""
 
@@ -58,10 +69,23 @@ class Model:
         for number, link in enumerate(self.links):
             self.moves[number] = self.moves[link.parent]
             self.moves[number, link.dofs] = 1
+        self.joints = [joint for link in self.links for joint in link.joints]
+        at, bodies = self.reference, np.arange(mj.nbody)
+        self.bodies, self.inertials = self._frames(bodies, at.xpos, at.xmat), self._frames(bodies, at.xipos, at.ximat)
+        self.geoms = self._frames(mj.geom_bodyid, at.geom_xpos, at.geom_xmat)
+        self.sites = self._frames(mj.site_bodyid, at.site_xpos, at.site_xmat)
+        # The mass matrix is kept as these entries: for each dof, those with its ancestors, and then its own.
+        is_entry = np.tril(self.moves[self.bodies.links[mj.dof_bodyid]])
+        self.mass_rows, self.mass_columns = (part.tolist() for part in np.nonzero(is_entry))
 
     def local(self, link: int, point: Array) -> Array:
         """A point of the reference pose, in a link's frame."""
         return snapped(point - self._origins[link])
+
+    def _frames(self, bodies: Array, xpos: Array, xmat: Array) -> Frames:
+        links = np.array(self.link_of_body)[bodies]
+        pos = np.array([self.local(link, point) for link, point in zip(links, xpos, strict=True)])
+        return Frames(links, pos.reshape(-1, 3), snapped(xmat.reshape(-1, 3, 3)))
 
     def _add_link(self, body: int, parent: int) -> int:
         mj, at, number = self.mj, self.reference, len(self.links)
@@ -94,6 +118,12 @@ class Model:
                 arm @ arm * np.eye(3) - np.outer(arm, arm)
             )
         link.inertia = snapped((link.inertia + link.inertia.T) / 2)
+
+
+def is_disabled(model: Any, flag: str) -> bool:
+    """`flag` is one of MuJoCo's, as in "GRAVITY". Turning constraints off turns off each kind."""
+    flags = [flag, "CONSTRAINT"] if flag in ("CONTACT", "LIMIT", "FRICTIONLOSS", "EQUALITY") else [flag]
+    return any(model.opt.disableflags & int(getattr(mujoco.mjtDisableBit, f"mjDSBL_{name}")) for name in flags)
 
 
 def snapped(values: Array) -> Array:

@@ -19,6 +19,10 @@ def norm(vectors: Tensor) -> Tensor:
     return (dot(vectors, vectors) + TINY).sqrt()
 
 
+def unit(vectors: Tensor) -> Tensor:
+    return vectors * (1 / norm(vectors))[..., None]
+
+
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector[..., None, :]).sum(-1)
 
@@ -56,6 +60,16 @@ def wrench_cross(motion: Tensor, wrench: Tensor) -> Tensor:
     return torch.cat([cross(spin, torque) + cross(velocity, force), cross(spin, force)], -1)
 
 
+def velocity_at(motion: Tensor, point: Tensor) -> Tensor:
+    """[..., 3]: that of a body's point."""
+    return motion[..., 3:] + cross(motion[..., :3], point)
+
+
+def wrench_at(point: Tensor, force: Tensor, torque: Tensor | float = 0) -> Tensor:
+    """A force at a point, and a torque -> [..., 6] about the origin."""
+    return torch.cat(torch.broadcast_tensors(cross(point, force) + torque, force), -1)
+
+
 def rotation_matrix(quaternion: Tensor) -> Tensor:
     """[..., 4], as wxyz and of any length -> [..., 3, 3]."""
     turn, scale = skew(quaternion[..., 1:]), 2 / dot(quaternion, quaternion)
@@ -68,11 +82,14 @@ def quaternion_product(a: Tensor, b: Tensor) -> Tensor:
     return torch.cat([aw * bw - dot(av, bv)[..., None], aw * bv + bw * av + cross(av, bv)], -1)
 
 
+def conjugate(quaternion: Tensor) -> Tensor:
+    return torch.cat([quaternion[..., :1], -quaternion[..., 1:]], -1)
+
+
 def quaternion_turned(quaternion: Tensor, turn: Tensor) -> Tensor:
     """After a rotation vector [..., 3] in its own frame."""
     angle = norm(turn)[..., None]
-    turned = quaternion_product(quaternion, torch.cat([(angle / 2).cos(), turn * ((angle / 2).sin() / angle)], -1))
-    return turned * (1 / norm(turned))[..., None]
+    return unit(quaternion_product(quaternion, torch.cat([(angle / 2).cos(), turn * ((angle / 2).sin() / angle)], -1)))
 
 
 def rotation_vector(quaternion: Tensor) -> Tensor:

@@ -1,0 +1,35 @@
+"""What may differ from one env to the next."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torch import Tensor
+
+from apg_bench.errors import UserError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variation:
+    """Each field but `centre_of_mass` is a factor on the file's own value. None leaves that as it is."""
+
+    mass: Tensor | None = None  # [n, body]: of its inertia too.
+    centre_of_mass: Tensor | None = None  # [n, body, 3]: a shift along the body's own axes, in metres.
+    friction: Tensor | None = None  # [n]: of every contact.
+    armature: Tensor | None = None  # [n, dof]
+    damping: Tensor | None = None  # [n, dof]
+    frictionloss: Tensor | None = None  # [n, dof]
+    gain: Tensor | None = None  # [n, actuator]: of its whole force, before the limits.
+    servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
+    _floor_friction: Tensor | None = None  # [n]: `Robot.simulate` varies only that of planes and height fields.
+
+    def _check(self, mj: Any, envs: int) -> None:
+        shapes = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "gain": [mj.nu], "servo_damping": [mj.nu]}
+        shapes |= {"friction": [], "_floor_friction": []}
+        for name in (field.name for field in fields(self)):
+            value, wanted = getattr(self, name), [envs, *shapes.get(name, [mj.nv])]
+            if value is not None and list(value.shape) != wanted:
+                raise UserError(f"this robot's Variation.{name} has the shape {wanted}, not {list(value.shape)}")
+
+
+def scaled(values: Tensor, factor: Tensor | None) -> Tensor:
+    return values if factor is None else values * factor

@@ -1,0 +1,102 @@
+"""What a task can read of a robot, by the names in its file. Vectors are in the world's axes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import mujoco
+from torch import Tensor
+
+from apg_bench._physics.forward import State
+from apg_bench._physics.model import Model
+from apg_bench._physics.sensors import BODY, GEOM, NEED_FORCES, SITE, Moving, Sensors, kind_of
+from apg_bench._physics.variation import Variation
+from apg_bench.errors import UserError
+
+_KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
+Name = str | tuple[str, str | int]  # A name alone, or with its kind: ("geom", "foot"), ("body", 3).
+
+
+class Readings:
+    """Of one state. A frame's name is a site's, or else a body's, or else a geom's."""
+
+    def __init__(self, model: Model, state: State, variation: Variation) -> None:
+        self.state, self._model, self._variation = state, model, variation
+
+    def position(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._sensors.pose.origin + self._frame(name).pos
+
+    def rotation(self, name: Name) -> Tensor:
+        """[n, 3, 3]: its columns are the frame's axes."""
+        return self._frame(name).mat
+
+    def velocity(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._frame(name).velocity
+
+    def angular_velocity(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._frame(name).spin
+
+    def centre_of_mass(self, body: Name = ("body", 0)) -> Tensor:
+        """[n, 3]: of a body and all that it carries."""
+        return self._sensors.pose.origin + self._sensors.subtree(self._number(body, "body"))[0]
+
+    def sensor(self, name: Name) -> Tensor:
+        """[n, size]: one of the file's own, without noise."""
+        return self._sensors.read(self._number(name, "sensor"))
+
+    def _frame(self, name: Name) -> Moving:
+        return self._sensors.frame(*find(self._model.mj, name, "site", "body", "geom"))
+
+    def _number(self, name: Name, kind: str) -> int:
+        return find(self._model.mj, name, kind)[1]
+
+    @functools.cached_property
+    def _sensors(self) -> Sensors:
+        return Sensors(self._model, self.state, self._variation)
+
+
+class Outcome(Readings):
+    """The state after some time steps, and the forces of the last one.
+
+    Where the physics blew up, `unstable` [n] is true, the state is the one before, and no force acts.
+    """
+
+    def __init__(
+        self,
+        readings: Readings,
+        unstable: Tensor,
+        actuator_force: Tensor,
+        wrenches: Callable[[], Tensor],
+        force_sensor: Callable[[int], Tensor],
+    ) -> None:
+        super().__init__(readings._model, readings.state, readings._variation)
+        self.unstable, self.actuator_force = unstable, actuator_force  # The second is [n, actuator].
+        self._wrenches, self._force_sensor = wrenches, force_sensor
+
+    @functools.cached_property
+    def contact_wrenches(self) -> Tensor:
+        """[n, body, 6]: MuJoCo's cfrc_ext. It counts connects, welds and spatial tendons as contacts."""
+        return self._wrenches()
+
+    def contact_force(self, body: Name) -> Tensor:
+        """[n, 3]: the sum of those on a body."""
+        return self.contact_wrenches[:, self._number(body, "body"), 3:]
+
+    def sensor(self, name: Name) -> Tensor:
+        number = self._number(name, "sensor")
+        return self._force_sensor(number) if kind_of(self._model.mj, number) in NEED_FORCES else super().sensor(name)
+
+
+def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
+    """MuJoCo's type and number of the first of these kinds that has the name."""
+    kinds, label = (kinds, name) if isinstance(name, str) else (name[:1], name[1])
+    counts = {"site": mj.nsite, "body": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
+    for kind in kinds:
+        number = mujoco.mj_name2id(mj, _KINDS[kind], label) if isinstance(label, str) else label
+        if 0 <= number < counts[kind]:
+            return _KINDS[kind], number
+    known = [found for kind in kinds for number in range(counts[kind]) if (found := getattr(mj, kind)(number).name)]
+    raise UserError(f"the model has no {' or '.join(kinds)} {label!r}; it has {', '.join(known[:40]) or 'none'}")

@@ -1,0 +1,156 @@
+"""Random models from every supported feature, against MuJoCo's steps, sensors and finite differences."""
+
+import mujoco
+import numpy as np
+import pytest
+import torch
+from helpers import seeded
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from random_models import FEATURES, SHAPES, RandomModel
+
+from apg_bench._physics.sensors import NEED_FORCES, kind_of
+from apg_bench.compiler.compiled import apply, compile_function
+from apg_bench.compiler.program import Function
+from apg_bench.robots import Robot, State, Variation
+from apg_bench.robots.reference import _in_mujoco
+
+MODELS = st.integers(0, 10_000), st.sets(st.sampled_from(FEATURES), min_size=2)
+quick = settings(derandomize=True, deadline=None, database=None, phases=["generate"])
+
+
+def robot_of(seed, features, shapes=SHAPES):
+    robot = Robot(mujoco.MjModel.from_xml_string(RandomModel(seed, features, shapes).xml))
+    assert not robot.missing
+    return robot
+
+
+def visited(robot, envs=4, times=8):
+    """States and controls along MuJoCo's own episodes."""
+    generator, rows = seeded(), []
+    state = State(*(part.double() for part in robot.start(envs)))
+    state = state._replace(qvel=torch.randn(state.qvel.shape, generator=generator).double())
+    with _in_mujoco():
+        for _ in range(times):
+            ctrl = 2.4 * torch.rand(envs, robot.nu, generator=generator).double() - 1.2
+            rows.append((*(state := robot.advance(state, ctrl, 15).state), ctrl))
+    *state, ctrl = (torch.cat(parts) for parts in zip(*rows, strict=True))
+    return State(*state), ctrl
+
+
+def variation_of(robot, envs):
+    mj, generator = robot.mj, seeded()
+    shapes = {"mass": [mj.nbody], "friction": [], "gain": [mj.nu], "servo_damping": [mj.nu]}
+    shapes |= {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
+    factors = {name: 0.5 + torch.rand(envs, *shape, generator=generator).double() for name, shape in shapes.items()}
+    shift = 0.02 * torch.randn(envs, mj.nbody, 3, generator=generator).double()
+    return Variation(**factors, centre_of_mass=shift * torch.tensor(mj.body_simple == 0)[:, None])
+
+
+def tolerance_of(robot, usual):
+    """Under implicitfast, MuJoCo damps a tendon between two trees a little differently."""
+    return 0.1 if robot.approximations or (robot.mj.ntendon and robot.mj.opt.integrator == 3) else usual
+
+
+def errors(ours, theirs, least=1e-3):
+    return (ours - theirs).flatten(1).norm(dim=1) / theirs.flatten(1).norm(dim=1).clamp_min(least)
+
+
+@settings(quick, max_examples=60)
+@given(*MODELS, st.booleans())
+def test_a_step_and_all_that_it_senses_match_mujoco(seed, features, varies):
+    robot = robot_of(seed, features)
+    state, ctrl = visited(robot)
+    variation = variation_of(robot, len(ctrl)) if varies else None
+    ours = robot.advance(state, ctrl, 1, variation)
+    with _in_mujoco():
+        theirs = robot.advance(state, ctrl, 1, variation)
+    pairs = {
+        name: (a - start, b - start)
+        for name, start, a, b in zip(State._fields, state, ours.state, theirs.state, strict=True)
+    }
+    pairs |= {name: (getattr(ours, name), getattr(theirs, name)) for name in ("contact_wrenches", "actuator_force")}
+    for sensor in range(robot.mj.nsensor):
+        if (kind := kind_of(robot.mj, sensor)) in NEED_FORCES:
+            pairs[f"{kind} {sensor}"] = ours.sensor(("sensor", sensor)), theirs.sensor(("sensor", sensor))
+    tolerance = tolerance_of(robot, 1e-4)
+    assert not {name: worst for name, pair in pairs.items() if (worst := errors(*pair).quantile(0.8)) > tolerance}
+
+
+@settings(quick, max_examples=5)
+@given(st.integers(0, 10_000))
+def test_sensors_of_motion_match_mujoco(seed):
+    robot = robot_of(seed, FEATURES)
+    state, data = State(*(part[-1:] for part in visited(robot, 1)[0])), mujoco.MjData(robot.mj)
+    data.qpos, data.qvel, data.act = (part[0].numpy() for part in state)
+    mujoco.mj_forward(robot.mj, data)
+    readings = robot.read(state)
+    for sensor in range(robot.mj.nsensor):
+        if (kind := kind_of(robot.mj, sensor)) not in NEED_FORCES:
+            np.testing.assert_allclose(
+                readings.sensor(("sensor", sensor))[0], data.sensor(sensor).data, atol=1e-9, err_msg=kind
+            )
+    np.testing.assert_allclose(readings.position("a")[0], data.site("a").xpos, atol=1e-12)
+    np.testing.assert_allclose(readings.rotation(("body", "a"))[0].flatten(), data.body("a").xmat, atol=1e-12)
+
+
+def slope_errors(robot):
+    """The gradient along a random direction, against MuJoCo's central difference."""
+    state, ctrl = visited(robot)
+    inputs, generator = [part.requires_grad_() for part in (*state, ctrl)], seeded()
+    ways = [torch.randn(part.shape, generator=generator).double() for part in inputs]
+    weights = torch.randn(robot.nv, generator=generator).double()
+
+    def outcome(step):
+        *moved, control = (part + step * way for part, way in zip(inputs, ways, strict=True))
+        after = robot.advance(State(*moved), control, 2)
+        return after.state.qvel @ weights + 1e-3 * after.contact_wrenches[:, 1].sum(1)
+
+    gradients = torch.autograd.grad(outcome(0).sum(), inputs, materialize_grads=True)
+    slopes = sum((gradient * way).sum(1) for gradient, way in zip(gradients, ways, strict=True))
+    with _in_mujoco():
+        differences = (outcome(1e-6) - outcome(-1e-6)) / 2e-6
+    assert slopes.isfinite().all()
+    return errors(slopes[:, None], differences[:, None], 0.1)
+
+
+@settings(quick, max_examples=25)
+@given(*MODELS)
+def test_gradients_match_mujocos_finite_differences(seed, features):
+    """Contacts that MuJoCo searches for are too noisy for differences, and have their own test."""
+    robot = robot_of(seed, features - {"terrain"}, SHAPES[:2] if "self_contact" in features else SHAPES)
+    assert slope_errors(robot).quantile(0.8) < tolerance_of(robot, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("seed", "features"),
+    [(1, FEATURES), (2, ["floor", "self_contact", "limits"]), (3, ["floor", "elliptic", "tendons"]), (4, ["fluid"])],
+)
+def test_the_compiled_step_and_its_gradient_match_pytorch(seed, features):
+    robot = robot_of(seed, features)
+    state, ctrl = visited(robot, 5)
+    varied = variation_of(robot, len(ctrl))
+    inputs = [part.float() for part in (*state, ctrl, varied.friction[:, None], varied.frictionloss)]
+    touches = np.flatnonzero(robot.mj.sensor_type == int(mujoco.mjtSensor.mjSENS_TOUCH))
+
+    def step(qpos, qvel, act, ctrl, friction, frictionloss):
+        after = robot.advance(
+            State(qpos, qvel, act), ctrl, 2, Variation(friction=friction[:, 0], frictionloss=frictionloss)
+        )
+        touch = torch.cat([after.sensor(("sensor", number)) for number in touches], 1)
+        return [after.state.qvel, 0.01 * after.contact_wrenches.flatten(1), 0.01 * touch]
+
+    def results(call, dtype):
+        leaves = [part.to(dtype).clone().requires_grad_() for part in inputs]
+        outputs = torch.cat(call(*leaves), 1)
+        total = (outputs * torch.randn(outputs.shape, generator=seeded())).sum()
+        return outputs, torch.cat(torch.autograd.grad(total, leaves, materialize_grads=True), 1)
+
+    compiled = compile_function(Function(step, tuple(part.shape[1] for part in inputs), (6, 3)), lambda _: inputs, None)
+    (values, gradients), (true_values, true_gradients) = (
+        results(lambda *x: apply(compiled, *x), torch.float32),
+        results(step, torch.float64),
+    )
+    assert errors(values, true_values).quantile(0.8) < 1e-3 and errors(gradients, true_gradients).quantile(0.8) < 1e-2
+    alone = apply(compiled, *(part[7:8] for part in inputs))
+    assert torch.equal(torch.cat(alone, 1), values[7:8])  # Whatever its neighbours touch.
