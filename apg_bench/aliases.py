@@ -9,12 +9,18 @@ from types import ModuleType
 from typing import Any
 
 _WARP_ROLLOUT = ("backward", "forward", "groups", "kernels", "layout", "network", "normalizer")
+_PAPER_TASKS = "point_mass_simple", "point_mass_navigate", "push_t", "franka_reach"
+_ANALYTIC = *_PAPER_TASKS, "push_t_contact", "cartpole_swingup", "t_block", "arm_view"
 # Old module -> its new place.
 MODULES = {
     **{f"engines.fused.{name}": f"released.{name}" for name in _WARP_ROLLOUT},
     **{f"algos.{name}": f"released.{name}" for name in ("gae_fused", "minibatch_fused")},
     "tasks.warp_math": "released.warp_math",
     **{f"robots.{name}": f"_physics.{name}" for name in ("spatial", "model", "kinematics")},
+    **{f"robots.{name}": f"tasks.analytic.{name}" for name in ("urdf", "poses", "newton_arm", "newton_cartpole")},
+    **{f"tasks.{name}": f"tasks.analytic.{name}" for name in _ANALYTIC},
+    **{f"tasks.{name}": f"tasks.robots.{name}" for name in ("gym_robot", "locomotion", "reach")},
+    "tasks.robot_task": "tasks.robots.base",
 }
 
 
@@ -27,12 +33,12 @@ NAMES = {
     "config.tasks": {
         "TaskSettings": "config.components.TaskSettings",
         "PlanarSettings": "released.settings.PlanarSettings",
-        "PointMassSimpleSettings": "tasks.point_mass_simple.PointMassSimple",
-        "PointMassNavigateSettings": "tasks.point_mass_navigate.PointMassNavigate",
-        "PushTSettings": "tasks.push_t.PushT",
-        "FrankaReachSettings": "tasks.franka_reach.FrankaReach",
-        "PushTContactSettings": "tasks.push_t_contact.PushTContact",
-        "CartpoleSwingupSettings": "tasks.cartpole_swingup.CartpoleSwingup",
+        "PointMassSimpleSettings": "tasks.analytic.point_mass_simple.PointMassSimple",
+        "PointMassNavigateSettings": "tasks.analytic.point_mass_navigate.PointMassNavigate",
+        "PushTSettings": "tasks.analytic.push_t.PushT",
+        "FrankaReachSettings": "tasks.analytic.franka_reach.FrankaReach",
+        "PushTContactSettings": "tasks.analytic.push_t_contact.PushTContact",
+        "CartpoleSwingupSettings": "tasks.analytic.cartpole_swingup.CartpoleSwingup",
         "GymTaskSettings": "tasks.gym.GymTask",
     },
     "config.algos": {
@@ -45,6 +51,7 @@ NAMES = {
         "FixedSettings": "algos.segments.Fixed",
         "AdaptiveSettings": "algos.segments.Adaptive",
     },
+    "config.outline": {"outline": "config.user_modules.import_module", "LIGHT": "released.constants.LIGHT"},
     "config.comparison": {"UNUSED_BY_PPO": "released.constants.UNUSED_BY_PPO"},
     "config.machine": {"MAX_FUSED_WIDTH": "released.constants.MAX_FUSED_WIDTH"},
     "engines.fused.engine": {name: f"released.constants.{name}" for name in ("CPU_TILE", "CUDA_TILE", "Struct")},
@@ -58,7 +65,19 @@ NAMES = {
     | {"damping": "_physics.passive.joint_damping"},
     "robots.solver": _all_in("robots._released", "Solution Factors Problem"),
 }
-_GONE = ("config.tasks", "config.algos", *(module for module in NAMES if module.startswith("robots.")))
+_GONE = (
+    "config.tasks",
+    "config.algos",
+    "config.outline",
+    *(module for module in NAMES if module.startswith("robots.")),
+)
+
+
+def _current_target(target: str) -> str:
+    """A `_target_` under its class's present module."""
+    module, _, name = target.rpartition(".")
+    new = MODULES.get(module.removeprefix("apg_bench.")) if module.startswith("apg_bench.") else None
+    return f"apg_bench.{new}.{name}" if new else target
 
 
 def moved_from(module: str) -> Callable[[str], Any]:

@@ -118,7 +118,8 @@ class RandomModel:
         if not self.has("tendons"):
             return ""
         summed = "".join(f'<joint joint="{name}" coef="{self.numbers(1)}"/>' for name in self.scalar_joints[-2:])
-        shape = f'type="{self.pick("sphere", "cylinder")}" size="0.08 0.3" pos="0.12 0.02 0.3" euler="1.4 0.1 0" contype="0" conaffinity="0"'
+        shape = f'type="{self.pick("sphere", "cylinder")}" size="0.08 0.3" pos="0.12 0.02 0.3" euler="1.4 0.1 0"'
+        shape += ' contype="0" conaffinity="0"'
         wheel = f'<worldbody><geom name="wheel" {shape}/><site name="side" pos="0.1 0 0.6"/></worldbody>'
         wrap = f'<geom geom="wheel" {self.pick("", """sidesite="side" """)}/>'
         path = f'<site site="a"/>{wrap}<site site="post"/><pulley divisor="2"/><site site="trunk"/><site site="loose"/>'
@@ -138,10 +139,11 @@ class RandomModel:
         ends = self.pick(
             'body1="loose" body2="a" anchor="0.05 0 0.1"', 'body1="loose" anchor="0 0.1 0"', 'site1="loose" site2="a0"'
         )
+        partner = self.pick("lift", self.scalar_joints[0].replace("own", "lift"))
         kinds = [f"connect {ends}", f'weld {ends} torquescale="0.3"']
         kinds = [
             self.pick(*kinds),
-            f'joint joint1="own" joint2="{self.pick("lift", self.scalar_joints[0].replace("own", "lift"))}" polycoef="0.01 0.8 0.3 0.2 0.1"',
+            f'joint joint1="own" joint2="{partner}" polycoef="0.01 0.8 0.3 0.2 0.1"',
         ]
         kinds += ['tendon tendon1="sum" tendon2="cord" polycoef="0 0.1 0.1 0 0"'] * self.has("tendons")
         return f"<equality>{''.join(f'<{kind} {self.softness()}/>' for kind in kinds)}</equality>"

@@ -115,7 +115,7 @@ class Collider:
         found = tree_map(lambda *parts: torch.cat(parts), *batches)
         depth = like.new_tensor(self.materials.margin)[found.pairs] - found.points.dist
         acts = depth > 0
-        if self.round_contacts is not None:
+        if self.round_contacts:
             acts &= self._rank(found.envs.cpu().numpy(), found.pairs.cpu().numpy(), depth) < self.round_contacts
         return tree_map(lambda part: part[acts], found) if acts.any() else None
 

@@ -38,7 +38,7 @@ def frame_of(point: Point) -> Tensor:
 
 
 def boxes_overlap(first: Placement, second: Placement, boxes: Tensor) -> Tensor:
-    """False where a face of one bounding box has the other wholly outside. `boxes` [..., 2, 6] are centres and halves."""
+    """False where a face of one bounding box has the other outside. `boxes` [..., 2, 6] are centres and halves."""
     (centre, half), (other_centre, other_half) = (box.split(3, -1) for box in boxes.unbind(-2))
     gap = second.pos + times(second.mat, other_centre) - first.pos - times(first.mat, centre)
     cosines = (first.mat.mT @ second.mat).abs()
@@ -98,7 +98,7 @@ def capsule_capsule(first: Placement, second: Placement, sizes: Tensor) -> list[
     points = []
     for along in half.where(is_parallel, crossing.clamp(-half, half)), -half:
         on_second = _nearest_on_axis(second, other_half, first.pos + axis * along[:, None])
-        points.append(_between_balls(_nearest_on_axis(first, half, on_second), on_second, sizes))
+        points.append(_between_balls(_nearest_on_axis(first, half, on_second), on_second, sizes, across))
     return [points[0], points[1].where(is_parallel)]
 
 
@@ -120,10 +120,13 @@ def _over_plane(plane: Placement, centre: Tensor, radius: Tensor | float = 0) ->
     return Point(dist, centre - normal * (radius + dist / 2)[:, None], normal, torch.zeros_like(normal))
 
 
-def _between_balls(centre: Tensor, other: Tensor, sizes: Tensor) -> Point:
+def _between_balls(centre: Tensor, other: Tensor, sizes: Tensor, across: Tensor | None = None) -> Point:
+    """`across` is the normal where the centres meet, as when two capsules cross in a plane."""
     gap, radius = other - centre, sizes[:, 0, 0]
     dist = norm(gap) - radius - sizes[:, 1, 0]
-    normal = unit(torch.where(dot(gap, gap)[:, None] < 1e-18, gap.new_tensor([1, 0, 0]), gap))
+    usual = gap.new_tensor([1, 0, 0])
+    across = usual if across is None else across.where(dot(across, across)[:, None] > 1e-12, usual)
+    normal = unit(torch.where(dot(gap, gap)[:, None] < 1e-12, across, gap))
     return Point(dist, centre + normal * (radius + dist / 2)[:, None], normal, torch.zeros_like(normal))
 
 

@@ -61,6 +61,16 @@ def soft_rows(
     return Rows(at.dofs, at.jacobian, aref, zeros + weight, zeros + low, zeros + high, at.by_tendon)
 
 
+def on_dofs(model: Model, rows: list[Rows], forces: Tensor) -> Tensor:
+    """The rows' forces [n, row] -> [n, dof]"""
+    total = forces.new_zeros(len(forces), model.mj.nv)
+    for each, force in zip(rows, forces.split([len(each.dofs) for each in rows], 1) if rows else (), strict=True):
+        total = total + (each.jacobian * force[..., None]).flatten(1) @ forces.new_tensor(
+            np.eye(model.mj.nv)[each.dofs.ravel()]
+        )
+    return total
+
+
 def on_tendons(model: Model, rows: list[Rows], forces: Tensor) -> Tensor:
     """The rows' forces [n, row] -> those along the tendons [n, tendon]."""
     totals = [forces.new_zeros(len(forces), 1)] * model.mj.ntendon

@@ -10,7 +10,7 @@ from torch import Tensor
 from apg_bench._physics import passive, smooth, solver
 from apg_bench._physics.actuation import Actuation, actuation_of, along_tendons, transmission_of
 from apg_bench._physics.collider import Collider
-from apg_bench._physics.constraints import Rows, friction_rows, limit_rows, on_tendons
+from apg_bench._physics.constraints import Rows, friction_rows, limit_rows, on_dofs, on_tendons
 from apg_bench._physics.equalities import equality_rows, equality_wrenches
 from apg_bench._physics.fluid import fluid_forces, has_fluid
 from apg_bench._physics.kinematics import Pose, pose_of
@@ -42,6 +42,7 @@ class Forces(NamedTuple):
     touch: Tensor  # [n, touch sensor]
     actuator_force: Tensor  # [n, actuator]
     joint_force: Tensor  # [n, dof]: the actuators'.
+    constraint_force: Tensor  # [n, dof]
 
 
 class Dynamics(NamedTuple):
@@ -93,7 +94,10 @@ class Twin:
         if tendons.straights:
             pulls = springs + along_tendons(model, actuation.force) + on_tendons(model, rows, solution.row_forces)
             wrenches = wrenches + tendon_wrenches(model, tendons, pulls)
-        forces = Forces(state, solution.qacc, wrenches, solution.touch, actuation.force, actuation.joint_force)
+        held = on_dofs(model, rows, solution.row_forces) + smooth.joint_forces(
+            model, pose, solution.wrenches, model.bodies.links
+        )
+        forces = Forces(state, solution.qacc, wrenches, solution.touch, actuation.force, actuation.joint_force, held)
         return Dynamics(forces, pose, motions.velocities, inertias, mass, tendons, actuation)
 
     def solve_inertia(self, entries: Tensor, force: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from apg_bench._physics.model import Array, is_disabled
 
 
 class Softness(NamedTuple):
-    """Arrays, or tensors of them. The reference acceleration is aref = stiffness * impedance * depth - damping * speed."""
+    """Arrays, or tensors of them. They give aref = stiffness * impedance * depth - damping * speed."""
 
     stiffness: Any
     damping: Any

@@ -46,7 +46,7 @@ class Integrator:
     def advance(self, state: State, steps: int) -> Stepped:
         """Each time step begins its search from the last one's solution."""
         mj, zeros = self.twin.model.mj, state.qvel.new_zeros
-        shapes = [mj.nv], [mj.nbody, 6], [len(self.twin.collider.touch_sites)], [mj.nu], [mj.nv]
+        shapes = [mj.nv], [mj.nbody, 6], [len(self.twin.collider.touch_sites)], [mj.nu], [mj.nv], [mj.nv]
         none = Forces(state, *(zeros(len(state.qvel), *shape) for shape in shapes))
         step = self._runge_kutta if mj.opt.integrator == INTEGRATORS["rk4"] else self._euler
         return _repeated(step, steps, Stepped(state, none, none))

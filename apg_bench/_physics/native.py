@@ -236,10 +236,10 @@ def _tables(**tables: Any) -> str:
     arrays = {
         name: np.array(table, None if len(table) or np.ndim(table) > 1 else int) for name, table in tables.items()
     }
-    return "".join(
-        f"TABLE {_type(array)} {name}{''.join(f'[{size + (axis == 0)}]' for axis, size in enumerate(array.shape))} = {_listed(array)};\n"
-        for name, array in arrays.items()
-    )
+    shapes = {
+        name: "".join(f"[{size}]" for size in (len(array) + 1, *array.shape[1:])) for name, array in arrays.items()
+    }
+    return "".join(f"TABLE {_type(array)} {name}{shapes[name]} = {_listed(array)};\n" for name, array in arrays.items())
 
 
 def _type(values: Array) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from apg_bench._physics import smooth
 from apg_bench._physics.actuation import transmission_of
 from apg_bench._physics.forward import Forces, State
-from apg_bench._physics.kinematics import body_quaternion, link_motions, of_links, pose_of
+from apg_bench._physics.kinematics import Pose, body_quaternion, link_motions, of_links, pose_of
 from apg_bench._physics.model import Array, Model
 from apg_bench._physics.spatial import conjugate, cross, quaternion_product, times, unit, velocity_at
 from apg_bench._physics.tendons import tendons_of
@@ -39,7 +39,15 @@ class Sensors:
 
     def __init__(self, model: Model, state: State, variation: Variation, forces: Forces | None = None) -> None:
         self.model, self.mj, self.state, self.variation, self.forces = model, model.mj, state, variation, forces
-        self.pose = pose_of(model, state.qpos)
+
+    @functools.cached_property
+    def pose(self) -> Pose:
+        return pose_of(self.model, self.state.qpos)
+
+    @property
+    def acting(self) -> Forces:
+        assert self.forces
+        return self.forces
 
     def frame(self, kind: int, number: int) -> Moving:
         model, mj = self.model, self.mj
@@ -65,9 +73,8 @@ class Sensors:
 
     def external_wrenches(self) -> Tensor:
         """[n, body, 6]: MuJoCo's cfrc_ext, each about the centre of mass of the body's tree. The world's is zero."""
-        assert self.forces
         centres = {root: self.subtree(root)[0] for root in np.unique(self.mj.body_rootid)}
-        (torque, force), is_body = self.forces.wrenches.split(3, -1), np.arange(self.mj.nbody)[:, None] > 0
+        (torque, force), is_body = self.acting.wrenches.split(3, -1), np.arange(self.mj.nbody)[:, None] > 0
         about = torch.stack([centres[root] for root in self.mj.body_rootid], 1)
         return torch.cat([torque - cross(about, force), force], -1) * force.new_tensor(is_body)
 

@@ -1,6 +1,6 @@
 """What may differ from one env to the next."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -22,11 +22,19 @@ class Variation:
     servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
     _floor_friction: Tensor | None = None  # [n]: `Robot.simulate` varies only that of planes and height fields.
 
-    def _check(self, mj: Any, envs: int) -> None:
+    @staticmethod
+    def _shapes(mj: Any) -> dict[str, list[int]]:
+        """Of one env's."""
         shapes = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "gain": [mj.nu], "servo_damping": [mj.nu]}
-        shapes |= {"friction": [], "_floor_friction": []}
-        for name in (field.name for field in fields(self)):
-            value, wanted = getattr(self, name), [envs, *shapes.get(name, [mj.nv])]
+        return (
+            shapes
+            | {"friction": [], "_floor_friction": []}
+            | {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
+        )
+
+    def _check(self, mj: Any, envs: int) -> None:
+        for name, shape in self._shapes(mj).items():
+            value, wanted = getattr(self, name), [envs, *shape]
             if value is not None and list(value.shape) != wanted:
                 raise UserError(f"this robot's Variation.{name} has the shape {wanted}, not {list(value.shape)}")
 

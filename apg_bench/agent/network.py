@@ -88,8 +88,12 @@ class Network(nn.Module):
         return self.weights[-self.architecture.outputs :]
 
     def forward(self, inputs: Tensor, weights: Tensor | None = None) -> Tensor:
-        """[..., inputs] -> [..., outputs]. `weights` stand in for the network's own."""
-        return self.function(weights)(inputs)
+        """[..., inputs] -> [..., outputs]. `weights` stand in for the network's own.
+
+        An actor ignores the inputs that follow its own, which are the critic's.
+        """
+        size = self.architecture.inputs
+        return self.function(weights)(inputs[..., :size] if inputs.shape[-1] > size else inputs)
 
     def function(self, weights: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         """`forward` with the weights unpacked once, for the many calls of a rollout."""

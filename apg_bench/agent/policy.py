@@ -28,14 +28,15 @@ class Policy(nn.Module):
         state_dependent_std: bool = False,
         squash: bool = False,
         actor: Network | None = None,
+        obs_dim: int | None = None,
     ) -> None:
         """`choices` has each discrete action's number of options. With `state_dependent_std`, half of the outputs
-        are log deviations."""
+        are log deviations. If `obs_dim` exceeds the actor's inputs, it reads the first ones, and needs no others."""
         super().__init__()
         self.discrete, self.choices = discrete, list(choices or [architecture.outputs])
         self.state_dependent_std, self.squash = state_dependent_std, squash
         self.actor = (actor or Network(architecture)).to(dtype)
-        self.normalizer = Normalizer(architecture.inputs, dtype)
+        self.normalizer = Normalizer(obs_dim or architecture.inputs, dtype)
 
     def forward(self, obs: Tensor, noise: Tensor | None = None) -> Tensor:
         """Observations [..., obs] -> unclipped actions [..., action], which are indices if discrete.
@@ -47,13 +48,13 @@ class Policy(nn.Module):
     def sampler(self) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
         """(observations, noise) -> drawn actions and their log deviations, for as long as the weights stay."""
         through = self.actor.function()
-        shift = self.normalizer.shift
-        scale = self.normalizer.scale
+        size, whole = self.actor.architecture.inputs, len(self.normalizer.shift)
+        shift, scale = self.normalizer.shift[:size], self.normalizer.scale[:size]
         fixed = self.actor.log_std
         fixed_std = fixed.exp()
 
         def sample(obs: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-            outputs = through((obs - shift) * scale)
+            outputs = through(((obs[..., :size] if size < whole == obs.shape[-1] else obs) - shift) * scale)
             if self.discrete:
                 if noise is not None:  # The Gumbel-max trick.
                     outputs = outputs - (-torch.special.log_ndtr(noise)).log()
@@ -163,7 +164,7 @@ class GreedyPolicy(nn.Module):
         scale, shift, low, high = self.action_map.unbind()
         obs = torch.as_tensor(obs, dtype=scale.dtype)
         if self.ignores_extra_obs:  # A slice would make an export refuse observations that have no extra ones.
-            obs = obs.index_select(-1, torch.arange(len(self.policy.normalizer.shift), device=obs.device))
+            obs = obs.index_select(-1, torch.arange(self.policy.actor.architecture.inputs, device=obs.device))
         actions = self.policy(obs)
         if self.policy.discrete:
             return (actions + shift.long())[..., 0] if self.is_scalar else actions + shift.long()

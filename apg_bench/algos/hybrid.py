@@ -6,7 +6,7 @@ those slopes as PPO reuses its advantages. Both estimate the same gradient, so t
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -16,6 +16,7 @@ from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatche
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import descend
 from apg_bench.algos.state import TrainState
+from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
@@ -42,7 +43,7 @@ class Hybrid(Algorithm):
     value_weight: Positive
 
     differentiates: ClassVar[bool] = True
-    unused_keys: ClassVar[tuple[str, ...]] = "seg", "segment", "bootstrap"
+    unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Hybrid"]
 
     def steps_per_rollout(self, horizon: int) -> int:
         return self.rollout_steps
@@ -102,31 +103,50 @@ class Hybrid(Algorithm):
         )
 
 
+class _Errors(NamedTuple):
+    """Sums over the updates, each faded by SMOOTHING. s is the score function's gradient, a the analytic one, and g
+    the true one. An update's terms are divided by |s - a|^2 + |noise|, so each counts alike, however large they are."""
+
+    updates: float = 0.0
+    # (a - g) . (a - s) = |s - a|^2 - noise, where noise = (s1 - s2) . ((s1 - a1) - (s2 - a2)) / 4 of the two halves
+    analytic_error: float = 0.0
+    analytic_error_squared: float = 0.0
+    # |s - a|^2
+    disagreement: float = 0.0
+    # |a|^2
+    analytic_size: float = 0.0
+
+
 def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, context: Context) -> float:
     """The weight w for which s - w (s - a) is nearest the true gradient, in the mean square.
 
     The score function's s is unbiased and noisy. The analytic a may be biased, or noisier still. Then
     1 - w = E[(a - g) . (a - s)] / E |s - a|^2 for the true g, and two independent halves of the envs estimate both.
     """
-    score, analytic = (half_gradients(inputs, batch, weight, state, context) for weight in (0.0, 1.0))
-    gap = score - analytic
-    noise, apart = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
-    own = analytic.mean(0).square().sum().item()
-    sums = state.memory.get("gradient_errors", (0.0,) * 5)
-    if math.isfinite(noise + apart + own) and apart > 0:
-        size = apart + abs(noise)  # Each update counts alike, however large its gradients are.
-        error = (apart - noise) / size
-        latest = 1, error, error**2, apart / size, own / size
-        sums = state.memory["gradient_errors"] = tuple(
-            SMOOTHING * old + new for old, new in zip(sums, latest, strict=True)
-        )
-    if not sums[0]:
+    sums = _Errors(*state.memory.get("gradient_errors", ()))
+    if latest := _errors_of(*(half_gradients(inputs, batch, weight, state, context) for weight in (0.0, 1.0))):
+        sums = _Errors(*(SMOOTHING * old + new for old, new in zip(sums, latest, strict=True)))
+        state.memory["gradient_errors"] = tuple(sums)
+    if not sums.updates:
         return 0.0
-    error, square, apart, own = (total / sums[0] for total in sums[1:])
-    proven = error - SIGNIFICANCE * math.sqrt(max(square - error**2, 0) / sums[0])
+    mean = _Errors(*(total / sums.updates for total in sums))
+    variance = max(mean.analytic_error_squared - mean.analytic_error**2, 0)
+    proven = mean.analytic_error - SIGNIFICANCE * math.sqrt(variance / sums.updates)
     # Where s is far longer than a, a little of it by chance would drown a. Only a proven error may ask for that.
-    harmless = math.sqrt(own * apart)
-    return 1 - min(max(min(error, harmless), proven, 0.0) / apart, 1.0)
+    harmless = math.sqrt(mean.analytic_size * mean.disagreement)
+    return 1 - min(max(min(mean.analytic_error, harmless), proven, 0.0) / mean.disagreement, 1.0)
+
+
+def _errors_of(score: Tensor, analytic: Tensor) -> _Errors | None:
+    """Of one update, from each estimator's gradients [2, weights]."""
+    gap = score - analytic
+    noise, disagreement = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
+    analytic_size = analytic.mean(0).square().sum().item()
+    if not math.isfinite(noise + disagreement + analytic_size) or disagreement <= 0:
+        return None
+    unit = disagreement + abs(noise)
+    error = (disagreement - noise) / unit
+    return _Errors(1, error, error**2, disagreement / unit, analytic_size / unit)
 
 
 def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: TrainState, context: Context) -> Tensor:

@@ -12,6 +12,7 @@ from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import TrainState
+from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 
@@ -31,14 +32,7 @@ class PPO(Algorithm):
     normalize_advantages: bool
     scale_rewards: bool
 
-    unused_keys: ClassVar[tuple[str, ...]] = (
-        "seg",
-        "segment",
-        "bootstrap",
-        "equalize_grad_steps",
-        "ppo_batch",
-        "adjoint_clip",
-    )
+    unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["PPO"]
 
     def steps_per_rollout(self, horizon: int) -> int:
         return self.rollout_steps

@@ -11,6 +11,7 @@ from apg_bench.agent.adam import Adam
 from apg_bench.algos.base import Algorithm, Context, Metrics, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState, generator_for, new_critic
 from apg_bench.algos.td_lambda import lambda_returns
+from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Number, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
@@ -30,7 +31,7 @@ class SAPO(Algorithm):
     target_entropy: Number  # For each action dimension.
 
     differentiates: ClassVar[bool] = True
-    unused_keys: ClassVar[tuple[str, ...]] = "seg", "segment", "bootstrap"
+    unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["SAPO"]
 
     def steps_per_rollout(self, horizon: int) -> int:
         return self.window

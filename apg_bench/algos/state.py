@@ -33,8 +33,12 @@ def architecture_of(config: Config, task: Any) -> Architecture:
     """The actor's."""
     network = config.network
     outputs = task.action_dim * (2 if network.state_dependent_std else 1)
+    if not 0 <= (hidden := getattr(task, "critic_only_dim", 0)) < task.obs_dim:
+        raise UserError(
+            f"{type(task).__name__}: critic_only_dim={hidden} leaves the actor none of {task.obs_dim} observations"
+        )
     return Architecture(
-        task.obs_dim, network.width, outputs, network.layer_norm, network.actor_widths, network.activation
+        task.obs_dim - hidden, network.width, outputs, network.layer_norm, network.actor_widths, network.activation
     )
 
 
@@ -46,7 +50,7 @@ def new_policy(config: Config, task: Any) -> Policy:
     if network._target_:
         seed = generator_for("weights", config.seed).initial_seed()
         actor = UserNetwork(architecture, components.find(network._target_, "network"), network.kwargs, seed)
-    heads = {"state_dependent_std": network.state_dependent_std, "squash": network.squash}
+    heads = {"state_dependent_std": network.state_dependent_std, "squash": network.squash, "obs_dim": task.obs_dim}
     return Policy(architecture, bool(choices), getattr(torch, config.dtype), choices=choices, actor=actor, **heads)
 
 
@@ -68,6 +72,7 @@ class Counters:
     grad_steps: int = 0
     skipped_updates: int = 0
     skipped_in_a_row: int = 0
+    blow_ups: int = 0  # Of a robot's physics.
 
 
 @dataclass

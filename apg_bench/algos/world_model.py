@@ -16,6 +16,7 @@ from apg_bench.agent.policy import Policy
 from apg_bench.algos.base import Algorithm, Context, Update
 from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.algos.td_lambda import TDLambda
+from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Positive
 from apg_bench.engines.autograd import differentiate
 from apg_bench.engines.base import Trajectory
@@ -37,14 +38,7 @@ class WorldModel(Algorithm):
     minibatches: Count
 
     needs_continuous_actions: ClassVar[bool] = True
-    unused_keys: ClassVar[tuple[str, ...]] = (
-        "seg",
-        "segment",
-        "bootstrap",
-        "equalize_grad_steps",
-        "ppo_batch",
-        "adjoint_clip",
-    )
+    unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["WorldModel"]
 
     def steps_per_rollout(self, horizon: int) -> int:
         return self.window

@@ -2,13 +2,11 @@
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from apg_bench.aliases import moved_from
-from apg_bench.config.components import settings_class
+from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import flatten
-from apg_bench.errors import UserError
 
 __getattr__ = moved_from(__name__)
 
@@ -29,10 +27,7 @@ def effective(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _unused_keys(target: str) -> tuple[str, ...]:
-    """Reading a run must not run a user's code, so only built-in algorithms are asked."""
-    with suppress(UserError):
-        return settings_class(target, "algo").unused_keys if target.startswith("apg_bench.") else ()
-    return ()
+    return UNUSED_KEYS.get(target.rpartition(".")[2], ()) if target.startswith("apg_bench.") else ()
 
 
 def canonical(keys: Mapping[str, Any]) -> str:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from apg_bench.aliases import _current_target
 from apg_bench.config.fields import Count, Settings, checked, plain
-from apg_bench.config.outline import outline
 from apg_bench.config.user_modules import add_code_dirs as add_code_dirs
 from apg_bench.config.user_modules import import_module
 from apg_bench.errors import UserError
@@ -56,19 +56,11 @@ class AlgorithmSettings(Settings):
 
 
 def settings_of(node: Mapping[str, Any], key: str) -> Any:
-    """The node's checked fields. For a built-in component this imports no PyTorch."""
+    """The node's checked fields."""
     return checked(settings_class(_target(node, key), key), _fields(node), f"{key}.")
 
 
 def settings_class(target: str, key: str) -> Any:
-    module, _, name = target.rpartition(".")
-    if module.startswith("apg_bench.") and module not in sys.modules:
-        try:
-            kind = getattr(outline(module), name)
-        except (OSError, AttributeError):
-            kind = None
-        if isinstance(kind, type) and issubclass(kind, Settings):
-            return kind
     return _import(target, key)
 
 
@@ -81,7 +73,7 @@ def normalized(node: Mapping[str, Any], key: str) -> Node:
     """The node with every field present and of its declared type."""
     fields = plain(settings_of(node, key), f"{key}.")
     name = node.get("name") or node["_target_"].rpartition(".")[2]
-    return {"name": str(name), "_target_": node["_target_"], **fields}
+    return {"name": str(name), "_target_": _current_target(node["_target_"]), **fields}
 
 
 def _fields(node: Mapping[str, Any]) -> Node:

@@ -36,6 +36,7 @@ from apg_bench.waiting import counted
 MAX_JOBS = 100_000
 SUPPORTED_HYDRA_KEYS = hydra_dialect.SUPPORTED
 OWN_STUDY = ("env", "algo", "preset", "env.id", "env.model", "env.task")  # A search tunes each of their values apart.
+_NAMES_CODE = re.compile(r"network\._target_|env\.terms\.|env\.observations\..*\.function")
 Values = dict[str, Any]
 
 
@@ -146,7 +147,7 @@ class Composer:
         values = syntax.apply(composed, [item for item in plain if not item.key_or_group.startswith("search.")])
         if isinstance(values.get("launcher"), dict):
             hydra_dialect.check_launcher(values["launcher"])
-        if self.config_dir or ("network._target_" in named and "code_dirs" not in values):
+        if self.config_dir or (any(map(_NAMES_CODE.match, named)) and "code_dirs" not in values):
             # Stored with the run, so that it opens from any working directory and on a compute node.
             folders = [self.config_dir, *values.get("code_dirs", []), Path.cwd()]
             values["code_dirs"] = list(dict.fromkeys(str(folder) for folder in folders if folder))

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from apg_bench.aliases import _current_target
+
 # Keys that the first release lacked, with the values that behave as it did.
 ADDED: dict[str, Any] = {
     "gradient_check": "refuse",
@@ -22,11 +24,15 @@ ADDED: dict[str, Any] = {
     },
 }
 _ROBOT_KEYS = {"frame_skip", "passes", "round_contacts", "simulator"}
+# A task's key -> its default now, and those of earlier releases.
+_NEW_DEFAULTS = {"revision": (2, [1]), "passes": (None, [2, 3]), "round_contacts": (None, [0, 3])}
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     config = _filled(stored, ADDED)
     env = config.get("env", {})
+    if isinstance(env.get("_target_"), str):
+        env = config["env"] = {**env, "_target_": _current_target(env["_target_"])}
     if env.get("_target_") == "apg_bench.tasks.gym.GymTask" and "max_steps" not in env:
         # Its horizon applied only to an env without a time limit.
         config["env"] = {**env, "horizon": None, "max_steps": env.get("horizon", 1000)}
@@ -37,10 +43,14 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any] | None:
-    """`config` with the stored revision of its task, if that is an earlier one."""
-    if stored["env"].get("revision") == 1 and config["env"].get("revision") == 2:
-        return {**config, "env": {**config["env"], "revision": 1}}
-    return None
+    """`config` with the stored values of its task's keys, where those are an earlier release's defaults."""
+    env, before = config["env"], stored["env"]
+    kept = {
+        key: before[key]
+        for key, (now, earlier) in _NEW_DEFAULTS.items()
+        if env.get(key, "") == now and before.get(key) in earlier
+    }
+    return {**config, "env": {**env, **kept}} if kept else None
 
 
 def _filled(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -43,6 +43,7 @@ def parse(text: str) -> Override:
 
 def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any]:
     """`values` with the overrides applied and interpolations resolved."""
+    overrides = [parse(f"++{str(each.input_line).lstrip('+')}") if _names_a_term(each) else each for each in overrides]
     if (simple := _applied_directly(values, overrides)) is not None:
         return simple
     config = OmegaConf.create(dict(values))
@@ -52,6 +53,12 @@ def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str,
         check_interpolations(values)
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return resolved
+
+
+def _names_a_term(override: Override) -> bool:
+    """The task knows its terms, and its YAML file need not list them."""
+    is_change = override.type in (OverrideType.CHANGE, OverrideType.ADD) and not override.is_sweep_override()
+    return is_change and bool(re.match(r"env\.(rewards|terms|observations|vary)\.", override.key_or_group))
 
 
 def _applied_directly(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any] | None:

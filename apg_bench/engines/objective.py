@@ -1,16 +1,13 @@
 """A loss that an engine differentiates while it rolls out. `kernels/rollout.h` computes the same."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
-
-if TYPE_CHECKING:
-    from apg_bench.engines.base import Trajectory
+from apg_bench.engines._records import Trajectory
 
 
 @dataclass
@@ -35,13 +32,13 @@ class Objective:
     adjoint_clip: float | None = None  # See `clipped_adjoints`.
     per_action: bool = False  # Find each action's dG[t] / da[t] instead of the gradient in the weights.
 
-    def ends(self, trajectory: "Trajectory", seg: int) -> Tensor:
+    def ends(self, trajectory: Trajectory, seg: int) -> Tensor:
         """[time, env]: where a piece ends."""
         ends = trajectory.done.clone() if self.restarts else torch.zeros_like(trajectory.done)
         ends[seg - 1 :: seg] = ends[-1] = True
         return ends
 
-    def terms(self, trajectory: "Trajectory", normalizer: Normalizer, ends: Tensor) -> Tensor:
+    def terms(self, trajectory: Trajectory, normalizer: Normalizer, ends: Tensor) -> Tensor:
         """[time, env]: G[t] less its share of G[t + 1]."""
         terms = trajectory.rewards
         if self.entropy_weight:

@@ -1,13 +1,12 @@
 """The kernels in this folder's headers, compiled once for all tasks and networks, and called on tensors.
 
-A kernel takes one struct, whose fields Python reads from the header: so they are written down once, and set by name.
+A kernel takes one struct. Its fields are declared in the header alone, and Python sets them by name.
 """
 
 import ctypes
 import functools
-import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +15,7 @@ from apg_bench.kernels import toolchain
 
 LANES = 16
 HEADERS = ("lanes.h", "product.h", "network.h", "program.h", "rollout.h", "adam.h", "minibatch.h", "statistics.h")
+_Report = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 3, ctypes.c_long)
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _DTYPES = {"int": torch.int32, "long": torch.int64, "float": torch.float32, "double": torch.float64, "bool": torch.bool}
 _PLAIN = {int, float, bool, type(None)}
@@ -81,9 +81,7 @@ class Repeated:
 @functools.cache
 def kernel(name: str) -> tuple[Any, str]:
     """The function, which releases the GIL, and the name of its struct."""
-    declared = re.search(rf"KERNEL {name}\((?:const )?(\w+)&", _source())
-    assert declared, name
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address(name)), declared[1]
+    return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address(name)), _fields(name)[0].struct
 
 
 def address(name: str) -> int:
@@ -92,7 +90,7 @@ def address(name: str) -> int:
 
 @functools.cache
 def _source() -> str:
-    return "".join(map(header, HEADERS))
+    return "".join(map(header, (*HEADERS, "exports.h")))
 
 
 @functools.cache
@@ -103,16 +101,31 @@ def _module() -> toolchain.Module:
     return toolchain.load([_source()], "the kernels")[0]
 
 
+class _Field(NamedTuple):
+    struct: str
+    kind: str  # As in "const float *".
+    name: str
+    struct_size: int
+
+
+def _fields(name: str) -> list[_Field]:
+    """Of a struct, or of the one that a kernel takes."""
+    found = []
+
+    def note(struct: bytes, kind: bytes, field: bytes, size: int) -> None:
+        found.append(_Field(struct.decode(), kind.decode(), field.decode(), size))
+
+    ctypes.CFUNCTYPE(None, _Report)(address(f"fields_of_{name}"))(_Report(note))
+    return found
+
+
 @functools.cache
 def _struct_type(name: str) -> Any:
-    """The fields come first in such a struct, before any function, and each declaration has one type."""
-    body = re.sub(r"//.*", "", _source().split(f"struct {name} {{")[1].split("\n};")[0]).split("(")[0]
-    fields, dtypes = list[tuple[str, Any]](), {}
-    for kind, names in re.findall(r"(?:const )?(\w+)([ *][\w,\s*]+);", body):
-        for declared in names.split(","):
-            is_pointer = "*" in declared or kind not in _SCALARS
-            fields.append((key := declared.strip(" *\n"), ctypes.c_void_p if is_pointer else _SCALARS[kind]))
-            if kind in _DTYPES:
-                dtypes[key] = _DTYPES[kind]
+    fields = _fields(name)
+    pointed = {field.name: field.kind.removeprefix("const ").removesuffix(" *") for field in fields}
+    members = {"_fields_": [(field.name, _SCALARS.get(field.kind, ctypes.c_void_p)) for field in fields]}
+    dtypes = {key: _DTYPES[kind] for key, kind in pointed.items() if kind in _DTYPES}
     # With slots, a misspelt field is an error.
-    return type(name, (ctypes.Structure,), {"_fields_": fields, "dtypes": dtypes, "__slots__": ("held",)})
+    struct_type = type(name, (ctypes.Structure,), {**members, "dtypes": dtypes, "__slots__": ("held",)})
+    assert ctypes.sizeof(struct_type) == fields[0].struct_size, f"{name} has a field of a type that Python lacks"
+    return struct_type

@@ -5,7 +5,7 @@ constexpr int ROWS = 6 * LANES;
 struct Descent {
     const Adam *critic, *actor;  // Either may be null.
     const long* order;           // [minibatch, row]
-    int minibatches, size, rows, action_size;
+    int minibatches, size, rows, input_size, action_size;
     const float *inputs, *targets, *values;
     float value_clip, value_weight;
     const float *actions, *log_probs, *advantages;
@@ -37,7 +37,7 @@ struct Sweep {
             const long place = (long)minibatch * d.size + first;
             const int count = least(ROWS, d.size - first);
             for (int r = 0; r < count; ++r)
-                set_input(rows + r * network.row, d.inputs + d.order[place + r] * size, size, nullptr, nullptr);
+                set_input(rows + r * network.row, d.inputs + d.order[place + r] * d.input_size, size, nullptr, nullptr);
             network.forward(rows, count);
             for (int r = 0; r < count; r += LANES) (this->*head)(place + r, least(LANES, count - r), r * network.row);
             network.backward(rows, deltas, count, false);

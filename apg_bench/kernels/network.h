@@ -187,13 +187,14 @@ struct Network {
     }
 };
 
-// The inputs of `count` rows, `stride` apart, from raw observations. Without a scale they are already normalised.
+// The inputs of `count` rows, `stride` apart, from the first `size` of raw observations that are `obs_stride` apart.
+// Without a scale they are already normalised.
 INLINE void set_input(float* rows, const float* obs, long size, const float* shift, const float* scale, long count = 1,
-                      long stride = 0) {
+                      long stride = 0, long obs_stride = 0) {
     for (int j = 0; j < size; j += LANES) {
         const T offset = scale ? load(shift + j, size - j) : T{}, factor = scale ? load(scale + j, size - j) : splat(1);
         for (long r = 0; r < count; ++r)
-            at(rows + r * stride + j) = (load(obs + r * size + j, size - j) - offset) * factor;
+            at(rows + r * stride + j) = (load(obs + r * obs_stride + j, size - j) - offset) * factor;
     }
 }
 

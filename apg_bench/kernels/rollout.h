@@ -129,9 +129,9 @@ struct Tile {
     }
 
     void act(long place, T* in, float* rows) {
-        set_input(rows, seen, O, r.shift, r.scale, count, actor.row);
+        set_input(rows, seen, actor.layers->from, r.shift, r.scale, count, actor.row, O);
         for (int e = count; e < height; ++e)  // Padding repeats the last env.
-            copy(rows + e * actor.row, rows + (count - 1) * actor.row, rounded_up(O, LANES));
+            copy(rows + e * actor.row, rows + (count - 1) * actor.row, actor.layers->padded_from);
         actor.forward(rows, height);
         if (count < LANES || !r.noise) clear((float*)(in + OUTPUTS), LANES * (DISCOUNT - OUTPUTS));
         const Gaussian policy{actor, A, in + OUTPUTS};
@@ -216,12 +216,13 @@ struct Tile {
 
     // From the gradient in the actor's inputs to that in the observations.
     void through_inputs(const float* delta, float fade) {
-        const long stride = actor.row, size = O, envs = count;
+        const long stride = actor.row, size = actor.layers->from, all = O, envs = count;
         float* d_obs = d_seen;
+        if (size < all) clear(d_obs, envs * all);
         for (int j = 0; j < size; j += LANES) {
             const T scale = load(r.scale + j, size - j);
             for (long e = 0; e < envs; ++e)
-                store(d_obs + e * size + j, at(delta + e * stride + j) * scale * fade, size - j);
+                store(d_obs + e * all + j, at(delta + e * stride + j) * scale * fade, size - j);
         }
     }
 

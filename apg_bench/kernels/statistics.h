@@ -5,7 +5,7 @@ struct Prediction {
     const float *obs, *shift, *scale;
     float *inputs, *outputs;  // [row, ...]. The normalised `inputs` may be null.
     float* work;              // For ROWS rows.
-    int rows;
+    int rows, obs_size;  // An actor may read fewer.
 };
 
 static void predict_packed(const Prediction& p) {
@@ -13,7 +13,7 @@ static void predict_packed(const Prediction& p) {
     const long size = network.layers->from, outputs = network.last().to;
     for (long first = 0; first < p.rows; first += ROWS) {
         const int count = least(ROWS, p.rows - first);
-        set_input(p.work, p.obs + first * size, size, p.shift, p.scale, count, network.row);
+        set_input(p.work, p.obs + first * p.obs_size, size, p.shift, p.scale, count, network.row, p.obs_size);
         network.forward(p.work, count);
         for (int r = 0; r < count; ++r) {
             copy(p.outputs + (first + r) * outputs, p.work + r * network.row + network.last().output, outputs);

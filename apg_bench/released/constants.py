@@ -6,3 +6,4 @@ CPU_TILE, CUDA_TILE = 4, 1
 MAX_FUSED_WIDTH = 512
 Struct = tuple[Tensor, ...]
 UNUSED_BY_PPO = {"seg", "segment", "bootstrap", "equalize_grad_steps", "ppo_batch"}
+LIGHT = ("apg_bench.config.", "apg_bench.errors.", "apg_bench.paths.")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from apg_bench.config.comparison import spell
+from apg_bench.report._suite import Suite
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.style import line_styles
 from apg_bench.report.summary import MEASURES, values_of
@@ -29,6 +30,16 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     styles, tasks = styles_of(results), list(results.by_task().items())
     crowded = any(len(groups) > MAX_CURVES for _, groups in tasks)
     note = f" Only the {MAX_CURVES} methods with the best held return on a task are drawn." if crowded else ""
+    if suite := Suite.of(results):
+        for axis in "env_steps", "seconds":
+            caption = f"All tasks against {AXIS_LABELS[axis].lower()}: the seeds' mean and range. "
+            caption += "In the mean score, a run that has ended keeps its last value."
+            yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles)
+        tasks = [
+            (task, groups)
+            for task, groups in tasks
+            if len(tasks) <= 2 * MAX_COLUMNS or task not in suite.ranges or suite.left_out
+        ]
     for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
         for axis, label in AXIS_LABELS.items():
             figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles)

@@ -39,11 +39,11 @@ def assignment(key: str, setting: Setting) -> str:
 
 def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]]:
     """Each one's task and method names, unique as a pair, and its values of the keys that they mention."""
-    envs = _partition(settings, [setting.get("env.id") or setting["env.name"] for setting in settings])
+    envs = _partition(settings, [_env_of(setting) for setting in settings])
     task_keys = {env: [key for key in varying_keys(members) if _is_task_key(key)] for env, members in envs.items()}
     tasks = []
     for setting in settings:
-        env = setting.get("env.id") or setting["env.name"]
+        env = _env_of(setting)
         tasks.append(
             " ".join(
                 [TASK_TITLES.get(env, str(env)), *(assignment(k, setting) for k in task_keys[env] if k in setting)]
@@ -70,9 +70,13 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
         method = " ".join([algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)])
         seen[task, method] += 1
         method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""
-        mentioned = [*task_keys[setting.get("env.id") or setting["env.name"]], *keys]
+        mentioned = [*task_keys[_env_of(setting)], *keys]
         labels.append((task, method, {key: setting.get(key) for key in mentioned}))
     return labels
+
+
+def _env_of(setting: Setting) -> Any:
+    return setting["env.task"] if setting["env.name"] == "dmc" else setting.get("env.id") or setting["env.name"]
 
 
 def _is_task_key(key: str) -> bool:

@@ -11,8 +11,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, then Paul Tol's muted ones: both sets are safe for colour-blind readers.
-ALGO_COLOURS = {"ppo": "#0072b2", "apg": "#e69f00", "shac": "#009e73"}
-MORE_COLOURS = ["#d55e00", "#56b4e9", "#cc79a7", "#000000", "#332288", "#999933", "#882255", "#44aa99", "#999999"]
+ALGO_COLOURS = {"ppo": "#0072b2", "apg": "#e69f00", "shac": "#009e73", "auto": "#d55e00", "sac": "#cc79a7"}
+MORE_COLOURS = ["#56b4e9", "#000000", "#332288", "#999933", "#882255", "#44aa99", "#999999"]
 SETTINGS: Any = {
     "font.size": 10,
     "axes.spines.top": False,

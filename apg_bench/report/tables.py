@@ -10,6 +10,7 @@ import numpy as np
 
 from apg_bench.config.comparison import spell
 from apg_bench.report import statistics
+from apg_bench.report._suite import Suite
 from apg_bench.report.labels import varying_keys
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
@@ -37,6 +38,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
     tables = [
         summary_table(results),
         warnings_table(results),
+        *([suite.table()] if (suite := Suite.of(results)) else []),
         metrics_table(results),
         iqm_table(results),
         efficiency_table(results, f"Cost of reaching {whose}", return_threshold),
@@ -52,12 +54,23 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
 
 
 def metrics_table(results: Results) -> Table:
-    names = [name for name in results.runs if name == "failure_rate" or name.startswith(("metrics/", "gym/"))]
+    shown = (
+        "failure_rate",
+        "metrics/",
+        "rewards/",
+        "gym/",
+        "dm_control/",
+        "mujoco/return",
+        "mujoco/success_rate",
+        "mujoco/failure_rate",
+    )
+    names = [name for name in results.runs if name.startswith(shown)]
     rows = [
         [group.task, group.method, name, mean_and_std(group, name)]
         for group in itertools.chain(*results.by_task().values())
         for name in names
-        if group.runs[name].notna().all() and (name != "failure_rate" or group.runs[name].any())
+        if group.runs[name].notna().all()
+        and (not name.endswith(("failure_rate", "blow_ups")) or group.runs[name].any())
     ]
     note = "What the tasks report, in the final evaluation. Mean ± standard deviation over seeds."
     return Table("Task metrics", note, ["Task", "Method", "Metric", "Value"], rows)

@@ -34,6 +34,9 @@ class Results(NamedTuple):
     cfrc_ext: Any
     actuator_force: Any
     sensordata: Any
+    qfrc_constraint: Any
+    xpos: Any
+    site_xpos: Any
 
 
 def memory_of(mj: Any) -> int:
@@ -59,7 +62,17 @@ class Batch:
     def step(self, state: State, ctrl: Tensor, steps: int, variation: Variation) -> Results:
         mj, envs = self.mj, len(ctrl)
         starts = [tensor.detach().to("cpu", torch.float64).numpy() for tensor in (*state, ctrl)]
-        shapes = [mj.nq], [mj.nv], [state.act.shape[1]], [mj.nbody, 6], [mj.nout], [mj.nsensordata]
+        shapes = (
+            [mj.nq],
+            [mj.nv],
+            [state.act.shape[1]],
+            [mj.nbody, 6],
+            [mj.nout],
+            [mj.nsensordata],
+            [mj.nv],
+            [mj.nbody, 3],
+            [mj.nsite, 3],
+        )
         results = Results(*(np.full((envs, *shape), np.nan) for shape in shapes))
         threads = max(1, min(allotted_cores(), envs, envs * steps * mj.nv // _MIN_WORK))
         self._workers += [_Worker(mj) for _ in range(threads - len(self._workers))]
@@ -101,7 +114,7 @@ class _Worker:
                 continue
             mujoco.mj_rnePostConstraint(mj, data)
             mujoco.mj_getState(mj, data, results.act[env], self.memory)
-            for name in "qpos", "qvel", "cfrc_ext", "actuator_force", "sensordata":
+            for name in "qpos", "qvel", *Results._fields[3:]:
                 getattr(results, name)[env] = getattr(data, name)
 
 

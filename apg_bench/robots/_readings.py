@@ -1,7 +1,6 @@
 """What a task can read of a robot, by the names in its file. Vectors are in the world's axes."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -9,16 +8,20 @@ from torch import Tensor
 
 from apg_bench._physics.forward import State
 from apg_bench._physics.model import Model
-from apg_bench._physics.sensors import BODY, GEOM, NEED_FORCES, SITE, Moving, Sensors, kind_of
+from apg_bench._physics.sensors import BODY, GEOM, INERTIAL, NEED_FORCES, SITE, Moving, Sensors, kind_of
 from apg_bench._physics.variation import Variation
 from apg_bench.errors import UserError
+from apg_bench.robots._last_step import LastStep
 
-_KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
+_KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "inertial": INERTIAL, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
 Name = str | tuple[str, str | int]  # A name alone, or with its kind: ("geom", "foot"), ("body", 3).
 
 
 class Readings:
-    """Of one state. A frame's name is a site's, or else a body's, or else a geom's."""
+    """Of one state. A frame's name is a site's, or else a body's, or else a geom's.
+
+    ("inertial", NAME) is a body's frame at its centre of mass.
+    """
 
     def __init__(self, model: Model, state: State, variation: Variation) -> None:
         self.state, self._model, self._variation = state, model, variation
@@ -64,22 +67,19 @@ class Outcome(Readings):
     Where the physics blew up, `unstable` [n] is true, the state is the one before, and no force acts.
     """
 
-    def __init__(
-        self,
-        readings: Readings,
-        unstable: Tensor,
-        actuator_force: Tensor,
-        wrenches: Callable[[], Tensor],
-        force_sensor: Callable[[int], Tensor],
-    ) -> None:
+    def __init__(self, readings: Readings, unstable: Tensor, last_step: LastStep) -> None:
         super().__init__(readings._model, readings.state, readings._variation)
-        self.unstable, self.actuator_force = unstable, actuator_force  # The second is [n, actuator].
-        self._wrenches, self._force_sensor = wrenches, force_sensor
+        self.unstable, self._last_step = unstable, last_step
+
+    @property
+    def actuator_force(self) -> Tensor:
+        """[n, actuator]"""
+        return self._last_step.actuator_force()
 
     @functools.cached_property
     def contact_wrenches(self) -> Tensor:
         """[n, body, 6]: MuJoCo's cfrc_ext. It counts connects, welds and spatial tendons as contacts."""
-        return self._wrenches()
+        return self._last_step.wrenches()
 
     def contact_force(self, body: Name) -> Tensor:
         """[n, 3]: the sum of those on a body."""
@@ -87,16 +87,35 @@ class Outcome(Readings):
 
     def sensor(self, name: Name) -> Tensor:
         number = self._number(name, "sensor")
-        return self._force_sensor(number) if kind_of(self._model.mj, number) in NEED_FORCES else super().sensor(name)
+        return (
+            self._last_step.sensor(number) if kind_of(self._model.mj, number) in NEED_FORCES else super().sensor(name)
+        )
+
+    def _last_position(self, name: Name) -> Tensor:
+        return self._last_step.position(*find(self._model.mj, name, "site", "body"))
+
+    def _constraint_force(self) -> Tensor:
+        return self._last_step.constraint_force()
+
+    def _at(self, qpos: Tensor) -> "Outcome":
+        """The same step, made elsewhere on the floor."""
+        return Outcome(
+            Readings(self._model, self.state._replace(qpos=qpos), self._variation), self.unstable, self._last_step
+        )
 
 
 def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
     """MuJoCo's type and number of the first of these kinds that has the name."""
     kinds, label = (kinds, name) if isinstance(name, str) else (name[:1], name[1])
-    counts = {"site": mj.nsite, "body": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
+    counts = {"site": mj.nsite, "body": mj.nbody, "inertial": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
     for kind in kinds:
         number = mujoco.mj_name2id(mj, _KINDS[kind], label) if isinstance(label, str) else label
         if 0 <= number < counts[kind]:
             return _KINDS[kind], number
-    known = [found for kind in kinds for number in range(counts[kind]) if (found := getattr(mj, kind)(number).name)]
+    known = [
+        found
+        for kind in kinds
+        for number in range(counts[kind])
+        if (found := mujoco.mj_id2name(mj, _KINDS[kind], number))
+    ]
     raise UserError(f"the model has no {' or '.join(kinds)} {label!r}; it has {', '.join(known[:40]) or 'none'}")

@@ -59,6 +59,10 @@ def _load(path: Path, add_servos: bool, fit: Callable[[Any], list[str]] | None =
     return _Loaded(model, changes)
 
 
+def _is_urdf(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and next(elements(path), [""])[0] == "robot"
+
+
 def _parsed(path: Path) -> Any:
     """The `MjSpec`. MuJoCo picks its parser by a lower-case suffix, so it reads the text under such a name."""
     found = list(elements(path))

@@ -21,7 +21,8 @@ from apg_bench._physics.variation import Variation
 from apg_bench.compiler._native import finite_gradient
 from apg_bench.errors import UserError
 from apg_bench.robots import files
-from apg_bench.robots._mujoco import Batch, rest_act
+from apg_bench.robots._last_step import InMuJoCo, InTwin
+from apg_bench.robots._mujoco import Batch, Results, rest_act
 from apg_bench.robots._readings import Name, Outcome, Readings
 from apg_bench.robots.reference import _NO_GRADIENT, _refuse_gradient, _visits
 from apg_bench.robots.reference import Motion as Motion
@@ -62,12 +63,12 @@ class Robot:
 
     @classmethod
     def _of_model(
-        cls, file_model: Any, changes: list[str], name: str, integrator: str | None, **options: Any
+        cls, file_model: Any, changes: list[str], name: str, integrator: str | None, *limits: int | None, **options: Any
     ) -> "Robot":
         mj = copy.copy(file_model) if integrator else file_model
         if integrator:
             mj.opt.integrator = INTEGRATORS[integrator]
-        robot = cls(mj, changes, name, **options)
+        robot = cls(mj, changes, name, *limits, **options)
         robot._batch = Batch(file_model)
         return robot
 
@@ -96,17 +97,8 @@ class Robot:
         variation = variation or Variation()
         if self._steps_in_mujoco(state, ctrl, variation):
             results = self._batch.step(state, ctrl, steps, variation)
-            unstable, (after, wrenches, force, sensordata) = _held(state, State(*results[:3]), *results[3:])
-            ranges = [
-                slice(start, start + size) for start, size in zip(self.mj.sensor_adr, self.mj.sensor_dim, strict=True)
-            ]
-            return Outcome(
-                self.read(after, variation),
-                unstable,
-                force,
-                lambda: wrenches,
-                lambda sensor: sensordata[:, ranges[sensor]],
-            )
+            unstable, (after, *forces) = _held(state, State(*results[:3]), *results[3:])
+            return Outcome(self.read(after, variation), unstable, InMuJoCo(self.mj, Results(*after, *forces)))
         # The gradient of an env that blows up is NaN, and would spoil that of all envs.
         shielded = Variation(
             **{name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
@@ -114,18 +106,9 @@ class Robot:
         stepped = Integrator(self._twin, finite_gradient(ctrl), shielded).advance(
             State(*map(finite_gradient, state)), steps
         )
-        unstable, (after, sensed, last) = _held(state, *stepped)
-
-        def sensors(forces: Any) -> Sensors:
-            return Sensors(self.model, forces.state, variation, forces)
-
-        return Outcome(
-            self.read(after, variation),
-            unstable,
-            last.actuator_force,
-            lambda: sensors(last).external_wrenches(),
-            lambda sensor: sensors(sensed).read(sensor),
-        )
+        unstable, (after, *evaluated) = _held(state, *stepped)
+        sensed, last = (Sensors(self.model, forces.state, variation, forces) for forces in evaluated)
+        return Outcome(self.read(after, variation), unstable, InTwin(sensed, last))
 
     def centre_of_mass(self, qpos: Tensor) -> Tensor:
         """[n, 3]"""
@@ -151,7 +134,7 @@ class Robot:
     ) -> Motion:
         """`advance` for a model without activations. An env that blows up gets NaN.
 
-        In the twin, `mass_scales` [n, link] multiply the links' inertias, and `friction_scale` [n] the floor's friction.
+        In the twin, `mass_scales` [n, link] scale the links' inertias, and `friction_scale` [n] the floor's friction.
         """
         if self.na:
             raise UserError(

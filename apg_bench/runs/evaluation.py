@@ -13,6 +13,7 @@ from apg_bench.engines.base import Engine, Episodes
 from apg_bench.errors import UserError
 from apg_bench.runs import _in_mujoco
 from apg_bench.tasks.base import outcome_of
+from apg_bench.tasks.terms import _REWARDS
 
 REFERENCE_EPISODES = 10
 Scores = dict[str, float | None]
@@ -41,10 +42,13 @@ def _scores(batches: list[Episodes]) -> Scores:
     if batches[0].failure is not None:
         scores["failure_rate"] = joined("failure").mean().item()
     for name in batches[0].metrics:
-        scores[f"metrics/{name}"] = (
-            sum(batch.metrics[name].double().sum().item() for batch in batches) / lengths.sum().item()
-        )
+        total = sum(batch.metrics[name].double().sum().item() for batch in batches)
+        scores[_score_key(name)] = total / (len(lengths) if name.startswith(_REWARDS) else lengths.sum().item())
     return scores
+
+
+def _score_key(metric: str) -> str:
+    return metric if metric.startswith(_REWARDS) else f"metrics/{metric}"
 
 
 def _score_names(task: Any) -> list[str]:
@@ -56,9 +60,11 @@ def _score_names(task: Any) -> list[str]:
     state = task.reset(2, torch.Generator())
     step = outcome_of(task, state, *(state.new_zeros(2, size) for size in (task.action_dim, task.noise_dim)))
     names += ["failure_rate"] * (step.failure is not None)
-    names += [f"metrics/{name}" for name in step.metrics or () if name != task.scored_by]
+    names += [_score_key(name) for name in step.metrics or () if name != task.scored_by]
     on_file = _in_mujoco.is_on_a_model_file(task)
-    in_gymnasium = ["gym/return", "gym/length"] * hasattr(task, "gym_id")
+    in_gymnasium = ["gym/return", "gym/length"] * hasattr(task, "gym_id") + ["dm_control/return"] * hasattr(
+        task, "_play_reference"
+    )
     return names + [f"mujoco/{name}" for name in names if on_file] + in_gymnasium
 
 
@@ -78,7 +84,11 @@ def evaluate_in_gymnasium(task: Any, policy: Policy, gym_id: str, episodes: int,
 
 
 def reference_scores(task: Any, policy: Policy, settings: EvalConfig) -> Scores:
-    """For a task that is the twin of a Gymnasium env: the score there, under gym/."""
+    """For the twin of an env of Gymnasium or dm_control: the score there, under gym/ or dm_control/."""
+    if getattr(task, "observations", None):  # That env does not show what the policy was trained on.
+        return {}
+    if hasattr(task, "_play_reference"):
+        return task._play_reference(copy_on_cpu(policy), min(settings.episodes, 2 * REFERENCE_EPISODES), settings.seed)
     if not (gym_id := getattr(task, "gym_id", None)):
         return {}
     scores = evaluate_in_gymnasium(task, policy, gym_id, min(settings.episodes, REFERENCE_EPISODES), settings.seed)

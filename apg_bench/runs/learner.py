@@ -77,6 +77,8 @@ class Learner:
         update = self.algorithm.update(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()
+        if (blow_ups := update.trajectory.metrics.get("blow_ups")) is not None:
+            counters.blow_ups += int(blow_ups.count_nonzero())
         if counters.updates == 1:
             storable(state.memory)  # What a checkpoint cannot hold is refused now, and not after hours.
         if not update.finite:

@@ -20,7 +20,7 @@ from apg_bench.runs import checkpoints, provenance
 from apg_bench.runs._recheck import Recheck
 from apg_bench.runs._verdict import warnings_after_training
 from apg_bench.runs.directory import AXES, Row, RunDirectory
-from apg_bench.runs.evaluation import _mujoco_scores, evaluate, reference_scores
+from apg_bench.runs.evaluation import _mujoco_scores, _score_key, evaluate, reference_scores
 from apg_bench.runs.learner import Learner, torch_threads
 from apg_bench.runs.loggers import JsonLines, Logger, TensorBoard
 from apg_bench.runs.preflight import warnings_before_training
@@ -138,6 +138,7 @@ class TrainingLoop:
             "env_steps": counters.env_steps,
             "grad_steps": counters.grad_steps,
             "skipped_updates": counters.skipped_updates,
+            "blow_ups": counters.blow_ups,
             "train_seconds": self.saved_seconds,
             "eval": latest and {key: value for key, value in latest.items() if key not in not_scores},
             "findings": self._findings,
@@ -172,7 +173,7 @@ class TrainingLoop:
 
     def _log_training(self, update: Update) -> None:
         trajectory, metrics = update.trajectory, {name: float(value) for name, value in update.metrics.items()}
-        metrics |= {f"metrics/{name}": values.mean().item() for name, values in trajectory.metrics.items()}
+        metrics |= {_score_key(name): values.mean().item() for name, values in trajectory.metrics.items()}
         reward, skipped = trajectory.rewards.detach().mean().item(), self.counters.skipped_updates
         self._log(
             "train", {"reward": reward, **metrics, "lr": self.learner.context.actor_lr, "skipped_updates": skipped}
@@ -203,6 +204,11 @@ class TrainingLoop:
             in_mujoco, self._last_words = _mujoco_scores(engine, policy, settings)
             scores |= in_mujoco | reference_scores(engine.task, policy, settings)
         self._log("final", scores)
+        if self.counters.blow_ups:
+            self._last_words.append(
+                f"The physics blew up {self.counters.blow_ups:,} times in training; each ended its episode. "
+                "A smaller time step, or the integrator implicitfast, may help."
+            )
         self._last_words += warnings_after_training(self.rows)
         for text in self._last_words:
             self.warn(text)

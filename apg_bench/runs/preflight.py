@@ -12,6 +12,7 @@ from apg_bench.errors import _OverridableError
 from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 from apg_bench.tasks.gradient_check import Finding, check_gradient
+from apg_bench.tasks.terms import TermTask
 
 
 def warnings_before_training(config: Config, engine: Engine) -> list[str]:
@@ -19,7 +20,11 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     task, programs = engine.task, getattr(engine, "programs", None)
     warnings = list(task.approximations()) if hasattr(task, "approximations") else []
     warnings += [describe_mismatch(each) for each in step_comparisons(task) if not each.errors.are_small]
-    if type(task).__module__.startswith("apg_bench.") or not task.differentiable or config.gradient_check == "skip":
+    has_own_terms = isinstance(task, TermTask) and (
+        task.terms or any(each.function for each in task.observations.values())
+    )
+    is_built_in = type(task).__module__.startswith("apg_bench.") and not has_own_terms
+    if is_built_in or not task.differentiable or config.gradient_check == "skip":
         return warnings
     warnings += _differs_between_processes(task)
     finding = _other_step_in_warp(task, programs) if programs and offered_in_warp(task) else None

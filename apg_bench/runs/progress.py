@@ -22,8 +22,9 @@ def describe_scores(scores: Mapping[str, Any]) -> str:
     if "mujoco/return" in scores:
         there = {name.removeprefix("mujoco/"): value for name, value in scores.items() if name.startswith("mujoco/")}
         parts.append(f"in MuJoCo ({describe_scores(there | {'held_return': None})})")
-    if scores.get("gym/return") is not None:
-        parts.append(f"return in Gymnasium {scores['gym/return']:.2f}")
+    for key, place in ("gym/return", "Gymnasium"), ("dm_control/return", "dm_control"):
+        if scores.get(key) is not None:
+            parts.append(f"return in {place} {scores[key]:.2f}")
     return ", ".join(parts)
 
 

@@ -26,6 +26,8 @@ def user_files(nodes: Sequence[Mapping[str, Any]], code_dirs: Sequence[str]) -> 
     for node in nodes:
         if target := node.get("_target_"):
             search.component(target.rpartition(".")[0])
+        for function in _texts([node.get("terms"), node.get("observations")]):
+            search.component(function.rpartition(".")[0])
         if ":" in str(node.get("id")):  # Gymnasium's module:Name-v0
             search.component(node["id"].partition(":")[0])
         for text in _texts({key: value for key, value in node.items() if key != "name"}):
@@ -60,7 +62,7 @@ class _Search:
     def component(self, module: str) -> None:
         """It may also be installed, or on PYTHONPATH. Then only its own package is followed."""
         top = module.partition(".")[0]
-        if top in ("apg_bench", "__main__"):
+        if top in ("", "apg_bench", "__main__"):
             return
         if not self._modules([top], self.roots):
             with suppress(ImportError, ValueError):

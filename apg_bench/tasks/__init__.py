@@ -1,1 +1,1 @@
-"""Dynamics, rewards, start states and drawing. A task knows nothing of learning."""
+"""What a task is, and the machinery around it. The built-in tasks are in `analytic`, `robots` and `suite`."""

@@ -68,6 +68,7 @@ class Task(TaskSettings, ABC):
     obs_dim: ClassVar[int]
     action_dim: ClassVar[int]
     noise_dim: ClassVar[int] = 0  # If above 0, `step` gets a third argument: standard normals [n, noise_dim].
+    critic_only_dim: ClassVar[int] = 0  # So many of the last observations are hidden from the actor.
     defines_success: ClassVar[bool] = True
     frames_per_second: ClassVar[int] = 25
     scored_by: ClassVar[str | None] = None  # A metric that evaluation sums in place of a shaped reward.

@@ -86,6 +86,7 @@ class NativeUpdates(Updates):
             "minibatches": order.shape[0],
             "size": order.shape[1],
             "rows": inputs.shape[0],
+            "input_size": inputs.shape[1],
             "max_norm": self.max_grad_norm,
         }
         descent = library.call(
@@ -114,6 +115,7 @@ class NativeUpdates(Updates):
             "network": packed,
             "obs": obs.contiguous(),
             "rows": obs.numel() // obs.shape[-1],
+            "obs_size": obs.shape[-1],
             "work": self._work.address(6 * library.LANES * packed.row),
             **{name: normalizer.tensors[name] for name in ("shift", "scale")},
         }

@@ -1,12 +1,13 @@
 # @package _global_
 env:
   name: ant
-  _target_: apg_bench.tasks.gym_robot.GymRobot
+  _target_: apg_bench.tasks.robots.gym_robot.GymRobot
   gym_id: Ant-v5
   file: ant.xml
   horizon: 1000
   frame_skip: 5
   integrator: null
+  passes: null
   simulator: twin
   forward_weight: 1.0
   ctrl_cost: 0.5

@@ -1,5 +1,5 @@
 name: cartpole_swingup
-_target_: apg_bench.tasks.cartpole_swingup.CartpoleSwingup
+_target_: apg_bench.tasks.analytic.cartpole_swingup.CartpoleSwingup
 horizon: 160
 terminate_on_success: true
 dt: 0.05

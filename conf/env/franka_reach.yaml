@@ -1,5 +1,5 @@
 name: franka_reach
-_target_: apg_bench.tasks.franka_reach.FrankaReach
+_target_: apg_bench.tasks.analytic.franka_reach.FrankaReach
 horizon: 30
 terminate_on_success: true
 urdf: null  # null is the packaged FR3.

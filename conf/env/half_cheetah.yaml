@@ -1,12 +1,13 @@
 # @package _global_
 env:
   name: half_cheetah
-  _target_: apg_bench.tasks.gym_robot.GymRobot
+  _target_: apg_bench.tasks.robots.gym_robot.GymRobot
   gym_id: HalfCheetah-v5
   file: half_cheetah.xml
   horizon: 1000
   frame_skip: 5
   integrator: null
+  passes: null
   simulator: twin
   forward_weight: 1.0
   ctrl_cost: 0.1

@@ -1,12 +1,13 @@
 # @package _global_
 env:
   name: humanoid
-  _target_: apg_bench.tasks.gym_robot.GymRobot
+  _target_: apg_bench.tasks.robots.gym_robot.GymRobot
   gym_id: Humanoid-v5
   file: humanoid.xml
   horizon: 1000
   frame_skip: 5
   integrator: null
+  passes: null
   simulator: twin
   forward_weight: 1.25
   follows_centre_of_mass: true

@@ -1,12 +1,14 @@
 # @package _global_
 env:
   name: locomotion
-  _target_: apg_bench.tasks.locomotion.Locomotion
+  _target_: apg_bench.tasks.robots.locomotion.Locomotion
   model: ???  # An MJCF file with a floor, whose first joint is free.
   keyframe: null  # The standing pose. null is "home", or else the first, or else the file's reference pose.
   horizon: 500
   frame_skip: 10
   integrator: null
+  passes: null
+  round_contacts: null
   simulator: twin
   servo_reach: 0.5
   forward_speeds: [0.0, 1.5]

@@ -1,5 +1,5 @@
 name: point_mass_navigate
-_target_: apg_bench.tasks.point_mass_navigate.PointMassNavigate
+_target_: apg_bench.tasks.analytic.point_mass_navigate.PointMassNavigate
 horizon: 100
 terminate_on_success: true
 dt: 0.016666666666666666

@@ -1,5 +1,5 @@
 name: point_mass_simple
-_target_: apg_bench.tasks.point_mass_simple.PointMassSimple
+_target_: apg_bench.tasks.analytic.point_mass_simple.PointMassSimple
 horizon: 200
 terminate_on_success: true
 dt: 0.1

@@ -1,5 +1,5 @@
 name: push_t
-_target_: apg_bench.tasks.push_t.PushT
+_target_: apg_bench.tasks.analytic.push_t.PushT
 horizon: 100
 terminate_on_success: true
 dt: 0.016666666666666666

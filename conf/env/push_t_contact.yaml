@@ -1,7 +1,7 @@
 # @package _global_
 env:
   name: push_t_contact
-  _target_: apg_bench.tasks.push_t_contact.PushTContact
+  _target_: apg_bench.tasks.analytic.push_t_contact.PushTContact
   horizon: 120
   terminate_on_success: true
   dt: 0.03333333333333333

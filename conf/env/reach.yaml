@@ -1,7 +1,7 @@
 # @package _global_
 env:
   name: reach
-  _target_: apg_bench.tasks.reach.Reach
+  _target_: apg_bench.tasks.robots.reach.Reach
   model: ???  # An MJCF or URDF file.
   tip: null  # A site or a body. null finds the end of the arm, and the run says what it took.
   keyframe: null
@@ -9,6 +9,8 @@ env:
   terminate_on_success: false
   frame_skip: 10
   integrator: null
+  passes: null
+  round_contacts: null
   simulator: twin
   servo_reach: 0.3
   start_spread: 0.2

@@ -1,12 +1,13 @@
 # @package _global_
 env:
   name: walker2d
-  _target_: apg_bench.tasks.gym_robot.GymRobot
+  _target_: apg_bench.tasks.robots.gym_robot.GymRobot
   gym_id: Walker2d-v5
   file: walker2d_v5.xml
   horizon: 1000
   frame_skip: 4
   integrator: null
+  passes: null
   simulator: twin
   forward_weight: 1.0
   ctrl_cost: 1.0e-3

@@ -73,7 +73,7 @@ def test_help_and_errors_import_no_heavy_library():
     script = """if True:
         import sys
         from apg_bench.cli.main import run_command
-        for arguments in ["--help"], ["nope=1"], ["lr=-1"], ["env=franka_reach", "env.bonus=-1"], ["seg=0"]:
+        for arguments in ["--help"], ["nope=1"], ["lr=-1"], ["env=franka_reach", "env.bonsu=1"], ["seg=0"]:
             run_command(["train", *arguments])
         assert not {"torch", "warp", "newton", "pandas"} & set(sys.modules)"""
     assert (

@@ -1,17 +1,12 @@
 """What users of other Hydra projects type works as it does there, or is refused with what to type instead."""
 
-import subprocess
-import sys
-
 import pytest
 from helpers import QUICK, composer, config
 
 from apg_bench import UserError
-from apg_bench.config import components, outline
 from apg_bench.config.composer import Composer
 from apg_bench.jobs.plan import plan_of
 from apg_bench.jobs.slurm import sbatch_parameters
-from apg_bench.paths import CONF
 
 
 def places(tmp_path, *arguments):
@@ -144,23 +139,3 @@ def test_yaml_past_its_limits_is_refused(cli, tmp_path, text):
     (tmp_path / "env/big.yaml").write_text(text)
     outcome = cli("train", "--config-dir", tmp_path, "env=big")
     assert outcome.code == 2 and "big.yaml" in outcome.err and len(outcome.err.splitlines()) == 1
-
-
-def test_every_built_in_component_is_checked_without_pytorch():
-    groups = {
-        group: [path.stem for path in (CONF / group).glob("*.yaml")]
-        for group in ("env", "algo", "bootstrap", "segment")
-    }
-    needs = {"env=gym": ["env.id=X-v0", "algo=ppo"], "env=reach": ["env.model=x"], "env=locomotion": ["env.model=x"]}
-    lines = [
-        [f"{group}={name}", *needs.get(f"{group}={name}", [])] for group, names in groups.items() for name in names
-    ]
-    script = "import sys; from apg_bench.config.composer import Composer; c = Composer(); "
-    script += f"[c.config(x) for x in {lines}]; print(sorted({{'torch', 'mujoco', 'warp'}} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
-    for line in lines:
-        target = getattr(config(*line), line[0].split("=")[0])["_target_"]
-        module, _, name = target.rpartition(".")
-        assert list(getattr(outline.outline(module), name).__dataclass_fields__) == list(
-            components.find(target, "").__dataclass_fields__
-        )

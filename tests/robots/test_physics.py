@@ -131,7 +131,8 @@ def both_after(robot, steps, ctrl=()):
 
 
 FLOOR, BRICK = '<geom type="plane" size="0 0 1"/>', '<freejoint/><geom type="box" size=".05 .04 .03"/>'
-FINGER = '<body pos="{0}0.07 0 .3"><joint name="j{0}" type="slide" axis="1 0 0" damping="5"/><geom type="box" size=".01 .03 .02"/></body>'
+FINGER = '<body pos="{0}0.07 0 .3"><joint name="j{0}" type="slide" axis="1 0 0" damping="5"/>'
+FINGER += '<geom type="box" size=".01 .03 .02"/></body>'
 SCENES = {
     "stack": (
         FLOOR
@@ -188,7 +189,8 @@ def test_searched_contacts_have_mujocos_slopes(below, above):
     """One geom is pressed into another in random poses, and moves."""
     shape = 'mesh="rock"' if above == "mesh" else 'size=".1 .07 .05"'
     rock = '<asset><mesh name="rock" vertex="0 0 -.1 .1 0 .05 -.1 .1 .05 -.1 -.1 .05"/></asset>'
-    options = '<option ccd_tolerance="1e-12" ccd_iterations="200" tolerance="0" cone="elliptic"><flag multiccd="disable"/></option>'
+    options = '<option ccd_tolerance="1e-12" ccd_iterations="200" tolerance="0" cone="elliptic">'
+    options += '<flag multiccd="disable"/></option>'
     robot = robot_of(
         f'<geom type="{below}" size=".12 .1 .08"/><body><freejoint/><geom type="{above}" {shape}/></body>',
         options + rock,
@@ -233,7 +235,7 @@ def test_a_model_that_the_twin_lacks_steps_in_mujoco_with_all_its_memory():
         data.ctrl = control
         mujoco.mj_step(robot.mj, data, 3)
     assert state.qvel[1, 0] == data.qvel[0] != 0 and "actuators with a delay" in robot.approximations[0]
-    with pytest.raises(UserError, match="with a delay .* the twin lacks.*algo=auto, ppo or sac"):
+    with pytest.raises(UserError, match=r"with a delay .* the twin lacks.*algo=auto, ppo or sac"):
         robot.advance(state, torch.zeros(2, 1, requires_grad=True))
 
 

@@ -18,14 +18,17 @@ from apg_bench.robots.reference import Motion
 SHORT = ["eval.episodes=2", "eval.curve_episodes=2", "eval.points=1", "total_steps=4096"]
 
 
-@pytest.mark.parametrize("env", ROBOTS)
+OTHERS = ["swimmer", "reacher", "pusher", "humanoid_standup", "inverted_pendulum", "inverted_double_pendulum"]
+
+
+@pytest.mark.parametrize("env", [*ROBOTS, *OTHERS])
 def test_start_states_are_gymnasiums(env):
     task = make_task(env)
     theirs = gymnasium.make(task.gym_id).unwrapped
     starts = np.array([(theirs.reset(seed=seed), theirs.state_vector())[1] for seed in range(400)])
-    ours = task.reset(400, seeded()).numpy()
-    np.testing.assert_allclose(ours.std(0), starts.std(0), rtol=0.2)
-    np.testing.assert_allclose(ours.mean(0), starts.mean(0), atol=0.3 * task.reset_noise)
+    ours = task.reset(400, seeded()).numpy()[:, : starts.shape[1]]
+    np.testing.assert_allclose(ours.std(0), starts.std(0), rtol=0.2, atol=1e-6)
+    np.testing.assert_allclose(ours.mean(0), starts.mean(0), atol=0.3 * starts.std(0).max())
 
 
 @pytest.mark.parametrize("env", ROBOTS)
@@ -63,6 +66,29 @@ def test_every_reward_observation_and_termination_is_gymnasiums(env):
     assert contact.any() == (height == 2) and terminated.any() == (env != "half_cheetah")
 
 
+@pytest.mark.parametrize("env", OTHERS)
+def test_the_other_tasks_step_as_gymnasiums_do(env):
+    """From starts and from disturbed states, which reach the end stop, the object and the limits of health."""
+    task, random, rows = make_task(env), np.random.default_rng(0), []
+    theirs = gymnasium.make(task.gym_id).unwrapped
+    theirs.model.opt.solver, theirs.model.opt.iterations, theirs.model.opt.tolerance = 2, 100, 1e-14
+    for number in range(60):
+        theirs.reset(seed=number)
+        shake = random.choice([0, 0.15, 0.7])
+        theirs.set_state(
+            *(part + shake * random.normal(size=len(part)) for part in (theirs.data.qpos, theirs.data.qvel))
+        )
+        state, action = theirs.state_vector(), random.uniform(-1, 1, task.action_dim)
+        obs, reward, terminated, *_ = theirs.step(action * theirs.action_space.high)
+        rows.append(
+            (np.pad(state, (0, task.state_dim - len(state))), action, obs[: task.obs_dim], float(reward), terminated)
+        )
+    states, actions, obs, rewards, terminated = (torch.tensor(np.array(column)) for column in zip(*rows, strict=True))
+    step = task.step(states, actions)
+    torch.testing.assert_close((task.observe(step.state), step.reward), (obs, rewards), rtol=1e-4, atol=1e-4)
+    assert torch.equal(step.failure, terminated) and terminated.any() == ("inverted" in env) and not terminated.all()
+
+
 def model(tmp_path, inside="", outside="", option=""):
     body = f'<body name="b" pos="0 0 1"><joint name="j"/><geom size="0.1"/><site name="s"/>{inside}</body>'
     text = f'<mujoco><option {option}/><worldbody><geom type="plane" size="0 0 1"/>{body}</worldbody>{outside}</mujoco>'
@@ -73,13 +99,11 @@ def model(tmp_path, inside="", outside="", option=""):
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
-        ({"outside": '<equality><joint joint1="j"/></equality>'}, "equality constraints"),
-        ({"outside": '<tendon><fixed stiffness="1"><joint joint="j" coef="1"/></fixed></tendon>'}, "tendon forces"),
-        ({"outside": '<actuator><motor site="s"/></actuator>'}, "actuators on tendons, sites"),
-        ({"outside": '<actuator><intvelocity joint="j" actrange="-1 1"/></actuator>'}, "their own dynamics"),
-        ({"option": 'viscosity="0.1"'}, "fluid"),
         ({"inside": "<body"}, "XML"),
-        ({"inside": '<body><joint/><geom size="0.1"/></body>' * 70}, "71 degrees of freedom"),
+        (
+            {"inside": '<body><joint/><geom size="0.1"/></body>' * 130},
+            "131 degrees of freedom; a model may have 1 to 128",
+        ),
     ],
 )
 def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, parts, words):
@@ -90,8 +114,11 @@ def test_what_cannot_be_simulated_is_refused_by_name(tmp_path, parts, words):
 @pytest.mark.parametrize(
     ("parts", "words"),
     [
-        ({"option": 'cone="elliptic"'}, "elliptic"),
-        ({"inside": '<geom type="ellipsoid" size="1 2 3"/>'}, "1 plane-ellipsoid"),
+        ({"option": 'noslip_iterations="3"'}, "noslip"),
+        (
+            {"outside": '<actuator><adhesion body="b" ctrlrange="0 1"/></actuator>'},
+            "adhesion or SO3 actuators, which the twin lacks",
+        ),
         (
             {"inside": '<geom type="mesh" mesh="m"/>', "outside": '<asset><mesh name="m" file="gone.stl"/></asset>'},
             "collisions and masses",
@@ -113,7 +140,7 @@ def test_missing_looks_and_sensors_do_not_stop_a_file(tmp_path):
 
 def test_bad_model_keys_are_refused_before_anything_is_written(cli, tmp_path):
     assert "gone.xml: no such model file" in cli("train", "env=reach", "env.model=gone.xml").err
-    assert "free joint" in cli("train", "env=locomotion", f"env.model={USER_DIR / 'arm.urdf'}").err
+    assert "free joint" in cli("train", "env=locomotion", f"env.model={make_task('hopper').path}").err
     assert (
         "no site or body 'hand'" in cli("train", "env=reach", f"env.model={USER_DIR / 'arm.urdf'}", "env.tip=hand").err
     )
@@ -143,6 +170,42 @@ def test_an_arm_from_a_urdf_learns_to_reach_and_does_so_in_mujoco(cli):
     in_mujoco = json.loads(cli("eval", run.directory, "env.simulator=mujoco").out)
     assert in_mujoco["return"] == pytest.approx(run.result["eval"]["return"], abs=0.01)
     assert (run.directory / "code/arm.urdf").exists()
+
+
+def test_a_file_that_the_twin_lacks_trains_in_mujoco_without_a_gradient(cli, tmp_path):
+    path = model(
+        tmp_path, '<site name="tip" pos=".3 0 0"/>', '<actuator><motor joint="j" delay=".01" nsample="9"/></actuator>'
+    )
+    arguments = "train", "env=reach", f"env.model={path}", "env.horizon=10", *SHORT
+    done = cli(*arguments, "algo=ppo", "hydra.run.dir=run")
+    assert done.code == 0 and "with a delay" in json.loads((tmp_path / "run/result.json").read_text())["warnings"][0]
+    assert "which the twin lacks" in (refused := cli(*arguments, "algo=shac")).err and refused.code
+
+
+def test_a_legged_urdf_gets_a_free_joint_a_floor_and_servos():
+    task = make_task("locomotion", model=str(USER_DIR / "legs.urdf"))
+    assert all(
+        words in " ".join(task.approximations()) for words in ("given a free joint", "no floor", "position servo")
+    )
+    state = task.reset(4, seeded())
+    for _ in range(25):
+        state = (step := task.step(state, torch.zeros(4, 4))).state
+    assert not step.failure.any() and state[:, 2].tolist() == pytest.approx([0.23] * 4, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("actuator", "control"),
+    [
+        ('<position tendon="t" kp="5" gear="2"/>', 2 * (3 * 0.1 + 0.5)),
+        ('<motor site="s" gear="0 0 0 0 0 4" ctrlrange="0 6"/>', 6),
+        ('<intvelocity joint="j" actrange="-1 1" ctrlrange="-2 2"/>', 2),
+        ('<position joint="j" timeconst=".1"/>', 0.6),
+    ],
+)
+def test_a_full_action_on_tendons_sites_and_activations(tmp_path, actuator, control):
+    parts = f'<tendon><fixed name="t"><joint joint="j" coef="3"/></fixed></tendon><actuator>{actuator}</actuator>'
+    task = make_task("reach", model=str(model(tmp_path, '<site name="tip" pos=".3 0 0"/>', parts)))
+    assert task.controls(torch.ones(1, 1), torch.tensor([[0.1]]), 0.5).item() == pytest.approx(control)
 
 
 def test_the_quadrupeds_masses_friction_and_pushes_act():

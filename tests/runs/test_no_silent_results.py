@@ -16,9 +16,9 @@ from apg_bench.algos.base import Algorithm, Update
 from apg_bench.analysis.check import check_task
 from apg_bench.config.live import with_names
 from apg_bench.runs.directory import RunDirectory
+from apg_bench.tasks.analytic.point_mass_simple import PointMassSimple
 from apg_bench.tasks.base import Task, WarpStep, uniform
 from apg_bench.tasks.gradient_check import check_gradient
-from apg_bench.tasks.point_mass_simple import PointMassSimple
 from apg_bench.tasks.warp_task import WarpTask
 
 SMALL = {"total_steps": 1600, "eval.episodes": 16, "eval.curve_episodes": 4, "eval.points": 1, "logger": "none"}

@@ -8,7 +8,7 @@ from helpers import QUICK, ROOT, learner, seeded
 
 import apg_bench
 from apg_bench import make_task
-from apg_bench.tasks.t_block import BAR_Y
+from apg_bench.tasks.analytic.t_block import BAR_Y
 
 EXAMPLES = ROOT / "examples"
 

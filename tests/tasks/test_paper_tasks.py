@@ -8,9 +8,9 @@ from helpers import DATA, PAPER_TASKS, learner, seeded
 
 from apg_bench import make_task
 from apg_bench.engines.base import Envs
-from apg_bench.robots.poses import link_poses, rotate
-from apg_bench.robots.urdf import FR3
-from apg_bench.tasks.franka_reach import HOME
+from apg_bench.tasks.analytic.franka_reach import HOME
+from apg_bench.tasks.analytic.poses import link_poses, rotate
+from apg_bench.tasks.analytic.urdf import FR3
 
 RECORDED = [json.loads(line) for line in (DATA / "transitions.jsonl").read_text().splitlines()]
 

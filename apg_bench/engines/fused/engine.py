@@ -100,7 +100,7 @@ class FusedEngine(Engine):
         noise, states, actions and `done`. The gradient is cut every `seg` steps.
         """
         weights, shift, scale, noise, states, _, done = record
-        policy = Policy(self._architecture, False, torch.float32)
+        policy = Policy(self._architecture, False, torch.float32, obs_dim=len(shift))
         policy.actor.weights.data = weights.detach()[: len(policy.actor.weights)].contiguous()
         policy.normalizer.replace(shift=shift, scale=scale)
         # Each env's queue holds the states at which its episodes began, and its age is set for its first end.

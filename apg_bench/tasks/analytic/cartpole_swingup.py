@@ -79,7 +79,7 @@ class CartpoleSwingup(Task):
         return positions, velocities
 
     def _simulate_in_newton(self, positions: Tensor, velocities: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
-        from apg_bench.robots.newton_cartpole import newton_cartpoles  # Takes seconds to import.
+        from apg_bench.tasks.analytic.newton_cartpole import newton_cartpoles  # Takes seconds to import.
 
         forces = torch.stack([force, torch.zeros_like(force)], -1)
         return newton_cartpoles(self, SUBSTEPS, len(force), force.device).step(positions, velocities, forces)

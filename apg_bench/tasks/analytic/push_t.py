@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.tasks.analytic.t_block import draw_block
 from apg_bench.tasks.base import Task, bell, length, uniform, wrap
 from apg_bench.tasks.canvas import BODY, GOAL_AREA, Canvas
-from apg_bench.tasks.t_block import draw_block
 
 
 @dataclass(frozen=True, kw_only=True)

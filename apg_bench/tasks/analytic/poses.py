@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from apg_bench.robots.urdf import Arm
+from apg_bench.tasks.analytic.urdf import Arm
 
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:

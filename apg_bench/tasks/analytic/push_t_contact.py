@@ -12,9 +12,9 @@ from torch import Tensor
 
 from apg_bench.config.fields import NonNegative, Positive
 from apg_bench.errors import UserError
+from apg_bench.tasks.analytic.t_block import BAR_HALF, BAR_Y, STEM_HALF, STEM_Y, draw_block
 from apg_bench.tasks.base import Task, length, repeat, uniform, wrap
 from apg_bench.tasks.canvas import ACCENT, BODY, GOAL_AREA, Canvas
-from apg_bench.tasks.t_block import BAR_HALF, BAR_Y, STEM_HALF, STEM_Y, draw_block
 
 SUBSTEPS = 16
 GRAVITY = 9.81

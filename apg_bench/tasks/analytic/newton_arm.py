@@ -9,7 +9,7 @@ from torch import Tensor
 
 from apg_bench.bridge import start_warp
 from apg_bench.bridge.tape import call_warp
-from apg_bench.robots.urdf import Arm
+from apg_bench.tasks.analytic.urdf import Arm
 
 
 class NewtonArms:

@@ -9,7 +9,7 @@ import numpy as np
 
 from apg_bench._mujoco_log import silenced
 from apg_bench.errors import UserError
-from apg_bench.tasks._robots.actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators
 
 TOOL_WORDS = re.compile(r"tip|tcp|tool|grip|grasp|pinch|attach|flange|effector|hand|(^|[^a-z])(ee|eef)($|[^a-z])")
 TRIAL_POSES, POOL_POSES = 512, 8192
@@ -74,9 +74,9 @@ class Workspace:
     def __init__(self, mj: Any, home: np.ndarray, tip: Point, reach: float) -> None:
         self.mj, self.home, self.tip, self.data = mj, home, tip, mujoco.MjData(mj)
         self._actuators = actuators = Actuators(mj)
-        self._torques = np.zeros((2, mj.nv))
-        for end, torques in zip(self._torques, actuators.full_torques(reach), strict=True):
-            np.add.at(end, actuators.dofs, torques)
+        # A hinge or a slide has one coordinate and one dof, so an actuator's position also gives its moment.
+        self._torques = np.sort(actuators.full_torques(reach)[..., None] * actuators.positions, 0).sum(1)
+        self._is_driven = actuators.positions.any(0)
         self._place(home)
         self._overlaps = self._contacts()  # What overlaps in the keyframe may do so anywhere.
         planes = [geom for geom in range(mj.ngeom) if mj.geom_type[geom] == mujoco.mjtGeom.mjGEOM_PLANE]
@@ -85,8 +85,8 @@ class Workspace:
     def ranges(self, spread: float) -> np.ndarray:
         """[2, joint]: a joint stays where its servo can aim, and one without an actuator stays at home."""
         mj, actuators = self.mj, self._actuators
-        ranges = self.home + np.array([[-spread], [spread]]) * np.isin(np.arange(mj.nq), actuators.qpos)
-        ranges[:, actuators.qpos] = np.clip(ranges[:, actuators.qpos], *actuators.aims())
+        ranges, direct = self.home + np.array([[-spread], [spread]]) * self._is_driven, actuators.joints >= 0
+        ranges[:, actuators.joints[direct]] = np.clip(ranges[:, actuators.joints[direct]], *actuators.aims()[:, direct])
         return np.clip(ranges, *np.where(mj.jnt_limited[:, None], mj.jnt_range, [-np.inf, np.inf]).T)
 
     @silenced()
@@ -114,7 +114,7 @@ class Workspace:
         mujoco.mj_fwdVelocity(self.mj, self.data)
         needed, (low, high) = self.data.qfrc_bias - self.data.qfrc_passive, self._torques
         slack = self.mj.dof_frictionloss + 1e-9
-        return bool(((needed >= low - slack) & (needed <= high + slack))[self._actuators.dofs].all())
+        return bool(((needed >= low - slack) & (needed <= high + slack))[self._is_driven].all())
 
     def _contacts(self) -> set[tuple[int, ...]]:
         contact = self.data.contact

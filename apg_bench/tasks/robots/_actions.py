@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from apg_bench._physics import actuation, tendons
+from apg_bench._physics.model import BALL
+from apg_bench.errors import UserError
+
 UNLIMITED = -np.inf, np.inf
+_FOLLOWS_CONTROL = actuation.STATELESS, actuation.FILTER, actuation.FILTER_EXACT
 
 
 @dataclass(frozen=True)
 class ActionMap:
     """ctrl = offset + by_position * position + (by_action + by_reach * reach) * action. Each field is [actuator]."""
 
-    qpos: list[int]  # Where each actuator's joint is.
+    positions: np.ndarray  # [actuator, nq]: what each one moves, as a sum of coordinates.
     offset: np.ndarray
     by_position: np.ndarray
     by_action: np.ndarray
@@ -26,7 +31,7 @@ class ActionMap:
     def controls(self, action: Tensor, qpos: Tensor, reach: float) -> Tensor:
         """[n, actuator], [n or 1, nq] -> [n, actuator]"""
         constant = action.new_tensor
-        holding = constant(self.offset) + constant(self.by_position) * qpos[:, self.qpos]
+        holding = constant(self.offset) + constant(self.by_position) * (qpos @ constant(self.positions.T))
         return holding + constant(self.by_action + self.by_reach * reach) * action
 
 
@@ -34,15 +39,31 @@ class Actuators:
     """Each attribute is [actuator], and each range [2, actuator]."""
 
     def __init__(self, mj: Any) -> None:
-        self.mj, self.joints, self.gear = mj, mj.actuator_trnid[:, 0], mj.actuator_gear[:, 0]
-        self.qpos, self.dofs = mj.jnt_qposadr[self.joints].tolist(), mj.jnt_dofadr[self.joints]
+        if mj.nu != mj.nactuator:
+            raise UserError(
+                "the model has actuators with several controls each, which only a task of your own can drive"
+            )
+        self.mj, self.gear, on_joint = mj, mj.actuator_gear[:, 0].copy(), _on_scalar_joint(mj)
+        self.joints = np.where(on_joint, mj.actuator_trnid[:, 0], -1)
+        self.positions = _positions(mj)
+        self.gear[~self.positions.any(1)] = 1
         self.gain = mj.actuator_gainprm[:, 0]
         self.bias, self.by_length, self.by_speed = (mj.actuator_biasprm[:, :3] * (mj.actuator_biastype == 1)[:, None]).T
+        # An action just spans the control's range where that sets no force, or no coordinate says where to aim.
+        is_affine = (mj.actuator_gaintype == 0) & np.isin(mj.actuator_dyntype, _FOLLOWS_CONTROL)
+        self.is_plain = ~is_affine | (~self.positions.any(1) & (self.by_length != 0))
+        self.gain = np.where(self.is_plain, 1, self.gain)
+        self.bias, self.by_length, self.by_speed = (
+            part * ~self.is_plain for part in (self.bias, self.by_length, self.by_speed)
+        )
         self.is_servo = self.by_length != 0
         self.is_speed_servo = ~self.is_servo & (self.by_speed != 0)
         self.ctrl_range = _range(mj.actuator_ctrllimited, mj.actuator_ctrlrange)
         own = np.sort(_range(mj.actuator_forcelimited, mj.actuator_forcerange) * _nonzero(self.gear), 0)
-        self.torque_range = _overlap(own, _range(mj.jnt_actfrclimited, mj.jnt_actfrcrange)[:, self.joints])
+        self.torque_range = _overlap(
+            own, _range(mj.jnt_actfrclimited[self.joints] & on_joint, mj.jnt_actfrcrange[self.joints])
+        )
+        self.torque_range[:, self.is_plain] = np.array(UNLIMITED)[:, None]
 
     def in_joint_terms(self) -> ActionMap:
         """A position servo aims `reach` from a pose. Otherwise the action spans the speeds or torques on offer."""
@@ -51,12 +72,16 @@ class Actuators:
         # The control that gives a unit of what the action spans.
         unit = np.where(self.is_speed_servo, -self.by_speed * gear / gain, 1 / (gain * gear)) * ~self.is_servo
         aiming = -self.by_length * gear / gain
-        return ActionMap(self.qpos, unit * (low + high) / 2 - self.bias / gain, aiming, unit * (high - low) / 2, aiming)
+        return ActionMap(
+            self.positions, unit * (low + high) / 2 - self.bias / gain, aiming, unit * (high - low) / 2, aiming
+        )
 
     def in_control_units(self) -> ActionMap:
         """The action spans `ctrlrange`, or moves a servo's control by `reach`: what release ad002e7 did."""
         low, high = np.where(np.isfinite(self.ctrl_range), self.ctrl_range, [[-1], [1]]) * ~self.is_servo
-        return ActionMap(self.qpos, (low + high) / 2, self.gear * self.is_servo, (high - low) / 2, 1.0 * self.is_servo)
+        return ActionMap(
+            self.positions, (low + high) / 2, self.gear * self.is_servo, (high - low) / 2, 1.0 * self.is_servo
+        )
 
     def aims(self) -> np.ndarray:
         """The joint positions at which a servo can aim."""
@@ -73,7 +98,7 @@ class Actuators:
 
     def warnings(self, reach: float) -> list[str]:
         torques = np.abs(self.full_torques(reach)).max(0)
-        friction = self.mj.dof_frictionloss[self.dofs]
+        friction = self.mj.dof_frictionloss[self.mj.jnt_dofadr[self.joints]] * (self.joints >= 0) * ~self.is_plain
         is_motor = ~self.is_servo & ~self.is_speed_servo
         found = []
         if len(weak := np.flatnonzero(torques <= friction)):
@@ -104,8 +129,33 @@ class Actuators:
         return np.where(np.isfinite(spanned), spanned, usual)
 
     def _names(self, actuators: np.ndarray) -> str:
-        names = [self.mj.joint(joint).name or f"joint {joint}" for joint in self.joints[actuators]]
+        names = [self._name(actuator) for actuator in actuators]
         return ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+
+    def _name(self, actuator: int) -> str:
+        joint = self.joints[actuator]
+        return (
+            self.mj.joint(joint).name or f"joint {joint}"
+            if joint >= 0
+            else self.mj.actuator(actuator).name or f"actuator {actuator}"
+        )
+
+
+def _on_scalar_joint(mj: Any) -> np.ndarray:
+    on_joint = mj.actuator_trntype <= actuation.JOINT_IN_PARENT
+    return on_joint & (mj.jnt_type[mj.actuator_trnid[:, 0] * on_joint] > BALL)
+
+
+def _positions(mj: Any) -> np.ndarray:
+    """Only a hinge, a slide and a fixed tendon have one."""
+    positions, targets = np.zeros((mj.nu, mj.nq)), mj.actuator_trnid[:, 0]
+    on_joints = np.flatnonzero(_on_scalar_joint(mj))
+    positions[on_joints, mj.jnt_qposadr[targets[on_joints]]] = 1
+    for actuator in np.flatnonzero(mj.actuator_trntype == actuation.TENDON):
+        path = mj.tendon_adr[targets[actuator]] + np.arange(mj.tendon_num[targets[actuator]])
+        if mj.wrap_type[path[0]] == tendons.JOINT:
+            positions[actuator, mj.jnt_qposadr[mj.wrap_objid[path]]] = mj.wrap_prm[path]
+    return positions
 
 
 def _range(is_limited: np.ndarray, ranges: np.ndarray) -> np.ndarray:

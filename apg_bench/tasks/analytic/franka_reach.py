@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from apg_bench.config.fields import File, NonNegative, Positive
-from apg_bench.robots import poses
-from apg_bench.robots.urdf import Arm, load_arm
-from apg_bench.tasks.arm_view import draw_arm
+from apg_bench.tasks.analytic import poses
+from apg_bench.tasks.analytic.arm_view import draw_arm
+from apg_bench.tasks.analytic.urdf import Arm, load_arm
 from apg_bench.tasks.base import Task, bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
 
@@ -87,6 +87,6 @@ class FrankaReach(Task):
     def _tool_pose(self, angles: Tensor) -> Tensor:
         if not self.is_oracle:
             return poses.link_poses(self.arm, angles)[:, -1]
-        from apg_bench.robots.newton_arm import newton_arms  # Takes seconds to import.
+        from apg_bench.tasks.analytic.newton_arm import newton_arms  # Takes seconds to import.
 
         return newton_arms(self.arm, len(angles), angles.device).tool_pose(angles)

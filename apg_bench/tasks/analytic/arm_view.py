@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from apg_bench.robots.poses import rotate
+from apg_bench.tasks.analytic.poses import rotate
 from apg_bench.tasks.canvas import ACCENT, BODY, FAINT, GOAL, GOAL_AREA, INK, Canvas
 
 CAMERA, FOCUS = (1.9, -1.9, 1.3), (0.22, 0.0, 0.4)

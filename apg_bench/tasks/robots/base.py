@@ -11,10 +11,11 @@ from torch import Tensor
 
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
+from apg_bench.robots import files
 from apg_bench.robots.robot import Motion, Robot
-from apg_bench.tasks._robots.actions import ActionMap, Actuators
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.robots._actions import ActionMap, Actuators
 
 VIDEO_RATE = 25
 _MAX_FRAME_SKIP = 10_000
@@ -37,22 +38,24 @@ class RobotTask(Task):
 
     @functools.cached_property
     def robot(self) -> Robot:
-        integrator = self.integrator if self.simulator == "twin" else None
-        robot = Robot.from_file(
-            self.path,
-            integrator=integrator,
-            add_servos=self.adds_servos,
-            passes=self.passes,
-            round_contacts=self.round_contacts,
-        )
+        integrator, options = self.integrator if self.simulator == "twin" else None, (self.passes, self.round_contacts)
+        robot = Robot._of_model(*self._load(), self.path.name, integrator, *options)
         robot._is_in_mujoco |= self.simulator == "mujoco"
         if not robot.nu:
             raise UserError(f"{self.path} has no actuators")
         return robot
 
+    def _load(self) -> tuple[Any, list[str]]:
+        """The `MjModel`, and how it differs from the file."""
+        return files._load(self.path, self.adds_servos)
+
+    @property
+    def _time_steps(self) -> int:
+        return self.frame_skip
+
     @property
     def dt(self) -> float:
-        return self.robot.timestep * self.frame_skip
+        return self.robot.timestep * self._time_steps
 
     @property
     def action_dim(self) -> int:  # type: ignore[override]
@@ -67,15 +70,15 @@ class RobotTask(Task):
         return round(1 / (self.dt * self.steps_a_frame))
 
     def verify(self) -> None:
-        if self.frame_skip > _MAX_FRAME_SKIP:
+        if self._time_steps > _MAX_FRAME_SKIP:
             raise UserError(f"env.frame_skip={self.frame_skip}: a step may have at most {_MAX_FRAME_SKIP:,} time steps")
         self.reset(1, torch.Generator())
 
     def approximations(self) -> list[str]:
-        return self.robot.approximations if self.simulator == "twin" else self.robot._changes
+        return self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes
 
     def simulate(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor, *scales: Tensor | None) -> Motion:
-        return self.robot.simulate(qpos, qvel, ctrl, self.frame_skip, *scales)
+        return self.robot.simulate(qpos, qvel, ctrl, self._time_steps, *scales)
 
     def controls(self, action: Tensor, qpos: Tensor, reach: float) -> Tensor:
         """A position servo aims up to `reach` away from `qpos`. For any other actuator, [-1, 1] spans its range."""

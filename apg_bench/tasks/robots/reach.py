@@ -1,7 +1,4 @@
-"""An arm from a model file, whose tip is to reach a point under the arm's real dynamics.
-
-State: qpos, qvel, the target (3), and the last action.
-"""
+"""An arm from a model file, whose tip is to reach a point under the arm's real dynamics."""
 
 import functools
 from dataclasses import dataclass
@@ -14,14 +11,15 @@ from torch import Tensor
 from apg_bench._physics.model import BALL
 from apg_bench.config.fields import File, NonNegative, Positive
 from apg_bench.errors import UserError
-from apg_bench.tasks._robots import arm
-from apg_bench.tasks.base import Step, bell, length, uniform
+from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robot_task import RobotTask
+from apg_bench.tasks.robots import _arm as arm
+from apg_bench.tasks.robots.model_task import _RobotTerms
+from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reach(RobotTask):
+class Reach(_RobotTerms):
     model: File
     tip: str | None  # A site or a body. None finds the end of the arm.
     keyframe: str | None
@@ -39,18 +37,6 @@ class Reach(RobotTask):
     @property
     def path(self) -> Path:
         return Path(self.model)
-
-    @property
-    def state_dim(self) -> int:  # type: ignore[override]
-        return sum(self._sizes)
-
-    @property
-    def obs_dim(self) -> int:  # type: ignore[override]
-        return self.state_dim + 3
-
-    @property
-    def _sizes(self) -> list[int]:
-        return [self.robot.nq, self.robot.nv, 3, self.robot.nu]
 
     @functools.cached_property
     def _tip(self) -> arm.Point:
@@ -72,31 +58,58 @@ class Reach(RobotTask):
     def findings(self) -> list[str]:
         return [f"The tip is {self._tip.name}."]
 
-    def reset(self, n: int, generator: torch.Generator) -> Tensor:
+    def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         """The target is where the tip is in another pose, so it can be reached."""
         qpos, target = self._poses(self.start_spread, n, generator), self._poses(self.target_spread, n, generator)
-        return torch.cat([qpos, torch.zeros_like(qpos), self._tip_at(target), qpos.new_zeros(n, self.robot.nu)], -1)
+        still = {"qpos": qpos, "qvel": torch.zeros_like(qpos)}
+        return still | {"target": self._tip_at(target), "last_action": qpos.new_zeros(n, self.robot.nu)}
 
-    def step(self, state: Tensor, action: Tensor) -> Step:
-        qpos, qvel, target, last_action = state.split(self._sizes, -1)
-        qpos, qvel, _ = self.simulate(qpos, qvel, self.controls(action, qpos, self.servo_reach))
-        distance = length(self._tip_at(qpos) - target)
-        reward = (
-            -distance
-            + self.bonus * bell(distance, self.bonus_width)
-            - self.speed_cost * qvel.square().mean(-1)
-            - self.action_rate_cost * (action - last_action).square().mean(-1)
-        )
-        return Step(
-            torch.cat([qpos, qvel, target, action], -1),
-            reward,
-            distance < self.tolerance,
-            metrics={"distance": distance},
-        )
+    def transition(self, state: Fields, action: Tensor) -> Fields:
+        after = self.advance(state, self.controls(action, state.qpos, self.servo_reach))
+        return after.replace(last_action=action).with_extras(distance=length(self._tip_at(after.qpos) - after.target))
 
-    def observe(self, state: Tensor) -> Tensor:
-        qpos, _, target, _ = state.split(self._sizes, -1)
-        return torch.cat([state, target - self._tip_at(qpos)], -1)
+    def succeeded(self, state: Fields) -> Tensor:
+        return state.distance < self.tolerance
+
+    @observation
+    def joint_pos(self, state: Fields) -> Tensor:
+        return state.qpos
+
+    @observation
+    def joint_vel(self, state: Fields) -> Tensor:
+        return state.qvel
+
+    @observation
+    def target(self, state: Fields) -> Tensor:
+        return state.target
+
+    @observation
+    def last_action(self, state: Fields) -> Tensor:
+        return state.last_action
+
+    @observation
+    def to_target(self, state: Fields) -> Tensor:
+        return state.target - self._tip_at(state.qpos)
+
+    @reward(name="distance")
+    def closeness(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -after.distance
+
+    @reward(name="bonus", weight="bonus")
+    def at_target(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return bell(after.distance, self.bonus_width)
+
+    @reward(weight="speed_cost")
+    def speed(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -after.qvel.square().mean(-1)
+
+    @reward(weight="action_rate_cost")
+    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -(action - before.last_action).square().mean(-1)
+
+    @metric
+    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return after.distance
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, state[2 * self.robot.nq :][:3])

@@ -1,0 +1,133 @@
+"""Methods over many tasks: normalised scores, their means with intervals, and a sheet of curves.
+
+Source: Agarwal et al., "Deep RL at the Edge of the Statistical Precipice" (2021).
+"""
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from apg_bench.report.loading import Group, Results
+from apg_bench.report.statistics import RESAMPLES, interquartile_mean
+from apg_bench.report.summary import Table
+
+MIN_TASKS, COLUMNS = 3, 5
+_REFERENCES = "dm_control/return", "gym/return"
+_MEASURE = "held_return"
+
+
+@dataclass
+class Suite:
+    """The methods that have run the most tasks, on the tasks that they share."""
+
+    groups: dict[str, dict[str, Group]]  # By method, and then by task.
+    ranges: dict[str, tuple[float, float]]  # Each task's returns that score 0 and 1.
+    left_out: list[str]  # The other methods.
+
+    @classmethod
+    def of(cls, results: Results) -> "Suite | None":
+        groups: dict[str, dict[str, Group]] = {}
+        for group in results.groups:
+            groups.setdefault(group.method, {})[group.task] = group
+        tasks = list(max(groups.values(), key=len))
+        whole = {method: own for method, own in groups.items() if own.keys() >= set(tasks)}
+        ranges = {task: _range([own[task] for own in whole.values()]) for task in tasks}
+        ranges = {task: ends for task, ends in ranges.items() if ends[1] > ends[0]}
+        return (
+            cls(whole, ranges, [method for method in groups if method not in whole])
+            if len(ranges) >= MIN_TASKS
+            else None
+        )
+
+    def score(self, task: str, returns: Any) -> np.ndarray:
+        low, high = self.ranges[task]
+        return (np.asarray(returns) - low) / (high - low)
+
+    def table(self) -> Table:
+        rows = []
+        for method, groups in self.groups.items():
+            scores = [self.score(task, final_returns(groups[task])) for task in self.ranges]
+            seconds = np.mean([groups[task].runs["train_seconds"].mean() for task in self.ranges])
+            estimates = (_estimate(scores, statistic) for statistic in (_mean_of_tasks, _pooled_interquartile_mean))
+            rows.append([method, str(len(scores)), str(sum(map(len, scores))), *estimates, f"{seconds:.1f}"])
+        note = (
+            "A DeepMind Control task scores its return over 1,000. Another scores 0 untrained, and 1 for "
+            "the best method here. Returns are from dm_control or Gymnasium where a run has them. The 95% intervals "
+            "resample each task's seeds, so they need two seeds a task, and with few they are too narrow."
+        )
+        note += f" Methods that lack some of the tasks are left out: {', '.join(self.left_out)}." * bool(self.left_out)
+        return Table(
+            "Across tasks", note, ["Method", "Tasks", "Runs", "Mean", "Interquartile mean", "Seconds a run"], rows
+        )
+
+    def figure(self, axis: str, label: str, styles: dict[str, dict[str, Any]]) -> Figure:
+        """The mean score, and then each task's return. A line is the seeds' mean, and its band their range."""
+        rows = -(-(len(self.ranges) + 1) // COLUMNS)
+        figure = Figure((2.5 * COLUMNS, 1.9 * rows + 0.8), layout="constrained")
+        overall, *panels = figure.subplots(rows, COLUMNS, squeeze=False).ravel()
+        curves = {
+            method: {task: _curves(own[task], axis) for task in self.ranges} for method, own in self.groups.items()
+        }
+        places = np.linspace(0, max(x[-1] for own in curves.values() for x, _ in own.values()), 200)
+        for method, own in curves.items():
+            scores = [self.score(task, np.interp(places, x, y.mean(0))) for task, (x, y) in own.items()]
+            overall.plot(places, np.mean(scores, 0), label=textwrap.fill(method, 40), linewidth=2, **styles[method])
+            for axes, (x, y) in zip(panels, own.values(), strict=False):
+                axes.fill_between(x, y.min(0), y.max(0), color=styles[method]["color"], alpha=0.15, linewidth=0)
+                axes.plot(x, y.mean(0), linewidth=1.5, **styles[method])
+        for axes, title in zip([overall, *panels], ["Mean score", *self.ranges], strict=False):
+            axes.set_title(textwrap.fill(title, 28), fontsize=10, fontweight="bold" if axes is overall else "normal")
+            axes.set_ylim((-30, 1030) if self.ranges.get(title) == (0, 1000) else None)
+            axes.xaxis.set(
+                major_locator=MaxNLocator(3), major_formatter=EngFormatter(sep="") if axis != "seconds" else "{x:g}"
+            )
+            axes.yaxis.set_major_locator(MaxNLocator(4))
+        for axes in panels[len(self.ranges) :]:
+            axes.set_visible(False)
+        figure.supxlabel(label, fontsize=11)
+        figure.supylabel("Return", fontsize=11)
+        figure.legend(loc="outside upper center", ncols=min(len(curves), 4))
+        return figure
+
+
+def final_returns(group: Group) -> np.ndarray:
+    measure = next((name for name in _REFERENCES if name in group.runs and group.runs[name].notna().all()), _MEASURE)
+    return group.runs[measure].to_numpy()
+
+
+def _range(groups: list[Group]) -> tuple[float, float]:
+    if groups[0].setting["env.name"] == "dmc":
+        return 0, 1000
+    untrained = np.concatenate([group.curves.loc[group.curves["env_steps"] == 0, _MEASURE] for group in groups])
+    return untrained.mean() if len(untrained) else np.nan, max(final_returns(group).mean() for group in groups)
+
+
+def _curves(group: Group, axis: str) -> tuple[np.ndarray, np.ndarray]:
+    """The first seed's positions [point], and every seed's returns there [seed, point]."""
+    seeds = [own for _, own in group.curves.groupby("seed")]
+    places = seeds[0][axis].to_numpy()
+    return places, np.array([np.interp(places, own[axis], own[_MEASURE]) for own in seeds])
+
+
+def _mean_of_tasks(scores: list[np.ndarray]) -> np.ndarray:
+    return np.mean([own.mean(-1) for own in scores], 0)
+
+
+def _pooled_interquartile_mean(scores: list[np.ndarray]) -> np.ndarray:
+    """Every task weighs the same, however many seeds it has."""
+    common = np.lcm.reduce([own.shape[-1] for own in scores])
+    return interquartile_mean(np.concatenate([own.repeat(common // own.shape[-1], -1) for own in scores], -1))
+
+
+def _estimate(scores: list[np.ndarray], statistic: Callable[[list[np.ndarray]], np.ndarray]) -> str:
+    """With its stratified bootstrap interval."""
+    if min(map(len, scores)) < 2:
+        return f"{statistic(scores):.3f}"
+    random = np.random.default_rng(0)
+    low, high = np.percentile(statistic([random.choice(own, (RESAMPLES, len(own))) for own in scores]), [2.5, 97.5])
+    return f"{statistic(scores):.3f} [{low:.3f}, {high:.3f}]"

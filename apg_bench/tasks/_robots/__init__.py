@@ -1,1 +1,0 @@
-"""Tasks on a model file, and what they work out from it."""

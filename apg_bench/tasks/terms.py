@@ -1,0 +1,308 @@
+"""A task made of named parts: a state with fields, observations, and reward terms that are weighed and logged."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from apg_bench.config.components import find
+from apg_bench.config.fields import Count, NonNegative, Number, Settings
+from apg_bench.errors import UserError
+from apg_bench.tasks._fields import Fields as Fields
+from apg_bench.tasks._fields import Layout
+from apg_bench.tasks.base import Step, Task, expect_shape, repeat
+
+_Method = TypeVar("_Method", bound=Callable[..., Tensor])
+_REWARDS = "rewards/"  # A metric whose name begins so is a weighted term, which evaluation sums over an episode.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observed(Settings):
+    """The keys of `env.observations.NAME`. None leaves the task's own choice."""
+
+    noise: NonNegative | None = None  # The deviation of a normal, drawn anew at each step.
+    history: Count | None = None  # How many of its latest values are shown, the newest first.
+    critic_only: bool | None = None
+    function: str | None = None  # Adds the term, as in my_file.my_function. It takes (task, state).
+
+
+class _Mark(NamedTuple):
+    kind: str
+    name: str | None
+    options: Any
+
+
+def reward(method: Any = None, *, name: str | None = None, weight: float | str = 1.0) -> Any:
+    """Marks `(self, before, after, action) -> [n]`. A cost returns a negative number.
+
+    `env.rewards.NAME` is its weight, or else `weight`, which may name one of the task's fields.
+    """
+    return _marked(method, _Mark("reward", name, weight))
+
+
+def observation(
+    method: Any = None, *, name: str | None = None, noise: float = 0, history: int = 1, critic_only: bool = False
+) -> Any:
+    """Marks `(self, state) -> [n, ...]`. `Observed` describes the options."""
+    return _marked(method, _Mark("observation", name, Observed(noise=noise, history=history, critic_only=critic_only)))
+
+
+def metric(method: Any = None, *, name: str | None = None) -> Any:
+    """Marks `(self, before, after, action) -> [n]`, which is only logged."""
+    return _marked(method, _Mark("metric", name, None))
+
+
+def _marked(method: Any, mark: _Mark) -> Any:
+    def decorate(function: _Method) -> _Method:
+        vars(function)["_term"] = mark
+        return function
+
+    return decorate(method) if method else decorate
+
+
+class _Term(NamedTuple):
+    function: Callable[..., Tensor]
+    options: Any  # A reward's weight, or an observation's `Observed`.
+
+    @property
+    def is_stored(self) -> bool:
+        """`observe` draws no noise and remembers nothing, so the state holds such an observation."""
+        return bool(self.options.noise) or self.options.history > 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermTask(Task):
+    """Subclass it with `start`, `transition`, and methods marked by `observation` and `reward`.
+
+    The sizes, `reset`, `step` and `observe` follow from those. Tracing flattens the names away.
+    """
+
+    rewards: dict[str, Number] = field(default_factory=dict)  # Weights. A term of weight 0 is not computed.
+    terms: dict[str, str] = field(default_factory=dict)  # More reward terms, each as my_file.my_function.
+    observations: dict[str, Observed] = field(default_factory=dict)
+
+    normals: ClassVar[int] = 0  # If above 0, `transition` gets a third argument: standard normals [n, normals].
+    action_repeat: ClassVar[int] = 1  # The transitions of one step. Their rewards add up.
+
+    def start(self, n: int, generator: torch.Generator) -> Mapping[str, Tensor]:
+        """The fields of so many start states, each [n, ...]."""
+        raise UserError(f"{type(self).__name__} needs a method start(n, generator)")
+
+    def transition(self, state: Fields, action: Tensor) -> Fields:
+        """The next state, as `state.replace(...)`."""
+        raise UserError(f"{type(self).__name__} needs a method transition(state, action)")
+
+    def failed(self, state: Fields) -> Tensor | None:
+        """[n] bool, of the state after a transition. It ends the episode."""
+        return None
+
+    def succeeded(self, state: Fields) -> Tensor | None:
+        return None
+
+    @property
+    def defines_success(self) -> bool:  # type: ignore[override]
+        return type(self).succeeded is not TermTask.succeeded
+
+    @property
+    def state_dim(self) -> int:  # type: ignore[override]
+        return sum(self._layout.sizes)
+
+    @property
+    def obs_dim(self) -> int:  # type: ignore[override]
+        return sum(size * self._observed[name].options.history for name, size in self._sizes.items())
+
+    @property
+    def critic_only_dim(self) -> int:  # type: ignore[override]
+        hidden = {name: term.options.history for name, term in self._observed.items() if term.options.critic_only}
+        return sum(self._sizes[name] * history for name, history in hidden.items())
+
+    @property
+    def noise_dim(self) -> int:  # type: ignore[override]
+        return self.normals + sum(self._sizes[name] for name, term in self._observed.items() if term.options.noise)
+
+    def verify(self) -> None:
+        _ = self._weighted, self.obs_dim
+
+    def fields(self, state: Tensor) -> Fields:
+        """A flat state [n, state_dim], by name."""
+        return self._named(self._layout.unpack(state))
+
+    def reset(self, n: int, generator: torch.Generator) -> Tensor:
+        stored = self._first_fields(n, generator)
+        state = self._named(stored)
+        for name, term in self._observed.items():
+            if term.is_stored:
+                value = self._measured(name, state)[:, None].expand(-1, term.options.history, -1)
+                noise = torch.randn(value.shape, generator=generator, device=generator.device)
+                stored[f"_{name}"] = value + term.options.noise * noise
+        return self._layout.pack(stored, n)
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
+        noise = state.new_zeros(len(state), self.noise_dim) if noise is None else noise
+        own_noise, sensor_noise = noise[:, : self.normals], noise[:, self.normals :]
+        step = self._transitions(state, action, own_noise)
+        if not any(term.is_stored for term in self._observed.values()):
+            return step
+        after, seen = self.fields(step.state), {}
+        for name, term in self._observed.items():
+            if term.is_stored:
+                value = self._measured(name, after)
+                if term.options.noise:
+                    value, sensor_noise = (
+                        value + term.options.noise * sensor_noise[:, : value.shape[1]],
+                        sensor_noise[:, value.shape[1] :],
+                    )
+                seen[f"_{name}"] = torch.cat([value[:, None], after._stored[f"_{name}"][:, :-1]], 1)
+        return replace(step, state=self._layout.pack(after._stored | seen, len(state)))
+
+    def observe(self, state: Tensor) -> Tensor:
+        named = self.fields(state)
+        terms = self._observed.items()
+        return torch.cat(
+            [
+                named._stored[f"_{name}"].flatten(1) if term.is_stored else self._measured(name, named)
+                for name, term in terms
+            ],
+            1,
+        )
+
+    # What a family of tasks may override
+
+    def _first_fields(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
+        return dict(self.start(n, generator))
+
+    def _named(self, stored: Mapping[str, Tensor]) -> Fields:
+        return Fields(stored)
+
+    def _failure(self, after: Fields) -> Tensor | None:
+        return self.failed(after)
+
+    def _holders(self) -> list[Any]:
+        """The objects whose marked methods are the terms."""
+        return [self]
+
+    # The terms
+
+    def _transition(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:
+        before, transition = self.fields(state), self.transition
+        after = transition(before, action, noise) if self.normals else transition(before, action)  # type: ignore[call-arg]
+        if not isinstance(after, Fields):
+            raise UserError(
+                f"{type(self).__name__}: transition() must return state.replace(...), not a {type(after).__name__}"
+            )
+
+        def value(name: str, term: _Term) -> Tensor:
+            expect_shape(self, f"the term {name}", found := term.function(before, after, action), (len(state),))
+            return found.to(state.dtype)
+
+        zeros = torch.zeros_like(state[:, 0])
+        weighted = {
+            _REWARDS + name: term.options * value(name, term) if term.options else zeros
+            for name, term in self._weighted.items()
+        }
+        metrics = {name: value(name, term) for name, term in self._marked("metric").items()}
+        packed = self._layout.pack(after._stored, len(state))
+        return Step(
+            packed, sum(weighted.values(), zeros), self.succeeded(after), self._failure(after), metrics | weighted
+        )
+
+    def _transitions(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:
+        """A flag counts if any transition raises it, and a metric is their mean."""
+        if self.action_repeat == 1:
+            return self._transition(state, action, noise)
+        names, steps = [*self._marked("metric"), *(_REWARDS + name for name in self._weighted)], []
+
+        def add(state: Tensor, reward: Tensor, flags: Tensor, metrics: Tensor) -> tuple[Tensor, ...]:
+            steps.append(step := self._transition(state, action, noise))
+            raised = [torch.zeros_like(flags[:, 0]) if flag is None else flag for flag in (step.success, step.failure)]
+            logged = torch.stack(list((step.metrics or {}).values()), 1).detach()
+            return step.state, reward + step.reward, flags | torch.stack(raised, 1), metrics + logged
+
+        zeros = state.new_zeros(len(state), 3 + len(names))
+        state, total, flags, sums = repeat(
+            add, self.action_repeat, state, zeros[:, 0], zeros[:, 1:3].bool(), zeros[:, 3:]
+        )
+        metrics = {
+            name: part if name.startswith(_REWARDS) else part / self.action_repeat
+            for name, part in zip(names, sums.unbind(1), strict=True)
+        }
+        return Step(state, total, flags[:, 0], None if steps[0].failure is None else flags[:, 1], metrics)
+
+    def _measured(self, name: str, state: Fields) -> Tensor:
+        value, envs = self._observed[name].function(state), len(next(iter(state._stored.values())))
+        if not isinstance(value, Tensor) or value.shape[:1] != (envs,):
+            raise UserError(f"{type(self).__name__}: the observation {name} must be a tensor with a row for each env")
+        return value.reshape(envs, -1)
+
+    def _marked(self, kind: str) -> dict[str, _Term]:
+        """A base class's come first. A method that overrides a term is that term, marked or not."""
+        found = {}
+        for holder in self._holders():
+            for owner in reversed(type(holder).__mro__):
+                for attribute, method in vars(owner).items():
+                    if isinstance(mark := getattr(method, "_term", None), _Mark) and mark.kind == kind:
+                        found[mark.name or attribute] = _Term(getattr(holder, attribute), mark.options)
+        return found
+
+    def _added(self, key: str, target: str) -> Callable[..., Tensor]:
+        try:
+            return functools.partial(find(target, key), self)
+        except (UserError, TypeError) as error:
+            reason = str(error).partition(f"={target}: ")[2] if "." in target else ""
+            raise UserError(f"{key}={target} must name a function, as in my_file.my_term. {reason}".strip()) from error
+
+    @functools.cached_property
+    def _weighted(self) -> dict[str, _Term]:
+        terms = self._marked("reward") | {
+            name: _Term(self._added(f"env.terms.{name}", target), 1.0) for name, target in self.terms.items()
+        }
+        _refuse_unknown("env.rewards", self.rewards, terms, "env.terms.{}=my_file.my_term")
+        usual = {
+            name: getattr(self, weight) if isinstance(weight, str) else weight for name, (_, weight) in terms.items()
+        }
+        return {name: term._replace(options=self.rewards.get(name, usual[name])) for name, term in terms.items()}
+
+    @functools.cached_property
+    def _observed(self) -> dict[str, _Term]:
+        """Those that only the critic sees come last."""
+        terms = self._marked("observation")
+        for name, given in self.observations.items():
+            if given.function:
+                terms[name] = _Term(
+                    self._added(f"env.observations.{name}.function", given.function),
+                    Observed(noise=0, history=1, critic_only=False),
+                )
+        _refuse_unknown("env.observations", self.observations, terms, "env.observations.{}.function=my_file.my_term")
+        if not terms:
+            raise UserError(f"{type(self).__name__} has no observation; mark a method with @observation")
+        for name, given in self.observations.items():
+            changes = {key: value for key, value in vars(given).items() if value is not None}
+            terms[name] = terms[name]._replace(options=replace(terms[name].options, **changes))
+        return dict(sorted(terms.items(), key=lambda item: item[1].options.critic_only))
+
+    @functools.cached_property
+    def _example(self) -> dict[str, Tensor]:
+        with torch.device("cpu"):
+            return self._first_fields(2, torch.Generator())
+
+    @functools.cached_property
+    def _sizes(self) -> dict[str, int]:
+        """Of each observation, without its history."""
+        return {name: self._measured(name, self._named(self._example)).shape[1] for name in self._observed}
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        stored = {name: term.options.history for name, term in self._observed.items() if term.is_stored}
+        return Layout(
+            self._example | {f"_{name}": torch.empty(0, history, self._sizes[name]) for name, history in stored.items()}
+        )
+
+
+def _refuse_unknown(key: str, given: Mapping[str, Any], known: Mapping[str, Any], adding: str) -> None:
+    for name in given.keys() - known.keys():
+        raise UserError(
+            f"{key}.{name}: no such term; the task has {', '.join(known)}. To add one, give {adding.format(name)}"
+        )

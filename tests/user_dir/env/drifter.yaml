@@ -1,0 +1,3 @@
+name: drifter
+_target_: term_tasks.Drifter
+horizon: 30
