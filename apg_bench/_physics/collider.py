@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -72,9 +72,8 @@ class Collider:
         has_own = solreffriction.any(1, keepdims=True) & (mj.opt.cone == int(mujoco.mjtCone.mjCONE_ELLIPTIC))
         friction_damping = softness_of(mj, np.where(has_own, solreffriction, solref), solimp).damping
         invweight = mj.body_invweight0[self.bodies, 0].sum(1).clip(mujoco.mjMINVAL)
-        return Material(
-            friction.clip(mujoco.mjMINMU), margin, invweight, friction_damping, softness_of(mj, solref, solimp)
-        )  # type: ignore[arg-type]
+        arrays: tuple[Any, ...] = friction.clip(mujoco.mjMINMU), margin, invweight, friction_damping
+        return Material._make([*arrays, softness_of(mj, solref, solimp)])
 
     @functools.cached_property
     def sizes(self) -> Array:
@@ -108,8 +107,8 @@ class Collider:
         """The geoms' placements [n, geom, ...] -> the points that push."""
         like = placed.pos
         with torch.no_grad():
-            ends = (Placement(*(part[:, side] for part in placed)) for side in self.ends.T.tolist())
-            near = boxes_overlap(*ends, like.new_tensor(self.boxes[self.ends])).cpu().numpy()  # type: ignore[call-arg]
+            first, second = (Placement(*(part[:, side] for part in placed)) for side in self.ends.T.tolist())
+            near = boxes_overlap(first, second, like.new_tensor(self.boxes[self.ends])).cpu().numpy()
         if not (batches := list(self._narrowed(placed, near))):
             return None
         found = tree_map(lambda *parts: torch.cat(parts), *batches)
@@ -149,7 +148,7 @@ class Collider:
 
     def _rank(self, envs: Array, pairs: Array, depth: Tensor) -> Tensor:
         """For each contact of spheres and capsules, how many of its env's are deeper. Zero for the others."""
-        is_round = self.is_round[pairs]
+        is_round = np.asarray(self.is_round)[pairs]
         groups = np.where(is_round, envs, -1)
         order, ranks = np.lexsort((pairs, -depth.detach().cpu().numpy(), groups)), np.empty(len(envs))
         ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])

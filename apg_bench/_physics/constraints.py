@@ -106,7 +106,7 @@ def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, sc
     if len(dofs := np.flatnonzero(mj.dof_frictionloss)):
         most = scaled(qvel.new_tensor(mj.dof_frictionloss), scale)[..., dofs.tolist()]
         add(joint_coordinates(model, qpos, dofs), most, mj.dof_solref[dofs], mj.dof_solimp[dofs])
-    for tendon in np.flatnonzero(mj.tendon_frictionloss):
+    for tendon in np.flatnonzero(mj.tendon_frictionloss).tolist():
         most = qvel.new_tensor(mj.tendon_frictionloss[tendon])
         add(tendon_coordinate(model, tendons, tendon), most, mj.tendon_solref_fri[tendon], mj.tendon_solimp_fri[tendon])
     return found
@@ -127,7 +127,7 @@ def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor) -> li
         room = mj.jnt_range[joint].max() - mj.jnt_margin[joint] - norm(turn)
         at = Coordinates(dof + np.arange(3)[None], -unit(turn), room, mj.dof_invweight0[[dof]])
         found.append(_one_sided(at, qvel, softness_of(mj, mj.jnt_solref[joint], mj.jnt_solimp[joint])))
-    for tendon in np.flatnonzero(mj.tendon_limited):
+    for tendon in np.flatnonzero(mj.tendon_limited).tolist():
         soft = softness_of(mj, mj.tendon_solref_lim[tendon], mj.tendon_solimp_lim[tendon])
         at = tendon_coordinate(model, tendons, tendon)
         found += _within(at, qvel, soft, mj.tendon_range[[tendon]], mj.tendon_margin[[tendon]])

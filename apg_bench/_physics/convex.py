@@ -31,7 +31,7 @@ def search_address(first_kind: int, second_kind: int) -> int:
     """Of the entry of MuJoCo's public table mjCOLLISIONFUNC, which its Python package does not wrap."""
     library = ctypes.CDLL(str(next(Path(mujoco.__file__).parent.glob("*mujoco.*"))))
     kinds = int(mujoco.mjtGeom.mjNGEOMTYPES)
-    return (ctypes.c_void_p * kinds * kinds).in_dll(library, "mjCOLLISIONFUNC")[first_kind][second_kind]
+    return (ctypes.c_void_p * kinds * kinds).in_dll(library, "mjCOLLISIONFUNC")[first_kind][second_kind] or 0
 
 
 def search(mj: Any, data: Any, first: int, second: int, margin: float) -> Array:

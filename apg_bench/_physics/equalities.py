@@ -48,8 +48,8 @@ def equality_rows(
             at, bias = _joined(model, number, pose, motions, qpos)
             depth = norm(at.value)[:, None]
         else:
-            at, bias = _coupled(model, number, tendons, qpos), 0.0
-            depth = at.value.abs()
+            at = _coupled(model, number, tendons, qpos)
+            bias, depth = torch.zeros_like(at.value), at.value.abs()
         soft = softness_of(mj, mj.eq_solref[number], mj.eq_solimp[number])
         rows = soft_rows(at, qvel, soft, depth, -UNBOUNDED, UNBOUNDED)
         found.append(rows._replace(aref=rows.aref - bias))

@@ -37,7 +37,9 @@ def fluid_forces(model: Model, pose: Pose, velocities: dict[int, Tensor], variat
     if len(geoms := np.flatnonzero(model.mj.geom_fluid[:, 0])):
         placed = pose.place(frames := model.geoms.take(geoms))
         motion = _through_fluid(model, placed, of_links(velocities, frames.links))
-        local = torch.stack([_on_ellipsoid(model, *each) for each in zip(geoms, motion.unbind(1), strict=True)], 1)
+        local = torch.stack(
+            [_on_ellipsoid(model, *each) for each in zip(geoms.tolist(), motion.unbind(1), strict=True)], 1
+        )
         forces = forces + joint_forces(model, pose, _in_world(placed, local), frames.links)
     return forces
 

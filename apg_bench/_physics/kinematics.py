@@ -118,7 +118,7 @@ def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]
 
 def body_quaternion(model: Model, qpos: Tensor, body: int) -> Tensor:
     """[n, 4]: MuJoCo's xquat, with its sign."""
-    constant, link, path = qpos.new_tensor, model.link_of_body[body], []
+    constant, link, path = qpos.new_tensor, model.link_of_body[body], list[int]()
     while link != WORLD:
         path, link = [*model.links[link].joints, *path], model.links[link].parent
     turned = constant([1.0, 0, 0, 0]).expand(len(qpos), 4)

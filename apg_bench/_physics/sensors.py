@@ -149,7 +149,8 @@ class Sensors:
                 f"the sensor {mj.sensor(sensor).name!r} measures forces, so only the outcome of a step has it"
             )
         if kind == "touch":
-            return forces.touch[:, (mj.sensor_type[:sensor] == mj.sensor_type[sensor]).sum()]
+            # Within the solver's tolerance, a contact that is letting go may pull.
+            return forces.touch[:, (mj.sensor_type[:sensor] == mj.sensor_type[sensor]).sum()].relu()
         if kind in ("actuatorfrc", "jointactfrc"):
             return (
                 forces.actuator_force[:, target]

@@ -58,8 +58,8 @@ def link_inertias(model: Model, variation: Variation, like: Tensor) -> Inertias:
             arms = skew(centres - centre[..., None, :])
             moments = moments - masses[..., None] * arms @ arms
         merged.append((mass, centre.expand(len(like), 3), symmetric(moments.sum(-3)).expand(len(like), 3, 3)))
-    mass, centre, moments = zip(*merged, strict=True)
-    return Inertias(links, torch.cat(mass, -1), torch.stack(centre, -2), torch.stack(moments, -3))
+    all_masses, all_centres, all_moments = zip(*merged, strict=True)
+    return Inertias(links, torch.cat(all_masses, -1), torch.stack(all_centres, -2), torch.stack(all_moments, -3))
 
 
 def centres_of(pose: Pose, inertias: Inertias) -> Tensor:

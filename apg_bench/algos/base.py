@@ -55,7 +55,8 @@ class Context:
         engine, steps = self.engine, self.config.budget.rollout_steps
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
-        trajectory = engine.rollout(state.policy, state.envs, noise, terminate=engine.task.terminate_on_success, **how)
+        how.setdefault("terminate", engine.task.terminate_on_success)
+        trajectory = engine.rollout(state.policy, state.envs, noise, **how)
         trajectory.noise = noise[..., : engine.task.action_dim] if engine.task.noise_dim else noise
         return trajectory
 

@@ -44,6 +44,15 @@ class AlgorithmSettings(Settings):
     needs_continuous_actions: ClassVar[bool] = False
     unused_keys: ClassVar[tuple[str, ...]] = ()  # Top-level keys that it never reads, and reports leave out.
 
+    @classmethod
+    def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """A whole config's unchecked values, with those that the algorithm chooses from the task filled in."""
+        return dict(values)
+
+    def _findings(self, config: Any) -> list[str]:
+        """Sentences on those choices."""
+        return []
+
     def steps_per_rollout(self, horizon: int) -> int:
         return horizon
 

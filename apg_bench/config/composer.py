@@ -19,7 +19,7 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import OmegaConf
 
-from apg_bench.config import hydra_dialect, yaml_files
+from apg_bench.config import components, hydra_dialect, yaml_files
 from apg_bench.config import overrides as syntax
 from apg_bench.config.directories import Templates, job_name, job_view
 from apg_bench.config.fields import checked, flatten
@@ -117,7 +117,7 @@ class Composer:
             steps, grad_steps = (ppo.budget.rollout_steps * ppo.num_envs, ppo.algo_settings.grad_steps_per_update())
             values["ppo_batch"] = dataclasses.asdict(PPOBatch(env_steps=steps, grad_steps=grad_steps))
         try:
-            return Config.from_dict(values)
+            return Config.from_dict(_with_choices(values))
         except UserError as error:
             raise UserError(f"{error}{self._origin(str(error), arguments)}") from error.__cause__
 
@@ -262,6 +262,18 @@ class Composer:
             jobs.append(Job(self.config([*study, *first]), own))
         space = Space(search, studies, params, seeds or [jobs[0].config.seed])
         return Grid(jobs, templates.root(self._view(jobs[0], studies[0], 0)), True, space)
+
+
+def _with_choices(values: Values) -> Values:
+    """What `algo=auto` chooses from the task. Looking imports PyTorch, so it is done only where a key asks for it."""
+    algo = values.get("algo")
+    if not all(isinstance(values.get(key), dict) for key in ("algo", "env", "network")):
+        return values
+    assert algo is not None
+    if "auto" not in (algo.get("name"), values.get("total_steps")):
+        return values
+    components.add_code_dirs(values.get("code_dirs", []))
+    return components.settings_class(str(algo.get("_target_")), "algo")._choose(values)
 
 
 @functools.cache

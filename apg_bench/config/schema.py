@@ -247,7 +247,7 @@ class Config(Settings):
         if algo.differentiates and not task.differentiable:
             raise UserError(
                 f"algo={self.algo['name']} backpropagates through the simulator, and env={env} is a "
-                "black box: use algo=ppo or algo=world_model, or write it as a differentiable task "
+                "black box: use algo=auto, ppo, sac or world_model, or write it as a differentiable task "
                 "(docs/custom-tasks.md)"
             )
         if self.dtype == "float64" and not task.supports_float64:

@@ -31,6 +31,7 @@ class Objective:
     entropy_offset: float = 0.0
     adjoint_clip: float | None = None  # See `clipped_adjoints`.
     per_action: bool = False  # Find each action's dG[t] / da[t] instead of the gradient in the weights.
+    bootstraps_time_limit: bool = True  # Whether V counts after an episode's last step.
 
     def ends(self, trajectory: Trajectory, seg: int) -> Tensor:
         """[time, env]: where a piece ends."""
@@ -45,7 +46,9 @@ class Objective:
             assert trajectory.log_probs is not None
             terms = terms + (self.entropy_offset - self.entropy_weight * trajectory.log_probs)
         if self.critics:
-            needed = (ends | (self.lam < 1)) & ~trajectory.terminated
+            needed = (ends | (self.lam < 1)) & ~(
+                trajectory.terminated if self.bootstraps_time_limit else trajectory.done
+            )
             needed[-1] &= self.bootstraps_last
             inputs = normalizer(trajectory.next_obs[needed])
             values = torch.stack([critic(inputs, weights.detach())[:, 0] for critic, weights in self.critics]).mean(0)

@@ -12,7 +12,7 @@ struct Descent {
     float clip, entropy_weight;
     const float *action_gradients, *noise, *stds;
     float analytic_weight, trust;
-    float* gradients;  // If set, each minibatch's gradient for the actor goes here, and no step is taken.
+    float* gradients;  // If set, each minibatch's gradient for the one network goes here, and no step is taken.
     float* work;
     double max_norm, work_size;
     double value_loss, policy_loss, approx_kl, clip_fraction, grad_norm;  // Of the last minibatch.

@@ -22,7 +22,7 @@ struct Rollout {
     // The loss is the objective's, or the sum of the rewards and next observations times their cotangents.
     int seg;
     float gamma, lam, loss_scale, entropy_weight, entropy_offset, adjoint_clip;
-    bool restarts, bootstraps_last, chains;
+    bool restarts, bootstraps_last, bootstraps_time_limit, chains;
     const float *d_rewards, *d_next_obs;
     float *gradient, *action_gradients;  // One of these, or neither for no backward pass.
     double loss;
@@ -231,7 +231,8 @@ struct Tile {
         T value = load(r.rewards + place, count) + (ends ? T{} : r.gamma * r.lam * following);
         if (r.entropy_weight != 0) value += r.entropy_offset - r.entropy_weight * load(r.log_probs + place, count);
         if (r.critic && (t + 1 < r.steps || r.bootstraps_last)) {
-            const T share = flags(r.terminated + place) | ~first_lanes(count) ? T{}
+            const bool* is_over = r.bootstraps_time_limit ? r.terminated : r.done;
+            const T share = flags(is_over + place) | ~first_lanes(count) ? T{}
                             : ends                                            ? splat(r.gamma)
                                                                               : splat(r.gamma * (1 - r.lam));
             if (sum_of(share) != 0) {

@@ -34,7 +34,7 @@ class Suite:
         groups: dict[str, dict[str, Group]] = {}
         for group in results.groups:
             groups.setdefault(group.method, {})[group.task] = group
-        tasks = list(max(groups.values(), key=len))
+        tasks = list(groups[max(groups, key=lambda method: len(groups[method]))])
         whole = {method: own for method, own in groups.items() if own.keys() >= set(tasks)}
         ranges = {task: _range([own[task] for own in whole.values()]) for task in tasks}
         ranges = {task: ends for task, ends in ranges.items() if ends[1] > ends[0]}

@@ -263,13 +263,12 @@ class Problem:
                 Rows(jacobian_rows(self.pose, wrenches, model.moves[geom.link]), *(part.flatten(1) for part in rest))
             )
         most, reference, weight = self.friction
-        bounded = [(each, reference, weight, -most, most), *((*rows, 0, constraints.UNBOUNDED) for rows in one_sided)]
-        rows = [
-            constraints.Rows(
-                np.indices(jacobian.shape[1:])[1], jacobian, aref, *(torch.zeros_like(aref) + part for part in rest)
-            )
-            for jacobian, aref, *rest in bounded
-        ]
+        bounded: list[Any] = [(each, reference, weight, -most, most)]
+        bounded += [(*rows, 0, constraints.UNBOUNDED) for rows in one_sided]
+        rows = []
+        for jacobian, aref, *rest in bounded:
+            weights, low, high = (torch.zeros_like(aref) + part for part in rest)
+            rows.append(constraints.Rows(np.indices(jacobian.shape[1:])[1], jacobian, aref, weights, low, high))
         factors, nothing = Factors(model, self.pose, system.inertias, system.diagonal), Placement(like, like)
         problem = solver.Problem(
             factors._mass, factors._with(system.forces, system.wrenches), like, like, nothing, nothing, like, rows

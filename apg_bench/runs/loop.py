@@ -72,6 +72,7 @@ class TrainingLoop:
         self.saved_update = self.counters.updates if saved else -1
         self.loggers: list[Logger] = []
         self._findings: list[str] = getattr(self.learner.engine.task, "findings", list)()
+        self._findings = [*self._findings, *self.learner.algorithm._findings(config)]
         self._random_state: Tensor | None = saved.get("random_state") if saved else None
         self._logged, self._evaluated = logged_updates(config), evaluated_updates(config)
 

@@ -76,6 +76,7 @@ class Task(TaskSettings, ABC):
     staggers_episodes: ClassVar[bool] = False
     # Whether the gradient differs from the derivative on purpose, as under damping or a straight-through estimator.
     surrogate_gradient: ClassVar[bool] = False
+    training_seconds: ClassVar[float | None] = None  # Of one core, that `algo=auto` plans for. None is by its size.
     is_oracle: ClassVar[bool] = False
 
     @abstractmethod
@@ -107,6 +108,10 @@ class Task(TaskSettings, ABC):
     def findings(self) -> list[str]:
         """Sentences on what the task worked out by itself, such as an arm's tip. A run prints and keeps them."""
         return []
+
+    def _has_gradient(self) -> bool:
+        """False if it steps a model file in MuJoCo itself."""
+        return not any(getattr(part, "_is_in_mujoco", False) for part in vars(self).values())
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         raise UserError(f"{type(self).__name__} has no draw(state, canvas) method, so it cannot be rendered")

@@ -79,6 +79,12 @@ class Updates:
         pairs = zip(order, batch.advantages, strict=True)
         return torch.stack([_actor_gradient(policy, inputs[rows], rows, gains, batch)[0] for rows, gains in pairs])
 
+    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float]:
+        """Of the mean squared error on these rows, and that error."""
+        with torch.enable_grad():
+            error = (critic.network(value.inputs[rows])[:, 0] - value.targets[rows]).square().mean()
+        return torch.autograd.grad(error, critic.network.weights)[0], error.item()
+
 
 def advantages(
     rewards: Tensor, values: Tensor, next_values: Tensor, terminated: Tensor, cut: Tensor, gamma: float, lam: float

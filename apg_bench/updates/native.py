@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 from typing import Any
 
 import torch
@@ -80,6 +81,12 @@ class NativeUpdates(Updates):
         gradients = torch.empty(len(order), len(actor[0].actor.weights))
         self._descent(order, inputs, self._actor_fields(actor) | {"gradients": gradients})
         return gradients
+
+    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float]:
+        gradient = torch.empty_like(critic.network.weights)
+        fields = {"critic": self._adam("critic", critic), "value_clip": math.inf, "value_weight": 1.0}
+        fields |= {"targets": value.targets, "values": value.values, "gradients": gradient}
+        return gradient, self._descent(rows[None], value.inputs, fields).value_loss
 
     def _descent(self, order: Tensor, inputs: Tensor, fields: dict[str, Any]) -> Any:
         sizes = {

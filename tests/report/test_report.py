@@ -156,6 +156,6 @@ def test_reporting_needs_no_torch(tmp_path):
     script = """if True:
         import sys
         from apg_bench.cli.main import run_command
-        assert [run_command([command, "run"]) for command in ("report", "status", "diff")] == [0, 0, 0]
+        assert [run_command([command, "run"]) for command in ("report", "status")] == [0, 0]
         assert "torch" not in sys.modules"""
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0

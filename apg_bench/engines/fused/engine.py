@@ -178,7 +178,7 @@ class FusedEngine(Engine):
             "gamma": objective.gamma, "lam": objective.lam, "loss_scale": objective.scale,
             "restarts": objective.restarts, "bootstraps_last": objective.bootstraps_last, "chains": objective.chains,
             "entropy_weight": objective.entropy_weight, "entropy_offset": objective.entropy_offset,
-            "adjoint_clip": objective.adjoint_clip or 0,
+            "adjoint_clip": objective.adjoint_clip or 0, "bootstraps_time_limit": objective.bootstraps_time_limit,
         }  # fmt: skip
         for name, (critic, weights) in zip(("critic", "second_critic"), objective.critics, strict=False):
             fields[name] = self._critic(name, critic.architecture).of(weights)

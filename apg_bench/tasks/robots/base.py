@@ -12,13 +12,14 @@ from torch import Tensor
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
 from apg_bench.robots import files
-from apg_bench.robots.robot import Motion, Robot
+from apg_bench.robots.robot import INTEGRATORS, Motion, Robot
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots._actions import ActionMap, Actuators
 
 VIDEO_RATE = 25
 _MAX_FRAME_SKIP = 10_000
+_MICROSECONDS = 0.012  # For each evaluation of the forces, and each pair of dofs.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +74,15 @@ class RobotTask(Task):
         if self._time_steps > _MAX_FRAME_SKIP:
             raise UserError(f"env.frame_skip={self.frame_skip}: a step may have at most {_MAX_FRAME_SKIP:,} time steps")
         self.reset(1, torch.Generator())
+
+    def _has_gradient(self) -> bool:
+        return not self.robot._is_in_mujoco
+
+    def _step_microseconds(self) -> float:
+        """Roughly, on one AVX2 core. The twin's gradient is included, and MuJoCo has none."""
+        mj, repeats = self.robot.mj, getattr(self, "action_repeat", 1)
+        evaluations = repeats * self._time_steps * (4 if mj.opt.integrator == INTEGRATORS["rk4"] else 1)
+        return evaluations * _MICROSECONDS * mj.nv**2 if self._has_gradient() else 60 + evaluations * 2.0 * mj.nv
 
     def approximations(self) -> list[str]:
         return self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes

@@ -1,0 +1,5 @@
+"""`algo=auto`: one method with no settings."""
+
+from apg_bench.algos.auto._algorithm import Auto
+
+__all__ = ["Auto"]

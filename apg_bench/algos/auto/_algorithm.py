@@ -1,0 +1,156 @@
+"""The actor follows each action's slope of the lambda-return, through the simulator and then through the critic.
+
+It is the hybrid's analytic half, in which nothing depends on the rewards' scale. Without slopes it follows PPO's
+gradient. docs/algorithms.md gives the reason for each part.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from apg_bench.algos.auto import _episodes as episodes
+from apg_bench.algos.auto._choices import choose, usual_discount
+from apg_bench.algos.auto._descent import descend
+from apg_bench.algos.auto._restarts import restart_from_archive
+from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.hybrid import SQUASHED_BOUND
+from apg_bench.algos.state import TrainState
+from apg_bench.config._unused_keys import UNUSED_KEYS
+from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.engines.base import Trajectory
+from apg_bench.engines.objective import Objective
+from apg_bench.updates.batches import ActorBatch, AnalyticBatch
+
+FIRST_LAMBDA, LAMBDA_RANGE, LAMBDA_STEP = 0.5, (0.2, 0.98), 0.02
+BOUND_PULL = 0.02  # Of the slopes' size.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Algorithm):
+    slopes: bool  # Whether it uses analytic gradients.
+    rollout_steps: Count
+    epochs: Count
+    minibatches: Count
+    td_lambda: Fraction
+    slope_growth: Positive  # How much longer a slope may get by looking ahead. The slopes' lambda is steered to it.
+    trust: Positive
+    clip: Positive  # PPO's, without slopes.
+    entropy_weight: NonNegative
+    final_std: Positive
+    restart_share: Fraction  # Of the envs.
+
+    unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Auto"]
+
+    @property
+    def differentiates(self) -> bool:  # type: ignore[override]
+        return self.slopes
+
+    @classmethod
+    def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        return choose(values)
+
+    def _findings(self, config: Any) -> list[str]:
+        return [
+            f"It trains for {config.total_steps:,} steps, {'with' if self.slopes else 'without'} analytic gradients."
+        ]
+
+    def steps_per_rollout(self, horizon: int) -> int:
+        return self.rollout_steps
+
+    def grad_steps_per_update(self) -> int:
+        return self.epochs * self.minibatches
+
+    @torch.no_grad()
+    def update(self, state: TrainState, context: Context) -> Update:
+        if "has_clock" not in state.memory:
+            self._begin(state, context)
+        config, has_clock = context.config, state.memory["has_clock"]
+        gamma = 1.0 if has_clock and config.gamma == usual_discount(config.task_settings.step_limit) else config.gamma
+        self._lower_noise(state, context)
+        ages = state.envs.age.clone()
+        trajectory = self._collect(state, context, gamma)
+        if not trajectory.is_finite():
+            return Update(trajectory, {}, finite=False)
+
+        learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
+        rewards = episodes.with_success_bonus(trajectory, state, context)
+        inputs, values, advantages = context.updates.estimate(
+            state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
+        )
+        batch = self._actor_batch(trajectory, inputs, advantages, state)
+        order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
+        metrics = descend(state, context, order, inputs, values + advantages, batch)
+        if self.restart_share and trajectory.states is not None:
+            restart_from_archive(state, trajectory, ages, advantages, self.restart_share)
+        metrics["action_std"] = state.policy.actor.log_std.exp().mean()
+        metrics |= {"analytic_lambda": state.memory["analytic_lambda"]} if self.slopes else {}
+        return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
+
+    def _begin(self, state: TrainState, context: Context) -> None:
+        state.memory["has_clock"] = episodes.has_clock(state, context)
+        state.memory["analytic_lambda"] = FIRST_LAMBDA
+        episodes.stagger(state, context)
+        if not context.config.init_from:  # A random critic's slopes would drown those of small rewards.
+            architecture = state.critic.architecture
+            architecture.unpack(state.critic.weights)[architecture.layers[-1][0]].zero_()
+
+    def _lower_noise(self, state: TrainState, context: Context) -> None:
+        """The deviations are learned, under a ceiling that falls slowly at first, and quickly at the end."""
+        first, progress = context.config.network.init_log_std, 1 - context.lr_fraction
+        state.policy.actor.log_std.clamp_(max=first + progress**2 * min(math.log(self.final_std) - first, 0))
+
+    def _collect(self, state: TrainState, context: Context, gamma: float) -> Trajectory:
+        """Success does not end these episodes. If it did, hovering beside the goal could pay more than reaching it."""
+        objective = Objective(
+            gamma,
+            critics=((state.critic, state.critic.weights),),
+            restarts=True,
+            lam=state.memory["analytic_lambda"],
+            adjoint_clip=context.config.adjoint_clip,
+            per_action=True,
+            bootstraps_time_limit=not state.memory["has_clock"],
+        )
+        with torch.enable_grad():
+            return context.collect(state, terminate=False, objective=objective if self.slopes else None)
+
+    def _actor_batch(self, trajectory: Trajectory, inputs: Tensor, advantages: Tensor, state: TrainState) -> ActorBatch:
+        """Its advantages are [rows]. They and the slopes are in units of the advantages' deviation."""
+        policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), advantages.std().item() or 1.0
+        advantages = (advantages - advantages.mean()) / unit
+        entropy_weight = self.entropy_weight * bool(
+            advantages.any()
+        )  # Alone, it would be a full step for the optimiser.
+        if not self.slopes:
+            log_probs, _ = policy.log_prob_and_entropy(inputs, actions)
+            return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight)
+        assert trajectory.noise is not None and trajectory.action_gradients is not None
+        noise = trajectory.noise.flatten(0, 1)
+        log_std = policy.gaussian(policy.actor(inputs))[1] if policy.state_dependent_std else policy.actor.log_std
+        stds, slopes = (
+            log_std.exp().expand_as(noise),
+            trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit,
+        )
+        sizes = (slopes * stds).norm(dim=1)
+        self._steer_lambda(sizes.view(trajectory.rewards.shape), state)
+        size = sizes.square().mean().sqrt().item() or 1.0
+        # An action that acts through a threshold has no slope. The score function's estimate stands in for it.
+        slopes = slopes.where(slopes.any(0), size * advantages[:, None] * noise / stds)
+        # Far beyond its bounds an action has neither, so without a pull back it would stay there.
+        slopes -= BOUND_PULL * size * F.softshrink(actions, SQUASHED_BOUND if policy.squash else 1.0)
+        analytic = AnalyticBatch(slopes, noise.contiguous(), stds.contiguous(), 1.0, self.trust)
+        log_probs = policy.log_prob_of_noise(noise, log_std)
+        return ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
+
+    def _steer_lambda(self, sizes: Tensor, state: TrainState) -> None:
+        """`sizes` [time, env]. A rollout's last slopes look one step ahead, and its first ones as far as lambda lets
+        them. They estimate the same thing, so what the first ones have in excess is the noise of chaos."""
+        far, near = sizes[: (len(sizes) + 1) // 2].mean().item(), sizes[-1].mean().item()
+        if 0 < far * near < math.inf:
+            change = LAMBDA_STEP * min(max(math.log(self.slope_growth * near / far), -1), 1)
+            low, high = LAMBDA_RANGE
+            state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, low), high)

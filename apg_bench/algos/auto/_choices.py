@@ -1,0 +1,90 @@
+"""The keys that are `auto` in the YAML file, chosen from the task. Nothing is timed, so every machine chooses alike."""
+
+import functools
+import json
+import logging
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from apg_bench.compiler.graph import UntraceableError
+from apg_bench.config import components
+from apg_bench.engines.programs import programs_of
+from apg_bench.tasks.base import offered_in_warp
+from apg_bench.tasks.gradient_check import check_gradient
+
+log = logging.getLogger(__name__)
+# Microseconds on one AVX2 core, for one step of one env.
+LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.07, 2e-4, 30.0, 150.0
+SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
+LONG_HORIZON, FEW_ACTIONS = 500, 6
+
+
+class _Choices(NamedTuple):
+    total_steps: int
+    num_envs: int
+    gamma: float
+    slopes: bool
+    squash: bool
+    rollout_steps: int
+    epochs: int
+    td_lambda: float
+
+
+def choose(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A config's unchecked values, with each `auto` of ours filled in."""
+    env = components.normalized(values["env"], "env")
+    is_own = not env["_target_"].startswith("apg_bench.")
+    # A user's class may be defined anew under the same name.
+    chosen = _choices(
+        json.dumps(env), components.find(env["_target_"], "env"), is_own and values["gradient_check"] != "skip"
+    )
+
+    def filled(node: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}
+
+    return filled(values) | {key: filled(values[key]) for key in ("algo", "network")}
+
+
+def usual_discount(horizon: int) -> float:
+    """It looks half an episode ahead, and between 10 and 100 steps."""
+    return round(min(max(1 - 2 / horizon, 0.9), 0.99), 4)
+
+
+@functools.cache
+def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
+    task = components.build(json.loads(node), "env")
+    task.verify()
+    cost = LEARNING + EACH_OBSERVATION * task.obs_dim + _step_microseconds(task)
+    steps, gamma = int(float(f"{1e6 * _seconds(task) / cost:.2g}")), usual_discount(task.step_limit)
+    if not task.differentiable:  # Its steps cost more than learning from them does.
+        return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95)
+    slopes = task._has_gradient()
+    if slopes and checks_gradient and (finding := check_gradient(task)) and not finding.is_wrong:
+        log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
+        slopes = False
+    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85)
+
+
+def _seconds(task: Any) -> float:
+    """Longer episodes and more actions take longer to learn."""
+    if declared := getattr(task, "training_seconds", None):
+        return declared
+    for_length = min(max(LONG_SECONDS * task.step_limit / LONG_HORIZON, SHORT_SECONDS), LONG_SECONDS)
+    return min(for_length * max(task.action_dim / FEW_ACTIONS, 1) ** 1.3, MOST_SECONDS)
+
+
+def _step_microseconds(task: Any) -> float:
+    """With its gradient."""
+    if not task.differentiable:
+        return IN_GYMNASIUM
+    if hasattr(task, "_step_microseconds"):
+        return task._step_microseconds()
+    if offered_in_warp(task):
+        return 0.0
+    try:
+        with torch.random.fork_rng(devices=[]):
+            return EACH_OPERATION * programs_of(task).step.program.work
+    except UntraceableError:
+        return IN_PYTORCH

@@ -1,0 +1,41 @@
+"""What the ends of episodes mean for learning."""
+
+import torch
+from torch import Tensor
+
+from apg_bench.algos.base import Context
+from apg_bench.algos.state import TrainState, generator_for
+from apg_bench.engines.base import Trajectory, until_first
+
+PROBES = 16
+
+
+def has_clock(state: TrainState, context: Context) -> bool:
+    """Whether an observation counts the steps. The time limit is then part of the task, and nothing follows it."""
+    engine, generator = context.engine, generator_for("analysis", context.config.seed)
+    if not engine.task.differentiable or engine.task.staggers_episodes:
+        return False
+    starts = engine.task.reset(PROBES, generator)
+    noise = torch.randn(
+        engine.task.horizon, PROBES, engine.task.action_dim + engine.task.noise_dim, generator=generator
+    )
+    trajectory = engine.whole_episodes(state.policy, starts, noise.to(engine.device, engine.dtype))
+    changes = (trajectory.next_obs - trajectory.obs)[until_first(trajectory.done)]  # [step, obs]
+    return bool(((changes - changes[0]).abs() < 0.01 * changes[0].abs()).all(0).any())
+
+
+def stagger(state: TrainState, context: Context) -> None:
+    """A short rollout should hold all stages of an episode."""
+    envs, task = state.envs, context.engine.task
+    if task.differentiable:
+        envs.age = (torch.arange(len(envs.age)) * task.horizon // len(envs.age)).to(envs.age)
+
+
+def with_success_bonus(trajectory: Trajectory, state: TrainState, context: Context) -> Tensor:
+    """The rewards [time, env]. Training goes on past a success, so a task that only charges for time needs a bonus."""
+    task, rewards = context.engine.task, trajectory.rewards
+    if not (task.differentiable and task.terminate_on_success and task.defines_success):
+        return rewards
+    if "success_bonus" not in state.memory:
+        state.memory["success_bonus"] = rewards.std().item() or rewards.mean().abs().item() or 1.0
+    return rewards + state.memory["success_bonus"] * trajectory.success

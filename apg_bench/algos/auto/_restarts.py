@@ -1,0 +1,43 @@
+"""Going back to where things went better than the critic expected.
+
+A simulator can be put in any state, so a rare reward need not be found twice. The other envs keep to the task's own
+start states.
+"""
+
+import torch
+from torch import Tensor
+
+from apg_bench.algos.state import TrainState
+from apg_bench.engines.base import Trajectory
+
+KEPT_UPDATES = 100
+
+
+def restart_from_archive(
+    state: TrainState, trajectory: Trajectory, ages: Tensor, advantages: Tensor, share: float
+) -> None:
+    """Store some of the rollout's states, and move half of the first `share` of the envs to stored ones.
+
+    `ages` [env] are those before the rollout, and `advantages` are [rows].
+    """
+    assert trajectory.states is not None
+    envs, generator, count = state.envs, state.generators["minibatches"], int(share * len(ages)) // 2
+    if not count:
+        return
+    surprise = (advantages.relu() / (advantages.std().item() or 1.0)).square() + 1e-9
+    rows = torch.multinomial(surprise.nan_to_num(0, 0), count, generator=generator)
+    found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
+    older = state.memory.get("archive", [part[:0] for part in found])
+    archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
+    state.memory["archive"] = archive
+    moved = torch.randperm(2 * count, generator=generator, device=generator.device)[:count]
+    chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
+    envs.state = envs.state.index_put((moved,), archive[0][chosen])
+    envs.age = envs.age.index_put((moved,), archive[1][chosen])
+
+
+def ages_along(done: Tensor, first: Tensor) -> Tensor:
+    """[time, env]: the steps that each episode has made before each step."""
+    time = torch.arange(len(done), device=done.device)[:, None]
+    began = torch.cat([-first[None], torch.where(done, time + 1, -first)[:-1]]).cummax(0).values
+    return (time - began).to(first.dtype)
