@@ -12,7 +12,7 @@ def test_the_tutorial_works_as_written(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
     sessions = re.findall(r"```console\n\$ apg-bench (.*?)\n(.*?)```", page, re.DOTALL)
-    assert len(sessions) == 5
+    assert len(sessions) == 6
     for command, shown in sessions:
         process = start(*shlex.split(command))
         output = process.communicate()[0].replace(str(tmp_path), "/work")

@@ -1,7 +1,7 @@
 """Time steps. Source: #numerical-integration."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -40,7 +40,7 @@ class _Rates(NamedTuple):
 @dataclass
 class Integrator:
     twin: Twin
-    ctrl: Tensor
+    ctrl: Tensor  # [n, nu], or [n, step, nu].
     variation: Variation
 
     def advance(self, state: State, steps: int) -> Stepped:
@@ -48,8 +48,21 @@ class Integrator:
         mj, zeros = self.twin.model.mj, state.qvel.new_zeros
         shapes = [mj.nv], [mj.nbody, 6], [len(self.twin.collider.touch_sites)], [mj.nu], [mj.nv], [mj.nv]
         none = Forces(state, *(zeros(len(state.qvel), *shape) for shape in shapes))
-        step = self._runge_kutta if mj.opt.integrator == INTEGRATORS["rk4"] else self._euler
-        return _repeated(step, steps, Stepped(state, none, none))
+        if self.ctrl.ndim == 2:
+            return _repeated(self._step, steps, Stepped(state, none, none))
+
+        def under_first(carried: tuple[Stepped, Tensor]) -> tuple[Stepped, Tensor]:
+            before, queue = carried
+            return replace(self, ctrl=queue[:, 0])._step(before), queue.roll(-1, 1)
+
+        return _repeated(under_first, steps, (Stepped(state, none, none), self.ctrl))[0]
+
+    def _step(self, before: Stepped) -> Stepped:
+        return (
+            self._runge_kutta(before)
+            if self.twin.model.mj.opt.integrator == INTEGRATORS["rk4"]
+            else self._euler(before)
+        )
 
     def _euler(self, before: Stepped) -> Stepped:
         """Damping D is implicit, and is applied after the constraints: (M + h D) a' = M a."""

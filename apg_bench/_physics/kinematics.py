@@ -77,9 +77,9 @@ def pose_of(model: Model, qpos: Tensor) -> Pose:
 
 def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]:
     """And for each link, its tree's origin [n, 3]: where the tree's first link turns, or else where that link is."""
-    constant, zeros = qpos.new_tensor, qpos.new_zeros(len(qpos), 3)
+    constant, zeros = qpos.new_tensor, qpos.new_zeros(qpos.shape[0], 3)
     moved, identity = qpos - constant(model.mj.qpos0), constant(np.eye(3))
-    pose, origins = Pose(zeros, {WORLD: identity.expand(len(qpos), 3, 3)}, {WORLD: zeros}, []), dict[int, Tensor]()
+    pose, origins = Pose(zeros, {WORLD: identity.expand(qpos.shape[0], 3, 3)}, {WORLD: zeros}, []), dict[int, Tensor]()
     for number, link in enumerate(model.links):
         rotation = pose.rotations[link.parent]
         position = pose.positions[link.parent] + times(rotation, constant(link.offset))
@@ -121,7 +121,7 @@ def body_quaternion(model: Model, qpos: Tensor, body: int) -> Tensor:
     constant, link, path = qpos.new_tensor, model.link_of_body[body], list[int]()
     while link != WORLD:
         path, link = [*model.links[link].joints, *path], model.links[link].parent
-    turned = constant([1.0, 0, 0, 0]).expand(len(qpos), 4)
+    turned = constant([1.0, 0, 0, 0]).expand(qpos.shape[0], 4)
     for joint in path:
         if joint.kind == HINGE:
             half = (qpos[:, joint.qpos, None] - model.mj.qpos0[joint.qpos]) / 2

@@ -79,7 +79,7 @@ def spatial_inertias(pose: Pose, inertias: Inertias) -> Tensor:
 
 
 def link_velocities(model: Model, pose: Pose, qvel: Tensor) -> LinkMotions:
-    still = qvel.new_zeros(len(qvel), 6)
+    still = qvel.new_zeros(qvel.shape[0], 6)
     velocities, biases = {WORLD: still}, {WORLD: still - qvel.new_tensor([0, 0, 0, *gravity(model)])}
     for number, link in enumerate(model.links):
         velocity, bias = velocities[link.parent], biases[link.parent]

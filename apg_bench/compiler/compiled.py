@@ -22,6 +22,9 @@ from apg_bench.kernels import toolchain
 # An env disagrees if a number is off by this share of that number's size over the envs. Rounding decides a kink
 # either way, and contact magnifies it, so a few envs may.
 TOLERANCES, STRAY_SHARE = {"values": 2e-3, "gradients": 2e-2}, 0.1
+_SOLVER_STRAY_SHARE = (
+    0.3  # Two solvers stop at different points within their tolerance, and stiff contact magnifies that.
+)
 _SMALL_STRAY_SHARE = 0.03  # A small program rounds less, so two envs of a sample are too many.
 
 
@@ -133,13 +136,15 @@ def _disagreement_on(runner: Runner, inputs: Sequence[Tensor], gradients: bool) 
 
     function = runner.program.function
     ours, theirs = (_numbers(call, function, inputs, gradients) for call in (run, function.call))
+    is_large = runner.program.operations > LARGE
+    allowed = _SOLVER_STRAY_SHARE if runner.program.natives else STRAY_SHARE if is_large else _SMALL_STRAY_SHARE
     for kind in ours:
         size = theirs[kind].abs().nan_to_num(0, 0)
         slack = TOLERANCES[kind] * (size + size.median(0).values + 1e-2 * size.median(1, keepdim=True).values) + 1e-6
         strays = (theirs[kind].isfinite() & ~((ours[kind] - theirs[kind]).abs() <= slack)).any(1)
-        if strays.float().mean() > (STRAY_SHARE if runner.program.operations > LARGE else 0):
+        if strays.float().mean() > (allowed if is_large else 0):
             strays &= _is_steady(function, inputs, gradients, kind, theirs[kind], slack)
-            if strays.float().mean() > (STRAY_SHARE if runner.program.operations > LARGE else _SMALL_STRAY_SHARE):
+            if strays.float().mean() > allowed:
                 return f"other {kind} in {strays.sum()} of {len(strays)} envs"
     return None
 

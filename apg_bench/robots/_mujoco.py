@@ -106,10 +106,11 @@ class _Worker:
         for env in envs:
             for name, values in changes.items():
                 getattr(mj, name)[:] = values[env]
-            data.qpos, data.qvel, data.ctrl = qpos[env], qvel[env], ctrl[env]
+            data.qpos, data.qvel = qpos[env], qvel[env]
             data.qacc_warmstart[:] = warnings[:] = 0
             mujoco.mj_setState(mj, data, act[env], self.memory)
-            mujoco.mj_step(mj, data, steps)
+            for data.ctrl in (controls := np.atleast_2d(ctrl[env])):
+                mujoco.mj_step(mj, data, steps // len(controls))
             if warnings[_BLOW_UPS].any():
                 continue
             mujoco.mj_rnePostConstraint(mj, data)

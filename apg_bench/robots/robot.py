@@ -93,9 +93,11 @@ class Robot:
         return Readings(self.model, state, variation or Variation())
 
     def advance(self, state: State, ctrl: Tensor, steps: int = 1, variation: Variation | None = None) -> Outcome:
-        """So many of the file's time steps under one control [n, nu]."""
+        """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu]."""
         variation = variation or Variation()
-        if self._steps_in_mujoco(state, ctrl, variation):
+        if ctrl.ndim == 3 and ctrl.shape[1] != steps:
+            raise UserError(f"ctrl has the shape {list(ctrl.shape)}, and so {ctrl.shape[1]} time steps, not {steps}")
+        if self._steps_in_mujoco(state, ctrl[:, 0] if ctrl.ndim == 3 else ctrl, variation):
             results = self._batch.step(state, ctrl, steps, variation)
             unstable, (after, *forces) = _held(state, State(*results[:3]), *results[3:])
             return Outcome(self.read(after, variation), unstable, InMuJoCo(self.mj, Results(*after, *forces)))

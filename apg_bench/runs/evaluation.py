@@ -100,7 +100,8 @@ def _mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tupl
     if not _in_mujoco.is_on_a_model_file(task := engine.task):
         return {}, []
     count = _in_mujoco.episode_count(task, settings.episodes)
-    episodes, compare_steps = _in_mujoco.play(task, copy_on_cpu(policy), count, settings.seed)
+    on_file = task._as_in_file() if hasattr(task, "_as_in_file") else task
+    episodes, compare_steps = _in_mujoco.play(on_file, copy_on_cpu(policy), count, settings.seed)
     scores = {"failure_rate": None, **_scores([episodes])}
     found = _in_mujoco.differences(engine.play(policy, count, generator_for("evaluation", settings.seed)), episodes)
     warnings = []

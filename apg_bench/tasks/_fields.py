@@ -56,4 +56,4 @@ class Layout:
 
     def unpack(self, flat: Tensor) -> dict[str, Tensor]:
         parts = zip(self.shapes.items(), flat.split(self.sizes, 1), strict=True)
-        return {name: part.reshape(len(flat), *shape) for (name, shape), part in parts}
+        return {name: part.reshape(flat.shape[0], *shape) for (name, shape), part in parts}

@@ -9,9 +9,10 @@ algo:
   minibatches: 4
   td_lambda: auto
   slope_growth: 1.25
+  first_discounting: 5.0
   trust: 0.1
   clip: 0.2
-  entropy_weight: 0.01
+  entropy_weight: 0.005
   final_std: 0.03
   restart_share: 0.5
 

@@ -22,7 +22,8 @@ SHORT_ROLLOUTS = {
     "shac": {"algo.window": 4, "bootstrap.epochs": 1, "adjoint_clip": 4},
     "sapo": {"algo.window": 4, "algo.epochs": 1},
     "world_model": {"algo.window": 4, "algo.model_steps": 2},
-    **{name: {"algo.rollout_steps": 4, "algo.epochs": 1} for name in ("ppo", "hybrid")},
+    **{name: {"algo.rollout_steps": 4, "algo.epochs": 1} for name in ("ppo", "hybrid", "auto")},
+    "sac": {"algo.gradient_steps": 1, "network.width": 8},
 }
 GOAL = torch.tensor([0.5, -0.5])
 

@@ -159,3 +159,14 @@ def test_reporting_needs_no_torch(tmp_path):
         assert [run_command([command, "run"]) for command in ("report", "status")] == [0, 0]
         assert "torch" not in sys.modules"""
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+def test_scores_across_a_suite(tmp_path):
+    """APG is the best on each task, and scores 1. PPO's seeds score 0.2 and 0.4, 0.5 and 0.5, and 0 and 1."""
+    for task, finals in {"a": (2, 4), "b": (5, 5), "c": (0, 10)}.items():
+        for seed, final in enumerate(finals):
+            store(tmp_path / f"apg{task}{seed}", [-10, 0], seed=seed, name=task)
+            store(tmp_path / f"ppo{task}{seed}", [-10, final - 10], "algo=ppo", seed=seed, name=task)
+    apg, ppo = tables_of(tmp_path)["Across tasks"]
+    assert apg[:5] == ["APG", "3", "6", "1.000 [1.000, 1.000]", "1.000 [1.000, 1.000]"]
+    assert ppo[3] == "0.433 [0.233, 0.633]" and ppo[4].startswith("0.4")

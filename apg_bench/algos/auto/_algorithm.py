@@ -7,10 +7,11 @@ gradient. docs/algorithms.md gives the reason for each part.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import torch
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor
 
 from apg_bench.algos.auto import _episodes as episodes
@@ -21,12 +22,13 @@ from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatche
 from apg_bench.algos.hybrid import SQUASHED_BOUND
 from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
-from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.config.fields import Count, Fraction, NonNegative, Number, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
 FIRST_LAMBDA, LAMBDA_RANGE, LAMBDA_STEP = 0.5, (0.2, 0.98), 0.02
+LENGTHENING = 0.8  # The share of the run over which the discount rises to `gamma`.
 BOUND_PULL = 0.02  # Of the slopes' size.
 
 
@@ -38,6 +40,7 @@ class Auto(Algorithm):
     minibatches: Count
     td_lambda: Fraction
     slope_growth: Positive  # How much longer a slope may get by looking ahead. The slopes' lambda is steered to it.
+    first_discounting: Annotated[Number, Field(ge=1, le=10)]  # A factor on 1 - gamma, at the start.
     trust: Positive
     clip: Positive  # PPO's, without slopes.
     entropy_weight: NonNegative
@@ -69,8 +72,7 @@ class Auto(Algorithm):
     def update(self, state: TrainState, context: Context) -> Update:
         if "has_clock" not in state.memory:
             self._begin(state, context)
-        config, has_clock = context.config, state.memory["has_clock"]
-        gamma = 1.0 if has_clock and config.gamma == usual_discount(config.task_settings.step_limit) else config.gamma
+        has_clock, gamma = state.memory["has_clock"], self._discount(state, context)
         self._lower_noise(state, context)
         ages = state.envs.age.clone()
         trajectory = self._collect(state, context, gamma)
@@ -79,6 +81,10 @@ class Auto(Algorithm):
 
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
         rewards = episodes.with_success_bonus(trajectory, state, context)
+        if "value_moments" not in state.memory:
+            if rewards.min() == rewards.max() and not trajectory.terminated.any():
+                return Update(trajectory, {"grad_norm": 0.0})  # Nothing yet tells one action from another.
+            self._begin_critic(state, context, replace(learned, rewards=rewards), gamma)
         inputs, values, advantages = context.updates.estimate(
             state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
         )
@@ -98,6 +104,23 @@ class Auto(Algorithm):
         if not context.config.init_from:  # A random critic's slopes would drown those of small rewards.
             architecture = state.critic.architecture
             architecture.unpack(state.critic.weights)[architecture.layers[-1][0]].zero_()
+
+    def _begin_critic(self, state: TrainState, context: Context, trajectory: Trajectory, gamma: float) -> None:
+        """At the value of the mean reward. Bootstrapping would take hundreds of updates to get there."""
+        if not context.config.init_from:
+            ending = 1 - gamma * (1 - trajectory.terminated.float().mean().item())
+            value = trajectory.rewards.mean() / max(ending, 1 / context.config.task_settings.step_limit)
+            state.critic.architecture.unpack(state.critic.weights)["bias"].copy_(value)
+
+    def _discount(self, state: TrainState, context: Context) -> float:
+        """A short view learns quickly, and a long one learns more, so it lengthens. A user's own discount stands."""
+        config, progress = context.config, 1 - context.lr_fraction
+        if config.gamma != usual_discount(config.task_settings.step_limit):
+            return config.gamma
+        if state.memory["has_clock"]:
+            return 1.0
+        shortening = self.first_discounting ** max(1 - progress / LENGTHENING, 0) if config.anneal_lr else 1
+        return 1 - (1 - config.gamma) * shortening
 
     def _lower_noise(self, state: TrainState, context: Context) -> None:
         """The deviations are learned, under a ceiling that falls slowly at first, and quickly at the end."""

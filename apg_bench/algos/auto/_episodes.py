@@ -8,6 +8,7 @@ from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.engines.base import Trajectory, until_first
 
 PROBES = 16
+PAYS = 0.1  # Of the rewards' size.
 
 
 def has_clock(state: TrainState, context: Context) -> bool:
@@ -32,10 +33,16 @@ def stagger(state: TrainState, context: Context) -> None:
 
 
 def with_success_bonus(trajectory: Trajectory, state: TrainState, context: Context) -> Tensor:
-    """The rewards [time, env]. Training goes on past a success, so a task that only charges for time needs a bonus."""
-    task, rewards = context.engine.task, trajectory.rewards
+    """The rewards [time, env]. Training goes on past a success, so one that pays nothing by itself needs a bonus.
+
+    That is so where a task only charges for time. The first successes decide it.
+    """
+    task, rewards, success = context.engine.task, trajectory.rewards, trajectory.success
     if not (task.differentiable and task.terminate_on_success and task.defines_success):
         return rewards
-    if "success_bonus" not in state.memory:
-        state.memory["success_bonus"] = rewards.std().item() or rewards.mean().abs().item() or 1.0
-    return rewards + state.memory["success_bonus"] * trajectory.success
+    if "success_bonus" not in state.memory and success.any() and not success.all():
+        others = rewards[~success]
+        unit = max(others.std(correction=0).item(), others.mean().abs().item()) or 1.0
+        pays = rewards[success].mean() - others.mean() > PAYS * unit
+        state.memory["success_bonus"] = 0.0 if pays else unit
+    return rewards + state.memory.get("success_bonus", 0.0) * success

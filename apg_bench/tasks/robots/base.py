@@ -19,7 +19,7 @@ from apg_bench.tasks.robots._actions import ActionMap, Actuators
 
 VIDEO_RATE = 25
 _MAX_FRAME_SKIP = 10_000
-_MICROSECONDS = 0.012  # For each evaluation of the forces, and each pair of dofs.
+_MICROSECONDS, _GROWTH = 0.007, 2.3  # An evaluation of the forces takes the first, times the dofs to that power.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +82,7 @@ class RobotTask(Task):
         """Roughly, on one AVX2 core. The twin's gradient is included, and MuJoCo has none."""
         mj, repeats = self.robot.mj, getattr(self, "action_repeat", 1)
         evaluations = repeats * self._time_steps * (4 if mj.opt.integrator == INTEGRATORS["rk4"] else 1)
-        return evaluations * _MICROSECONDS * mj.nv**2 if self._has_gradient() else 60 + evaluations * 2.0 * mj.nv
+        return evaluations * _MICROSECONDS * mj.nv**_GROWTH if self._has_gradient() else 60 + evaluations * 2.0 * mj.nv
 
     def approximations(self) -> list[str]:
         return self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes

@@ -3,6 +3,7 @@
 import functools
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +15,12 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots import _arm as arm
-from apg_bench.tasks.robots.model_task import _RobotTerms
+from apg_bench.tasks.robots._controlled import Controlled
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reach(_RobotTerms):
+class Reach(Controlled):
     model: File
     tip: str | None  # A site or a body. None finds the end of the arm.
     keyframe: str | None
@@ -32,7 +33,7 @@ class Reach(_RobotTerms):
     action_rate_cost: NonNegative
     tolerance: Positive
 
-    adds_servos = True
+    adds_servos, remembered, player = True, ("last_action",), "reach"
 
     @property
     def path(self) -> Path:
@@ -64,20 +65,40 @@ class Reach(_RobotTerms):
         still = {"qpos": qpos, "qvel": torch.zeros_like(qpos)}
         return still | {"target": self._tip_at(target), "last_action": qpos.new_zeros(n, self.robot.nu)}
 
+    def sense(self, state: Fields) -> dict[str, Tensor]:
+        return {"joint_pos": state.qpos, "joint_vel": state.qvel, "target": state.target}
+
+    def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
+        return state.replace(last_action=action), {"ctrl": self.controls(action, state.joint_pos, self.servo_reach)}
+
     def transition(self, state: Fields, action: Tensor) -> Fields:
-        after = self.advance(state, self.controls(action, state.qpos, self.servo_reach))
-        return after.replace(last_action=action).with_extras(distance=length(self._tip_at(after.qpos) - after.target))
+        state, outputs = self.actuate(state, action)
+        after = self.advance(state, outputs["ctrl"])
+        return after.with_extras(distance=length(self._tip_at(after.qpos) - after.target))
+
+    def description(self) -> dict[str, Any]:
+        mj, resting = self.robot.mj, self.robot.start(1, self.keyframe)
+        return {
+            "joint_names": [mj.joint(joint).name for joint in range(mj.njnt)],
+            "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
+            "default_pos": resting.qpos[0].tolist(),
+            "default_act": resting.act[0, : mj.na].tolist(),
+            "control_period": self.dt,
+            "episode_seconds": self.dt * self.horizon,
+            "tip": {"body": int(self._tip.body), "offset": np.asarray(self._tip.offset).tolist()},
+            "example_targets": self.start(10, torch.Generator().manual_seed(0))["target"].tolist(),
+        }
 
     def succeeded(self, state: Fields) -> Tensor:
         return state.distance < self.tolerance
 
     @observation
     def joint_pos(self, state: Fields) -> Tensor:
-        return state.qpos
+        return state.joint_pos
 
     @observation
     def joint_vel(self, state: Fields) -> Tensor:
-        return state.qvel
+        return state.joint_vel
 
     @observation
     def target(self, state: Fields) -> Tensor:
@@ -89,7 +110,7 @@ class Reach(_RobotTerms):
 
     @observation
     def to_target(self, state: Fields) -> Tensor:
-        return state.target - self._tip_at(state.qpos)
+        return state.target - self._tip_at(state.joint_pos)
 
     @reward(name="distance")
     def closeness(self, before: Fields, after: Fields, action: Tensor) -> Tensor:

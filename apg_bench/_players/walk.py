@@ -1,0 +1,175 @@
+"""Play controller.onnx in MuJoCo: python play.py [MODEL.xml] [--view]
+
+It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the template for a robot's own.
+"""
+
+import argparse
+import copy
+import json
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+import onnxruntime
+
+NOISE = {"gyro": 0.2, "gravity": 0.05, "joint_pos": 0.03, "joint_vel": 1.5}  # Uniform, up to these.
+SECONDS, COMMAND_SECONDS, SETTLING_SECONDS, PUSH_SECONDS = 12, 4, 1, 3
+
+
+@dataclass(frozen=True)
+class Conditions:
+    delay: float = 0.01  # Seconds.
+    mass: float = 1.1  # A factor, like the next two.
+    friction: float = 1.0
+    noise: float = 1.0
+    push: float = 0.0  # In m/s.
+
+
+class Controller:
+    def __init__(self, path: Path) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        self.session = onnxruntime.InferenceSession(str(path), options)
+        self.about = json.loads(self.session.get_modelmeta().custom_metadata_map["controller"])
+        self.reset()
+
+    def reset(self) -> None:
+        self.memory = np.zeros((1, self.session.get_inputs()[-1].shape[1]), np.float32)
+
+    def __call__(self, **sensed: np.ndarray) -> np.ndarray:
+        inputs = {name: value[None].astype(np.float32) for name, value in sensed.items()}
+        target, self.memory = self.session.run(["joint_target", "next_memory"], inputs | {"memory": self.memory})
+        return target[0]
+
+
+def episode(
+    model: Any, controller: Controller, commands: np.ndarray, conditions: Conditions, random: Any, show: Callable
+) -> dict[str, float]:
+    """`commands` [command, 3] each last COMMAND_SECONDS."""
+    about, data, step = controller.about, mujoco.MjData(model), model.opt.timestep
+    joints = [model.joint(name) for name in about["joint_names"]]
+    places, dofs = [joint.qposadr[0] for joint in joints], [joint.dofadr[0] for joint in joints]
+    stiffness, damping, limits = (np.array(about[key]) for key in ("stiffness", "damping", "torque_limits"))
+    data.qpos[: len(about["standing_qpos"])] = about["standing_qpos"]
+    on_their_way, score = deque([np.array(about["default_pos"])] * round(conditions.delay / step)), Score(model, about)
+    controller.reset()
+    for tick in range(round(len(commands) * COMMAND_SECONDS / about["control_period"])):
+        number, since = divmod(tick * about["control_period"], COMMAND_SECONDS)
+        mujoco.mj_kinematics(model, data)
+        sensed = {
+            "gyro": data.qvel[3:6],
+            "gravity": -data.xmat[model.jnt_bodyid[0], 6:],
+            "joint_pos": data.qpos[places],
+            "joint_vel": data.qvel[dofs],
+        }
+        sensed = {
+            name: x + conditions.noise * NOISE[name] * random.uniform(-1, 1, len(x)) for name, x in sensed.items()
+        }
+        target = controller(**sensed, command=commands[int(number)])
+        if (tick + 1) % round(PUSH_SECONDS / about["control_period"]) == 0:
+            data.qvel[:2] += conditions.push * np.sin(random.uniform(0, 2 * np.pi) + np.array([np.pi / 2, 0]))
+        for _ in range(round(about["control_period"] / step)):
+            on_their_way.append(target)
+            torque = stiffness * (on_their_way.popleft() - data.qpos[places]) - damping * data.qvel[dofs]
+            data.qfrc_applied[dofs] = torque.clip(*limits.T)
+            mujoco.mj_step(model, data)
+        show(data)
+        if not score.add(data, int(number) if since >= SETTLING_SECONDS else None):
+            break
+    return score.summary(commands)
+
+
+class Score:
+    def __init__(self, model: Any, about: dict[str, Any]) -> None:
+        self.model, self.about, self.has_fallen = model, about, False
+        self.feet = [model.body(name).id for name in about["feet"]]
+        self.velocities: dict[int, list[np.ndarray]] = {}
+        self.slips: list[float] = []
+        self.other_contacts: list[bool] = []
+
+    def add(self, data: Any, command: int | None) -> bool:
+        """Returns whether the robot is still up: within 60 degrees of upright, and above half of its height."""
+        model, about = self.model, self.about
+        axes = data.xmat[model.jnt_bodyid[0]].reshape(3, 3) @ about["trunk_axes"]
+        if command is not None:
+            velocity = [*(data.qvel[:3] @ axes)[:2], (data.qvel[3:6] @ about["trunk_axes"])[2]]
+            self.velocities.setdefault(command, []).append(np.array(velocity))
+        links = np.sort(model.body_weldid[model.geom_bodyid[data.contact.geom]], 1)
+        is_step, jacobian = (links[:, 0] == 0) & np.isin(links[:, 1], self.feet), np.zeros((3, model.nv))
+        for point, foot in zip(data.contact.pos[is_step], links[is_step, 1], strict=True):
+            mujoco.mj_jac(model, data, jacobian, None, point, foot)
+            self.slips.append(float(np.linalg.norm(jacobian[:2] @ data.qvel)))
+        self.other_contacts.append(bool((~is_step & (data.contact.dist < 0)).any()))
+        self.has_fallen = not (axes[2, 2] > 0.5 and data.qpos[2] > about["standing_qpos"][2] - about["hip_height"] / 2)
+        return not self.has_fallen
+
+    def summary(self, commands: np.ndarray) -> dict[str, float]:
+        errors = [np.mean(seen, 0) - commands[number] for number, seen in self.velocities.items()] or [
+            np.full(3, np.nan)
+        ]
+        return {
+            "falls": float(self.has_fallen),
+            "speed_error": float(np.mean([np.linalg.norm(error[:2]) for error in errors])),
+            "turning_error": float(np.mean([abs(error[2]) for error in errors])),
+            "slip": float(np.mean(self.slips or [np.nan])),
+            "other_contacts": float(np.mean(self.other_contacts)),
+        }
+
+
+def play(
+    model: Any,
+    controller: Controller,
+    conditions: Conditions,
+    episodes: int,
+    seed: int = 0,
+    show: Callable = lambda data: None,
+) -> dict[str, float]:
+    """The means over episodes. Commands are uniform, up to the largest that the controller was trained for."""
+    model, random = copy.copy(model), np.random.default_rng(seed)
+    model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_ACTUATION)  # Our servos replace the file's.
+    model.body_mass[:] *= conditions.mass
+    model.body_inertia[:] *= conditions.mass
+    model.geom_friction[:] *= conditions.friction
+    model.pair_friction[:] *= conditions.friction
+    mujoco.mj_setConst(model, mujoco.MjData(model))
+    commands = random.uniform(-1, 1, (episodes, SECONDS // COMMAND_SECONDS, 3)) * controller.about["max_command"]
+    scores = [episode(model, controller, each, conditions, random, show) for each in commands]
+    return {name: float(np.ma.masked_invalid([each[name] for each in scores]).mean()) for name in scores[0]}
+
+
+def main() -> None:
+    here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", nargs="?", help="an MJCF file with a floor (default: model.mjb)")
+    parser.add_argument("--episodes", type=int, default=10)
+    parser.add_argument("--view", action="store_true", help="watch it in MuJoCo's viewer")
+    for name, default in vars(Conditions()).items():
+        parser.add_argument(f"--{name}", type=float, default=default)
+    options = vars(parser.parse_args())
+    path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
+    model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
+    controller = Controller(here / "controller.onnx")
+    show = viewer(model, controller.about["control_period"]) if is_viewed else lambda data: None
+    print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
+
+
+def viewer(model: Any, period: float) -> Callable:
+    from mujoco.viewer import launch_passive
+
+    window = launch_passive(model, shown := mujoco.MjData(model))
+
+    def show(data: Any) -> None:
+        shown.qpos = data.qpos
+        mujoco.mj_forward(model, shown)
+        window.sync()
+        time.sleep(period)
+
+    return show
+
+
+if __name__ == "__main__":
+    main()

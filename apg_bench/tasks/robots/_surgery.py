@@ -1,0 +1,97 @@
+"""Changes to an `MjSpec` that the fitted tasks share."""
+
+from typing import Any, NamedTuple
+
+import mujoco
+import numpy as np
+
+from apg_bench.tasks.robots._actions import Actuators, _overlap
+
+
+class Servos(NamedTuple):
+    """torque = stiffness (target - position) - damping speed, within `limits`. Each field is [joint]."""
+
+    joints: np.ndarray
+    stiffness: np.ndarray
+    damping: np.ndarray
+    limits: np.ndarray  # [2, joint]
+
+    def described(self, mj: Any) -> dict[str, Any]:
+        """As a controller's metadata. JSON has no infinity."""
+        return {
+            "joint_names": [mj.joint(joint).name for joint in self.joints],
+            "stiffness": self.stiffness.tolist(),
+            "damping": self.damping.tolist(),
+            "torque_limits": self.limits.clip(-1e30, 1e30).T.tolist(),
+        }
+
+
+def torque_limits(mj: Any) -> np.ndarray:
+    """[2, actuator]: the most that the file lets each one give its joint."""
+    actuators = Actuators(mj)
+    is_motor = ~actuators.is_servo & ~actuators.is_speed_servo
+    return np.where(is_motor, _overlap(actuators._offered(), actuators.torque_range), actuators.torque_range)
+
+
+def name_joints(spec: Any) -> None:
+    """A controller finds its joints by their names."""
+    spec.compile()
+    for joint in spec.joints:
+        joint.name = joint.name or f"joint{joint.id}"
+
+
+def replace_actuators(spec: Any, servos: Servos, kept: tuple[int, ...] = ()) -> None:
+    """The servos follow the actuators that are kept."""
+    model = spec.compile()
+    for element in [*spec.sensors, *spec.keys, *(each for each in spec.actuators if each.id not in kept)]:
+        spec.delete(element)
+    for joint, stiffness, damping, limits in zip(*servos[:3], servos.limits.T, strict=True):
+        servo = spec.add_actuator(target=model.joint(joint).name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
+        servo.set_to_position(kp=stiffness, kv=damping)
+        # The file's defaults would apply to it.
+        servo.gear, servo.ctrllimited, servo.inheritrange = [1, 0, 0, 0, 0, 0], False, 0
+        servo.forcelimited, servo.forcerange = True, limits.clip(-1e9, 1e9)
+    spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+
+
+def keep_contacts(spec: Any, *couples: tuple[set[int], set[int]]) -> None:
+    """Only the geoms of a couple's first set go on touching those of its second."""
+    model = spec.compile()
+    for pair in list(spec.pairs):
+        ends = {model.geom(pair.geomname1).id, model.geom(pair.geomname2).id}
+        if not any(ends & first and ends & second for first, second in couples):
+            spec.delete(pair)
+    for geom in (geom for geom in spec.geoms if geom.contype | geom.conaffinity):
+        geom.contype, geom.conaffinity = (
+            sum(2**bit for bit, couple in enumerate(couples) if geom.id in couple[side]) for side in (0, 1)
+        )
+
+
+def fixed_geoms(mj: Any) -> set[int]:
+    return set(np.flatnonzero(mj.body_weldid[mj.geom_bodyid] == 0))
+
+
+def lowest_points(mj: Any, data: Any, geom: int) -> np.ndarray:
+    """[point, 3]: the points of a geom's surface that could touch a level floor first."""
+    kind, size, turn = mujoco.mjtGeom(mj.geom_type[geom]), mj.geom_size[geom], data.geom_xmat[geom].reshape(3, 3)
+    if kind == mujoco.mjtGeom.mjGEOM_MESH:
+        mesh = mj.geom_dataid[geom]
+        return data.geom_xpos[geom] + mj.mesh_vert[mj.mesh_vertadr[mesh] :][: mj.mesh_vertnum[mesh]] @ turn.T
+    if kind == mujoco.mjtGeom.mjGEOM_BOX:
+        return data.geom_xpos[geom] + (size * (2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1)) @ turn.T
+    if kind == mujoco.mjtGeom.mjGEOM_ELLIPSOID:
+        return data.geom_xpos[geom][None] - turn @ (size**2 * turn[2]) / np.linalg.norm(size * turn[2])
+    ends, down = data.geom_xpos[geom] + np.outer([-size[1], size[1]], turn[:, 2]), np.array([0, 0, -1.0])
+    if kind == mujoco.mjtGeom.mjGEOM_SPHERE:
+        return data.geom_xpos[geom][None] + size[0] * down
+    if kind == mujoco.mjtGeom.mjGEOM_CYLINDER:
+        down += turn[:, 2] * turn[2, 2]
+        down /= max(np.linalg.norm(down), 0.1)
+    return ends + size[0] * down
+
+
+def solid_geoms(mj: Any) -> np.ndarray:
+    """Those that can touch something."""
+    is_solid = (mj.geom_contype | mj.geom_conaffinity) > 0
+    is_solid[mj.pair_geom1] = is_solid[mj.pair_geom2] = True
+    return np.flatnonzero(is_solid)

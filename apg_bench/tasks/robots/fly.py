@@ -1,0 +1,209 @@
+"""A multirotor is to recover from a throw, reach a target and hold it, under motor lag, gusts and sensor noise.
+
+The target is the origin, in open air. Times and distances scale with how quickly the drone can turn.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import mujoco
+import numpy as np
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+from torch import Tensor
+
+from apg_bench._physics.spatial import norm, quaternion_product, rotation_matrix, times, unit
+from apg_bench.config.fields import NonNegative, Number, Positive
+from apg_bench.errors import UserError
+from apg_bench.tasks.base import uniform
+from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.robots._airframe import Airframe, find_airframe
+from apg_bench.tasks.robots._controlled import Holding, closeness
+from apg_bench.tasks.terms import Fields, metric, observation, reward
+
+AGILE_SECONDS, AGILE_PERIOD = 0.2, 0.02  # A drone whose attitude takes longer than the first is slowed as a whole.
+MAX_SPIN = 35.0  # In rad/s: the range of common gyros.
+GUST_SECONDS, INTEGRAL_SECONDS = 1.0, 1.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fly(Holding):
+    max_control: Positive | None  # Of actuators that have no range.
+    start_distance: NonNegative
+    start_tilt: Annotated[Number, Field(ge=0, le=180)]  # Degrees.
+    start_speed: NonNegative
+    start_spin: NonNegative
+    motor_lag: tuple[Positive, Positive]  # The range of its time constant, in seconds.
+    gust: NonNegative  # The deviation of its acceleration, in m/s^2.
+
+    packaged, remembered, player, normals, training_seconds = "drone.xml", ("integral", "last_action"), "fly", 3, 24
+
+    @property
+    def action_dim(self) -> int:  # type: ignore[override]
+        return 4
+
+    def findings(self) -> list[str]:
+        frame, mj = self._airframe, self.scene()
+        found = [
+            f"It weighs {mj.body_subtreemass[0]:.3g} kg, and its {mj.nu} actuators lift {frame.thrust_to_weight:.2f} "
+            f"times that. It is controlled every {self.dt:.3g} s (env.frame_skip), for {self.dt * self.horizon:.3g} s."
+        ]
+        slow = (
+            f"Its moments turn it at only {frame.turning:.2g} rad/s^2, so it falls far before it is upright. The task "
+            f"runs {self._slowness:.1f} times as slowly as usual, and its starting spins and gusts are gentler to match."
+        )
+        return found + [slow] * (self._slowness > 1)
+
+    def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
+        def within(radius: float) -> Tensor:
+            direction = unit(torch.randn(n, 3, generator=generator, device=generator.device))
+            return radius * direction * uniform(0, 1, (n, 1), generator) ** (1 / 3)
+
+        half_tilt = uniform(0, math.radians(self.start_tilt) / 2, (n, 1), generator)
+        (towards, heading), zero = uniform(-math.pi, math.pi, (2, n, 1), generator), torch.zeros_like(half_tilt)
+        tilt = torch.cat([half_tilt.cos(), half_tilt.sin() * towards.cos(), half_tilt.sin() * towards.sin(), zero], 1)
+        attitude = quaternion_product(tilt, torch.cat([heading.cos(), zero, zero, heading.sin()], 1))
+        return self._not_held(zero) | {
+            "qpos": torch.cat([within(self.start_distance), attitude], 1),
+            "qvel": torch.cat([within(self.start_speed), within(self.start_spin / self._slowness)], 1),
+            "motors": zero.new_tensor(self._airframe.hover).repeat(n, 1),
+            "lag": uniform(*self.motor_lag, (n, 1), generator),
+            "wind": zero.new_zeros(n, 3),
+            "integral": zero.new_zeros(n, 3),
+            "last_action": zero.new_zeros(n, 4),
+        }
+
+    def sense(self, state: Fields) -> dict[str, Tensor]:
+        qpos, qvel = state.qpos, state.qvel
+        return {"position_error": -qpos[:, :3], "attitude": qpos[:, 3:7], "velocity": qvel[:, :3], "gyro": qvel[:, 3:]}
+
+    def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
+        """The leaky integral of small errors lets it cancel a steady force, such as a payload's."""
+        frame, constant = self._airframe, action.new_tensor
+        error = _limited(state.position_error, 2 * self.tolerance)
+        integral = state.integral + (error - state.integral) * (self.dt / (INTEGRAL_SECONDS * self._slowness))
+        ctrl = (constant(frame.hover) + action @ constant(frame.mixer)).clamp(*constant(frame.limits))
+        return state.replace(integral=integral, last_action=action), {"ctrl": ctrl}
+
+    def transition(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:  # type: ignore[override]
+        state, outputs = self.actuate(state, action)
+        # The share of the way to its command that a motor has still to go, as a mean over each time step.
+        edges = (-action.new_tensor(self.robot.timestep * np.arange(self._time_steps + 1)) / state.lag.detach()).exp()
+        left, gap = -edges.diff(dim=1) * state.lag.detach() / self.robot.timestep, state.motors - outputs["ctrl"]
+        keep = math.exp(-self.dt / (GUST_SECONDS * self._slowness))
+        wind = keep * state.wind + math.sqrt(1 - keep**2) * self._gust * noise
+        blown = state.replace(qvel=state.qvel + F.pad(self.dt * wind, (0, 3)))
+        after = self.advance(blown, outputs["ctrl"][:, None] + left[..., None] * gap[:, None])
+        return self._counted(
+            after.replace(motors=outputs["ctrl"] + edges[:, -1:] * gap, wind=wind), norm(after.qpos[:, :3])
+        )
+
+    def failed(self, state: Fields) -> Tensor:
+        return ~((state.distance < self.start_distance + 20 * self._slowness) & (norm(state.qvel[:, 3:]) < MAX_SPIN))
+
+    def description(self) -> dict[str, Any]:
+        mj = self.scene()
+        return {
+            "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
+            "hover_ctrl": self._airframe.hover.tolist(),
+            "control_period": self.dt,
+            "slowness": self._slowness,
+            "episode_seconds": self.dt * self.horizon,
+        }
+
+    @observation(noise=0.005)
+    def near_error(self, state: Fields) -> Tensor:
+        return _limited(self._in_body(state, state.position_error), 3 * self.tolerance)
+
+    @observation(noise=0.005)
+    def far_error(self, state: Fields) -> Tensor:
+        return _limited(self._in_body(state, state.position_error), 2.0 * self._slowness)
+
+    @observation(noise=0.02)
+    def velocity(self, state: Fields) -> Tensor:
+        return self._slowness * self._in_body(state, state.velocity)
+
+    @observation(noise=0.01)
+    def up(self, state: Fields) -> Tensor:
+        return self._slowness * rotation_matrix(state.attitude)[:, 2]
+
+    @observation(noise=0.05)
+    def gyro(self, state: Fields) -> Tensor:
+        return self._slowness**2 * state.gyro
+
+    @observation
+    def integral(self, state: Fields) -> Tensor:
+        return self._in_body(state, state.integral)
+
+    @observation(history=2)
+    def last_action(self, state: Fields) -> Tensor:
+        return state.last_action
+
+    @observation(critic_only=True)
+    def hidden(self, state: Fields) -> Tensor:
+        varied = [getattr(state, f"varied_{name}")[:, -1:] for name in ("mass",) if name in self.vary]
+        return torch.cat([self._in_body(state, state.wind), state.motors, state.lag, *varied], 1)
+
+    @reward(name="distance")
+    def nearness(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """Each halving of the distance pays alike. It is positive, so that flying away to end the episode does not pay."""
+        return ((self.start_distance + 20 * self._slowness) / (after.distance + self.tolerance)).log()
+
+    @reward
+    def steady(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return closeness(after.qvel[:, 3:].square().sum(1), 2 / self._slowness)
+
+    @reward
+    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -(action - before.last_action).square().mean(1)
+
+    @metric
+    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return after.distance
+
+    def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
+        """The floor is drawn a little below it, to show the motion."""
+        lift = 0.4 * self._scene.size - state[2]
+        super().draw([*state[:2], state[2] + lift, *state[3:]], canvas, [0, 0, lift])
+
+    def _for_training(self, spec: Any) -> None:
+        spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
+        for sensor in list(spec.sensors):
+            spec.delete(sensor)
+        if self.time_step:
+            spec.option.integrator = mujoco.mjtIntegrator.mjINT_EULER
+
+    @property
+    def _longest_step(self) -> float | None:
+        return self.time_step and self.time_step * self._slowness
+
+    @functools.cached_property
+    def _airframe(self) -> Airframe:
+        try:
+            return find_airframe(self.scene(), self.max_control)
+        except UserError as error:
+            raise self._refuse(str(error)) from None
+
+    @property
+    def _slowness(self) -> float:
+        return max(float(self._airframe.turning_seconds) / AGILE_SECONDS, 1.0)
+
+    @property
+    def _usual_period(self) -> float:
+        return AGILE_PERIOD * self._slowness
+
+    @property
+    def _gust(self) -> float:
+        """It then moves a slow drone as far as a quick one."""
+        return self.gust / self._slowness**2
+
+    def _in_body(self, state: Fields, vectors: Tensor) -> Tensor:
+        return times(rotation_matrix(state.attitude).mT, vectors)
+
+
+def _limited(vectors: Tensor, size: float) -> Tensor:
+    """Short ones stay as they are, and long ones approach `size`."""
+    return vectors / (1 + vectors.square().sum(1, keepdim=True) / size**2).sqrt()

@@ -1,0 +1,54 @@
+"""Hills and bumps: a sum of waves, which is a height field in the physics and a formula in the rewards."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+PERIOD, MARGIN, CELLS = 24, 0.75, 4  # In the robot's heights; in periods from the middle; in each of its heights.
+HILLS, BUMPS = [[1, 0], [0, 1]], [[13, 5], [-7, 16], [17, -11]]  # Waves in a period, along x and y.
+
+
+@dataclass(frozen=True)
+class Ground:
+    level: float
+    size: float  # The robot's height.
+    roughness: float  # The bumps' largest height above the hills.
+    slope: float  # The hills' steepest, in degrees.
+
+    @property
+    def is_flat(self) -> bool:
+        return not self.roughness and not self.slope
+
+    @property
+    def period(self) -> float:
+        return PERIOD * self.size
+
+    def height(self, places: Tensor) -> Tensor:
+        """[..., 2] -> [...]"""
+        if self.is_flat:
+            return torch.full_like(places[..., 0], self.level)
+        hill = math.tan(math.radians(self.slope)) * self.period / math.tau / math.sqrt(2)
+        heights = places.new_tensor([hill] * len(HILLS) + [self.roughness / len(BUMPS)] * len(BUMPS))
+        waves = places.new_tensor(HILLS + BUMPS) * (math.tau / self.period)
+        return self.level + ((places @ waves.T).sin() * heights).sum(-1)
+
+    def wrapped(self, qpos: Tensor) -> Tensor:
+        """The ground repeats, so a robot that nears its edge is moved to the same place on the other side."""
+        if self.is_flat:
+            return qpos
+        return torch.cat([qpos[:, :2] - self.period * (qpos[:, :2] / self.period + 0.5).floor(), qpos[:, 2:]], 1)
+
+    def build(self, spec: Any) -> None:
+        """It takes the place of the file's planes."""
+        half, count = MARGIN * self.period, round(2 * MARGIN * PERIOD * CELLS) + 1
+        line = torch.linspace(-half, half, count, dtype=torch.float64, device="cpu")
+        heights = self.height(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1)).numpy()
+        size = [half, half, np.ptp(heights), self.size]
+        spec.add_hfield(name="rough_ground", nrow=count, ncol=count, size=size, userdata=heights.ravel())
+        for geom in (geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_PLANE):
+            geom.type, geom.hfieldname, geom.pos = mujoco.mjtGeom.mjGEOM_HFIELD, "rough_ground", [0, 0, heights.min()]

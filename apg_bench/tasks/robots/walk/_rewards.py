@@ -1,0 +1,174 @@
+"""The terms of `env=walk`. Each is in units of the robot's own size and speed, so one set of weights serves all."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
+from apg_bench.tasks.robots._controlled import closeness
+from apg_bench.tasks.terms import Fields, metric, reward
+
+if TYPE_CHECKING:
+    from apg_bench.tasks.robots.walk._task import Walk
+
+
+class Motion(NamedTuple):
+    """The trunk's vectors are [n, 3], in its axes forward, left and up."""
+
+    velocity: Tensor
+    spin: Tensor
+    up: Tensor
+    sinking: Tensor  # [n]: below its standing height, as a share of the hips' height.
+    feet: Tensor  # [n, leg, 3], from the trunk and in its axes.
+    foot_heights: Tensor  # [n, leg], above standing.
+    foot_speeds: Tensor  # [n, leg], along the ground.
+    slip_speeds: Tensor  # [n, leg]: the same of the point on the ground, which is still under a round foot that rolls.
+
+
+def motion_of(task: "Walk", state: Fields) -> Motion:
+    anatomy, robot, constant, qpos = task._anatomy, state.robot, state.qpos.new_tensor, state.qpos
+    axes, bodies = rotation_matrix(qpos[:, 3:7]) @ constant(anatomy.axes), [("body", leg.body) for leg in anatomy.legs]
+    origins, turns, velocities, spins = (
+        torch.stack([read(body) for body in bodies], 1)
+        for read in (robot.position, robot.rotation, robot.velocity, robot.angular_velocity)
+    )
+    arms = times(turns, constant(np.array([leg.point for leg in anatomy.legs])))
+    feet, velocities = origins + arms, velocities + cross(spins, arms)
+    rolling = cross(spins, constant(anatomy.feet * [0, 0, -1]))
+    height = qpos[:, 2] - task._ground.height(feet[..., :2]).mean(1)
+    return Motion(
+        times(axes.mT, state.qvel[:, :3]),
+        state.qvel[:, 3:6] @ constant(anatomy.axes),
+        axes[:, 2],
+        (float(anatomy.qpos[2] - anatomy.floor) - height) / anatomy.height,
+        (feet - qpos[:, None, :3]) @ axes,
+        feet[..., 2] - task._ground.height(feet[..., :2]) - constant(anatomy.feet[:, 2]),
+        norm(velocities[..., :2]),
+        norm((velocities + rolling)[..., :2]),
+    )
+
+
+@dataclass
+class Rewards:
+    task: "Walk"
+
+    @reward
+    def alive(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return torch.ones_like(action[:, 0])
+
+    @reward
+    def speed(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """Loosely at each moment, and closely over a stride."""
+        now, mean = (
+            (each - before.command)[:, :2].square().sum(1) for each in (after.motion.velocity, after.mean_velocity)
+        )
+        return (closeness(now, 0.45 * self._speed) + closeness(mean, 0.12 * self._speed)) / 2
+
+    @reward
+    def turning(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        now, mean = ((each - before.command)[:, 2].square() for each in (after.motion.spin, after.mean_velocity))
+        return (closeness(now, 0.5) + closeness(mean, 0.2)) / 2
+
+    @reward
+    def foot_height(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        heights = after.motion.foot_heights.relu() / self.task._gait.swing_height
+        return closeness((heights - after.swing).square(), 0.3).mean(1)
+
+    @reward(name="slip")
+    def sliding(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        is_low = (1 - after.motion.foot_heights / (0.2 * self.task._gait.swing_height)).clamp(0, 1)
+        return -(is_low * after.motion.slip_speeds).mean(1) / self._speed
+
+    @reward
+    def tilt(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -after.motion.up[:, :2].square().sum(1)
+
+    @reward
+    def height(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -after.motion.sinking.square()
+
+    @reward
+    def wobble(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        bounce = after.motion.velocity[:, 2] / self.task._anatomy.height
+        return -(after.motion.spin[:, :2].square().sum(1) + bounce.square()) / self.task._gait.frequency**2
+
+    @reward
+    def stance_width(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """A foot that nears the middle could touch another leg."""
+        anatomy = self.task._anatomy
+        sideways = (anatomy.feet @ self.task._home_rotation @ anatomy.axes)[:, 1]
+        offsets, feet = sideways - sideways.mean(), after.motion.feet[..., 1]
+        shares = (feet - feet.mean(1, keepdim=True)) * action.new_tensor(offsets / (offsets**2 + 1e-6))
+        return -((0.9 - shares).relu().square() * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
+
+    @reward
+    def collision(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """The forces on all but the feet."""
+        mj = self.task.robot.mj
+        others = [body for body in range(1, mj.nbody) if mj.body_weldid[body] not in self._soles]
+        return -(5 * norm(after.robot.contact_wrenches[:, others, 3:]).sum(1) / self._weight).tanh()
+
+    @reward
+    def pose(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """Most of all in the joints that a step does not need, and when standing."""
+        task = self.task
+        errors = after.qpos[:, task._places] - action.new_tensor(task._anatomy.qpos[task._places])
+        is_idle = action.new_tensor(np.abs(task._lifts).max(0) < 0.25 * np.abs(task._lifts).max())
+        weights = 0.2 + 2 * is_idle + 2 * (1 - after.stepping)
+        return -(weights * errors.square())[:, task._moved].mean(1)
+
+    @reward
+    def stand_still(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -(1 - after.stepping[:, 0]) * after.motion.foot_speeds.mean(1) / self._speed
+
+    @reward
+    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -(action - before.last_action).square().mean(1)
+
+    @reward(name="torque")
+    def effort(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return -(self._torques(after) / (self._weight * self.task._anatomy.height)).square().mean(1)
+
+    @metric
+    def speed_error(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """In m/s, of the velocity's running mean. It includes the time that a new command takes."""
+        return norm((after.mean_velocity - before.command)[:, :2])
+
+    @metric
+    def slip(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """In m/s, of the feet that carry weight."""
+        forces = torch.stack([after.robot.contact_force(("body", body))[:, 2] for body in self._soles.values()], 1)
+        is_loaded = (forces > 0.02 * self._weight).to(action.dtype)
+        return (is_loaded * after.motion.slip_speeds).sum(1) / is_loaded.sum(1).clamp_min(1)
+
+    @metric
+    def torque(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """The mean size, in N m."""
+        return self._torques(after).abs().mean(1)
+
+    @metric
+    def cost_of_transport(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """The motors' positive power over weight times speed. A speed below a fifth of the largest counts as that."""
+        speeds = after.qvel[:, [self.task._places[servo] - 1 for servo in self.task._moved]]
+        speed = norm(after.mean_velocity[:, :2]).clamp_min(0.2 * self._speed)
+        return (self._torques(after) * speeds).relu().sum(1) / (self._weight * speed)
+
+    @property
+    def _speed(self) -> float:
+        return max(*self.task._gait.speeds[:2], 0.1)
+
+    @property
+    def _weight(self) -> float:
+        mj = self.task.robot.mj
+        return float(mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2])
+
+    @property
+    def _soles(self) -> dict[int, int]:
+        """For each foot, the body that has its sole."""
+        return {leg.body: int(self.task.robot.mj.geom_bodyid[leg.geoms[-1]]) for leg in self.task._anatomy.legs}
+
+    def _torques(self, state: Fields) -> Tensor:
+        return state.robot.actuator_force[:, self.task._moved]

@@ -1,0 +1,3 @@
+name: dosing
+_target_: fields.Dosing
+horizon: 120

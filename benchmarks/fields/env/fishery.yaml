@@ -1,0 +1,3 @@
+name: fishery
+_target_: fields.Fishery
+horizon: 100

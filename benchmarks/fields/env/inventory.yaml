@@ -1,0 +1,3 @@
+name: inventory
+_target_: fields.Inventory
+horizon: 100

@@ -1,0 +1,3 @@
+name: reactor
+_target_: fields.Reactor
+horizon: 50

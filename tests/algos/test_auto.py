@@ -1,0 +1,142 @@
+"""`algo=auto`, and its optimiser."""
+
+from dataclasses import dataclass
+
+import pytest
+import torch
+from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, relative_error, seeded
+
+import apg_bench
+from apg_bench.agent._soap import WARM_UP, Soap
+from apg_bench.agent.network import Architecture, Network
+from apg_bench.algos.auto._restarts import ages_along
+from apg_bench.config.schema import AdamConfig
+from apg_bench.runs import checkpoints
+from apg_bench.tasks.base import Step, Task, uniform
+
+SMALL = {"algo": "auto", "network.width": 32, "num_envs": 32, "eval.points": 1, "eval.episodes": 256, "logger": "none"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Line(Task):
+    """A point is to reach zero. State: its place, and the time."""
+
+    horizon: int = 20
+    kind: str = "dense"
+    scale: float = 1.0
+
+    state_dim, obs_dim, action_dim = 2, 2, 1
+
+    def reset(self, n, generator):
+        return torch.cat([uniform(0.5, 1, (n, 1), generator), torch.zeros(n, 1)], 1)
+
+    def observe(self, state):
+        return state * torch.tensor([1.0, self.kind == "last"])
+
+    def step(self, state, action):
+        push = action[:, 0].sign() if self.kind == "threshold" else action[:, 0]
+        place, time = state[:, 0] + 0.1 * push, state[:, 1] + 1
+        reward = {
+            "last": -(place**2) * (time == self.horizon) - 0.01 * push**2,
+            "time": 0 * place - 1,
+        }.get(self.kind, -place.abs())
+        return Step(torch.stack([place, time], 1), self.scale * reward, (place.abs() < 0.1) & (self.kind == "time"))
+
+
+def trained(steps=150_000, **fields):
+    return apg_bench.train(SMALL, env=Line(**fields), total_steps=steps)
+
+
+def test_soap_is_adam_on_vectors():
+    network, settings = Network(Architecture(2, 3, 1, False)), {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12}
+    soap, bias, generator = Soap(network, AdamConfig(**settings)), torch.zeros(2, requires_grad=True), seeded()
+    adam = torch.optim.Adam([bias], betas=(0.9, 0.99), eps=1e-12)
+    for step in range(1, 60):
+        gradient = torch.randn(len(network.weights), generator=generator)
+        gradient /= gradient.norm()
+        bias.grad, adam.param_groups[0]["lr"] = gradient[-2:].clone(), 0.01 * min(1, step / WARM_UP)
+        soap.step(gradient, 0.01)
+        adam.step()
+    torch.testing.assert_close(network.weights[-2:], bias, rtol=1e-4, atol=1e-6)
+
+
+def test_soap_solves_a_regression_whose_inputs_are_too_correlated_for_adam():
+    turn = torch.linalg.qr(torch.randn(8, 8, generator=seeded()))[0]
+    inputs = torch.randn(256, 8, generator=seeded(1)) * torch.logspace(0, -2, 8) @ turn
+    targets, errors = inputs @ torch.randn(8, 4, generator=seeded(2)), []
+    for uses_soap in True, False:
+        network = Network(Architecture(8, 1, 4, False, hidden=()))
+        soap, adam = Soap(network, AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8)), torch.optim.Adam([network.weights])
+        for step in range(400):
+            adam.zero_grad()
+            (error := (network(inputs) - targets).square().mean()).backward()
+            adam.param_groups[0]["lr"] = lr = 0.05 * (1 - step / 400)
+            soap.step(network.weights.grad, lr) if uses_soap else adam.step()
+        errors.append(error.item())
+    assert errors[0] < errors[1] / 100
+
+
+@pytest.mark.parametrize("settings", ["algo.slopes=true", "algo.slopes=false", "network.state_dependent_std=true"])
+@pytest.mark.parametrize("has_clock", [False, True])
+def test_the_kernels_give_the_plain_twins_gradients(monkeypatch, settings, has_clock):
+    found = []
+    monkeypatch.setattr(Soap, "step", lambda _, gradient, lr: found.append(gradient.clone()) or 1.0)
+    for engine in "fused", "torch":
+        trainer = learner("algo=auto", "env=push_t", "env.horizon=10", "num_envs=24", f"engine={engine}", settings)
+        perturb(trainer.state)
+        trainer.state.memory.update(has_clock=has_clock, analytic_lambda=0.7)
+        trainer.update()
+    assert len(found) == 32 and max(map(relative_error, found[:16], found[16:])) < 2e-3
+
+
+def test_a_resumed_run_on_two_threads_ends_bit_for_bit_the_same(cli, tmp_path, interrupt):
+    arguments = "train", *QUICK, "algo=auto", "num_envs=16", "network.width=16", "env.horizon=20"
+    assert cli(*arguments, "threads=1", "hydra.run.dir=straight").code == 0
+    interrupt(11)
+    assert cli(*arguments, "threads=2", "hydra.run.dir=broken").code > 128
+    assert cli("resume", "broken").code == 0
+    assert_same_run(tmp_path / "straight", tmp_path / "broken")
+
+
+def test_the_scale_of_the_rewards_changes_nothing():
+    runs = [trained(10_000, scale=scale) for scale in (2.0**-20, 2.0**20)]
+    small, large = (checkpoints.load_latest(run.directory)["state"]["policy"]["actor.weights"] for run in runs)
+    assert runs[0].result["eval"]["return"] < 0 and relative_error(small, large) < 1e-3
+
+
+def test_a_reward_on_the_last_step_alone_is_maximised():
+    """The best push is the same at every step, and costs x^2 / 21 from a start at x. E x^2 = 7 / 12."""
+    assert trained(kind="last").result["eval"]["return"] == pytest.approx(-7 / 12 / 21, rel=0.1)
+
+
+def test_a_task_that_only_charges_for_time_is_ended_quickly():
+    scores = trained(kind="time").result["eval"]
+    assert scores["success_rate"] == 1 and scores["length"] < 7.5  # At full speed it takes 7 steps on average.
+
+
+def test_an_action_without_a_slope_is_learned_from_the_score_function():
+    assert trained(kind="threshold").result["eval"]["return"] > -3.5  # The best is about -3.2.
+
+
+def test_ages_along_a_rollout():
+    done = torch.tensor([[0, 1, 0, 0, 1], [0, 0, 0, 0, 0]]).T.bool()
+    assert ages_along(done, torch.tensor([7, 0])).T.tolist() == [[7, 8, 0, 1, 2], [0, 1, 2, 3, 4]]
+
+
+def test_what_it_chooses_from_the_task(caplog):
+    short, long = (config("algo=auto", f"env.horizon={horizon}") for horizon in (20, 1000))
+    assert (short.gamma, long.gamma) == (0.9, 0.99) and long.total_steps == pytest.approx(
+        6 * short.total_steps, rel=0.1
+    )
+    given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
+    assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
+    discrete = config("algo=auto", "env=gym", "env.id=CartPole-v1")
+    assert not discrete.algo["slopes"] and not discrete.network.squash
+    assert not config("algo=auto", "env=hopper", "env.simulator=mujoco").algo["slopes"]
+    cut = config("algo=auto", "env=faulty", "env.fault=detached", config_dir=USER_DIR)
+    assert not cut.algo["slopes"] and "does without it" in caplog.text
+
+
+def test_it_learns_a_gymnasium_env():
+    settings = {"env.id": "CartPole-v1", "eval.episodes": 5, "eval.curve_episodes": 1, "eval.points": 1}
+    assert apg_bench.train(settings, env="gym", algo="auto", total_steps=30_000).result["eval"]["return"] > 300

@@ -1,0 +1,78 @@
+"""Exported controllers, held to the policies that they came from."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import CPU, config, perturb, seeded
+
+from apg_bench import UserError
+from apg_bench.agent.policy import GreedyPolicy
+from apg_bench.algos.state import TrainState
+from apg_bench.analysis._controller import Controller, export_controller
+from apg_bench.config import components
+from apg_bench.engines.autograd import TorchEngine
+from apg_bench.paths import PACKAGE
+from apg_bench.robots.reference import _in_mujoco
+
+TASKS = {
+    "walk": ["env.command_seconds=0.3"],
+    "fly": [],
+    "pick": [],
+    "reach": [f"env.model={PACKAGE / 'robots/arm.xml'}", "env.tip=hand"],
+}
+
+
+def untrained(env, *overrides):
+    settings = config(f"env={env}", "algo=ppo", "network.squash=true", "env.horizon=40", *TASKS[env], *overrides)
+    engine = TorchEngine(components.build(settings.env, "env"), CPU)
+    perturb(state := TrainState.initial(settings, engine), 0.02)
+    return engine, GreedyPolicy(state.policy.requires_grad_(False), torch.tensor([[1.0], [0], [-1], [1]]))
+
+
+@pytest.mark.parametrize("env", TASKS)
+def test_the_controller_acts_as_the_policy_over_whole_episodes(env, tmp_path):
+    noisy = [name for name, term in untrained(env)[0].task._observed.items() if term.options.noise]
+    engine, policy = untrained(env, *(f"+env.observations.{name}.noise=0" for name in noisy))
+    task, paths = engine.task, export_controller(engine.task, policy, tmp_path)
+    with _in_mujoco():
+        played = engine.whole_episodes(policy.policy, task.reset(3, seeded()), engine.greedy_noise(3, seeded()))
+    session = onnxruntime.InferenceSession(paths[0])
+    memory = np.zeros((3, session.get_inputs()[-1].shape[1]), np.float32)
+    assert not played.done[:20].any()
+    for flat, action, done in zip(played.states, played.actions.tanh(), played.done, strict=True):
+        state = task.fields(flat)
+        sensed = {name: value.numpy() for name, value in task.sense(state).items()}
+        output, memory = session.run(None, sensed | {"memory": memory})
+        (wanted,) = task.actuate(state, action)[1].values()
+        np.testing.assert_allclose(output, wanted, rtol=1e-3, atol=1e-4)
+        memory[done] = 0
+
+    blocked = "import runpy, sys; sys.modules.update(torch=None, apg_bench=None); sys.argv.pop(0); "
+    script = [sys.executable, "-c", blocked + "runpy.run_path(sys.argv[0], run_name='__main__')", paths[2]]
+    scores = json.loads(subprocess.check_output([*script, *["--episodes=1"] * (env != "reach")]))
+    assert {"walk": "falls", "reach": "median_distance"}.get(env, "success") in scores
+    if env == "walk":
+        about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
+        assert [each.name for each in session.get_inputs()] == [
+            "gyro",
+            "gravity",
+            "joint_pos",
+            "joint_vel",
+            "command",
+            "memory",
+        ]
+        assert [each.name for each in session.get_outputs()] == ["joint_target", "next_memory"]
+        assert about["joint_names"][2] == "front_left_knee" and about["default_pos"][2] == -1.5
+        assert about["control_period"] == 0.02 and len(about["stiffness"]) == len(about["damping"]) == 12
+
+
+def test_an_observation_that_no_robot_has_is_refused_at_export():
+    engine, policy = untrained("walk", "+env.observations.physics.critic_only=false")
+    controller = Controller(engine.task, policy)
+    with pytest.raises(UserError, match=r"\+env.observations.physics.critic_only=true"):
+        controller(*controller.example.values())

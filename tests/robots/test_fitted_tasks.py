@@ -1,0 +1,155 @@
+"""What walk, fly and pick work out from a file, and the physics that they add."""
+
+import mujoco
+import numpy as np
+import pytest
+import torch
+from helpers import seeded
+
+from apg_bench import UserError, make_task
+from apg_bench.paths import PACKAGE
+from apg_bench.robots.reference import _in_mujoco
+
+ROBOTS = PACKAGE / "robots"
+
+
+def changed(name, tmp_path, *pairs):
+    text = (ROBOTS / name).read_text()
+    for old, new in zip(pairs[::2], pairs[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new)
+    (tmp_path / name).write_text(text)
+    return str(tmp_path / name)
+
+
+def play(task, act, steps, n=4):
+    """The last state and step, in MuJoCo."""
+    state = task.reset(n, seeded())
+    with _in_mujoco():
+        for time in range(steps):
+            state = (step := task.step(state, act(task.fields(state), time))).state
+    return task.fields(state), step
+
+
+def test_a_quadruped_trots_and_its_gains_suit_its_weight():
+    task = make_task("walk")
+    assert task._gait.phases[0] == task._gait.phases[3] != task._gait.phases[1] == task._gait.phases[2]
+    height = 0.4 * np.cos(0.75) + 0.022
+    assert task._anatomy.height == pytest.approx(height, abs=1e-3)
+    assert task._servos.stiffness == pytest.approx(10 * 9.81 * height, rel=0.02)
+    assert "front_left_shin, front_right_shin" in " ".join(task.findings())
+
+
+def test_straight_legs_are_bent_with_level_feet_and_torque_motors_get_servos():
+    task = make_task("biped")
+    hip, knee, ankle = task._anatomy.qpos[9:12]
+    assert knee > 0.5 and hip == pytest.approx(-knee / 2, abs=0.02) and ankle == pytest.approx(-knee / 2, abs=0.02)
+    np.testing.assert_allclose(task._anatomy.qpos[7:13], task._anatomy.qpos[13:], atol=0.01)
+    assert task.robot.mj.actuator_forcerange.tolist() == [[-35, 35]] * 12
+    pairs = {tuple(task.robot.mj.geom_bodyid[[pair.first, pair.second]]) for pair in task.robot._twin.collider.pairs}
+    assert (task.robot.mj.body("left_foot").id, task.robot.mj.body("right_foot").id) in pairs
+
+
+def test_each_target_acts_after_the_delay():
+    task = make_task("walk")
+    state = task.fields(task.reset(3, seeded())).replace(delay=torch.tensor([[0.0], [0.0125], [0.03]]))
+    newest_first = torch.tensor([3.0, 2, 1])[None, :, None].expand(3, 3, 12)
+    expected = torch.tensor([[3, 3, 3, 3], [2, 2, 2.5, 3], [1, 1, 2, 2]])
+    torch.testing.assert_close(task._delayed(newest_first, state)[..., 0], expected)
+
+
+def test_the_twin_takes_a_control_for_each_time_step():
+    robot = make_task("walk").robot
+    start = type(start := robot.start(2))(*(part.double() for part in start))
+    start, ctrl = start._replace(qpos=start.qpos + torch.eye(19)[2]), torch.randn(2, 3, 12, generator=seeded()).double()
+    data = mujoco.MjData(robot.mj)
+    data.qpos = start.qpos[1]
+    for data.ctrl in ctrl[1].numpy():
+        mujoco.mj_step(robot.mj, data)
+    np.testing.assert_allclose(robot.advance(start, ctrl, 3).state.qvel[1], data.qvel, atol=1e-8)
+
+
+def test_at_a_zero_command_and_action_it_stands_still_on_rough_ground():
+    task = make_task("walk", standing_share=1, push_speed=0, roughness=0.02, slope=5)
+    state, step = play(task, lambda *_: torch.zeros(4, 12), 100)
+    assert not step.failure.any() and state.qvel.abs().max() < 0.2 and step.metrics["rewards/foot_height"].min() > 0.9
+    data, place = mujoco.MjData(task.robot.mj), torch.tensor([1.3, -0.4])
+    mujoco.mj_kinematics(task.robot.mj, data)
+    depth = mujoco.mj_rayHfield(task.robot.mj, data, 0, np.array([*place, 5]), np.array([0, 0, -1.0]))
+    assert 5 - depth == pytest.approx(task._ground.height(place).item(), abs=0.004)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "words"),
+    [
+        ("walk", {"feet": ["trunk", "nose"]}, "'nose' that can touch the floor, which env.feet names"),
+        ("walk", {"phases": [0, 0.5]}, "env.phases.*4 feet"),
+        ("walk", {"pose": {"tail": 1}}, "'tail', which env.pose names"),
+        ("walk", {"model": str(ROBOTS / "arm.xml")}, "must have a free joint first"),
+        ("fly", {"model": str(ROBOTS / "biped.xml")}, "one free joint, and no other"),
+        ("pick", {"gripper": "claw"}, "'claw'.*env.gripper"),
+        ("pick", {"cube": 0.2}, "too little for env.cube=0.2"),
+        ("pick", {"centre": [3, 0]}, "cannot point its gripper down.*env.centre"),
+        ("pick", {"model": str(ROBOTS / "drone.xml")}, "adds its own cube"),
+    ],
+)
+def test_a_file_that_makes_no_sense_names_the_key(env, settings, words):
+    with pytest.raises(UserError, match=words):
+        make_task(env, **settings).verify()
+
+
+def test_a_drone_hovers_and_each_action_turns_one_axis(tmp_path):
+    frame = (task := make_task("fly"))._airframe
+    assert frame.hover == pytest.approx(0.6 * 9.81 / 4) and frame.thrust_to_weight == pytest.approx(14 / (0.6 * 9.81))
+    data = mujoco.MjData(task.robot.mj)
+    for axis, row in enumerate(frame.mixer[1:]):
+        data.ctrl = frame.hover + row
+        mujoco.mj_forward(task.robot.mj, data)
+        np.testing.assert_allclose(data.qacc[3:] / data.qacc[3 + axis], np.eye(3)[axis], atol=1e-6)
+    with pytest.raises(UserError, match="too heavy"):
+        make_task("fly", model=changed("drone.xml", tmp_path, "0 3.5", "0 1.4")).verify()
+
+
+def test_a_motor_follows_its_command_with_a_lag():
+    task = make_task("fly", motor_lag=[0.04, 0.04])
+    state, _ = play(task, lambda *_: torch.eye(4)[[0] * 4], 2)
+    risen = (state.motors.numpy() - task._airframe.hover) / task._airframe.mixer[0]
+    np.testing.assert_allclose(risen, 1 - np.exp(-1), rtol=1e-4)
+
+
+def test_only_a_target_that_is_held_for_the_last_second_is_a_success():
+    task = make_task("fly", horizon=60)
+    state, distances, flags = task.fields(task.reset(3, seeded())), torch.full((60, 3), 0.05), []
+    distances[9, 1] = distances[10, 2] = 0.2
+    for distance in distances:
+        flags.append(task.succeeded(state := task._counted(state, distance)))
+    assert flags[-1].tolist() == [True, True, False] and not torch.stack(flags[:-1]).any()
+
+
+def test_a_scripted_grasp_lifts_the_cube_to_its_target():
+    task = make_task("pick", horizon=100)
+    assert (task._gripper.opening, task._gripper.side) == pytest.approx((0.08, 0.04), abs=1e-3)
+
+    def act(state, time):
+        above = task.to_cube(state) + torch.tensor([0, 0, 0.07]) * (time < 20)
+        move = above if time < 45 else task.to_target(state)
+        turn = task.cube_turn(state)[:, 1:2] * (time < 35)
+        return torch.cat([20 * move, 0.5 * turn.sign() * turn.abs().sqrt(), 0 * turn + (time > 35)], 1).clamp(-1, 1)
+
+    state, step = play(task, act, 100)
+    assert step.success.all() and (state.qpos[:, -5] > 0.08).all()
+
+
+def test_the_arms_kinematics_are_mujocos(tmp_path):
+    task = make_task(
+        "pick",
+        model=changed("arm.xml", tmp_path, '"forearm_roll" axis="0 0 1"', '"forearm_roll" type="slide" axis="0 0 1"'),
+    )
+    mj, gripper, angles = task._bare, task._gripper, torch.randn(1, 6, generator=seeded()).double()
+    data, jacobians, grasp = mujoco.MjData(mj), np.zeros((2, 3, mj.nv)), task._grasp(angles)
+    data.qpos[:6] = angles[0]
+    mujoco.mj_forward(mj, data)
+    point = data.xpos[gripper.hand] + data.xmat[gripper.hand].reshape(3, 3) @ gripper.point
+    mujoco.mj_jac(mj, data, *jacobians, point, gripper.hand)
+    np.testing.assert_allclose(grasp.point[0], point, atol=1e-12)
+    np.testing.assert_allclose(torch.cat([grasp.velocities, grasp.spins]).mT, jacobians[..., :6], atol=1e-12)
