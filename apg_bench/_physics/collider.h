@@ -1,7 +1,14 @@
 // The contacts of a vector of envs, as collider.py finds them. A point is listed if it pushes in any of the envs.
 
 // A contact's numbers. They are a `Point`, a `Contact`, its residual, and how a step changes that.
-enum { DIST = 0, NORMAL = 4, POINT = 10, CONTACT = POINT, RESIDUAL = RECORD - 2 * MAX_DIM, CHANGE = RESIDUAL + MAX_DIM };
+enum {
+    DIST = 0,
+    NORMAL = 4,
+    POINT = 10,
+    CONTACT = POINT,
+    RESIDUAL = RECORD - 2 * MAX_DIM,
+    CHANGE = RESIDUAL + MAX_DIM
+};
 enum { PLACEMENT = 12, FOUND = 1 + POINT, MAX_CLOSED_POINTS = 8 };
 constexpr int MAX_LISTED = LANES * CAPACITY < MOST_POINTS ? LANES * CAPACITY : MOST_POINTS;
 
@@ -26,7 +33,8 @@ struct Lease {
     Slots scratch;
 
     Lease(void* address, Slots) : host((Host*)address) {
-        for (long next = 1; __atomic_exchange_n(&worker->busy, 1, __ATOMIC_ACQUIRE); ++next) worker = host->workers + next % host->count;
+        for (long next = 1; __atomic_exchange_n(&worker->busy, 1, __ATOMIC_ACQUIRE); ++next)
+            worker = host->workers + next % host->count;
         scratch = worker->scratch;
     }
     ~Lease() { __atomic_store_n(&worker->busy, 0, __ATOMIC_RELEASE); }
@@ -48,7 +56,8 @@ FUNCTION static T is_near(const Pair& pair, Slots first, Slots second) {
 
 struct Contacts {
     const Slots geoms, records;
-    // For the reverse pass: how many pairs touch, then each of them; and each env's points from MuJoCo, with their pair.
+    // For the reverse pass: how many pairs touch, then each of them; and each env's points from MuJoCo, with their
+    // pair.
     const Slots kept_pairs, kept_points;
     const int live;
     int count = 0, pair_of[MAX_LISTED + 1], point_of[MAX_LISTED + 1], found[LANES] = {};
@@ -115,12 +124,14 @@ struct Contacts {
     CALLABLE void add_found(int number, const int* ends) {
         const int first = count;
         EACH(env, live) {
-            for (int index = 0; ends ? found[env] < ends[env] : lane(kept_points[found[env] * FOUND], env) == number; ++index) {
+            for (int index = 0; ends ? found[env] < ends[env] : lane(kept_points[found[env] * FOUND], env) == number;
+                 ++index) {
                 if (first + index == count) {
                     const Slots record = add(number, index);
                     EACH(i, POINT) record[i] = splat(i == DIST ? FAR : i == NORMAL);
                 }
-                EACH(i, POINT) lane((*this)[first + index][i], env) = lane(kept_points[found[env] * FOUND + 1 + i], env);
+                EACH(i, POINT)
+                lane((*this)[first + index][i], env) = lane(kept_points[found[env] * FOUND + 1 + i], env);
                 ++found[env];
             }
         }
@@ -145,7 +156,8 @@ struct Contacts {
                 EACH(i, 9) worker->geom_mat[9 * GEOM_NUMBER[geom] + i] = placement(geom)[3 + i][env];
             }
             double points[MAX_SEARCHED_POINTS][POINT];
-            const int listed = lease.host->searches[pair.form](worker->model, worker->data, points[0], GEOM_NUMBER[pair.first], GEOM_NUMBER[pair.second], pair.reach);
+            const int listed = lease.host->searches[pair.form](
+                worker->model, worker->data, points[0], GEOM_NUMBER[pair.first], GEOM_NUMBER[pair.second], pair.reach);
             EACH(index, listed) {
                 if (!(points[index][DIST] < pair.margin) || --lane(room, env) < 0) continue;
                 const Slots kept = kept_points + ends[env]++ * FOUND;
@@ -164,7 +176,8 @@ struct Contacts {
             if (!PAIRS[pair_of[contact]].is_round) continue;
             T deeper{};
             EACH(other, count) {
-                if (PAIRS[pair_of[other]].is_round) deeper += other < contact ? op_le(gap(other), gap(contact)) : op_lt(gap(other), gap(contact));
+                if (PAIRS[pair_of[other]].is_round)
+                    deeper += other < contact ? op_le(gap(other), gap(contact)) : op_lt(gap(other), gap(contact));
             }
             (*this)[contact][DIST] = op_where(op_lt(deeper, splat(ROUND_CONTACTS)), (*this)[contact][DIST], splat(FAR));
         }
@@ -176,7 +189,8 @@ struct Contacts {
         T d_placements[2 * PLACEMENT];
         float sizes[6];
         sizes_of(pair, sizes);
-        point_gradient(pair.form, point_of[contact], placement(pair.first), placement(pair.second), sizes, (*this)[contact], d_point, d_placements);
+        point_gradient(pair.form, point_of[contact], placement(pair.first), placement(pair.second), sizes,
+                       (*this)[contact], d_point, d_placements);
         EACH(i, PLACEMENT) {
             d_geoms[pair.first * PLACEMENT + i] += d_placements[i];
             d_geoms[pair.second * PLACEMENT + i] += d_placements[PLACEMENT + i];

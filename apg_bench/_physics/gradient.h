@@ -27,7 +27,8 @@ struct Gradient : Solver {
     // The gradients in a contact's results: its wrench, and then its normal force.
     FUNCTION void d_result_of(int contact, T* d_result) const {
         const Pair& pair = pair_of(contact);
-        EACH(i, 6) d_result[i] = d_out[OUT_WRENCHES + 6 * pair.second_body + i] - d_out[OUT_WRENCHES + 6 * pair.first_body + i];
+        EACH(i, 6)
+        d_result[i] = d_out[OUT_WRENCHES + 6 * pair.second_body + i] - d_out[OUT_WRENCHES + 6 * pair.first_body + i];
         d_result[6] = T{};
         sense(contact, [&](int sensor, T is_inside) { d_result[6] += is_inside * d_out[OUT_TOUCH + sensor]; });
     }
@@ -50,16 +51,20 @@ struct Gradient : Solver {
             const Pair& pair = pair_of(contact);
             const int scale = IN_FRICTION_SCALES + pair.is_floor;
             T motions[3 * SPACE], deciding_motion[SPACE], d_result[7], gradient[POINT + 3 * SPACE + 1];
-            velocity.across(pair, motions), acceleration.across(pair, motions + SPACE), change.across(pair, motions + 2 * SPACE);
+            velocity.across(pair, motions), acceleration.across(pair, motions + SPACE),
+                change.across(pair, motions + 2 * SPACE);
             other.across(pair, deciding_motion), d_result_of(contact, d_result);
-            WITH_CONE(pair.cone, power(contacts[contact], motions, in + scale, MATERIALS[pair.material], deciding_motion, d_result, gradient));
+            WITH_CONE(pair.cone, power(contacts[contact], motions, in + scale, MATERIALS[pair.material],
+                                       deciding_motion, d_result, gradient));
             d_velocity.push(pair, gradient + POINT), d_acceleration.push(pair, gradient + POINT + SPACE);
             d_change.push(pair, gradient + POINT + 2 * SPACE), d_in[scale] += gradient[POINT + 3 * SPACE];
             contacts.add_gradient(contact, gradient, d_in + IN_GEOMS);
         }
-        carry(axes, d_velocity.first, d_in + IN_QVEL), carry(axes, d_acceleration.first, step), carry(axes, d_change.first, step);
+        carry(axes, d_velocity.first, d_in + IN_QVEL), carry(axes, d_acceleration.first, step),
+            carry(axes, d_change.first, step);
         EACH(dof, DOFS) EACH(i, SPACE) {
-            d_in[IN_AXES + SPACE * dof + i] = d_velocity[dof][i] * in[IN_QVEL + dof] + d_acceleration[dof][i] * qacc[dof] + d_change[dof][i] * adjoint[dof];
+            d_in[IN_AXES + SPACE * dof + i] = d_velocity[dof][i] * in[IN_QVEL + dof] +
+                                              d_acceleration[dof][i] * qacc[dof] + d_change[dof][i] * adjoint[dof];
         }
     }
 };

@@ -6,7 +6,7 @@ Source: Featherstone, "Rigid Body Dynamics Algorithms", chapters 2 and 4.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -118,7 +118,7 @@ def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]
 
 def body_quaternion(model: Model, qpos: Tensor, body: int) -> Tensor:
     """[n, 4]: MuJoCo's xquat, with its sign."""
-    constant, link, path = qpos.new_tensor, model.link_of_body[body], list[int]()
+    constant, link, path = qpos.new_tensor, model.link_of_body[body], list[Any]()
     while link != WORLD:
         path, link = [*model.links[link].joints, *path], model.links[link].parent
     turned = constant([1.0, 0, 0, 0]).expand(qpos.shape[0], 4)

@@ -26,10 +26,16 @@ struct Solver {
     struct Acting {
         List<ROWS> rows;
         List<MAX_LISTED> contacts;
-    } &all, &running;
+    } & all, &running;
 
     FUNCTION Solver(Slots in, Slots scratch, Slots kept, Contacts& contacts, Acting* lists)
-        : in(in), scratch(scratch), qacc(kept), deciding(kept + DOFS), contacts(contacts), all(lists[0]), running(lists[1]) {
+        : in(in),
+          scratch(scratch),
+          qacc(kept),
+          deciding(kept + DOFS),
+          contacts(contacts),
+          all(lists[0]),
+          running(lists[1]) {
         EACH(row, ROWS) all.rows.numbers[all.rows.count] = row, all.rows.count += any(in[IN_WEIGHT + row]);
         set_in_motion(in + IN_QVEL, velocity);
         EACH(contact, all.contacts.count = contacts.count) {
@@ -49,7 +55,8 @@ struct Solver {
 
     FUNCTION void narrow(Acting& to, const Acting& from, T envs) const {
         to.rows.keep(from.rows.begin(), from.rows.end(), [&](int row) { return any(envs * in[IN_WEIGHT + row]); });
-        to.contacts.keep(from.contacts.begin(), from.contacts.end(), [&](int contact) { return any(envs * contacts[contact][CONTACT]); });
+        to.contacts.keep(from.contacts.begin(), from.contacts.end(),
+                         [&](int contact) { return any(envs * contacts[contact][CONTACT]); });
     }
 
     FUNCTION T measure(int row, Slots rates) const {
@@ -69,7 +76,8 @@ struct Solver {
     // The two functions give each row's and each contact's F, and then its H.
     template <class OfRow, class OfContact>
     FUNCTION void solve(const Acting& acting, Slots x, OfRow of_row, OfContact of_contact) const {
-        const Slots own = scratch + AT_OWN_HESSIAN, stiffness = scratch + AT_STIFFNESS, of_groups = contacts[contacts.count];
+        const Slots own = scratch + AT_OWN_HESSIAN, stiffness = scratch + AT_STIFFNESS,
+                    of_groups = contacts[contacts.count];
         EACH(entry, ENTRIES) own[entry] = in[IN_MASS + entry];
         JoinedTree tree;
         int groups = 0, first_of_group[MAX_LISTED + 1];
@@ -82,7 +90,8 @@ struct Solver {
                 do {
                     of_contact(*contact, response);
                     EACH(i, SPACE + STIFFNESS) sum[i] += response[i];
-                } while (++contact < acting.contacts.end() && pair_of(*contact).first_dof == pair.first_dof && pair_of(*contact).second_dof == pair.second_dof);
+                } while (++contact < acting.contacts.end() && pair_of(*contact).first_dof == pair.first_dof &&
+                         pair_of(*contact).second_dof == pair.second_dof);
                 wrenches.push(pair, sum);
                 if (pair.first_dof < 0 || pair.second_dof < 0) {
                     load(stiffness, is_loaded, pair.first_dof + pair.second_dof + 1, sum + SPACE);
@@ -94,22 +103,26 @@ struct Solver {
             add_grounded(axes, stiffness, is_loaded, own), carry(axes, wrenches.first, x);
         }
         const auto finish = [&](const auto& layout, Slots matrix) {
-            EACH(group, groups) add_between(layout, pair_of(first_of_group[group]), axes, of_groups + STIFFNESS * group, matrix);
+            EACH(group, groups)
+            add_between(layout, pair_of(first_of_group[group]), axes, of_groups + STIFFNESS * group, matrix);
             for (const int row : acting.rows) {
                 T response[2];
                 of_row(row, response);
-                const int first = ROWS_ARE_SINGLE ? row : ROW_START[row], last = ROWS_ARE_SINGLE ? row : ROW_START[row + 1] - 1;
+                const int first = ROWS_ARE_SINGLE ? row : ROW_START[row],
+                          last = ROWS_ARE_SINGLE ? row : ROW_START[row + 1] - 1;
                 for (int i = first; i <= last; ++i) {
                     const T slope = in[IN_JACOBIAN + i];
                     x[ROW_DOF[i]] += slope * response[0];
-                    for (int j = first; j <= i; ++j) matrix[layout.entry(ROW_DOF[i], ROW_DOF[j])] += slope * response[1] * in[IN_JACOBIAN + j];
+                    for (int j = first; j <= i; ++j)
+                        matrix[layout.entry(ROW_DOF[i], ROW_DOF[j])] += slope * response[1] * in[IN_JACOBIAN + j];
                 }
             }
             EACH(dof, DOFS) momentum[dof] = x[dof];
             factor(layout, matrix), substitute(layout, matrix, x);
         };
         if (!ROWS_ARE_SINGLE) {
-            for (const int row : acting.rows) for (int i = ROW_START[row] + 1; i < ROW_START[row + 1]; ++i) tree.join(ROW_DOF[i - 1], ROW_DOF[i]);
+            for (const int row : acting.rows)
+                for (int i = ROW_START[row] + 1; i < ROW_START[row + 1]; ++i) tree.join(ROW_DOF[i - 1], ROW_DOF[i]);
         }
         if (!tree.differs) return finish(OwnTree{}, own);
         tree.lay_out();
@@ -127,7 +140,8 @@ struct Solver {
             if (IS_FIRST) total.excess += part[2];
         };
         for (const int row : acting.rows) {
-            const T numbers[] = {row_residuals[row], measure(row, step), length, in[IN_AREF + row], in[IN_WEIGHT + row], in[IN_LOW + row], in[IN_HIGH + row]};
+            const T numbers[] = {row_residuals[row],  measure(row, step), length,           in[IN_AREF + row],
+                                 in[IN_WEIGHT + row], in[IN_LOW + row],   in[IN_HIGH + row]};
             row_probe(numbers, part), add();
         }
         for (const int contact : acting.contacts) {
@@ -152,8 +166,10 @@ struct Solver {
             const T slope = at.slope + length * inertia - pull, root = length - slope / (at.curvature + inertia);
             searching = op_where(op_lt(SLOPE_LEFT * descent, op_abs(slope)), searching, T{});
             if (!any(searching)) break;
-            too_short = op_where(op_lt(slope, T{}), length, too_short), too_long = op_where(op_lt(slope, T{}), too_long, length);
-            const T next = op_where(op_le(too_short, root) * op_lt(root, too_long), root, 0.5f * (too_short + too_long));
+            too_short = op_where(op_lt(slope, T{}), length, too_short),
+            too_long = op_where(op_lt(slope, T{}), too_long, length);
+            const T next =
+                op_where(op_le(too_short, root) * op_lt(root, too_long), root, 0.5f * (too_short + too_long));
             narrow(acting, turn ? acting : running, searching);
             at = probe<false>(acting, length = op_where(searching, next, length));
         }
@@ -209,7 +225,8 @@ struct Solver {
             const float outwards = (pair.first_body == TOUCH_BODY[sensor]) - (pair.second_body == TOUCH_BODY[sensor]);
             if (!outwards) continue;
             T is_inside;
-            is_sensed(in + (IN_SITES + PLACEMENT * sensor), TOUCH_ZONES[sensor], contacts[contact], &outwards, &is_inside);
+            is_sensed(in + (IN_SITES + PLACEMENT * sensor), TOUCH_ZONES[sensor], contacts[contact], &outwards,
+                      &is_inside);
             use(sensor, is_inside);
         }
     }
@@ -229,7 +246,9 @@ struct Solver {
             T relative[2 * SPACE], result[7];
             acceleration.across(pair, relative), other.across(pair, relative + SPACE);
             WITH_CONE(pair.cone, result(contacts[contact] + CONTACT, relative, result));
-            EACH(i, 6) out[OUT_WRENCHES + 6 * pair.second_body + i] += result[i], out[OUT_WRENCHES + 6 * pair.first_body + i] -= result[i];
+            EACH(i, 6)
+            out[OUT_WRENCHES + 6 * pair.second_body + i] += result[i],
+                out[OUT_WRENCHES + 6 * pair.first_body + i] -= result[i];
             sense(contact, [&](int sensor, T is_inside) { out[OUT_TOUCH + sensor] += is_inside * result[6]; });
         }
     }

@@ -37,7 +37,8 @@ template <class Numbers> FUNCTION static void resist(Numbers upper, Slots axes, 
 CALLABLE static void move(Frame axes, Frame rates, Frame numbers) {
     const Spatial motions{numbers};
     EACH(i, SPACE) motions[-1][i] = T{};
-    UNROLLED EACH(dof, DOFS) EACH(i, SPACE) motions[dof][i] = motions[DOF_PARENT[dof]][i] + axes[SPACE * dof + i] * rates[dof];
+    UNROLLED EACH(dof, DOFS) EACH(i, SPACE) motions[dof][i] =
+        motions[DOF_PARENT[dof]][i] + axes[SPACE * dof + i] * rates[dof];
 }
 
 // Each dof's wrench becomes the sum over all that it moves, and `forces` gain what that puts on the dofs.
@@ -63,7 +64,8 @@ CALLABLE static void add_grounded(Frame axes, Frame stiffness, bool* __restrict 
         if (!is_loaded[dof]) continue;
         T wrench[SPACE];
         resist(stiffness + STIFFNESS * dof, axes, dof, wrench);
-        UNROLLED EACH(level, OwnTree::depth(dof) + 1) hessian[OwnTree::start(dof) + level] += power(axes, OwnTree::ancestor(dof, level), wrench);
+        UNROLLED EACH(level, OwnTree::depth(dof) + 1) hessian[OwnTree::start(dof) + level] +=
+            power(axes, OwnTree::ancestor(dof, level), wrench);
         if (DOF_PARENT[dof] >= 0) load(stiffness, is_loaded, DOF_PARENT[dof], stiffness + STIFFNESS * dof);
     }
 }
@@ -80,6 +82,7 @@ CALLABLE static void add_between(const Tree& tree, const Pair& pair, Frame axes,
     EACH(i, count) {
         T wrench[SPACE];
         resist(stiffness, axes, dofs[i], wrench);
-        for (int j = i; j < count; ++j) hessian[tree.entry(dofs[i], dofs[j])] += signs[i] * signs[j] * power(axes, dofs[j], wrench);
+        for (int j = i; j < count; ++j)
+            hessian[tree.entry(dofs[i], dofs[j])] += signs[i] * signs[j] * power(axes, dofs[j], wrench);
     }
 }

@@ -90,6 +90,7 @@ def _draw(policy: Policy, inputs: Tensor, generator: torch.Generator) -> tuple[T
 class _Critics(nn.Module):
     """Two Q networks, their slow copies, and the temperature."""
 
+    networks: Any
     targets: Tensor  # [2, weights]
     log_temperature: Tensor
     excess_moments: Tensor  # Adam's two for the temperature, and its steps.
@@ -99,12 +100,12 @@ class _Critics(nn.Module):
         config, engine, network = context.config, context.engine, context.config.network
         inputs, generator = engine.task.obs_dim + engine.task.action_dim, generator_for("extra weights", config.seed)
         shape = Architecture(inputs, network.width, 1, network.layer_norm, network.critic_widths, network.activation)
-        self.networks: Any = nn.ModuleList(Network(shape) for _ in range(2))
-        for each in self.networks:
+        networks = [Network(shape) for _ in range(2)]
+        for each in networks:
             each.initialize(1.0, generator)
-        self.networks.to(engine.device, engine.dtype)
-        self.optimizers = nn.ModuleList(Adam(each, config.adam) for each in self.networks)
-        self.register_buffer("targets", torch.stack([each.weights.detach() for each in self.networks]))
+        self.networks = nn.ModuleList(networks).to(engine.device, engine.dtype)
+        self.optimizers = nn.ModuleList(Adam(each, config.adam) for each in networks)
+        self.register_buffer("targets", torch.stack([each.weights.detach() for each in networks]))
         self.register_buffer("log_temperature", self.targets.new_tensor(log_temperature))
         self.register_buffer("excess_moments", self.targets.new_zeros(3))
         self._adam = config.adam

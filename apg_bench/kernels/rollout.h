@@ -233,8 +233,8 @@ struct Tile {
         if (r.critic && (t + 1 < r.steps || r.bootstraps_last)) {
             const bool* is_over = r.bootstraps_time_limit ? r.terminated : r.done;
             const T share = flags(is_over + place) | ~first_lanes(count) ? T{}
-                            : ends                                            ? splat(r.gamma)
-                                                                              : splat(r.gamma * (1 - r.lam));
+                            : ends                                       ? splat(r.gamma)
+                                                                         : splat(r.gamma * (1 - r.lam));
             if (sum_of(share) != 0) {
                 const T part = r.second_critic ? share / 2 : share;
                 value += bootstrap(*r.critic, place, part, weight);

@@ -76,7 +76,9 @@ class Task(TaskSettings, ABC):
     staggers_episodes: ClassVar[bool] = False
     # Whether the gradient differs from the derivative on purpose, as under damping or a straight-through estimator.
     surrogate_gradient: ClassVar[bool] = False
-    training_seconds: ClassVar[float | None] = None  # Of one core, that `algo=auto` plans for. None is by its size.
+    # What `algo=auto` may be told. None leaves it to judge by the task's size.
+    training_seconds: ClassVar[float | None] = None  # Of one core.
+    lookahead_steps: ClassVar[int | None] = None  # For how long an action has consequences.
     is_oracle: ClassVar[bool] = False
 
     @abstractmethod

@@ -9,7 +9,6 @@ algo:
   minibatches: 4
   td_lambda: auto
   slope_growth: 1.25
-  first_discounting: 5.0
   trust: 0.1
   clip: 0.2
   entropy_weight: 0.005

@@ -7,11 +7,10 @@ gradient. docs/algorithms.md gives the reason for each part.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
-from pydantic import Field
 from torch import Tensor
 
 from apg_bench.algos.auto import _episodes as episodes
@@ -22,13 +21,13 @@ from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatche
 from apg_bench.algos.hybrid import SQUASHED_BOUND
 from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
-from apg_bench.config.fields import Count, Fraction, NonNegative, Number, Positive
+from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
 FIRST_LAMBDA, LAMBDA_RANGE, LAMBDA_STEP = 0.5, (0.2, 0.98), 0.02
-LENGTHENING = 0.8  # The share of the run over which the discount rises to `gamma`.
+RISKY_LAMBDA = 0.6  # The most while episodes fail. A failure has no slope, and only the critic knows of it.
 BOUND_PULL = 0.02  # Of the slopes' size.
 
 
@@ -40,7 +39,6 @@ class Auto(Algorithm):
     minibatches: Count
     td_lambda: Fraction
     slope_growth: Positive  # How much longer a slope may get by looking ahead. The slopes' lambda is steered to it.
-    first_discounting: Annotated[Number, Field(ge=1, le=10)]  # A factor on 1 - gamma, at the start.
     trust: Positive
     clip: Positive  # PPO's, without slopes.
     entropy_weight: NonNegative
@@ -79,6 +77,7 @@ class Auto(Algorithm):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
+        episodes.count_failures(trajectory, state, context)
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
         rewards = episodes.with_success_bonus(trajectory, state, context)
         if "value_moments" not in state.memory:
@@ -113,14 +112,11 @@ class Auto(Algorithm):
             state.critic.architecture.unpack(state.critic.weights)["bias"].copy_(value)
 
     def _discount(self, state: TrainState, context: Context) -> float:
-        """A short view learns quickly, and a long one learns more, so it lengthens. A user's own discount stands."""
-        config, progress = context.config, 1 - context.lr_fraction
-        if config.gamma != usual_discount(config.task_settings.step_limit):
-            return config.gamma
-        if state.memory["has_clock"]:
-            return 1.0
-        shortening = self.first_discounting ** max(1 - progress / LENGTHENING, 0) if config.anneal_lr else 1
-        return 1 - (1 - config.gamma) * shortening
+        """While episodes fail it looks twice as far, or a sprint into a fall would pay. A user's discount stands."""
+        gamma = context.config.gamma
+        if gamma != usual_discount(context.engine.task):
+            return gamma
+        return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
 
     def _lower_noise(self, state: TrainState, context: Context) -> None:
         """The deviations are learned, under a ceiling that falls slowly at first, and quickly at the end."""
@@ -176,4 +172,5 @@ class Auto(Algorithm):
         if 0 < far * near < math.inf:
             change = LAMBDA_STEP * min(max(math.log(self.slope_growth * near / far), -1), 1)
             low, high = LAMBDA_RANGE
+            high += episodes.risk(state) * (RISKY_LAMBDA - high)
             state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, low), high)

@@ -47,9 +47,9 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     return filled(values) | {key: filled(values[key]) for key in ("algo", "network")}
 
 
-def usual_discount(horizon: int) -> float:
-    """It looks half an episode ahead, and between 10 and 100 steps."""
-    return round(min(max(1 - 2 / horizon, 0.9), 0.99), 4)
+def usual_discount(task: Any) -> float:
+    """Unless the task says how far, it looks half an episode ahead, and between 10 and 100 steps."""
+    return round(1 - 1 / (getattr(task, "lookahead_steps", None) or min(max(task.step_limit / 2, 10), 100)), 4)
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     task = components.build(json.loads(node), "env")
     task.verify()
     cost = LEARNING + EACH_OBSERVATION * task.obs_dim + _step_microseconds(task)
-    steps, gamma = int(float(f"{1e6 * _seconds(task) / cost:.2g}")), usual_discount(task.step_limit)
+    steps, gamma = int(float(f"{1e6 * _seconds(task) / cost:.2g}")), usual_discount(task)
     if not task.differentiable:  # Its steps cost more than learning from them does.
         return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95)
     slopes = task._has_gradient()

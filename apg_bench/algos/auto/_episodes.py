@@ -8,6 +8,7 @@ from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.engines.base import Trajectory, until_first
 
 PROBES = 16
+MANY_FAILURES, FAILURES_KEEP = 0.1, 0.98  # In the length of an episode; and at each update.
 PAYS = 0.1  # Of the rewards' size.
 
 
@@ -30,6 +31,16 @@ def stagger(state: TrainState, context: Context) -> None:
     envs, task = state.envs, context.engine.task
     if task.differentiable:
         envs.age = (torch.arange(len(envs.age)) * task.horizon // len(envs.age)).to(envs.age)
+
+
+def count_failures(trajectory: Trajectory, state: TrainState, context: Context) -> None:
+    rate = trajectory.terminated.float().mean().item() * context.engine.task.step_limit
+    state.memory["failures"] = FAILURES_KEEP * state.memory.get("failures", 0.0) + (1 - FAILURES_KEEP) * min(rate, 1)
+
+
+def risk(state: TrainState) -> float:
+    """From 0 where no episode has failed lately, to 1 where many have."""
+    return min(state.memory.get("failures", 0.0) / MANY_FAILURES, 1.0)
 
 
 def with_success_bonus(trajectory: Trajectory, state: TrainState, context: Context) -> Tensor:

@@ -65,7 +65,8 @@ class Fitted(Controlled):
     """A task that works its robot out from the file, and trains on a cheaper model than the file's own."""
 
     model: File | None  # None is the packaged one.
-    frame_skip: Count | None = None  # The file's time steps in a control period. None is the task's usual period.
+    # The file's time steps in a control period. None is the task's usual period.
+    frame_skip: Count | None = None  # type: ignore[assignment]
     time_step: Positive | None  # The longest that training takes. None is the file's.
     collisions: Literal["needed", "all"] = "needed"  # In training. The episodes in MuJoCo at the end have all.
 

@@ -52,8 +52,8 @@ class Fly(Holding):
             f"times that. It is controlled every {self.dt:.3g} s (env.frame_skip), for {self.dt * self.horizon:.3g} s."
         ]
         slow = (
-            f"Its moments turn it at only {frame.turning:.2g} rad/s^2, so it falls far before it is upright. The task "
-            f"runs {self._slowness:.1f} times as slowly as usual, and its starting spins and gusts are gentler to match."
+            f"Its moments turn it at only {frame.turning:.2g} rad/s^2, so it falls far before it is level. It "
+            f"flies {self._slowness:.1f} times as slowly as usual, with gentler starting spins and gusts."
         )
         return found + [slow] * (self._slowness > 1)
 
@@ -149,7 +149,7 @@ class Fly(Holding):
 
     @reward(name="distance")
     def nearness(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        """Each halving of the distance pays alike. It is positive, so that flying away to end the episode does not pay."""
+        """Each halving of the distance pays alike. It is positive, so that ending the episode does not pay."""
         return ((self.start_distance + 20 * self._slowness) / (after.distance + self.tolerance)).log()
 
     @reward

@@ -38,7 +38,8 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     """`ctrl` holds the arm in `qpos`."""
     actuator, hand, arm = _chain(mj, name)
     geoms = [geom for geom in solid_geoms(mj) if hand in _ancestors(mj, mj.geom_bodyid[geom])]
-    controls = np.linspace(*mj.actuator_ctrlrange[actuator], LEVELS)
+    low, high = mj.actuator_ctrlrange[actuator]
+    controls = np.linspace(low, high, LEVELS)
     if not geoms or not mj.actuator_ctrllimited[actuator]:
         raise UserError(_NO_GRIPPER)
     levels = [_Jaws(mj, hand, geoms, _settled(mj, qpos, ctrl, actuator, control)) for control in controls]
@@ -112,7 +113,7 @@ def _ancestors(mj: Any, body: int) -> list[int]:
 
 
 def _chain(mj: Any, name: str | None) -> tuple[int, int, np.ndarray]:
-    """The gripper's actuator, the hand, and the arm's joints. Unless it is named, it is the first that carries no other."""
+    """The gripper's actuator, the hand, and the arm's joints. Unless it is named, it carries no other actuator."""
     actuators = Actuators(mj)
     bodies = [set(mj.jnt_bodyid[np.isin(mj.jnt_qposadr, np.flatnonzero(row))]) for row in actuators.positions]
     carriers = {above for own in bodies for body in own for above in _ancestors(mj, body)[:-1]}

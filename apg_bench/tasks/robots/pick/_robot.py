@@ -41,7 +41,7 @@ class ArmWithGripper(Holding):
             f"The gripper is {name} (env.gripper). It opens {100 * gripper.opening:.1f} cm, on an arm of "
             f"{len(gripper.arm)} joints that reaches {gripper.reach:.2f} m.",
             f"A cube of {100 * gripper.side:.1f} cm (env.cube) lies within {space.half_width:.2f} m of "
-            f"{(space.centre[:2].round(2) + 0).tolist()} (env.centre), and its target is up to {space.height:.2f} m high.",
+            f"{(space.centre[:2].round(2) + 0).tolist()} (env.centre). Targets are up to {space.height:.2f} m high.",
         ]
 
     def _completed_arm(self, spec: Any) -> list[str]:

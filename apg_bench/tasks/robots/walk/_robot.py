@@ -44,12 +44,12 @@ class LeggedRobot(Fitted):
         held, trunk = len(servos.joints) - len(self._moved), mj.body(mj.jnt_bodyid[0])
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in servos[1:3])
         return [
-            f"The trunk is {trunk.name or 'unnamed'}, which has the free joint. It all weighs {trunk.subtreemass[0]:.1f} kg.",
+            f"The trunk is {trunk.name or 'unnamed'}, and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
             f"It stands with its hips {anatomy.height:.2f} m up"
             + (", on legs that were bent from the file's straight ones" if anatomy.is_bent else "")
             + " (env.keyframe, env.pose).",
-            f"It takes {gait.frequency:g} strides a second (env.frequency), with the phases {gait.phases} (env.phases), "
+            f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
             f"and lifts its feet {gait.swing_height:g} m (env.swing_height).",
             "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains),
             "Commands go up to {:g} m/s forwards, {:g} m/s sideways and {:g} rad/s (env.speeds).".format(*gait.speeds),

@@ -48,6 +48,10 @@ class Walk(LeggedRobot):
     def training_seconds(self) -> float:  # type: ignore[override]
         return 1500 if self._anatomy.is_biped else 400
 
+    @property
+    def lookahead_steps(self) -> int:  # type: ignore[override]
+        return max(round(1.5 / (self._gait.frequency * self.dt)), 2)
+
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def spread(size: float, *shape: int) -> Tensor:
             return uniform(-size, size, (n, *shape), generator)
