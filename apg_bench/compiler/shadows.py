@@ -30,7 +30,7 @@ class Shadows:
         (self._structural.add if is_structural else self._structural.discard)(_key(tensor))
 
     def check_writable(self, tensor: Tensor) -> None:
-        if _key(tensor) not in self._local:
+        if tensor.numel() and _key(tensor) not in self._local:
             raise UntraceableError("writes to a tensor that it keeps between steps")
 
     def read(self, tensor: Tensor, cut: bool = False) -> np.ndarray:

@@ -109,6 +109,13 @@ def masked_updates(a, b):
     return a
 
 
+def wrapped_in_place(a, b):
+    """No other tensor is empty in the trace that selects nothing."""
+    angle = a + b
+    angle[angle > 0.5] -= 1
+    return angle
+
+
 def guarded(a, b):
     a, outside = a.clone(), a.abs() > 0.9
     if outside.any():
@@ -235,6 +242,7 @@ OPERATIONS = {
     ),
     "grid_sample": sampled,
     "masked updates": masked_updates,
+    "wrapped in place": wrapped_in_place,
     "guarded": guarded,
     "asserted": asserted,
     "function": lambda a, b: repeat(lambda x: sum(Damped.apply(x, 0.9, b)).sin(), 2, a) + a,
