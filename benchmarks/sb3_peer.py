@@ -1,4 +1,4 @@
-"""Stable-Baselines3's PPO on our Gymnasium envs."""
+"""Stable-Baselines3's PPO on our Gymnasium envs, and its SAC on Pendulum."""
 
 import time
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import Tensor
 
@@ -83,3 +84,10 @@ def pendulum(steps: int, seed: int) -> dict[str, float]:
     began = time.perf_counter()
     model.learn(steps)
     return {"rate": model.num_timesteps / (time.perf_counter() - began)}
+
+
+def sac(steps: int, seed: int) -> dict[str, float]:
+    """With its defaults, which are ours too."""
+    model, began = SAC("MlpPolicy", "Pendulum-v1", seed=seed, device="cpu"), time.perf_counter()
+    rate = model.learn(steps).num_timesteps / (time.perf_counter() - began)
+    return {"rate": rate, "return": float(evaluate_policy(model, make_vec_env("Pendulum-v1", 20, 0), 100)[0])}

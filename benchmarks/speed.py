@@ -26,6 +26,7 @@ FLOPS_A_STEP = 6 * (14 * 64 + 64 * 64 + 64 * 2)
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 ALL_CORES = sorted(os.sched_getaffinity(0))
 MANY_ROUNDS = 21  # For short runs, whose ratio within one round can be off by a third.
+SAC_STEPS = 6000
 
 
 def limit(seed: int) -> Run:
@@ -69,6 +70,15 @@ def sb3() -> Iterator[Row]:
         partial(ours, 16_384, env="gym", algo="ppo", **pendulum), partial(sb3_peer.pendulum, 4096), rounds=3
     )
     yield compare("PPO on Pendulum-v1: against Stable-Baselines3", runs[0], runs[1])
+
+
+def sac() -> Iterator[Row]:
+    from benchmarks import sb3_peer
+
+    settings = {"env": "gym", "env.id": "Pendulum-v1", "algo": "sac", "eval.episodes": 100}
+    mine, peer = take_turns(partial(ours, SAC_STEPS, **settings), partial(sb3_peer.sac, SAC_STEPS), rounds=3)
+    yield compare("SAC on Pendulum-v1, env steps a second: against Stable-Baselines3", mine, peer)
+    yield compare("The same: the return", mine, peer, key="return")
 
 
 def paths() -> Iterator[Row]:
@@ -171,6 +181,7 @@ SECTIONS = {
         arithmetic,
         updates,
         sb3,
+        sac,
         paths,
         examples,
         engines,

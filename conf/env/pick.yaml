@@ -17,7 +17,7 @@ env:
   turning_speed: 1.5
   vary: {mass: [0.8, 1.3], friction: [0.7, 1.3], gain: [0.85, 1.15]}
 
-  time_step: 0.005
+  time_step: null  # The file's. At a longer one, a light cube rattles in the jaws.
   collisions: needed
   simulator: twin
   rewards: {reach: 1.0, align: 0.5, grasp: 1.0, bring: 3.0, action_rate: 0.2}

@@ -6,6 +6,7 @@ import torch
 from helpers import QUICK, assert_same_run
 
 import apg_bench
+from apg_bench.agent.network import Architecture, Network
 from apg_bench.runs import checkpoints
 from apg_bench.tasks.base import Step, Task
 
@@ -27,7 +28,10 @@ def test_it_finds_the_soft_optimum_of_a_bandit():
     """The best policy is a normal about 0.2 with the variance alpha / 2, and its entropy is the target, -1."""
     settings = {"network.width": 32, "num_envs": 16, "algo.rollout_steps": 1, "algo.initial_temperature": 0.03}
     run = apg_bench.train(settings, env=Bandit, algo="sac", total_steps=4800, lr=3e-3, anneal_lr=True, logger="none")
-    temperature = checkpoints.load_latest(run.directory)["state"]["memory"]["critics"]["data"]["log_temperature"].exp()
+    critics = checkpoints.load_latest(run.directory)["state"]["memory"]["critics"]["data"]
+    temperature, critic = critics["log_temperature"].exp(), Network(Architecture(2, 32, 1, False, activation="relu"))
+    values = critic(torch.tensor([[1, 0.2], [1, 0.4]]), critics["networks.0.weights"])[:, 0]
+    assert values.tolist() == pytest.approx([0, -0.04], abs=0.01)
     assert apg_bench.load_policy(run)(torch.ones(1)).item() == pytest.approx(0.2, abs=0.03)
     assert temperature.item() == pytest.approx(2 * math.exp(-2) / (2 * math.pi * math.e), rel=0.25)
 

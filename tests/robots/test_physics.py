@@ -274,3 +274,16 @@ def test_the_released_stages_give_their_released_numbers():
         atol=1e-4,  # RK4 now turns a free joint as MuJoCo does.
         rtol=0,
     )
+
+
+def test_a_tendons_limit_is_shared_by_its_actuators():
+    mj = mujoco.MjModel.from_xml_string(
+        """<mujoco><worldbody><body><joint name="j"/><geom size=".1"/></body></worldbody>
+        <tendon><fixed name="t" actuatorfrcrange="-1 1.5"><joint joint="j" coef="2"/></fixed></tendon>
+        <actuator><motor tendon="t"/><motor tendon="t"/></actuator></mujoco>"""
+    )
+    robot, data, ctrl = Robot(mj), mujoco.MjData(mj), torch.tensor([[3.0, 1], [-2, -1], [0.5, 0.2]])
+    for control, qvel in zip(ctrl, robot.advance(robot.start(3), ctrl).state.qvel, strict=True):
+        data.ctrl, data.qvel = control, 0
+        mujoco.mj_step(mj, data)
+        assert qvel.item() == pytest.approx(data.qvel[0], rel=1e-5)

@@ -25,6 +25,7 @@ from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 IK_DAMPING, LEVELLING = 0.05, 0.5  # In the arm's reaches; and the share of the gripper's tilt that a step undoes.
 TURN_WEIGHT = 0.3  # A radian counts as so many reaches.
+PAIR_COST = 0.7  # Microseconds a time step.
 GRIP_SECONDS = 0.25  # For a full action to close the gripper.
 
 
@@ -33,11 +34,20 @@ class Pick(ArmWithGripper):
     speed: Positive  # The gripper's largest, in the arm's reaches a second.
     turning_speed: Positive
 
-    remembered, player, training_seconds = ("joint_target", "grip", "last_action"), "pick", 600
+    remembered, player = ("joint_target", "grip", "last_action"), "pick"
 
     @property
     def action_dim(self) -> int:  # type: ignore[override]
         return 5
+
+    @property
+    def training_seconds(self) -> float:  # type: ignore[override]
+        """For about two million steps."""
+        return min(40 + 2 * self._step_microseconds(), 1200)
+
+    def _step_microseconds(self) -> float:
+        """In a grasp, most of the pairs touch."""
+        return super()._step_microseconds() + PAIR_COST * self._time_steps * len(self.robot._twin.collider.pairs)
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         space, side, heading = self._workspace, self._gripper.side, uniform(-math.pi, math.pi, (n, 1), generator)
