@@ -27,7 +27,6 @@ from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
 FIRST_LAMBDA, LAMBDA_RANGE, LAMBDA_STEP = 0.5, (0.2, 0.98), 0.02
-RISKY_LAMBDA = 0.6  # The most while episodes fail. A failure has no slope, and only the critic knows of it.
 BOUND_PULL = 0.02  # Of the slopes' size.
 
 
@@ -119,7 +118,10 @@ class Auto(Algorithm):
         return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
 
     def _lower_noise(self, state: TrainState, context: Context) -> None:
-        """The deviations are learned, under a ceiling that falls slowly at first, and quickly at the end."""
+        """The deviations are learned, under a ceiling that falls slowly at first.
+
+        It stops well above zero: without noise the critic cannot tell what other actions would bring.
+        """
         first, progress = context.config.network.init_log_std, 1 - context.lr_fraction
         state.policy.actor.log_std.clamp_(max=first + progress**2 * min(math.log(self.final_std) - first, 0))
 
@@ -172,5 +174,4 @@ class Auto(Algorithm):
         if 0 < far * near < math.inf:
             change = LAMBDA_STEP * min(max(math.log(self.slope_growth * near / far), -1), 1)
             low, high = LAMBDA_RANGE
-            high += episodes.risk(state) * (RISKY_LAMBDA - high)
             state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, low), high)

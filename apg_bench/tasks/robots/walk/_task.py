@@ -46,11 +46,11 @@ class Walk(LeggedRobot):
 
     @property
     def training_seconds(self) -> float:  # type: ignore[override]
-        return 1500 if self._anatomy.is_biped else 400
+        return 1200 if self._anatomy.is_biped else 300
 
     @property
     def lookahead_steps(self) -> int:  # type: ignore[override]
-        return max(round(1.5 / (self._gait.frequency * self.dt)), 2)
+        return max(round(0.8 / (self._gait.frequency * self.dt)), 2)
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def spread(size: float, *shape: int) -> Tensor:
