@@ -130,8 +130,9 @@ def _help(composer: Composer, overrides: list[str]) -> str:
 
 
 HELP = """\
-Train control policies with analytic policy gradients (APG, SHAC, SAPO), PPO, their hybrid, or a learned model.
+Train control policies with analytic policy gradients, and compare them with PPO and SAC.
 
+  python launch.py env=walk algo=auto                 one run, with no settings
   python launch.py env=push_t algo=ppo                one run
   python launch.py -m algo=apg seg=10,25,50           a grid
   python launch.py +sweep=segments launcher=local     the grid in sweeps/segments.yaml, in parallel

@@ -38,9 +38,9 @@ class Scene:
         self.data.qpos[:] = qpos
         mujoco.mj_kinematics(self.mj, self.data)
         self._focus = np.array([*self.data.xpos[1, :2], self.height])
-        trunk = self.mj.body_weldid[1]
+        trunks = [self.mj.body_weldid[1], *self.mj.jnt_bodyid[self.mj.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]]
         solids = [
-            (self._points(geom), TRUNK if self.mj.geom_bodyid[geom] == trunk else LIMBS[self.mj.geom_bodyid[geom] % 2])
+            (self._points(geom), TRUNK if self.mj.geom_bodyid[geom] in trunks else LIMBS[self.mj.geom_bodyid[geom] % 2])
             for geom in self.geoms
         ]
         if not solids:  # Its meshes could not be read.

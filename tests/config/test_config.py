@@ -25,7 +25,7 @@ BAD_INPUT = {
     "+foo=1": "unknown key 'foo'",
     "+env.foo=1": "unknown key 'env.foo'",
     "+eval.foo=1": "unknown key 'eval.foo'",
-    "algo=dqn": "algo=dqn: no such option; choose from apg, hybrid, ppo, sapo, shac",
+    "algo=dqn": "algo=dqn: no such option; choose from apg, auto, hybrid, ppo, sac",
     "+sweep=nope": "sweep=nope",
     "engine=jax": "engine='jax'",
     "env=3": "env",
@@ -44,7 +44,7 @@ BAD_INPUT = {
     "algo=ppo algo.minibatches=999": "algo.minibatches=999",
     "segment=adaptive segment.min_length=500": "segment.min_length",
     "env=gym algo=ppo": "env.id needs a value",
-    "env=gym env.id=CartPole-v1": "use algo=ppo",
+    "env=gym env.id=CartPole-v1": "use algo=auto, ppo",
     "env=gym algo=ppo env.id=Nope-v0": "env.id=Nope-v0",
     "seg=1,2": "add -m",
     "-m seg=10,0": "seg=0",
@@ -77,7 +77,7 @@ def test_help_and_errors_import_no_heavy_library():
             run_command(["train", *arguments])
         assert not {"torch", "warp", "newton", "pandas"} & set(sys.modules)"""
     assert (
-        "+sweep: adaptive, bootstraps"
+        "+sweep: adaptive, auto_suite, bootstraps"
         in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     )
 
