@@ -46,7 +46,7 @@ def export(options: Namespace) -> None:
     from apg_bench.analysis.export import export_policy
 
     paths = export_policy(run.greedy_policy(), folder := options.output or options.run / "export")
-    if hasattr(run.task, "actuate"):
+    if getattr(run.task, "_has_controller", False):
         from apg_bench.analysis._controller import export_controller
 
         paths += export_controller(run.task, run.greedy_policy(), folder)

@@ -50,6 +50,11 @@ class Controlled(_RobotTerms):
         """The `MjModel` that the controller is played on: the user's file, with whatever the task had to add."""
         return self.robot._file_model
 
+    @property
+    def _has_controller(self) -> bool:
+        """Not if a subclass has a `step` or `observe` of its own, which a controller would not run."""
+        return type(self).step is Controlled.step and type(self).observe is Controlled.observe
+
     def _named(self, stored: Mapping[str, Tensor]) -> Fields:
         state = super()._named(stored)
         return state.with_extras(**{name: value for name, value in self.sense(state).items() if name not in stored})
