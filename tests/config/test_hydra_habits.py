@@ -51,7 +51,7 @@ def test_a_sweep_with_nested_directories_resumes_and_reports(cli, interrupt):
     ("argument", "key", "expected"),
     [
         ("bootstrap=glob(*,exclude=td*)", "bootstrap", ["critic", "mc"]),
-        ("algo=glob([s*,ppo])", "algo", ["ppo", "sapo", "shac"]),
+        ("algo=glob([s*,ppo])", "algo", ["ppo", "sac", "sapo", "shac"]),
         ("seg=choice(5,10)", "seg", [5, 10]),
         ("seg=sort(3,1,2,reverse=true)", "seg", [3, 2, 1]),
         ("seg=range(2,9,3)", "seg", [2, 5, 8]),

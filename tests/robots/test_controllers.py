@@ -13,6 +13,7 @@ from helpers import CPU, config, perturb, seeded
 from apg_bench import UserError
 from apg_bench.agent.policy import GreedyPolicy
 from apg_bench.algos.state import TrainState
+from apg_bench.analysis import _robustness
 from apg_bench.analysis._controller import Controller, export_controller
 from apg_bench.config import components
 from apg_bench.engines.autograd import TorchEngine
@@ -76,3 +77,10 @@ def test_an_observation_that_no_robot_has_is_refused_at_export():
     controller = Controller(engine.task, policy)
     with pytest.raises(UserError, match=r"\+env.observations.physics.critic_only=true"):
         controller(*controller.example.values())
+
+
+def test_the_robustness_table_says_where_it_begins_to_fall(monkeypatch):
+    monkeypatch.setattr(_robustness, "LEVELS", {"mass": ([1.2, 20], "x {:g}")})
+    engine, policy = untrained("walk", "env.speeds=[0,0,0]")
+    table = _robustness.robustness_table(engine.task, policy, episodes=1, seed=0)
+    assert table.endswith("under mass: from x 20.") and "usual" in table
