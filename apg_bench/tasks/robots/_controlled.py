@@ -127,6 +127,11 @@ class Fitted(Controlled):
 
         return files._load(self.path, False, fit)
 
+    @property
+    def _drawn_model(self) -> Any:
+        """A picture shows the geoms that collide, and training keeps only some of those."""
+        return self.scene()
+
     def _as_in_file(self) -> "Fitted":
         return replace(self, time_step=None, collisions="all")
 

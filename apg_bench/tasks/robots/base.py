@@ -110,4 +110,8 @@ class RobotTask(Task):
     def _scene(self) -> Any:
         from apg_bench.robots.drawing import Scene  # It imports SciPy.
 
-        return Scene(self.robot.mj)
+        return Scene(self._drawn_model)
+
+    @property
+    def _drawn_model(self) -> Any:
+        return self.robot.mj
