@@ -1,7 +1,7 @@
 """The actor follows each action's slope of the lambda-return, through the simulator and then through the critic.
 
 It is the hybrid's analytic half, in which nothing depends on the rewards' scale. Without slopes it follows PPO's
-gradient. docs/algorithms.md gives the reason for each part.
+gradient. docs/auto.md gives the reason for each part.
 """
 
 import math
