@@ -17,7 +17,7 @@ from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
 from apg_bench.tasks.robots.model_task import _RobotTerms
-from apg_bench.tasks.terms import Fields
+from apg_bench.tasks.terms import Fields, metric
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +147,10 @@ class Holding(Fitted):
 
     def succeeded(self, state: Fields) -> Tensor:
         return (state.steps[:, 0] > self.horizon - 0.5) & (state.held[:, 0] > min(1 / self.dt, self.horizon) - 0.5)
+
+    @metric
+    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return after.distance
 
     def _not_held(self, zero: Tensor) -> dict[str, Tensor]:
         return {"steps": zero, "held": zero}

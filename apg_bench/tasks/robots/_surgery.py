@@ -40,10 +40,9 @@ def name_joints(spec: Any) -> None:
         joint.name = joint.name or f"joint{joint.id}"
 
 
-def replace_actuators(spec: Any, servos: Servos, kept: tuple[int, ...] = ()) -> None:
-    """The servos follow the actuators that are kept."""
+def replace_actuators(spec: Any, servos: Servos) -> None:
     model = spec.compile()
-    for element in [*spec.sensors, *spec.keys, *(each for each in spec.actuators if each.id not in kept)]:
+    for element in [*spec.sensors, *spec.keys, *spec.actuators]:
         spec.delete(element)
     for joint, stiffness, damping, limits in zip(*servos[:3], servos.limits.T, strict=True):
         servo = spec.add_actuator(target=model.joint(joint).name, trntype=mujoco.mjtTrn.mjTRN_JOINT)

@@ -22,7 +22,7 @@ from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots._airframe import Airframe, find_airframe
 from apg_bench.tasks.robots._controlled import Holding, closeness
-from apg_bench.tasks.terms import Fields, metric, observation, reward
+from apg_bench.tasks.terms import Fields, observation, reward
 
 AGILE_SECONDS, AGILE_PERIOD = 0.2, 0.02  # A drone whose attitude takes longer than the first is slowed as a whole.
 MAX_SPIN = 35.0  # In rad/s: the range of common gyros.
@@ -159,10 +159,6 @@ class Fly(Holding):
     @reward
     def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return -(action - before.last_action).square().mean(1)
-
-    @metric
-    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return after.distance
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         """The floor is drawn a little below it, to show the motion."""

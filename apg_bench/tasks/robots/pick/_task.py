@@ -21,7 +21,7 @@ from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import closeness
 from apg_bench.tasks.robots.pick._chain import Chain, Grasp
 from apg_bench.tasks.robots.pick._robot import CUBE, ArmWithGripper
-from apg_bench.tasks.terms import Fields, metric, observation, reward
+from apg_bench.tasks.terms import Fields, observation, reward
 
 IK_DAMPING, LEVELLING = 0.05, 0.5  # In the arm's reaches; and the share of the gripper's tilt that a step undoes.
 TURN_WEIGHT = 0.3  # A radian counts as so many reaches.
@@ -185,10 +185,6 @@ class Pick(ArmWithGripper):
     @reward
     def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return -(action - before.last_action).square().mean(1)
-
-    @metric
-    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return after.distance
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, self.fields(torch.tensor([state])).target[0].tolist())
