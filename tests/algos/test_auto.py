@@ -1,6 +1,8 @@
 """`algo=auto`, and its optimiser."""
 
+import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.algos.auto._restarts import ages_along
+from apg_bench.algos.auto._slopes import completed, steer_lambda
 from apg_bench.config.schema import AdamConfig
 from apg_bench.runs import checkpoints
 from apg_bench.tasks.base import Step, Task, uniform
@@ -116,6 +119,28 @@ def test_a_task_that_only_charges_for_time_is_ended_quickly():
 
 def test_an_action_without_a_slope_is_learned_from_the_score_function():
     assert trained(kind="threshold").result["eval"]["return"] > -3.5  # The best is about -3.2.
+
+
+def test_slopes_look_ahead_once_the_reward_has_taken_many_values():
+    state, sizes, found = SimpleNamespace(memory={"analytic_lambda": 0.5}), torch.ones(4, 3), []
+    for first in 0, 0, 12, 0:
+        steer_lambda(sizes, first + torch.arange(12.0).view(4, 3), state, growth=math.e)
+        found.append(state.memory["analytic_lambda"])
+    assert found == pytest.approx([0.2, 0.2, 0.22, 0.24])
+
+
+@pytest.mark.parametrize(("failures", "lam", "share"), [(0.0, 0.48, 0), (1.0, 0.98, 0), (0.05, 0.48, 0.5)])
+def test_the_score_function_joins_in_where_chaotic_episodes_fail(failures, lam, share):
+    state = SimpleNamespace(memory={"failures": failures, "analytic_lambda": lam}, policy=SimpleNamespace(squash=True))
+    slopes, scores = torch.randn(2, 6, 2, generator=seeded())
+    found = completed(slopes, 1.0, scores, SimpleNamespace(actions=torch.zeros(3, 2, 2)), state)
+    torch.testing.assert_close(found, slopes + share * scores)
+
+
+def test_the_noise_is_lowered_while_episodes_fail():
+    trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9")
+    trainer.state.memory["failures"] = 1.0
+    assert trainer.update().metrics["action_std"].item() == pytest.approx(0.4 * math.exp(0.18))
 
 
 def test_ages_along_a_rollout():

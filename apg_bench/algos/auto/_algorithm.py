@@ -10,15 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
 from apg_bench.algos.auto._descent import descend
 from apg_bench.algos.auto._restarts import restart_from_archive
+from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
-from apg_bench.algos.hybrid import SQUASHED_BOUND
 from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
@@ -26,8 +25,7 @@ from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
-FIRST_LAMBDA, LAMBDA_RANGE, LAMBDA_STEP = 0.5, (0.2, 0.98), 0.02
-BOUND_PULL = 0.02  # Of the slopes' size.
+NOISE_AT_RISK = 0.4  # Of the first deviation, at most, while episodes fail.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,12 +116,13 @@ class Auto(Algorithm):
         return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
 
     def _lower_noise(self, state: TrainState, context: Context) -> None:
-        """The deviations are learned, under a ceiling that falls slowly at first.
+        """The deviations are learned, under a ceiling that falls slowly at first, and at once where episodes fail.
 
         It stops well above zero: without noise the critic cannot tell what other actions would bring.
         """
         first, progress = context.config.network.init_log_std, 1 - context.lr_fraction
-        state.policy.actor.log_std.clamp_(max=first + progress**2 * min(math.log(self.final_std) - first, 0))
+        by_time = progress**2 * min(math.log(self.final_std) - first, 0)
+        state.policy.actor.log_std.clamp_(max=first + min(by_time, episodes.risk(state) * math.log(NOISE_AT_RISK)))
 
     def _collect(self, state: TrainState, context: Context, gamma: float) -> Trajectory:
         """Success does not end these episodes. If it did, hovering beside the goal could pay more than reaching it."""
@@ -143,35 +142,20 @@ class Auto(Algorithm):
         """Its advantages are [rows]. They and the slopes are in units of the advantages' deviation."""
         policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), advantages.std().item() or 1.0
         advantages = (advantages - advantages.mean()) / unit
-        entropy_weight = self.entropy_weight * bool(
-            advantages.any()
-        )  # Alone, it would be a full step for the optimiser.
+        # Alone, the entropy's gradient would be a full step for the optimiser.
+        entropy_weight = self.entropy_weight * bool(advantages.any())
         if not self.slopes:
             log_probs, _ = policy.log_prob_and_entropy(inputs, actions)
             return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight)
         assert trajectory.noise is not None and trajectory.action_gradients is not None
         noise = trajectory.noise.flatten(0, 1)
         log_std = policy.gaussian(policy.actor(inputs))[1] if policy.state_dependent_std else policy.actor.log_std
-        stds, slopes = (
-            log_std.exp().expand_as(noise),
-            trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit,
-        )
+        stds = log_std.exp().expand_as(noise)
+        slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
         sizes = (slopes * stds).norm(dim=1)
-        self._steer_lambda(sizes.view(trajectory.rewards.shape), state)
+        steer_lambda(sizes.view(trajectory.rewards.shape), trajectory.rewards, state, self.slope_growth)
         size = sizes.square().mean().sqrt().item() or 1.0
-        # An action that acts through a threshold has no slope. The score function's estimate stands in for it.
-        slopes = slopes.where(slopes.any(0), size * advantages[:, None] * noise / stds)
-        # Far beyond its bounds an action has neither, so without a pull back it would stay there.
-        slopes -= BOUND_PULL * size * F.softshrink(actions, SQUASHED_BOUND if policy.squash else 1.0)
+        slopes = completed(slopes, size, advantages[:, None] * noise / stds, trajectory, state)
         analytic = AnalyticBatch(slopes, noise.contiguous(), stds.contiguous(), 1.0, self.trust)
         log_probs = policy.log_prob_of_noise(noise, log_std)
         return ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
-
-    def _steer_lambda(self, sizes: Tensor, state: TrainState) -> None:
-        """`sizes` [time, env]. A rollout's last slopes look one step ahead, and its first ones as far as lambda lets
-        them. They estimate the same thing, so what the first ones have in excess is the noise of chaos."""
-        far, near = sizes[: (len(sizes) + 1) // 2].mean().item(), sizes[-1].mean().item()
-        if 0 < far * near < math.inf:
-            change = LAMBDA_STEP * min(max(math.log(self.slope_growth * near / far), -1), 1)
-            low, high = LAMBDA_RANGE
-            state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, low), high)

@@ -1,0 +1,47 @@
+"""How far the slopes look ahead, and what stands in for them where they are blind."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from apg_bench.algos.auto._episodes import risk
+from apg_bench.algos.hybrid import SQUASHED_BOUND
+from apg_bench.algos.state import TrainState
+from apg_bench.engines.base import Trajectory
+
+FIRST_LAMBDA, LOW_LAMBDA, HIGH_LAMBDA, LAMBDA_STEP = 0.5, 0.2, 0.98, 0.02
+FEW_VALUES = 16
+BOUND_PULL = 0.02  # Of the slopes' size.
+FAILURE_WEIGHT = 2.0  # Of the score function's estimate, for each unit that lambda has fallen.
+
+
+def steer_lambda(sizes: Tensor, rewards: Tensor, state: TrainState, growth: float) -> None:
+    """`sizes` and `rewards` are [time, env]. A rollout's last slopes look one step ahead, and its first ones as far as
+    lambda lets them. They estimate the same thing, so what the first ones have in excess is the noise of chaos."""
+    far, near = sizes[: (len(sizes) + 1) // 2].mean().item(), sizes[-1].mean().item()
+    if _takes_few_values(rewards, state):  # Such a reward has no slope, so there is nothing ahead but the critic.
+        state.memory["analytic_lambda"] = LOW_LAMBDA
+    elif 0 < far * near < math.inf:
+        change = LAMBDA_STEP * min(max(math.log(growth * near / far), -1), 1)
+        state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, LOW_LAMBDA), HIGH_LAMBDA)
+
+
+def _takes_few_values(rewards: Tensor, state: TrainState) -> bool:
+    """In all rollouts so far."""
+    seen = state.memory.get("reward_values", rewards.new_empty(0))
+    if len(seen) <= FEW_VALUES:
+        seen = state.memory["reward_values"] = torch.cat([seen, rewards.flatten()]).unique()[: FEW_VALUES + 1]
+    return len(seen) <= FEW_VALUES
+
+
+def completed(slopes: Tensor, size: float, scores: Tensor, trajectory: Trajectory, state: TrainState) -> Tensor:
+    """`slopes` and the score function's estimates of them, `scores`, are [rows, action]. `size` is a slope's usual."""
+    # An action that acts through a threshold has no slope.
+    slopes = slopes.where(slopes.any(0), size * scores)
+    # A failure is a jump in the return. Where the motion is chaotic, the critic does not smooth it in time.
+    slopes += FAILURE_WEIGHT * (HIGH_LAMBDA - state.memory["analytic_lambda"]) * risk(state) * scores
+    # Far beyond its bounds an action has neither estimate, so without a pull back it would stay there.
+    bound = SQUASHED_BOUND if state.policy.squash else 1.0
+    return slopes - BOUND_PULL * size * F.softshrink(trajectory.actions.flatten(0, 1), bound)
