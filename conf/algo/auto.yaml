@@ -14,6 +14,7 @@ algo:
   entropy_weight: 0.005
   final_std: 0.15
   restart_share: 0.5
+  heats: auto
 
 total_steps: auto
 num_envs: auto

@@ -11,9 +11,11 @@ from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, 
 import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
-from apg_bench.algos.auto._restarts import ages_along
+from apg_bench.algos.auto import _algorithm, _selection
+from apg_bench.algos.auto._restarts import ages_along, restart_early
 from apg_bench.algos.auto._slopes import completed, steer_lambda
 from apg_bench.config.schema import AdamConfig
+from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints
 from apg_bench.tasks.base import Step, Task, uniform
 
@@ -48,6 +50,12 @@ class Line(Task):
 
 def trained(steps=150_000, **fields):
     return apg_bench.train(SMALL, env=Line(**fields), total_steps=steps)
+
+
+@pytest.fixture
+def short_heats(monkeypatch):
+    for module in _algorithm, _selection:
+        monkeypatch.setattr(module, "HEAT_STEPS", 4 * 256)
 
 
 def test_soap_is_adam_on_vectors():
@@ -92,10 +100,16 @@ def test_the_kernels_give_the_plain_twins_gradients(monkeypatch, settings, has_c
     assert len(found) == 32 and max(map(relative_error, found[:16], found[16:])) < 2e-3
 
 
-def test_a_resumed_run_on_two_threads_ends_bit_for_bit_the_same(cli, tmp_path, interrupt):
-    arguments = "train", *QUICK, "algo=auto", "num_envs=16", "network.width=16", "env.horizon=20"
+@pytest.mark.parametrize("updates", [4, 11, 28])
+def test_a_resumed_run_on_two_threads_ends_bit_for_bit_the_same(
+    cli, tmp_path, interrupt, monkeypatch, short_heats, updates
+):
+    """It is stopped as a heat ends, within one, and between the last trials."""
+    monkeypatch.setattr(_selection, "TRIAL_SHARE", 0.1)
+    arguments = "train", *QUICK, "algo=auto", "num_envs=16", "network.width=16", "env.horizon=20", "algo.heats=3"
+    arguments += (f"total_steps={32 * 256}",)
     assert cli(*arguments, "threads=1", "hydra.run.dir=straight").code == 0
-    interrupt(11)
+    interrupt(updates)
     assert cli(*arguments, "threads=2", "hydra.run.dir=broken").code > 128
     assert cli("resume", "broken").code == 0
     assert_same_run(tmp_path / "straight", tmp_path / "broken")
@@ -143,6 +157,44 @@ def test_the_noise_is_lowered_while_episodes_fail():
     assert trainer.update().metrics["action_std"].item() == pytest.approx(0.4 * math.exp(0.18))
 
 
+def weights_through_a_run(monkeypatch, returns, *overrides):
+    """The actor's before each of 20 updates and after the last, and those that the trials played for `returns`."""
+    trainer = learner("algo=auto", "env=point_mass_simple", "num_envs=16", f"total_steps={20 * 256}", *overrides)
+    weights, before, played, collect = trainer.state.policy.actor.weights, [], [], trainer.context.collect
+
+    def play(*_):
+        played.append(weights.clone())
+        return SimpleNamespace(success=None, held_returns=torch.tensor([float(returns[len(played) - 1])]))
+
+    monkeypatch.setattr(trainer.engine, "play", play)
+    monkeypatch.setattr(
+        trainer.context, "collect", lambda *given, **how: before.append(weights.clone()) or collect(*given, **how)
+    )
+    for _ in range(20):
+        trainer.update()
+    return [each[:100] for each in (*before, weights)], [each[:100] for each in played]
+
+
+def test_every_heat_starts_alike_and_the_winner_goes_on(monkeypatch, short_heats):
+    weights, played = weights_through_a_run(monkeypatch, [math.nan, 5, 2], "algo.heats=3")
+    assert len(played) == 3 and not torch.equal(played[0], played[1])
+    assert torch.equal(weights[0], weights[4]) and torch.equal(weights[0], weights[8])
+    assert torch.equal(weights[12], played[1])
+
+
+def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
+    monkeypatch.setattr(_selection, "TRIAL_SHARE", 1.0)
+    weights, played = weights_through_a_run(monkeypatch, [1, 7, 3, 7, 2, 4])
+    assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
+
+
+def test_early_restarts_move_some_of_the_last_envs_to_a_start():
+    envs = SimpleNamespace(state=torch.zeros(400, 1), age=torch.full((400,), 9), starts=torch.ones(2, 400, 1))
+    restart_early(SimpleNamespace(envs=envs, generators={"minibatches": seeded()}), 0.5)
+    moved = envs.state[:, 0] == 1
+    assert torch.equal(envs.age == 0, moved) and not moved[:200].any() and 15 < moved.sum() < 45
+
+
 def test_ages_along_a_rollout():
     done = torch.tensor([[0, 1, 0, 0, 1], [0, 0, 0, 0, 0]]).T.bool()
     assert ages_along(done, torch.tensor([7, 0])).T.tolist() == [[7, 8, 0, 1, 2], [0, 1, 2, 3, 4]]
@@ -155,6 +207,9 @@ def test_what_it_chooses_from_the_task(caplog):
     )
     given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
     assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
+    assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 4)
+    with pytest.raises(UserError, match=r"algo\.heats=2: each takes 750,000"):
+        config("algo=auto", "total_steps=1e6", "algo.heats=2")
     discrete = config("algo=auto", "env=gym", "env.id=CartPole-v1")
     assert not discrete.algo["slopes"] and not discrete.network.squash
     assert not config("algo=auto", "env=hopper", "env.simulator=mujoco").algo["slopes"]

@@ -15,7 +15,8 @@ from torch import Tensor
 from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
 from apg_bench.algos.auto._descent import descend
-from apg_bench.algos.auto._restarts import restart_from_archive
+from apg_bench.algos.auto._restarts import restart_early, restart_from_archive
+from apg_bench.algos.auto._selection import HEAT_STEPS, end_with_best, race
 from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState
@@ -23,6 +24,7 @@ from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
+from apg_bench.errors import UserError
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
 NOISE_AT_RISK = 0.4  # Of the first deviation, at most, while episodes fail.
@@ -41,6 +43,7 @@ class Auto(Algorithm):
     entropy_weight: NonNegative
     final_std: Positive
     restart_share: Fraction  # Of the envs.
+    heats: Count = 1  # How often it starts, before the best start goes on.
 
     unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Auto"]
 
@@ -50,12 +53,17 @@ class Auto(Algorithm):
 
     @classmethod
     def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        return choose(values)
+        chosen = choose(values)
+        heats, steps = chosen["algo"].get("heats", 1), chosen["total_steps"]
+        if isinstance(heats, int) and isinstance(steps, int | float) and heats > 1 and heats * HEAT_STEPS >= steps:
+            raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
+        return chosen
 
     def _findings(self, config: Any) -> list[str]:
-        return [
+        trains = (
             f"It trains for {config.total_steps:,} steps, {'with' if self.slopes else 'without'} analytic gradients."
-        ]
+        )
+        return [trains] + [f"It starts {self.heats} times, and goes on with the best start."] * (self.heats > 1)
 
     def steps_per_rollout(self, horizon: int) -> int:
         return self.rollout_steps
@@ -67,6 +75,12 @@ class Auto(Algorithm):
     def update(self, state: TrainState, context: Context) -> Update:
         if "has_clock" not in state.memory:
             self._begin(state, context)
+        race(state, context, self.heats)
+        update = self._learn(state, context)
+        end_with_best(state, context)
+        return update
+
+    def _learn(self, state: TrainState, context: Context) -> Update:
         has_clock, gamma = state.memory["has_clock"], self._discount(state, context)
         self._lower_noise(state, context)
         ages = state.envs.age.clone()
@@ -89,6 +103,7 @@ class Auto(Algorithm):
         metrics = descend(state, context, order, inputs, values + advantages, batch)
         if self.restart_share and trajectory.states is not None:
             restart_from_archive(state, trajectory, ages, advantages, self.restart_share)
+            restart_early(state, self.restart_share / 2)
         metrics["action_std"] = state.policy.actor.log_std.exp().mean()
         metrics |= {"analytic_lambda": state.memory["analytic_lambda"]} if self.slopes else {}
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.07, 2e-4, 30.0, 150.0
 SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
 LONG_HORIZON, FEW_ACTIONS = 500, 6
+STEPS_FOR_A_HEAT, MOST_HEATS = 2_700_000, 4
 
 
 class _Choices(NamedTuple):
@@ -30,6 +31,7 @@ class _Choices(NamedTuple):
     rollout_steps: int
     epochs: int
     td_lambda: float
+    heats: int = 1
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,6 +42,9 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     chosen = _choices(
         json.dumps(env), components.find(env["_target_"], "env"), is_own and values["gradient_check"] != "skip"
     )
+    steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
+    if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
+        chosen = chosen._replace(heats=int(max(min(steps // STEPS_FOR_A_HEAT, chosen.heats), 1)))
 
     def filled(node: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}
@@ -64,7 +69,8 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     if slopes and checks_gradient and (finding := check_gradient(task)) and not finding.is_wrong:
         log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
         slopes = False
-    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85)
+    heats = 1 if getattr(task, "training_seconds", None) else MOST_HEATS  # Such a budget has nothing to spare.
+    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, heats)
 
 
 def _seconds(task: Any) -> float:

@@ -11,6 +11,7 @@ from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
 KEPT_UPDATES = 100
+EARLY_ODDS = 0.15  # At each update.
 
 
 def restart_from_archive(
@@ -34,6 +35,16 @@ def restart_from_archive(
     chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
     envs.state = envs.state.index_put((moved,), archive[0][chosen])
     envs.age = envs.age.index_put((moved,), archive[1][chosen])
+
+
+def restart_early(state: TrainState, share: float) -> None:
+    """Send some of the last `share` of the envs back to a start. Long episodes have few starts to learn from."""
+    envs, generator = state.envs, state.generators["minibatches"]
+    count, starts = int(share * len(envs.age)), envs.starts.flatten(0, 1)
+    draws = torch.rand(count, generator=generator, device=generator.device)
+    moved = len(envs.age) - 1 - (draws < EARLY_ODDS).nonzero()[:, 0]
+    chosen = torch.randint(len(starts), moved.shape, generator=generator, device=generator.device)
+    envs.state, envs.age = envs.state.index_put((moved,), starts[chosen]), envs.age.index_fill(0, moved, 0)
 
 
 def ages_along(done: Tensor, first: Tensor) -> Tensor:
