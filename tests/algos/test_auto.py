@@ -12,7 +12,7 @@ import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.algos.auto import _algorithm, _selection
-from apg_bench.algos.auto._restarts import ages_along, restart_early
+from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
 from apg_bench.algos.auto._slopes import completed, steer_lambda
 from apg_bench.config.schema import AdamConfig
 from apg_bench.errors import UserError
@@ -186,6 +186,16 @@ def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
     monkeypatch.setattr(_selection, "TRIAL_SHARE", 1.0)
     weights, played = weights_through_a_run(monkeypatch, [1, 7, 3, 7, 2, 4])
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
+
+
+@pytest.mark.parametrize(("failures", "kept"), [(0.0, {1}), (1.0, {0, 1})])
+def test_bad_surprises_are_kept_only_while_episodes_fail(failures, kept):
+    envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))
+    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"failures": failures})
+    trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
+    for _ in range(20):
+        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, 0, 0]), 0.5)
+    assert set(state.memory["archive"][0].flatten().tolist()) == kept
 
 
 def test_early_restarts_move_some_of_the_last_envs_to_a_start():

@@ -1,12 +1,14 @@
-"""Going back to where things went otherwise than the critic expected.
+"""Going back to where things went better than the critic expected; and, while episodes fail, worse.
 
 A simulator can be put in any state, so a rare reward need not be found twice, and a rare fall is not forgotten. The
 other envs keep to the task's own start states.
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from apg_bench.algos.auto._episodes import risk
 from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
@@ -25,7 +27,8 @@ def restart_from_archive(
     envs, generator, count = state.envs, state.generators["minibatches"], int(share * len(ages)) // 2
     if not count:
         return
-    surprise = (advantages / (advantages.std().item() or 1.0)).square() + 1e-9
+    # Without failures to end them, bad surprises would lead ever further astray.
+    surprise = F.leaky_relu(advantages / (advantages.std().item() or 1.0), risk(state)).square() + 1e-9
     rows = torch.multinomial(surprise.nan_to_num(0, 0), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
     older = state.memory.get("archive", [part[:0] for part in found])
