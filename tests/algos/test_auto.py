@@ -143,7 +143,7 @@ def test_slopes_look_ahead_once_the_reward_has_taken_many_values():
     assert found == pytest.approx([0.2, 0.2, 0.22, 0.24])
 
 
-@pytest.mark.parametrize(("failures", "lam", "share"), [(0.0, 0.48, 0), (1.0, 0.98, 0), (0.05, 0.48, 0.5)])
+@pytest.mark.parametrize(("failures", "lam", "share"), [(0.0, 0.48, 0), (1.0, 0.98, 0), (0.05, 0.6, 0.5)])
 def test_the_score_function_joins_in_where_chaotic_episodes_fail(failures, lam, share):
     state = SimpleNamespace(memory={"failures": failures, "analytic_lambda": lam}, policy=SimpleNamespace(squash=True))
     slopes, scores = torch.randn(2, 6, 2, generator=seeded())

@@ -14,7 +14,7 @@ from apg_bench.engines.base import Trajectory
 FIRST_LAMBDA, LOW_LAMBDA, HIGH_LAMBDA, LAMBDA_STEP = 0.5, 0.2, 0.98, 0.02
 FEW_VALUES = 16
 BOUND_PULL = 0.02  # Of the slopes' size.
-FAILURE_WEIGHT = 2.0  # Of the score function's estimate, for each unit that lambda has fallen.
+CALM_LAMBDA, FAILURE_WEIGHT = 0.85, 4.0  # The score function's weight, for each unit that lambda is below the first.
 
 
 def steer_lambda(sizes: Tensor, rewards: Tensor, state: TrainState, growth: float) -> None:
@@ -41,7 +41,7 @@ def completed(slopes: Tensor, size: float, scores: Tensor, trajectory: Trajector
     # An action that acts through a threshold has no slope.
     slopes = slopes.where(slopes.any(0), size * scores)
     # A failure is a jump in the return. Where the motion is chaotic, the critic does not smooth it in time.
-    slopes += FAILURE_WEIGHT * (HIGH_LAMBDA - state.memory["analytic_lambda"]) * risk(state) * scores
+    slopes += FAILURE_WEIGHT * max(CALM_LAMBDA - state.memory["analytic_lambda"], 0) * risk(state) * scores
     # Far beyond its bounds an action has neither estimate, so without a pull back it would stay there.
     bound = SQUASHED_BOUND if state.policy.squash else 1.0
     return slopes - BOUND_PULL * size * F.softshrink(trajectory.actions.flatten(0, 1), bound)
