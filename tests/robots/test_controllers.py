@@ -1,6 +1,7 @@
 """Exported controllers, held to the policies that they came from."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -84,3 +85,11 @@ def test_the_robustness_table_says_where_it_begins_to_fall(monkeypatch):
     engine, policy = untrained("walk", "env.speeds=[0,0,0]")
     table = _robustness.robustness_table(engine.task, policy, episodes=1, seed=0)
     assert table.endswith("under mass: from x 20.") and "usual" in table
+
+
+def test_the_script_finds_feet_that_the_file_does_not_name(tmp_path):
+    text = (PACKAGE / "robots/quadruped.xml").read_text()
+    (path := tmp_path / "robot.xml").write_text(re.sub(r'<body name="\w+"', "<body", text))
+    engine, policy = untrained("walk", f"env.model={path}")
+    script = export_controller(engine.task, policy, tmp_path)[2]
+    assert json.loads(subprocess.check_output([sys.executable, script, "--episodes=1"]))["slip"] > 0

@@ -33,11 +33,12 @@ def torque_limits(mj: Any) -> np.ndarray:
     return np.where(is_motor, _overlap(actuators._offered(), actuators.torque_range), actuators.torque_range)
 
 
-def name_joints(spec: Any) -> None:
-    """A controller finds its joints by their names."""
+def name_parts(spec: Any) -> None:
+    """A controller and its script find joints and feet by their names."""
     spec.compile()
-    for joint in spec.joints:
-        joint.name = joint.name or f"joint{joint.id}"
+    for kind, parts in ("joint", spec.joints), ("body", spec.bodies):
+        for part in parts:
+            part.name = part.name or f"{kind}{part.id}"
 
 
 def replace_actuators(spec: Any, servos: Servos) -> None:

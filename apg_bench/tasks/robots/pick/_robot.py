@@ -45,7 +45,7 @@ class ArmWithGripper(Holding):
         ]
 
     def _completed_arm(self, spec: Any) -> list[str]:
-        surgery.name_joints(spec)
+        surgery.name_parts(spec)
         changes = with_floor(spec) + ([] if spec.actuators else [with_servos(spec)])
         mj = spec.compile()
         if (mj.jnt_type <= BALL).any():

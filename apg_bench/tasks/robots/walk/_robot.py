@@ -40,11 +40,11 @@ class LeggedRobot(Fitted):
 
     def findings(self) -> list[str]:
         mj, anatomy, gait, servos = self.scene(), self._anatomy, self._gait, self._servos
-        feet = ", ".join(mj.body(leg.body).name or f"body {leg.body}" for leg in anatomy.legs)
+        feet = ", ".join(mj.body(leg.body).name for leg in anatomy.legs)
         held, trunk = len(servos.joints) - len(self._moved), mj.body(mj.jnt_bodyid[0])
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in servos[1:3])
         return [
-            f"The trunk is {trunk.name or 'unnamed'}, and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
+            f"The trunk is {trunk.name}, and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
             f"It stands with its hips {anatomy.height:.2f} m up"
             + (", on legs that were bent from the file's straight ones" if anatomy.is_bent else "")
@@ -56,7 +56,7 @@ class LeggedRobot(Fitted):
         ]
 
     def _complete(self, spec: Any) -> list[str]:
-        surgery.name_joints(spec)
+        surgery.name_parts(spec)
         if not spec.joints:
             raise self._refuse("has no joints")
         if files._is_urdf(self.path):
