@@ -77,7 +77,7 @@ def test_help_and_errors_import_no_heavy_library():
             run_command(["train", *arguments])
         assert not {"torch", "warp", "newton", "pandas"} & set(sys.modules)"""
     assert (
-        "+sweep: adaptive, auto_suite, bootstraps"
+        "+sweep: adaptive, auto_suite, auto_tasks"
         in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
     )
 
