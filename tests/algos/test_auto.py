@@ -12,6 +12,7 @@ import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.algos.auto import _algorithm, _selection
+from apg_bench.algos.auto._episodes import count_failures
 from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
 from apg_bench.algos.auto._slopes import completed, steer_lambda
 from apg_bench.config.schema import AdamConfig
@@ -188,14 +189,23 @@ def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
 
 
-@pytest.mark.parametrize(("failures", "kept"), [(0.0, {1}), (1.0, {0, 1})])
-def test_bad_surprises_are_kept_only_while_episodes_fail(failures, kept):
+@pytest.mark.parametrize(("failures", "kept"), [(0.0, {1, 3}), (1.0, {2, 3})])
+def test_while_episodes_fail_the_archive_takes_bad_surprises_and_none_of_its_own(failures, kept):
     envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))
     state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"failures": failures})
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
     for _ in range(20):
-        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, 0, 0]), 0.5)
+        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, -1, 1]), 0.5)
     assert set(state.memory["archive"][0].flatten().tolist()) == kept
+
+
+def test_failures_after_a_restart_from_the_archive_are_no_risk():
+    context, found = SimpleNamespace(engine=SimpleNamespace(task=Line())), []
+    for terminated in [True, False], [False, True]:
+        state = SimpleNamespace(memory={})
+        count_failures(SimpleNamespace(terminated=torch.tensor([terminated])), state, context, 0.5)
+        found.append(state.memory["failures"])
+    assert found == pytest.approx([0, 0.02])
 
 
 def test_early_restarts_move_some_of_the_last_envs_to_a_start():

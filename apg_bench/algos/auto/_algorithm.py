@@ -88,7 +88,7 @@ class Auto(Algorithm):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        episodes.count_failures(trajectory, state, context)
+        episodes.count_failures(trajectory, state, context, self.restart_share)
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
         rewards = episodes.with_success_bonus(trajectory, state, context)
         if "value_moments" not in state.memory:

@@ -27,6 +27,10 @@ def restart_from_archive(
     envs, generator, count = state.envs, state.generators["minibatches"], int(share * len(ages)) // 2
     if not count:
         return
+    if state.memory.get("failures"):  # Going back from where it went back to would pile up doomed states.
+        advantages = (
+            advantages.view(trajectory.done.shape).index_fill(1, torch.arange(2 * count).to(ages.device), 0).flatten()
+        )
     # Without failures to end them, bad surprises would lead ever further astray.
     surprise = F.leaky_relu(advantages / (advantages.std().item() or 1.0), risk(state)).square() + 1e-9
     rows = torch.multinomial(surprise.nan_to_num(0, 0), count, generator=generator)
