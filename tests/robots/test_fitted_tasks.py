@@ -1,5 +1,7 @@
 """What walk, fly and pick work out from a file, and the physics that they add."""
 
+import re
+
 import mujoco
 import numpy as np
 import pytest
@@ -108,6 +110,15 @@ def test_a_drone_hovers_and_each_action_turns_one_axis(tmp_path):
         np.testing.assert_allclose(data.qacc[3:] / data.qacc[3 + axis], np.eye(3)[axis], atol=1e-6)
     with pytest.raises(UserError, match="too heavy"):
         make_task("fly", model=changed("drone.xml", tmp_path, "0 3.5", "0 1.4")).verify()
+
+
+def test_a_drone_that_cannot_yaw_leaves_its_heading_free(tmp_path):
+    (path := tmp_path / "drone.xml").write_text(
+        re.sub(r"-?0\.015\"/>(?=\s*<(motor|/actuator))", '0"/>', (ROBOTS / "drone.xml").read_text())
+    )
+    frame = (task := make_task("fly", model=str(path)))._airframe
+    assert frame.hover == pytest.approx(0.6 * 9.81 / 4) and frame.mixer[:3].all() and not frame.mixer[3].any()
+    assert "heading is left free" in task.findings()[-1]
 
 
 def test_a_motor_follows_its_command_with_a_lag():

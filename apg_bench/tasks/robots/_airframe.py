@@ -36,13 +36,15 @@ def find_airframe(mj: Any, max_control: float | None) -> Airframe:
     span, gravity = limits[1] - limits[0], -mj.opt.gravity[2]
     # Controls are counted in their ranges, since a moment's may be a millionth of a thrust's.
     effects, low, high = _effects(mj) * span, limits[0] / span, limits[1] / span
-    if np.linalg.matrix_rank(effects, 1e-6) < 4 or gravity <= 0:
-        raise UserError("cannot lift itself along its z axis against gravity, and turn about all three axes")
-    inverse, middle = np.linalg.pinv(effects), (low + high) / 2
-    hover = middle + inverse @ ([gravity, 0, 0, 0] - effects @ middle)
+    if np.linalg.matrix_rank(effects[:3], 1e-6) < 3 or gravity <= 0:
+        raise UserError("cannot lift itself along its z axis against gravity, and roll and pitch")
+    axes = np.linalg.matrix_rank(effects, 1e-6)  # Three, if its rotors' drag does not let it yaw at will.
+    effects, middle = effects[:axes], (low + high) / 2
+    inverse = np.pad(np.linalg.pinv(effects), ((0, 0), (0, 4 - axes)))
+    hover = middle + inverse[:, :axes] @ (gravity * np.eye(axes)[0] - effects @ middle)
     if ((hover <= low) | (hover >= high)).any():
         raise UserError("is too heavy to hover within its actuators' ranges")
-    lift = -linprog(-effects[0], A_eq=effects[1:], b_eq=np.zeros(3), bounds=list(zip(low, high, strict=True))).fun
+    lift = -linprog(-effects[0], A_eq=effects[1:], b_eq=np.zeros(axes - 1), bounds=np.stack([low, high], 1)).fun
     room = (np.minimum(hover - low, high - hover)[:, None] / np.abs(inverse).clip(1e-12)).min(0)
     authority = np.minimum(
         [max(room[0], gravity / 2), *room[1:]], [gravity, MOST_TURNING, MOST_TURNING, MOST_TURNING / 4]

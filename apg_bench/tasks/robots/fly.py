@@ -55,7 +55,8 @@ class Fly(Holding):
             f"Its moments turn it at only {frame.turning:.2g} rad/s^2, so it falls far before it is level. It "
             f"flies {self._slowness:.1f} times as slowly as usual, with gentler starting spins and gusts."
         )
-        return found + [slow] * (self._slowness > 1)
+        no_yaw = "Its rotors cannot turn it about its z axis without tilting it, so its heading is left free."
+        return found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def within(radius: float) -> Tensor:
