@@ -1,0 +1,66 @@
+"""Give PPO and SAC the seconds that `algo=auto` took, on each task of a finished sweep.
+
+    python -m benchmarks.opponents SWEEP && apg-bench report SWEEP SWEEP-opponents
+
+Each has one setting, `preset=general`. A short trial measures its speed, which gives its `total_steps`. So run this on
+the machine that ran the sweep. Run it again to go on after an interruption.
+"""
+
+import argparse
+import multiprocessing
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import apg_bench
+from apg_bench.config.fields import flatten
+from apg_bench.runs.directory import RunDirectory, read_stored
+
+TRIAL_STEPS = {"ppo": 160_000, "sac": 16_000}
+MARGIN = 1.05  # Where the seconds cannot be equal, the opponent gets more.
+
+
+def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
+    config, seconds = RunDirectory(run).config(), read_stored(run / "result.json")["train_seconds"]
+    settings: dict[str, Any] = {"env": config["env"]["name"], "algo": algo, "preset": "general"}
+    settings |= {key: config[key] for key in ("seed", "threads", "gamma")}
+    settings |= {f"eval.{key}": value for key, value in config["eval"].items()}
+    settings |= {key: value for key, value in flatten(config).items() if key in ("env.task", "env.model")}
+    folders = config.get("code_dirs") or [None]
+    if (directory / "config.yaml").exists():
+        steps = RunDirectory(directory).config()["total_steps"]
+    else:
+        brief = {"total_steps": TRIAL_STEPS[algo], "eval.points": 1, "eval.episodes": 1, "eval.curve_episodes": 1}
+        with tempfile.TemporaryDirectory() as scratch:
+            trial = apg_bench.train(settings | brief, directory=scratch, config_dir=folders[0]).result
+        steps = int(MARGIN * seconds * trial["env_steps"] / trial["train_seconds"])
+    result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
+    return f"{directory}: {result['train_seconds']:.0f} s against {seconds:.0f} s"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sweep", type=Path, help="a sweep's directory, or one run's")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at once; as many as the sweep had")
+    arguments = parser.parse_args()
+    results = [
+        path for path in sorted(arguments.sweep.rglob("result.json")) if read_stored(path)["status"] == "completed"
+    ]
+    if not (runs := {path.parent: RunDirectory(path.parent).config() for path in results}):
+        parser.error(f"{arguments.sweep} holds no completed run")
+    first_seed, root = min(config["seed"] for config in runs.values()), Path(f"{arguments.sweep}-opponents")
+    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        jobs = [
+            pool.submit(train_as_long_as, run, algo, root / algo / run.name)
+            for run, config in runs.items()
+            if config["seed"] == first_seed
+            for algo in TRIAL_STEPS
+        ]
+        for job in jobs:
+            print(job.result(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
