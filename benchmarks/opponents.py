@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import apg_bench
+from apg_bench.config.composer import Composer
 from apg_bench.config.fields import flatten
 from apg_bench.runs.directory import RunDirectory, read_stored
 
@@ -25,9 +26,11 @@ MARGIN = 1.05  # Where the seconds cannot be equal, the opponent gets more.
 def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
     config, seconds = RunDirectory(run).config(), read_stored(run / "result.json")["train_seconds"]
     settings: dict[str, Any] = {"env": config["env"]["name"], "algo": algo, "preset": "general"}
-    settings |= {key: config[key] for key in ("seed", "threads", "gamma")}
-    settings |= {f"eval.{key}": value for key, value in config["eval"].items()}
-    settings |= {key: value for key, value in flatten(config).items() if key in ("env.task", "env.model")}
+    settings |= {key: config[key] for key in ("seed", "threads")}
+    settings |= {f"++{key}": value for key, value in flatten({"env": config["env"], "eval": config["eval"]}).items()}
+    # A short task suits a nearer discount than the preset's, and the opponent may know that too.
+    (usual,) = Composer(None).grid([f"algo={algo}", "preset=general"]).jobs
+    settings["gamma"] = min(config["gamma"], usual.config.gamma)
     folders = config.get("code_dirs") or [None]
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]

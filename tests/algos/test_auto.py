@@ -195,7 +195,7 @@ def test_while_episodes_fail_the_archive_takes_bad_surprises_and_none_of_its_own
     state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"failures": failures})
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
     for _ in range(20):
-        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, -1, 1]), 0.5)
+        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, -1, 1]), 2)
     assert set(state.memory["archive"][0].flatten().tolist()) == kept
 
 
@@ -203,14 +203,14 @@ def test_failures_after_a_restart_from_the_archive_are_no_risk():
     context, found = SimpleNamespace(engine=SimpleNamespace(task=Line())), []
     for terminated in [True, False], [False, True]:
         state = SimpleNamespace(memory={})
-        count_failures(SimpleNamespace(terminated=torch.tensor([terminated])), state, context, 0.5)
+        count_failures(SimpleNamespace(terminated=torch.tensor([terminated])), state, context, 1)
         found.append(state.memory["failures"])
     assert found == pytest.approx([0, 0.02])
 
 
 def test_early_restarts_move_some_of_the_last_envs_to_a_start():
     envs = SimpleNamespace(state=torch.zeros(400, 1), age=torch.full((400,), 9), starts=torch.ones(2, 400, 1))
-    restart_early(SimpleNamespace(envs=envs, generators={"minibatches": seeded()}), 0.5)
+    restart_early(SimpleNamespace(envs=envs, generators={"minibatches": seeded()}), 200)
     moved = envs.state[:, 0] == 1
     assert torch.equal(envs.age == 0, moved) and not moved[:200].any() and 15 < moved.sum() < 45
 

@@ -16,7 +16,7 @@ from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
 from apg_bench.algos.auto._descent import descend
 from apg_bench.algos.auto._restarts import restart_early, restart_from_archive
-from apg_bench.algos.auto._selection import HEAT_STEPS, end_with_best, race
+from apg_bench.algos.auto._selection import end_with_best, race
 from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState
@@ -24,7 +24,6 @@ from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
-from apg_bench.errors import UserError
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
 
 NOISE_AT_RISK = 0.4  # Of the first deviation, at most, while episodes fail.
@@ -53,11 +52,7 @@ class Auto(Algorithm):
 
     @classmethod
     def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        chosen = choose(values)
-        heats, steps = chosen["algo"].get("heats", 1), chosen["total_steps"]
-        if isinstance(heats, int) and isinstance(steps, int | float) and heats > 1 and heats * HEAT_STEPS >= steps:
-            raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
-        return chosen
+        return choose(values)
 
     def _findings(self, config: Any) -> list[str]:
         trains = (
@@ -88,7 +83,8 @@ class Auto(Algorithm):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        episodes.count_failures(trajectory, state, context, self.restart_share)
+        archive_envs = int(self.restart_share * len(ages)) // 2 * 2
+        episodes.count_failures(trajectory, state, context, archive_envs)
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
         rewards = episodes.with_success_bonus(trajectory, state, context)
         if "value_moments" not in state.memory:
@@ -102,8 +98,8 @@ class Auto(Algorithm):
         order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, inputs, values + advantages, batch)
         if self.restart_share and trajectory.states is not None:
-            restart_from_archive(state, trajectory, ages, advantages, self.restart_share)
-            restart_early(state, self.restart_share / 2)
+            restart_from_archive(state, trajectory, ages, advantages, archive_envs)
+            restart_early(state, min(archive_envs // 2, len(ages) - archive_envs))
         metrics["action_std"] = state.policy.actor.log_std.exp().mean()
         metrics |= {"analytic_lambda": state.memory["analytic_lambda"]} if self.slopes else {}
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 
+from apg_bench.algos.auto._selection import HEAT_STEPS
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
 from apg_bench.engines.programs import programs_of
+from apg_bench.errors import UserError
 from apg_bench.tasks.base import offered_in_warp
 from apg_bench.tasks.gradient_check import check_gradient
 
@@ -45,6 +47,10 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
         chosen = chosen._replace(heats=int(max(min(steps // STEPS_FOR_A_HEAT, chosen.heats), 1)))
+
+    heats = values["algo"].get("heats")
+    if isinstance(heats, int) and isinstance(steps, int | float) and heats > 1 and heats * HEAT_STEPS >= steps:
+        raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
 
     def filled(node: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}

@@ -33,13 +33,10 @@ def stagger(state: TrainState, context: Context) -> None:
         envs.age = (torch.arange(len(envs.age)) * task.horizon // len(envs.age)).to(envs.age)
 
 
-def count_failures(trajectory: Trajectory, state: TrainState, context: Context, restart_share: float) -> None:
-    """Not those of the envs that restart from the archive, where many a state is doomed."""
-    count = trajectory.terminated.shape[1]
-    rate = (
-        trajectory.terminated[:, min(int(restart_share * count), count - 1) :].float().mean().item()
-        * context.engine.task.step_limit
-    )
+def count_failures(trajectory: Trajectory, state: TrainState, context: Context, archive_envs: int) -> None:
+    """Not those of the first envs, which restart from the archive, where many a state is doomed."""
+    terminated = trajectory.terminated[:, min(archive_envs, trajectory.terminated.shape[1] - 1) :]
+    rate = terminated.float().mean().item() * context.engine.task.step_limit
     state.memory["failures"] = FAILURES_KEEP * state.memory.get("failures", 0.0) + (1 - FAILURES_KEEP) * min(rate, 1)
 
 

@@ -17,19 +17,21 @@ EARLY_ODDS = 0.15  # At each update.
 
 
 def restart_from_archive(
-    state: TrainState, trajectory: Trajectory, ages: Tensor, advantages: Tensor, share: float
+    state: TrainState, trajectory: Trajectory, ages: Tensor, advantages: Tensor, archive_envs: int
 ) -> None:
-    """Store some of the rollout's states, and move half of the first `share` of the envs to stored ones.
+    """Store some of the rollout's states, and move half of the first `archive_envs` envs to stored ones.
 
     `ages` [env] are those before the rollout, and `advantages` are [rows].
     """
     assert trajectory.states is not None
-    envs, generator, count = state.envs, state.generators["minibatches"], int(share * len(ages)) // 2
+    envs, generator, count = state.envs, state.generators["minibatches"], archive_envs // 2
     if not count:
         return
     if state.memory.get("failures"):  # Going back from where it went back to would pile up doomed states.
         advantages = (
-            advantages.view(trajectory.done.shape).index_fill(1, torch.arange(2 * count).to(ages.device), 0).flatten()
+            advantages.view(trajectory.done.shape)
+            .index_fill(1, torch.arange(archive_envs).to(ages.device), 0)
+            .flatten()
         )
     # Without failures to end them, bad surprises would lead ever further astray.
     surprise = F.leaky_relu(advantages / (advantages.std().item() or 1.0), risk(state)).square() + 1e-9
@@ -38,16 +40,15 @@ def restart_from_archive(
     older = state.memory.get("archive", [part[:0] for part in found])
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
     state.memory["archive"] = archive
-    moved = torch.randperm(2 * count, generator=generator, device=generator.device)[:count]
+    moved = torch.randperm(archive_envs, generator=generator, device=generator.device)[:count]
     chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
     envs.state = envs.state.index_put((moved,), archive[0][chosen])
     envs.age = envs.age.index_put((moved,), archive[1][chosen])
 
 
-def restart_early(state: TrainState, share: float) -> None:
-    """Send some of the last `share` of the envs back to a start. Long episodes have few starts to learn from."""
-    envs, generator = state.envs, state.generators["minibatches"]
-    count, starts = int(share * len(envs.age)), envs.starts.flatten(0, 1)
+def restart_early(state: TrainState, count: int) -> None:
+    """Send some of the last `count` envs back to a start. Long episodes have few starts to learn from."""
+    envs, generator, starts = state.envs, state.generators["minibatches"], state.envs.starts.flatten(0, 1)
     draws = torch.rand(count, generator=generator, device=generator.device)
     moved = len(envs.age) - 1 - (draws < EARLY_ODDS).nonzero()[:, 0]
     chosen = torch.randint(len(starts), moved.shape, generator=generator, device=generator.device)

@@ -28,6 +28,8 @@ def race(state: TrainState, context: Context, heats: int) -> None:
         state.memory["first"] = _copy_of(state)
         return
     _keep_if_best(state, context)
+    if finished == heats:
+        del state.memory["first"]
     _restore(state, state.memory.pop("best") if finished == heats else state.memory["first"])
     state.envs = context.engine.start(config.num_envs, state.generators["starts"])
     stagger(state, context)

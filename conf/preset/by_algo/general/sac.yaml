@@ -2,6 +2,7 @@
 # Far fewer gradient steps than usual, because here an env step costs much less than one of them.
 total_steps: 1000000
 num_envs: 16
+gamma: 0.98
 lr: 3.0e-3
 anneal_lr: true
 normalize_obs: true
