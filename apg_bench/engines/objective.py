@@ -8,6 +8,7 @@ from torch import Tensor
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.engines._records import Trajectory
+from apg_bench.engines._root import NO_ROOT, Root
 
 
 @dataclass
@@ -17,7 +18,8 @@ class Objective:
         G[t] = r[t] + gamma ((1 - lam) V[t + 1] + lam G[t + 1])    inside a piece
         G[t] = r[t] + gamma V[t + 1]                               at its last step
 
-    V is the critics' mean, and zero after a termination. r gains `entropy_offset - entropy_weight * log pi`.
+    V is the critics' mean, and zero after a termination. r is first taken to `root`, and then gains
+    `entropy_offset - entropy_weight * log pi`.
     """
 
     gamma: float
@@ -32,6 +34,7 @@ class Objective:
     adjoint_clip: float | None = None  # See `clipped_adjoints`.
     per_action: bool = False  # Find each action's dG[t] / da[t] instead of the gradient in the weights.
     bootstraps_time_limit: bool = True  # Whether V counts after an episode's last step.
+    root: Root = NO_ROOT
 
     def ends(self, trajectory: Trajectory, seg: int) -> Tensor:
         """[time, env]: where a piece ends."""
@@ -41,7 +44,7 @@ class Objective:
 
     def terms(self, trajectory: Trajectory, normalizer: Normalizer, ends: Tensor) -> Tensor:
         """[time, env]: G[t] less its share of G[t + 1]."""
-        terms = trajectory.rewards
+        terms = self.root.of(trajectory.rewards)
         if self.entropy_weight:
             assert trajectory.log_probs is not None
             terms = terms + (self.entropy_offset - self.entropy_weight * trajectory.log_probs)

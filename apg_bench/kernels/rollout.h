@@ -21,7 +21,7 @@ struct Rollout {
 
     // The loss is the objective's, or the sum of the rewards and next observations times their cotangents.
     int seg;
-    float gamma, lam, loss_scale, entropy_weight, entropy_offset, adjoint_clip;
+    float gamma, lam, loss_scale, entropy_weight, entropy_offset, adjoint_clip, root_power, root_unit;
     bool restarts, bootstraps_last, bootstraps_time_limit, chains;
     const float *d_rewards, *d_next_obs;
     float *gradient, *action_gradients;  // One of these, or neither for no backward pass.
@@ -191,16 +191,17 @@ struct Tile {
             const T weight = r.action_gradients ? splat(1)
                              : r.d_rewards      ? load(r.d_rewards + place, count)
                                                 : -r.loss_scale * in[DISCOUNT];
+            T d_reward = weight;
             if (r.d_rewards) {
                 for (int i = 0; r.d_next_obs && i < count * O; ++i) d_seen[i] += r.d_next_obs[place * O + i];
             } else {
                 const Bits ends = r.restarts ? done | -(t + 1 == end) : Bits{} - (t + 1 == end);
-                to_go = return_from(t, place, ends, weight, to_go);
+                to_go = return_from(t, place, root_of_reward(place, d_reward), ends, weight, to_go);
                 const Bits begins = slot == 0 ? Bits{} - 1 : r.restarts ? flags(r.done + place - r.envs) : Bits{};
                 loss -= r.loss_scale * sum_of(begins & first_lanes(count) ? to_go : T{});
             }
             to_lanes(d_seen, O, d_out + S);
-            d_out[S + O] = weight;
+            d_out[S + O] = d_reward;
             r.step->backward(r.step->constants, in, d_out, d_in, in + TAPE, count);
             if (r.adjoint_clip > 0) clip_adjoints();
 
@@ -226,9 +227,19 @@ struct Tile {
         }
     }
 
+    // As in engines/_root.py. Its derivative is multiplied into `d_reward`.
+    T root_of_reward(long place, T& d_reward) const {
+        const T reward = load(r.rewards + place, count);
+        if (r.root_power == 1) return reward;
+        const T share = reward / r.root_unit, root = op_pow(share, splat(r.root_power));
+        const Bits is_positive = share > 1e-30f;
+        d_reward *= is_positive ? r.root_power * root / share : splat(1);
+        return is_positive ? r.root_unit * root : reward;
+    }
+
     // G = r + gamma ((1 - lambda) V + lambda G'), or r + gamma V where a piece ends. V's gradient goes to `d_seen`.
-    T return_from(int t, long place, Bits ends, T weight, T following) {
-        T value = load(r.rewards + place, count) + (ends ? T{} : r.gamma * r.lam * following);
+    T return_from(int t, long place, T reward, Bits ends, T weight, T following) {
+        T value = reward + (ends ? T{} : r.gamma * r.lam * following);
         if (r.entropy_weight != 0) value += r.entropy_offset - r.entropy_weight * load(r.log_probs + place, count);
         if (r.critic && (t + 1 < r.steps || r.bootstraps_last)) {
             const bool* is_over = r.bootstraps_time_limit ? r.terminated : r.done;

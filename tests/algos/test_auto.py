@@ -11,8 +11,9 @@ from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, 
 import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
-from apg_bench.algos.auto import _algorithm, _selection
+from apg_bench.algos.auto import _choices, _selection
 from apg_bench.algos.auto._episodes import count_failures
+from apg_bench.algos.auto._faint_rewards import root, steer_root
 from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
 from apg_bench.algos.auto._slopes import completed, steer_lambda
 from apg_bench.config.schema import AdamConfig
@@ -55,7 +56,7 @@ def trained(steps=150_000, **fields):
 
 @pytest.fixture
 def short_heats(monkeypatch):
-    for module in _algorithm, _selection:
+    for module in _choices, _selection:
         monkeypatch.setattr(module, "HEAT_STEPS", 4 * 256)
 
 
@@ -152,6 +153,19 @@ def test_the_score_function_joins_in_where_chaotic_episodes_fail(failures, lam, 
     torch.testing.assert_close(found, slopes + share * scores)
 
 
+def test_the_critic_learns_the_root_that_the_slopes_are_of(monkeypatch):
+    trainer, seen = learner("algo=auto", "env=dmc", "env.task=acrobot-swingup", "num_envs=16"), {}
+    trainer.state.memory.update(root_power=0.5, reward_range=(0.0, 4.0))
+    collect, estimate = trainer.context.collect, trainer.context.updates.estimate
+    monkeypatch.setattr(trainer.context, "collect", lambda *given, **how: seen.update(how) or collect(*given, **how))
+    monkeypatch.setattr(
+        trainer.context.updates, "estimate", lambda *given: seen.update(of=given[3]) or estimate(*given)
+    )
+    rewards = trainer.update().trajectory.rewards
+    assert seen["objective"].root == (0.5, 4.0)
+    torch.testing.assert_close(seen["of"], 2 * rewards.sqrt())
+
+
 def test_the_noise_is_lowered_while_episodes_fail():
     trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9")
     trainer.state.memory["failures"] = 1.0
@@ -189,14 +203,34 @@ def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
 
 
-@pytest.mark.parametrize(("failures", "kept"), [(0.0, {1, 3}), (1.0, {2, 3})])
-def test_while_episodes_fail_the_archive_takes_bad_surprises_and_none_of_its_own(failures, kept):
+@pytest.mark.parametrize(
+    ("failures", "second_return", "kept"), [(0.0, 6.0, {1, 3}), (0.0, 4.0, {3}), (1.0, 6.0, {1, 2, 3})]
+)
+def test_the_archive_takes_surprises_and_of_its_own_only_those_that_lead_up(failures, second_return, kept):
     envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))
     state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"failures": failures})
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
+    returns, advantages = torch.tensor([0, second_return, 5, 5]), torch.tensor([-1.0, 1, -1, 1])
     for _ in range(20):
-        restart_from_archive(state, trajectory, envs.age, torch.tensor([-1.0, 1, -1, 1]), 2)
+        restart_from_archive(state, trajectory, envs.age, returns, advantages, 2)
     assert set(state.memory["archive"][0].flatten().tolist()) == kept
+
+
+def powers_of_the_root(rewards, progress=0.0):
+    """After each of `rewards`, repeated for 200 updates."""
+    state, powers = SimpleNamespace(memory={}), []
+    for each in rewards:
+        for _ in range(200):
+            steer_root(each, state, progress)
+        powers.append(root(state).power)
+    return powers
+
+
+def test_a_root_is_taken_of_faint_rewards_until_they_are_even():
+    """exp(-s u), with u uniform, has an evenness of 2 tanh(s / 2) / s. That is 0.6 at s = 3.03."""
+    faint, mild = (-torch.tensor([[50.0], [20.0]]) * torch.linspace(0, 1, 4000)).exp()
+    assert powers_of_the_root([mild, faint, mild, torch.ones(9)]) == pytest.approx([1, 0.1, 3.03 / 20, 1], rel=0.03)
+    assert powers_of_the_root([faint], progress=0.5) == powers_of_the_root([-mild, faint])[1:] == [1]
 
 
 def test_failures_after_a_restart_from_the_archive_are_no_risk():

@@ -8,6 +8,7 @@ from helpers import ALL_TASKS, NETWORKS, learner, perturb, relative_error, seede
 
 from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.algos.returns import segments_of
+from apg_bench.engines._root import Root
 from apg_bench.engines.fused.engine import FusedEngine
 from apg_bench.engines.objective import Objective
 
@@ -28,7 +29,7 @@ class Problem:
     """A loss as a function of the actor's weights alone."""
 
     def __init__(self, env, *overrides, envs=7):
-        self.trainer = learner(f"env={env}", "env.horizon=7", f"num_envs={envs}", *EVENTFUL[env], *overrides)
+        self.trainer = learner(f"env={env}", "env.horizon=7", f"num_envs={envs}", *EVENTFUL.get(env, ()), *overrides)
         self.state, self.engine = self.trainer.state, self.trainer.engine
         self.weights = self.state.policy.actor.weights
         perturb(self.state)
@@ -131,15 +132,14 @@ def test_fused_matches_torch_for_other_networks(network):
     [
         {"lam": 0.8, "per_action": True},
         {"lam": 0.8, "adjoint_clip": 1.0},
+        {"lam": 0.8, "per_action": True, "root": Root(0.3, 2.0)},
         {"entropy_weight": 0.3, "entropy_offset": 0.1, "restarts": False, "bootstraps_last": False},
     ],
 )
 def test_every_term_of_an_objective_matches_torch(terms, engine):
-    found = []
+    found, task = [], ["dmc", "env.task=acrobot-swingup"] if "root" in terms else ["push_t"]  # Its rewards are > 0.
     for name in "torch", engine:
-        problem = Problem(
-            "push_t", f"engine={name}", "network.squash=true", "network.state_dependent_std=true", envs=21
-        )
+        problem = Problem(*task, f"engine={name}", "network.squash=true", "network.state_dependent_std=true", envs=21)
         critic = problem.state.critic
         critics = (critic, critic.weights), (critic, 0.7 * critic.weights.detach())
         found.append(

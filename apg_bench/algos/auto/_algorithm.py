@@ -15,6 +15,7 @@ from torch import Tensor
 from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
 from apg_bench.algos.auto._descent import descend
+from apg_bench.algos.auto._faint_rewards import root, steer_root
 from apg_bench.algos.auto._restarts import restart_early, restart_from_archive
 from apg_bench.algos.auto._selection import end_with_best, race
 from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
@@ -83,10 +84,12 @@ class Auto(Algorithm):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        archive_envs = int(self.restart_share * len(ages)) // 2 * 2
+        archive_envs = min(int(self.restart_share * len(ages)), len(ages) - 1) // 2 * 2
         episodes.count_failures(trajectory, state, context, archive_envs)
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
-        rewards = episodes.with_success_bonus(trajectory, state, context)
+        rooted = replace(trajectory, rewards=root(state).of(trajectory.rewards))
+        rewards = episodes.with_success_bonus(rooted, state, context)
+        steer_root(trajectory.rewards, state, 1 - context.lr_fraction)
         if "value_moments" not in state.memory:
             if rewards.min() == rewards.max() and not trajectory.terminated.any():
                 return Update(trajectory, {"grad_norm": 0.0})  # Nothing yet tells one action from another.
@@ -98,9 +101,10 @@ class Auto(Algorithm):
         order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, inputs, values + advantages, batch)
         if self.restart_share and trajectory.states is not None:
-            restart_from_archive(state, trajectory, ages, advantages, archive_envs)
+            restart_from_archive(state, trajectory, ages, values + advantages, advantages, archive_envs)
             restart_early(state, min(archive_envs // 2, len(ages) - archive_envs))
         metrics["action_std"] = state.policy.actor.log_std.exp().mean()
+        metrics["reward_power"] = root(state).power
         metrics |= {"analytic_lambda": state.memory["analytic_lambda"]} if self.slopes else {}
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
@@ -144,6 +148,7 @@ class Auto(Algorithm):
             lam=state.memory["analytic_lambda"],
             adjoint_clip=context.config.adjoint_clip,
             per_action=True,
+            root=root(state),
             bootstraps_time_limit=not state.memory["has_clock"],
         )
         with torch.enable_grad():
@@ -153,8 +158,9 @@ class Auto(Algorithm):
         """Its advantages are [rows]. They and the slopes are in units of the advantages' deviation."""
         policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), advantages.std().item() or 1.0
         advantages = (advantages - advantages.mean()) / unit
-        # Alone, the entropy's gradient would be a full step for the optimiser.
-        entropy_weight = self.entropy_weight * bool(advantages.any())
+        # Alone, the entropy's gradient would be a full step for the optimiser. Beside failures it is nearly alone,
+        # because they make up most of the unit.
+        entropy_weight = self.entropy_weight * bool(advantages.any()) * (1 - episodes.risk(state))
         if not self.slopes:
             log_probs, _ = policy.log_prob_and_entropy(inputs, actions)
             return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight)

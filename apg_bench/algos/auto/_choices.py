@@ -84,7 +84,7 @@ def _seconds(task: Any) -> float:
     if declared := getattr(task, "training_seconds", None):
         return declared
     for_length = min(max(LONG_SECONDS * task.step_limit / LONG_HORIZON, SHORT_SECONDS), LONG_SECONDS)
-    return min(for_length * max(task.action_dim / FEW_ACTIONS, 1) ** 1.3, MOST_SECONDS)
+    return min(for_length * max(task.action_dim / FEW_ACTIONS, 1) ** 1.6, MOST_SECONDS)
 
 
 def _step_microseconds(task: Any) -> float:

@@ -35,8 +35,7 @@ def stagger(state: TrainState, context: Context) -> None:
 
 def count_failures(trajectory: Trajectory, state: TrainState, context: Context, archive_envs: int) -> None:
     """Not those of the first envs, which restart from the archive, where many a state is doomed."""
-    terminated = trajectory.terminated[:, min(archive_envs, trajectory.terminated.shape[1] - 1) :]
-    rate = terminated.float().mean().item() * context.engine.task.step_limit
+    rate = trajectory.terminated[:, archive_envs:].float().mean().item() * context.engine.task.step_limit
     state.memory["failures"] = FAILURES_KEEP * state.memory.get("failures", 0.0) + (1 - FAILURES_KEEP) * min(rate, 1)
 
 

@@ -17,25 +17,22 @@ EARLY_ODDS = 0.15  # At each update.
 
 
 def restart_from_archive(
-    state: TrainState, trajectory: Trajectory, ages: Tensor, advantages: Tensor, archive_envs: int
+    state: TrainState, trajectory: Trajectory, ages: Tensor, returns: Tensor, advantages: Tensor, archive_envs: int
 ) -> None:
     """Store some of the rollout's states, and move half of the first `archive_envs` envs to stored ones.
 
-    `ages` [env] are those before the rollout, and `advantages` are [rows].
+    `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
     assert trajectory.states is not None
     envs, generator, count = state.envs, state.generators["minibatches"], archive_envs // 2
     if not count:
         return
-    if state.memory.get("failures"):  # Going back from where it went back to would pile up doomed states.
-        advantages = (
-            advantages.view(trajectory.done.shape)
-            .index_fill(1, torch.arange(archive_envs).to(ages.device), 0)
-            .flatten()
-        )
+    # Going back from where it went back to must lead up, or states on the brink of a fall would pile up.
+    returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
+    advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
     # Without failures to end them, bad surprises would lead ever further astray.
     surprise = F.leaky_relu(advantages / (advantages.std().item() or 1.0), risk(state)).square() + 1e-9
-    rows = torch.multinomial(surprise.nan_to_num(0, 0), count, generator=generator)
+    rows = torch.multinomial(surprise.flatten().nan_to_num(0, 0), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
     older = state.memory.get("archive", [part[:0] for part in found])
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]

@@ -179,6 +179,7 @@ class FusedEngine(Engine):
             "restarts": objective.restarts, "bootstraps_last": objective.bootstraps_last, "chains": objective.chains,
             "entropy_weight": objective.entropy_weight, "entropy_offset": objective.entropy_offset,
             "adjoint_clip": objective.adjoint_clip or 0, "bootstraps_time_limit": objective.bootstraps_time_limit,
+            "root_power": objective.root.power, "root_unit": objective.root.unit,
         }  # fmt: skip
         for name, (critic, weights) in zip(("critic", "second_critic"), objective.critics, strict=False):
             fields[name] = self._critic(name, critic.architecture).of(weights)

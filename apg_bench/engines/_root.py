@@ -1,0 +1,22 @@
+"""A root of the rewards, which an objective may take in their place."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+TINY = 1e-30  # Of the unit. Nearer to zero, the derivative would overflow.
+
+
+class Root(NamedTuple):
+    power: float = 1.0
+    unit: float = 1.0
+
+    def of(self, rewards: Tensor) -> Tensor:
+        """unit (reward / unit) ^ power, for those that are positive."""
+        if self.power == 1:
+            return rewards
+        shares = rewards / self.unit
+        return (self.unit * shares.clamp_min(TINY) ** self.power).where(shares > TINY, rewards)
+
+
+NO_ROOT = Root()
