@@ -82,6 +82,37 @@ def test_at_a_zero_command_and_action_it_stands_still_on_rough_ground():
 
 
 @pytest.mark.parametrize(
+    "edits",
+    [
+        ("<worldbody>", '<worldbody><geom type="box" size="1 1 0.1" conaffinity="1"/>'),
+        (
+            '<geom name="floor" type="plane"',
+            '<geom name="floor" type="hfield" hfield="hill"',
+            "<worldbody>",
+            '<asset><hfield name="hill" nrow="2" ncol="2" size="2 2 0.2 1" elevation="0 1 0 1"/></asset><worldbody>',
+        ),
+    ],
+)
+def test_a_scenes_obstacles_and_hills_are_left_out_and_it_says_so(tmp_path, edits):
+    task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), standing_share=1, push_speed=0)
+    assert "only a level floor" in task.approximations()[0] and not make_task("walk").approximations()
+    state, step = play(task, lambda *_: torch.zeros(4, 12), 30)
+    assert not step.failure.any() and state.qpos[:, 2].tolist() == pytest.approx([0.3] * 4, abs=0.02)
+
+
+def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
+    (path := tmp_path / "arm.xml").write_text(
+        re.sub(
+            "<geom ",
+            '<geom contype="0" conaffinity="0" ',
+            re.sub(r'(contype|conaffinity)="\d+"', "", (ROBOTS / "arm.xml").read_text()),
+        )
+    )
+    with pytest.raises(UserError, match="no geoms that collide on its gripper"):
+        make_task("pick", model=str(path)).verify()
+
+
+@pytest.mark.parametrize(
     ("env", "settings", "words"),
     [
         ("walk", {"feet": ["trunk", "nose"]}, "'nose' that can touch the floor, which env.feet names"),

@@ -40,7 +40,9 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     geoms = [geom for geom in solid_geoms(mj) if hand in _ancestors(mj, mj.geom_bodyid[geom])]
     low, high = mj.actuator_ctrlrange[actuator]
     controls = np.linspace(low, high, LEVELS)
-    if not geoms or not mj.actuator_ctrllimited[actuator]:
+    if not geoms:
+        raise UserError(f"has no geoms that collide on its gripper, {mj.body(hand).name}; add some, or see env.gripper")
+    if not mj.actuator_ctrllimited[actuator]:
         raise UserError(_NO_GRIPPER)
     levels = [_Jaws(mj, hand, geoms, _settled(mj, qpos, ctrl, actuator, control)) for control in controls]
     if levels[0].width() > levels[-1].width():

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from apg_bench.tasks.robots._surgery import fixed_geoms, solid_geoms
+
 PERIOD, MARGIN, CELLS = 24, 0.75, 4  # In the robot's heights; in periods from the middle; in each of its heights.
 HILLS, BUMPS = [[1, 0], [0, 1]], [[13, 5], [-7, 16], [17, -11]]  # Waves in a period, along x and y.
 
@@ -52,3 +54,22 @@ class Ground:
         spec.add_hfield(name="rough_ground", nrow=count, ncol=count, size=size, userdata=heights.ravel())
         for geom in (geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_PLANE):
             geom.type, geom.hfieldname, geom.pos = mujoco.mjtGeom.mjGEOM_HFIELD, "rough_ground", [0, 0, heights.min()]
+
+
+def cleared(spec: Any) -> list[str]:
+    """The robot is blind, and the rewards know only `Ground`. So the file's own stairs and hills must go."""
+    model, kinds = spec.compile(), mujoco.mjtGeom
+    solid = fixed_geoms(model) & set(solid_geoms(model))
+    fixed = [geom for geom in spec.geoms if geom.id in solid]
+    floors = [geom for kind in (kinds.mjGEOM_PLANE, kinds.mjGEOM_HFIELD) for geom in fixed if geom.type == kind]
+    if not floors or (len(fixed) == 1 and floors[0].type == kinds.mjGEOM_PLANE):
+        return []
+    if floors[0].type == kinds.mjGEOM_HFIELD:
+        floors[0].type, floors[0].hfieldname, floors[0].size = kinds.mjGEOM_PLANE, "", [0, 0, 1]
+    obstacles = [geom for geom in fixed if geom.id != floors[0].id]
+    for geom in obstacles:  # A sensor may name it, so it is not deleted.
+        geom.contype, geom.conaffinity, geom.rgba = 0, 0, [0, 0, 0, 0]
+    for pair in list(spec.pairs):
+        if {pair.geomname1, pair.geomname2} & {geom.name for geom in obstacles}:
+            spec.delete(pair)
+    return ["has hills or obstacles, so only a level floor was kept; env.roughness and env.slope make it uneven"]

@@ -17,7 +17,7 @@ from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import Fitted
 from apg_bench.tasks.robots.walk._anatomy import Anatomy, find_anatomy, lifts, likely_contacts
 from apg_bench.tasks.robots.walk._gait import Gait, gait_of, servos_of
-from apg_bench.tasks.robots.walk._ground import Ground
+from apg_bench.tasks.robots.walk._ground import Ground, cleared
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +63,7 @@ class LeggedRobot(Fitted):
             changes = on_its_legs(spec)
             spec.delete(spec.keys[-1])  # It has the joints within their limits, which hides that the legs are straight.
             return changes
-        return with_floor(spec) + ([] if spec.actuators else [with_servos(spec)])
+        return with_floor(spec) + cleared(spec) + ([] if spec.actuators else [with_servos(spec)])
 
     def _for_training(self, spec: Any) -> None:
         mj, soles = self.scene(), {geom for leg in self._anatomy.legs for geom in leg.geoms}
