@@ -172,3 +172,8 @@ def _bounded(values: np.ndarray) -> np.ndarray:
 
 def _nonzero(values: np.ndarray) -> np.ndarray:
     return np.where(values == 0, 1, values)
+
+
+def joint_ranges(mj: Any, unlimited: float = np.inf) -> np.ndarray:
+    """[joint, 2]. A joint without limits gets plus and minus `unlimited`."""
+    return np.where(mj.jnt_limited[:, None], mj.jnt_range, [-unlimited, unlimited])

@@ -9,7 +9,7 @@ import numpy as np
 
 from apg_bench._mujoco_log import silenced
 from apg_bench.errors import UserError
-from apg_bench.tasks.robots._actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 
 TOOL_WORDS = re.compile(r"tip|tcp|tool|grip|grasp|pinch|attach|flange|effector|hand|(^|[^a-z])(ee|eef)($|[^a-z])")
 TRIAL_POSES, POOL_POSES = 512, 8192
@@ -87,7 +87,7 @@ class Workspace:
         mj, actuators = self.mj, self._actuators
         ranges, direct = self.home + np.array([[-spread], [spread]]) * self._is_driven, actuators.joints >= 0
         ranges[:, actuators.joints[direct]] = np.clip(ranges[:, actuators.joints[direct]], *actuators.aims()[:, direct])
-        return np.clip(ranges, *np.where(mj.jnt_limited[:, None], mj.jnt_range, [-np.inf, np.inf]).T)
+        return np.clip(ranges, *joint_ranges(mj).T)
 
     @silenced()
     def pool(self, spread: float) -> np.ndarray | None:

@@ -15,6 +15,7 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots import _arm as arm
+from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._controlled import Controlled
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
@@ -152,7 +153,7 @@ class Reach(Controlled):
         mj, home, tip = self.robot.mj, self.robot.keyframe(self.keyframe)[0], self._tip
         spreads = self.start_spread, self.target_spread
         if self.revision == 1:
-            limits = np.where(mj.jnt_limited[:, None], mj.jnt_range, [-np.inf, np.inf]).T
+            limits = joint_ranges(mj).T
             return {spread: (np.clip(home + [[-spread], [spread]], *limits), None) for spread in spreads}  # noqa: RUF005
         workspace = arm.Workspace(mj, home, tip, self.servo_reach)
         return {spread: (workspace.ranges(spread), workspace.pool(spread)) for spread in spreads}

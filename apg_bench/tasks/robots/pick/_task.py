@@ -17,7 +17,7 @@ from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
 from apg_bench.config.fields import Positive
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots._actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._controlled import closeness
 from apg_bench.tasks.robots.pick._chain import Chain, Grasp
 from apg_bench.tasks.robots.pick._robot import CUBE, ArmWithGripper
@@ -216,8 +216,7 @@ class Pick(ArmWithGripper):
     @functools.cached_property
     def _ranges(self) -> np.ndarray:
         """[2, joint]"""
-        mj, arm = self.robot.mj, self._gripper.arm
-        return np.where(mj.jnt_limited[arm, None], mj.jnt_range[arm], [-1e3, 1e3]).T
+        return joint_ranges(self.robot.mj, 1e3)[self._gripper.arm].T
 
     @property
     def _box(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from apg_bench.errors import UserError
+from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._surgery import fixed_geoms, solid_geoms
 from apg_bench.tasks.robots.pick._gripper import Gripper
 
@@ -59,7 +60,7 @@ def _depth(mj: Any, data: Any, geom: int, start: np.ndarray) -> float:
 def _pointing_down(mj: Any, data: Any, gripper: Gripper, target: np.ndarray) -> np.ndarray:
     """The pose that is nearest the file's own, of those that put the grasp there and touch nothing."""
     places, random = mj.jnt_qposadr[gripper.arm], np.random.default_rng(0)
-    low, high = np.where(mj.jnt_limited[gripper.arm, None], mj.jnt_range[gripper.arm], [-np.pi, np.pi]).T
+    low, high = joint_ranges(mj, np.pi)[gripper.arm].T
     own, margin = gripper.opened_qpos[places], 0.05 * (high - low)
 
     def errors(angles: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from apg_bench._physics.model import BALL, FREE
 from apg_bench.errors import UserError
-from apg_bench.tasks.robots._actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._stance import _lowered_to_the_floor, _upright_axes
 from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 
@@ -80,7 +80,7 @@ def likely_contacts(mj: Any, anatomy: Anatomy) -> list[tuple[set[int], set[int]]
     """Geoms of the robot, each with the others that it touches in poses near the standing one."""
     data, random, counts = mujoco.MjData(mj), np.random.default_rng(0), Counter[tuple[int, int]]()
     joints = np.concatenate([leg.joints for leg in anatomy.legs])
-    places, ranges = mj.jnt_qposadr[joints], np.where(mj.jnt_limited[joints, None], mj.jnt_range[joints], [-9, 9]).T
+    places, ranges = mj.jnt_qposadr[joints], joint_ranges(mj)[joints].T
     for offset in random.normal(0, POSE_SPREAD, (POSES, len(places))):
         data.qpos = anatomy.qpos
         data.qpos[places] = (anatomy.qpos[places] + offset).clip(*ranges)
@@ -97,7 +97,7 @@ def likely_contacts(mj: Any, anatomy: Anatomy) -> list[tuple[set[int], set[int]]
 class _Limbs:
     def __init__(self, mj: Any, qpos: np.ndarray) -> None:
         self.mj, self.data, self.trunk = mj, mujoco.MjData(mj), mj.jnt_bodyid[0]
-        self.ranges = np.where(mj.jnt_limited[:, None], mj.jnt_range, [-np.pi, np.pi])
+        self.ranges = joint_ranges(mj, np.pi)
         self.driven, self.qpos = set(Actuators(mj).joints), qpos.copy()
         self.qpos[7:] = np.where(mj.jnt_limited[1:], qpos[7:].clip(*self.ranges[1:].T), qpos[7:])
         self.is_clipped = not np.allclose(self.qpos, qpos, atol=0.02)
