@@ -100,6 +100,16 @@ def test_a_scenes_obstacles_and_hills_are_left_out_and_it_says_so(tmp_path, edit
     assert not step.failure.any() and state.qpos[:, 2].tolist() == pytest.approx([0.3] * 4, abs=0.02)
 
 
+def test_a_mesh_that_is_only_seen_is_dropped_but_for_its_mass(tmp_path):
+    asset = '<asset><mesh name="box" vertex="0 0 0 .2 0 0 0 .1 0 0 0 .3"/></asset><worldbody>'
+    edits = "<worldbody>", asset, "<freejoint", '<geom type="mesh" mesh="box" pos="0.1 0 0" mass="2"/><freejoint'
+    task = make_task("walk", model=(path := changed("quadruped.xml", tmp_path, *edits)))
+    whole = mujoco.MjModel.from_xml_path(path)
+    assert (task.robot.mj.nmesh, task.scene().nmesh) == (0, 1)
+    for name in "body_mass", "body_inertia", "body_ipos", "body_iquat", "geom_pos":
+        np.testing.assert_allclose(getattr(task.robot.mj, name), getattr(whole, name), atol=1e-12)
+
+
 def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
     (path := tmp_path / "arm.xml").write_text(
         re.sub(

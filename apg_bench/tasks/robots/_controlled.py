@@ -16,6 +16,7 @@ from apg_bench.config.fields import Count, File, Positive
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
+from apg_bench.tasks.robots._surgery import drop_visual_meshes
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric
 
@@ -118,6 +119,7 @@ class Fitted(Controlled):
         def fit(spec: Any) -> list[str]:
             changes = self._complete(spec)
             self._for_training(spec)
+            drop_visual_meshes(spec)
             spec.option.timestep = self._timing.period / self._timing.steps
             if self.time_step:  # The twin's solver always converges, and it has no noslip pass.
                 usual = mujoco.MjOption()

@@ -67,6 +67,34 @@ def keep_contacts(spec: Any, *couples: tuple[set[int], set[int]]) -> None:
         )
 
 
+def drop_visual_meshes(spec: Any) -> None:
+    """They can be 100 MB, in each thread's copy of the model. Their geoms become dots, and keep their mass."""
+    model = spec.compile()
+    solid, meshed = solid_geoms(model), [geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_MESH]
+    visual = [geom for geom in meshed if geom.id not in solid and not model.geom_fluid[geom.id, 0]]
+    if not visual or spec.compiler.inertiafromgeom == mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_TRUE:
+        return
+    for geom in visual:
+        body, compiled = geom.parent, model.body(geom.parent.id)
+        if body.id and not body.explicitinertial:
+            body.mass, body.inertia, body.ipos, body.iquat = (
+                compiled.mass[0],
+                compiled.inertia,
+                compiled.ipos,
+                compiled.iquat,
+            )
+            body.explicitinertial = True
+        geom.type, geom.meshname, geom.size, geom.pos = (
+            mujoco.mjtGeom.mjGEOM_SPHERE,
+            "",
+            [1e-3, 0, 0],
+            model.geom_pos[geom.id],
+        )
+    used = {geom.meshname for geom in spec.geoms}
+    for mesh in [mesh for mesh in spec.meshes if mesh.name not in used]:
+        spec.delete(mesh)
+
+
 def fixed_geoms(mj: Any) -> set[int]:
     return set(np.flatnonzero(mj.body_weldid[mj.geom_bodyid] == 0))
 
