@@ -48,6 +48,7 @@ def _load(path: Path, add_servos: bool, fit: Callable[[Any], list[str]] | None =
         _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
         model, changes = compile_without_missing(spec, path.parent)
         if fit:
+            spec.compiler.discardvisual = False  # A geom whose contacts are switched off must keep its number.
             changes += fit(spec)
             model = spec.compile()
         if add_servos and not model.nu:

@@ -110,6 +110,15 @@ def test_a_mesh_that_is_only_seen_is_dropped_but_for_its_mass(tmp_path):
         np.testing.assert_allclose(getattr(task.robot.mj, name), getattr(whole, name), atol=1e-12)
 
 
+@pytest.mark.parametrize(("env", "name"), [("walk", "quadruped.xml"), ("pick", "arm.xml")])
+def test_a_file_that_discards_what_cannot_collide_keeps_its_geoms_numbers(tmp_path, env, name):
+    """Every URDF does, and training switches contacts off."""
+    solid = ('contype="0"', 'contype="1"') if env == "walk" else ()
+    path = changed(name, tmp_path, "<compiler ", '<compiler discardvisual="true" ', *solid)
+    task = make_task(env, model=path)
+    assert task.robot.mj.geom_bodyid.tolist() == task.scene().geom_bodyid.tolist()
+
+
 def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
     (path := tmp_path / "arm.xml").write_text(
         re.sub(
