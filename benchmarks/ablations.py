@@ -42,8 +42,7 @@ ABLATIONS = {
     "noise_ceiling": Ablation("walker-run", 1_500_000, settings=(("algo.final_std", 1.2),)),
     "entropy": Ablation("half_cheetah", 2_000_000, settings=(("algo.entropy_weight", 0.0),)),
     "discount_at_risk": Ablation("walker2d", 3_300_000, settings=(("gamma", 0.99001),)),  # A user's discount stands.
-    "noise_at_risk": patched("walker2d", 3_300_000, "_algorithm.NOISE_AT_RISK", 1.0),
-    "bad_surprises": patched("walker2d", 3_300_000, "_restarts.risk", lambda state: 0.0),
+    "noise_at_risk": patched("ant", 1_000_000, "_algorithm.NOISE_AT_RISK", 1.0),
     "last_trials": patched("walker2d", 3_300_000, "_algorithm.end_with_best", nothing),
     "score_at_risk": patched("ant", 1_000_000, "_slopes.FAILURE_WEIGHT", 0.0),
     "root": patched("humanoid-stand", 1_500_000, "_faint_rewards.FAINT", 0.0),

@@ -203,12 +203,10 @@ def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
 
 
-@pytest.mark.parametrize(
-    ("failures", "second_return", "kept"), [(0.0, 6.0, {1, 3}), (0.0, 4.0, {3}), (1.0, 6.0, {1, 2, 3})]
-)
-def test_the_archive_takes_surprises_and_of_its_own_only_those_that_lead_up(failures, second_return, kept):
+@pytest.mark.parametrize(("second_return", "kept"), [(6.0, {1, 3}), (4.0, {3})])
+def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up(second_return, kept):
     envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))
-    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"failures": failures})
+    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={})
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
     returns, advantages = torch.tensor([0, second_return, 5, 5]), torch.tensor([-1.0, 1, -1, 1])
     for _ in range(20):

@@ -1,14 +1,12 @@
-"""Going back to where things went better than the critic expected; and, while episodes fail, worse.
+"""Going back to where things went better than the critic expected.
 
-A simulator can be put in any state, so a rare reward need not be found twice, and a rare fall is not forgotten. The
-other envs keep to the task's own start states.
+A simulator can be put in any state, so a rare reward need not be found twice. The other envs keep to the task's own
+start states.
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from apg_bench.algos.auto._episodes import risk
 from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
@@ -30,8 +28,7 @@ def restart_from_archive(
     # Going back from where it went back to must lead up, or states on the brink of a fall would pile up.
     returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
     advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
-    # Without failures to end them, bad surprises would lead ever further astray.
-    surprise = F.leaky_relu(advantages / (advantages.std().item() or 1.0), risk(state)).square() + 1e-9
+    surprise = (advantages / (advantages.std().item() or 1.0)).relu().square() + 1e-9
     rows = torch.multinomial(surprise.flatten().nan_to_num(0, 0), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
     older = state.memory.get("archive", [part[:0] for part in found])
