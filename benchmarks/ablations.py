@@ -38,8 +38,7 @@ ABLATIONS = {
     "soap": Ablation("half_cheetah", 2_000_000, patches=(("agent._soap.MAX_SIDE", 0),)),
     "archive": patched("half_cheetah", 2_000_000, "_algorithm.restart_from_archive", nothing),
     "early_restarts": patched("acrobot-swingup", 2_000_000, "_algorithm.restart_early", nothing),
-    "bound_pull": patched("walker-run", 1_500_000, "_slopes.BOUND_PULL", 0.0),
-    "noise_ceiling": Ablation("walker-run", 1_500_000, settings=(("algo.final_std", 1.2),)),
+    "bound_pull": patched("finger-turn_hard", 2_000_000, "_slopes.BOUND_PULL", 0.0),
     "entropy": Ablation("half_cheetah", 2_000_000, settings=(("algo.entropy_weight", 0.0),)),
     "discount_at_risk": Ablation("walker2d", 3_300_000, settings=(("gamma", 0.99001),)),  # A user's discount stands.
     "noise_at_risk": patched("ant", 1_000_000, "_algorithm.NOISE_AT_RISK", 1.0),

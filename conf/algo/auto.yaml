@@ -12,7 +12,6 @@ algo:
   trust: 0.1
   clip: 0.2
   entropy_weight: 0.005
-  final_std: 0.15
   restart_share: 0.5
   heats: auto
 

@@ -41,7 +41,6 @@ class Auto(Algorithm):
     trust: Positive
     clip: Positive  # PPO's, without slopes.
     entropy_weight: NonNegative
-    final_std: Positive
     restart_share: Fraction  # Of the envs.
     heats: Count = 1  # How often it starts, before the best start goes on.
 
@@ -131,13 +130,9 @@ class Auto(Algorithm):
         return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
 
     def _lower_noise(self, state: TrainState, context: Context) -> None:
-        """The deviations are learned, under a ceiling that falls slowly at first, and at once where episodes fail.
-
-        It stops well above zero: without noise the critic cannot tell what other actions would bring.
-        """
-        first, progress = context.config.network.init_log_std, 1 - context.lr_fraction
-        by_time = progress**2 * min(math.log(self.final_std) - first, 0)
-        state.policy.actor.log_std.clamp_(max=first + min(by_time, episodes.risk(state) * math.log(NOISE_AT_RISK)))
+        """The deviations are learned, under a ceiling that falls while episodes fail."""
+        ceiling = context.config.network.init_log_std + episodes.risk(state) * math.log(NOISE_AT_RISK)
+        state.policy.actor.log_std.clamp_(max=ceiling)
 
     def _collect(self, state: TrainState, context: Context, gamma: float) -> Trajectory:
         """Success does not end these episodes. If it did, hovering beside the goal could pay more than reaching it."""
