@@ -119,6 +119,35 @@ def test_a_file_that_discards_what_cannot_collide_keeps_its_geoms_numbers(tmp_pa
     assert task.robot.mj.geom_bodyid.tolist() == task.scene().geom_bodyid.tolist()
 
 
+def test_a_urdf_whose_links_overlap_stands(tmp_path):
+    def link(name, depth, shape):
+        mass = '<mass value="1"/><inertia ixx="0.01" iyy="0.01" izz="0.01" ixy="0" ixz="0" iyz="0"/>'
+        solid = f'<origin xyz="0 0 -{depth}"/><geometry>{shape}</geometry>'
+        return f'<link name="{name}"><inertial>{mass}</inertial><collision>{solid}</collision></link>'
+
+    def joint(parent, child, place):
+        ends = f'<parent link="{parent}"/><child link="{child}"/><origin xyz="{place}"/><axis xyz="0 1 0"/>'
+        return f'<joint name="{child}" type="revolute">{ends}<limit lower="-2" upper="2" effort="30"/></joint>'
+
+    parts, ball = [link("trunk", 0, '<box size="0.5 0.3 0.24"/>')], '<sphere radius="0.03"/>'
+    for leg, place in enumerate(f"{x} {y} 0" for x in (-0.2, 0.2) for y in (-0.1, 0.1)):
+        parts += [link(f"hip{leg}", 0, ball), link(f"thigh{leg}", 0.1, ball), link(f"shin{leg}", 0.2, ball)]
+        parts += [joint("trunk", f"hip{leg}", place), joint(f"hip{leg}", f"thigh{leg}", "0 0 0")]
+        parts += [joint(f"thigh{leg}", f"shin{leg}", "0 0 -0.2")]
+    (path := tmp_path / "dog.urdf").write_text(f'<robot name="dog">{"".join(parts)}</robot>')
+    task = make_task("walk", model=str(path), standing_share=1, push_speed=0)
+    assert "trunk and thigh0, trunk and thigh1" in " ".join(task.approximations())
+    _, step = play(task, lambda *_: torch.zeros(4, 12), 50)
+    assert not step.failure.any() and step.metrics["rewards/collision"].min() > -1e-6
+
+
+def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(tmp_path):
+    path, places = changed("quadruped.xml", tmp_path, "0.75 -1.5", "1.2 -1.5"), []
+    for keyframe in None, "home":
+        places.append(make_task("walk", model=path, keyframe=keyframe)._anatomy.feet[:, 0].mean())
+    assert places == pytest.approx([0, 0.2 * (np.sin(0.3) - np.sin(1.2))], abs=0.04)
+
+
 def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
     (path := tmp_path / "arm.xml").write_text(
         re.sub(
@@ -198,7 +227,13 @@ def test_a_scripted_grasp_lifts_the_cube_to_its_target():
         return torch.cat([20 * move, 0.5 * turn.sign() * turn.abs().sqrt(), 0 * turn + (time > 35)], 1).clamp(-1, 1)
 
     state, step = play(task, act, 100)
-    assert step.success.all() and (state.qpos[:, -5] > 0.08).all()
+    assert step.success.all() and (state.qpos[:, -5] > 0.08).all() and (task._squeeze(state) == 1).all()
+
+
+def test_jaws_that_shut_on_nothing_are_no_grasp():
+    task = make_task("pick")
+    state, _ = play(task, lambda *_: torch.eye(5)[[4] * 4], 25)
+    assert (state.grip == 1).all() and not task._squeeze(state).any()
 
 
 def test_the_arms_kinematics_are_mujocos(tmp_path):

@@ -67,6 +67,20 @@ def keep_contacts(spec: Any, *couples: tuple[set[int], set[int]]) -> None:
         )
 
 
+def exclude_overlaps(spec: Any, qpos: np.ndarray) -> list[str]:
+    """A URDF does not say which links may touch, and the convex hulls of neighbours often overlap in every pose."""
+    data = mujoco.MjData(model := spec.compile())
+    data.qpos = qpos
+    mujoco.mj_kinematics(model, data)
+    mujoco.mj_collision(model, data)
+    bodies = np.unique(np.sort(model.geom_bodyid[data.contact.geom[data.contact.dist < 0]], 1), axis=0)
+    couples = [[model.body(body).name for body in couple] for couple in bodies if model.body_weldid[couple].all()]
+    for first, second in couples:
+        spec.add_exclude(bodyname1=first, bodyname2=second)
+    names = ", ".join(map(" and ".join, couples))
+    return [f"has links that overlap at rest, so they may pass through each other: {names}"] * bool(couples)
+
+
 def drop_visual_meshes(spec: Any) -> None:
     """They can be 100 MB, in each thread's copy of the model. Their geoms become dots, and keep their mass."""
     model = spec.compile()

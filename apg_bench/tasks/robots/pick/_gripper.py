@@ -14,6 +14,7 @@ from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 
 LEVELS, SETTLING_SECONDS = 9, 0.8
 CUBE_OF_OPENING, CUBE_OF_REACH = 0.5, 0.08
+EMPTY_GAPS = 0.2, 0.7  # Of the cube's side.
 _NO_GRIPPER = "has no actuator that opens and closes two jaws; name it in env.gripper"
 
 
@@ -31,6 +32,7 @@ class Gripper:
     opening: float  # The widest, in metres.
     side: float  # The cube's.
     reach: float  # From the shoulder to `point`, along the links.
+    empty: tuple[float, float]  # The actuator's lengths with the jaws at `EMPTY_GAPS`, too near for the cube.
 
 
 @silenced()
@@ -68,7 +70,11 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     point = tip + (middle - tip @ across) * across - 0.25 * side * approach
     axes = np.stack([across, np.cross(approach, across), approach], 1)
     ends = float(controls[0]), float(controls[opened]), levels[opened].data.qpos.copy()
-    return Gripper(actuator, hand, arm, set(geoms), point, axes, *ends, float(gaps[-1]), float(side), reach)
+    surely, barely = np.interp(
+        side * np.array(EMPTY_GAPS), gaps, [each.data.actuator_length[actuator] for each in levels]
+    )
+    sizes = float(gaps[-1]), float(side), reach
+    return Gripper(actuator, hand, arm, set(geoms), point, axes, *ends, *sizes, (float(surely), float(barely)))
 
 
 class _Jaws:

@@ -174,11 +174,11 @@ class Pick(ArmWithGripper):
     def grasp(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """Closed around the cube, and open elsewhere."""
         is_around = (-after.offset.square().sum(1) / 0.5**2).exp()
-        return is_around * after.grip[:, 0] + 0.3 * (1 - is_around) * (1 - after.grip[:, 0])
+        return is_around * self._squeeze(after) + 0.3 * (1 - is_around) * (1 - after.grip[:, 0])
 
     @reward
     def bring(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        is_held = closeness(after.offset.square().sum(1), 0.7) * after.grip[:, 0]
+        is_held = closeness(after.offset.square().sum(1), 0.7) * self._squeeze(after)
         square = after.distance.square()
         return is_held * closeness(square, self._workspace.height) + closeness(square, self.tolerance)
 
@@ -188,6 +188,11 @@ class Pick(ArmWithGripper):
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, self.fields(torch.tensor([state])).target[0].tolist())
+
+    def _squeeze(self, state: Fields) -> Tensor:
+        """[n]: the grip, unless the jaws have shut on nothing. A one-sided gripper could do that beside the cube."""
+        surely, barely = self._gripper.empty
+        return state.grip[:, 0] * ((state.gripper_pos[:, 0] - surely) / (barely - surely)).clamp(0, 1)
 
     def _pose(self, joint_pos: Tensor) -> Tensor:
         """[n, nq], with the other joints as they wait."""

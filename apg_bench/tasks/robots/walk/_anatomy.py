@@ -17,6 +17,7 @@ from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 NEAR_FLOOR, ON_SOLE = 0.25, 0.03  # Of the trunk's height.
 STRETCHED = 0.97  # Of a leg's full length.
 BIPED_BEND, OTHER_BEND = 0.93, 0.72  # The share of that length to which a stretched leg is bent.
+OFF_BALANCE = 0.15  # From the middle of the feet to the centre of mass, along the floor, as a share of its height.
 STARTS = 6
 POSES, POSE_SPREAD, LIKELY, MOST_PAIRS = 1000, 0.2, 0.005, 24
 
@@ -54,6 +55,8 @@ def find_anatomy(
     share = BIPED_BEND if len(legs) == 2 else OTHER_BEND
     is_bent = not has_pose and limbs.need_bending(legs)
     qpos = limbs.bent(legs, share) if is_bent else limbs.qpos
+    if not has_pose and (balanced := limbs.balanced(legs, qpos)) is not None:
+        qpos, is_bent = balanced, True
     for name, angle in pose.items():
         if (joint := mujoco.mj_name2id(mj, mujoco.mjtObj.mjOBJ_JOINT, name)) < 1:
             raise UserError(f"has no hinge or slide {name!r}, which env.pose names")
@@ -169,6 +172,17 @@ class _Limbs:
                 tries.append((cost - 1e-3 * np.sign(knee_ahead) * (1 if len(legs) == 2 else -1), pose))
             qpos[places] = min(tries, key=lambda each: each[0])[1][places]
         return qpos
+
+    def balanced(self, legs: list[Leg], qpos: np.ndarray) -> np.ndarray | None:
+        """The pose with its feet moved to below its centre of mass, or None if they are about there."""
+        mujoco.mj_comPos(self.mj, self.at(qpos))
+        feet, moved = np.array([self.point_of(leg) for leg in legs]), qpos.copy()
+        offset = self.data.subtree_com[self.trunk] - feet.mean(0)
+        if np.linalg.norm(offset[:2]) < OFF_BALANCE * offset[2]:
+            return None
+        for leg, foot in zip(legs, feet, strict=True):
+            moved += self.reaching(leg, foot + offset * [1, 1, 0], rest=qpos)[0] - qpos
+        return moved
 
     def reaching(
         self, leg: Leg, target: np.ndarray, offset: Any = 0, rest: np.ndarray | None = None

@@ -47,7 +47,7 @@ class LeggedRobot(Fitted):
             f"The trunk is {trunk.name}, and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
             f"It stands with its hips {anatomy.height:.2f} m up"
-            + (", on legs that were bent from the file's straight ones" if anatomy.is_bent else "")
+            + (", on legs that were bent from the file's pose" if anatomy.is_bent else "")
             + " (env.keyframe, env.pose).",
             f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
             f"and lifts its feet {gait.swing_height:g} m (env.swing_height).",
@@ -61,6 +61,7 @@ class LeggedRobot(Fitted):
             raise self._refuse("has no joints")
         if files._is_urdf(self.path):
             changes = on_its_legs(spec)
+            changes += surgery.exclude_overlaps(spec, spec.keys[-1].qpos)
             spec.delete(spec.keys[-1])  # It has the joints within their limits, which hides that the legs are straight.
             return changes
         return with_floor(spec) + cleared(spec) + ([] if spec.actuators else [with_servos(spec)])
