@@ -1,6 +1,5 @@
 """An MJCF or URDF file as MuJoCo compiles it."""
 
-import gc
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +18,6 @@ from apg_bench.robots._fitting import with_servos
 
 MAX_DOFS, MAX_FILE_BYTES = 128, 2**25
 Enable, Integrator = mujoco.mjtEnableBit, mujoco.mjtIntegrator
-_LARGE_MODEL_BYTES = 2**24
 _JOINT_DOFS = 6, 3, 1, 1  # Free, ball, slide and hinge.
 
 
@@ -59,8 +57,6 @@ def _load(path: Path, add_servos: bool, fit: Callable[[Any], list[str]] | None =
     except (ValueError, LookupError, mujoco.FatalError) as error:
         raise UserError(f"{path}: {' '.join(str(error).split())}") from None
     _check_size(path, model.nv)
-    if model.nbuffer > _LARGE_MODEL_BYTES:  # Python does not see that the tasks it has dropped still hold such meshes.
-        gc.collect()
     return _Loaded(model, changes)
 
 

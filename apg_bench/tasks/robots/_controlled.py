@@ -117,9 +117,9 @@ class Fitted(Controlled):
 
     def _load(self) -> tuple[Any, list[str]]:
         def fit(spec: Any) -> list[str]:
+            drop_visual_meshes(spec)
             changes = self._complete(spec)
             self._for_training(spec)
-            drop_visual_meshes(spec)
             spec.option.timestep = self._timing.period / self._timing.steps
             if self.time_step:  # The twin's solver always converges, and it has no noslip pass.
                 usual = mujoco.MjOption()
@@ -135,7 +135,9 @@ class Fitted(Controlled):
         return self.scene()
 
     def _as_in_file(self) -> "Fitted":
-        return replace(self, time_step=None, collisions="all")
+        task = replace(self, time_step=None, collisions="all")
+        vars(task)["_completed"] = self._completed  # With its meshes, it can be large.
+        return task
 
     def _refuse(self, problem: str) -> UserError:
         return UserError(f"env.model={self.path} {problem}")

@@ -91,19 +91,10 @@ def drop_visual_meshes(spec: Any) -> None:
     for geom in visual:
         body, compiled = geom.parent, model.body(geom.parent.id)
         if body.id and not body.explicitinertial:
-            body.mass, body.inertia, body.ipos, body.iquat = (
-                compiled.mass[0],
-                compiled.inertia,
-                compiled.ipos,
-                compiled.iquat,
-            )
-            body.explicitinertial = True
-        geom.type, geom.meshname, geom.size, geom.pos = (
-            mujoco.mjtGeom.mjGEOM_SPHERE,
-            "",
-            [1e-3, 0, 0],
-            model.geom_pos[geom.id],
-        )
+            body.explicitinertial, body.mass, body.inertia = True, compiled.mass[0], compiled.inertia
+            body.ipos, body.iquat = compiled.ipos, compiled.iquat
+        geom.type, geom.meshname = mujoco.mjtGeom.mjGEOM_SPHERE, ""
+        geom.size, geom.pos = [1e-3, 0, 0], model.geom_pos[geom.id]
     used = {geom.meshname for geom in spec.geoms}
     for mesh in [mesh for mesh in spec.meshes if mesh.name not in used]:
         spec.delete(mesh)

@@ -70,9 +70,8 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     point = tip + (middle - tip @ across) * across - 0.25 * side * approach
     axes = np.stack([across, np.cross(approach, across), approach], 1)
     ends = float(controls[0]), float(controls[opened]), levels[opened].data.qpos.copy()
-    surely, barely = np.interp(
-        side * np.array(EMPTY_GAPS), gaps, [each.data.actuator_length[actuator] for each in levels]
-    )
+    lengths = [level.data.actuator_length[actuator] for level in levels]
+    surely, barely = np.interp(side * np.array(EMPTY_GAPS), gaps, lengths)
     sizes = float(gaps[-1]), float(side), reach
     return Gripper(actuator, hand, arm, set(geoms), point, axes, *ends, *sizes, (float(surely), float(barely)))
 
