@@ -259,7 +259,8 @@ def test_what_it_chooses_from_the_task(caplog):
     )
     given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
     assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
-    assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 4)
+    assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 5)
+    assert config("algo=auto", "total_steps=6e6").algo["heats"] == 2
     with pytest.raises(UserError, match=r"algo\.heats=2: each takes 750,000"):
         config("algo=auto", "total_steps=1e6", "algo.heats=2")
     discrete = config("algo=auto", "env=gym", "env.id=CartPole-v1")

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.07, 2e-4, 30.0, 150.0
 SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
 LONG_HORIZON, FEW_ACTIONS = 500, 6
-STEPS_FOR_A_HEAT, MOST_HEATS = 2_700_000, 4
+WINNERS_STEPS, MOST_HEATS = 4_500_000, 5  # A race leaves its winner at least so many steps to go on.
 
 
 class _Choices(NamedTuple):
@@ -46,7 +46,7 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     )
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
-        chosen = chosen._replace(heats=int(max(min(steps // STEPS_FOR_A_HEAT, chosen.heats), 1)))
+        chosen = chosen._replace(heats=int(max(min((steps - WINNERS_STEPS) // HEAT_STEPS, chosen.heats), 1)))
 
     heats = values["algo"].get("heats")
     if isinstance(heats, int) and isinstance(steps, int | float) and heats > 1 and heats * HEAT_STEPS >= steps:
