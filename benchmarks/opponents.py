@@ -29,8 +29,7 @@ def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
     settings |= {key: config[key] for key in ("seed", "threads")}
     settings |= {f"++{key}": value for key, value in flatten({"env": config["env"], "eval": config["eval"]}).items()}
     # A short task suits a nearer discount than the preset's, and the opponent may know that too.
-    (usual,) = Composer(None).grid([f"algo={algo}", "preset=general"]).jobs
-    settings["gamma"] = min(config["gamma"], usual.config.gamma)
+    settings["gamma"] = min(config["gamma"], Composer().config([f"algo={algo}", "preset=general"]).gamma)
     folders = config.get("code_dirs") or [None]
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]

@@ -96,11 +96,11 @@ class Auto(Algorithm):
         inputs, values, advantages = context.updates.estimate(
             state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
         )
-        batch = self._actor_batch(trajectory, inputs, advantages, state)
+        returns, batch = values + advantages, self._actor_batch(trajectory, inputs, advantages, state)
         order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
-        metrics = descend(state, context, order, inputs, values + advantages, batch)
+        metrics = descend(state, context, order, inputs, returns, batch)
         if self.restart_share and trajectory.states is not None:
-            restart_from_archive(state, trajectory, ages, values + advantages, advantages, archive_envs)
+            restart_from_archive(state, trajectory, ages, returns, advantages, archive_envs)
             restart_early(state, min(archive_envs // 2, len(ages) - archive_envs))
         metrics["action_std"] = state.policy.actor.log_std.exp().mean()
         metrics["reward_power"] = root(state).power

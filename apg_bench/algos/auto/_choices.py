@@ -47,10 +47,8 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
         chosen = chosen._replace(heats=int(max(min((steps - WINNERS_STEPS) // HEAT_STEPS, chosen.heats), 1)))
-
-    heats = values["algo"].get("heats")
-    if isinstance(heats, int) and isinstance(steps, int | float) and heats > 1 and heats * HEAT_STEPS >= steps:
-        raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
+        if isinstance(heats := values["algo"].get("heats"), int) and heats > 1 and heats * HEAT_STEPS >= steps:
+            raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
 
     def filled(node: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}

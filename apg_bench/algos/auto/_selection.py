@@ -30,7 +30,9 @@ def race(state: TrainState, context: Context, heats: int) -> None:
     _keep_if_best(state, context)
     if finished == heats:
         del state.memory["first"]
-    _restore(state, state.memory.pop("best") if finished == heats else state.memory["first"])
+        _restore(state, state.memory.pop("best"))
+    else:
+        _restore(state, state.memory["first"])
     state.envs = context.engine.start(config.num_envs, state.generators["starts"])
     stagger(state, context)
 
