@@ -166,6 +166,14 @@ def test_the_critic_learns_the_root_that_the_slopes_are_of(monkeypatch):
     torch.testing.assert_close(seen["of"], 2 * rewards.sqrt())
 
 
+@pytest.mark.parametrize("anneals", [True, False])
+def test_the_root_is_gone_by_half_of_the_run(anneals):
+    trainer = learner("algo=auto", "env=dmc", "env.task=acrobot-swingup", "num_envs=16", f"anneal_lr={anneals}")
+    trainer.state.memory["root_power"] = 0.1
+    trainer.state.counters.updates = int(0.6 * trainer.config.budget.updates)
+    assert trainer.update().metrics["reward_power"] == 1
+
+
 def test_the_noise_is_lowered_while_episodes_fail():
     trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9")
     trainer.state.memory["failures"] = 1.0

@@ -88,7 +88,7 @@ class Auto(Algorithm):
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
         rooted = replace(trajectory, rewards=root(state).of(trajectory.rewards))
         rewards = episodes.with_success_bonus(rooted, state, context)
-        steer_root(trajectory.rewards, state, 1 - context.lr_fraction)
+        steer_root(trajectory.rewards, state, _progress(state, context))
         if "value_moments" not in state.memory:
             if rewards.min() == rewards.max() and not trajectory.terminated.any():
                 return Update(trajectory, {"grad_norm": 0.0})  # Nothing yet tells one action from another.
@@ -171,3 +171,9 @@ class Auto(Algorithm):
         analytic = AnalyticBatch(slopes, noise.contiguous(), stds.contiguous(), 1.0, self.trust)
         log_probs = policy.log_prob_of_noise(noise, log_std)
         return ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
+
+
+def _progress(state: TrainState, context: Context) -> float:
+    """From 0 to 1 over the run, whether or not the learning rate anneals."""
+    updates = state.counters.updates
+    return 1 - context.config.budget_at(updates).lr_fraction(updates)
