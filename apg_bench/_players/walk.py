@@ -8,7 +8,8 @@ import copy
 import json
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -139,7 +140,8 @@ def play(
     mujoco.mj_setConst(model, mujoco.MjData(model))
     commands = random.uniform(-1, 1, (episodes, SECONDS // COMMAND_SECONDS, 3)) * controller.about["max_command"]
     scores = [episode(model, controller, each, conditions, random, show) for each in commands]
-    return {name: float(np.ma.masked_invalid([each[name] for each in scores]).mean()) for name in scores[0]}
+    known = {name: [each[name] for each in scores if np.isfinite(each[name])] for name in scores[0]}
+    return {name: float(np.mean(values or [np.nan])) for name, values in known.items()}
 
 
 def main() -> None:
@@ -153,22 +155,28 @@ def main() -> None:
     path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
     model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
     controller = Controller(here / "controller.onnx")
-    show = viewer(model, controller.about["control_period"]) if is_viewed else lambda data: None
-    print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
+    with viewer(model, controller.about["control_period"]) if is_viewed else nullcontext(lambda data: None) as show:
+        print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
 
 
-def viewer(model: Any, period: float) -> Callable:
+@contextmanager
+def viewer(model: Any, period: float) -> Iterator[Callable]:
+    """The camera follows the robot, and closing the window ends the script."""
     from mujoco.viewer import launch_passive
 
-    window = launch_passive(model, shown := mujoco.MjData(model))
-
     def show(data: Any) -> None:
+        if not window.is_running():
+            raise SystemExit
         shown.qpos = data.qpos
         mujoco.mj_forward(model, shown)
         window.sync()
         time.sleep(period)
 
-    return show
+    with launch_passive(model, shown := mujoco.MjData(model), show_left_ui=False, show_right_ui=False) as window:
+        window.cam.type, window.cam.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, model.jnt_bodyid[0]
+        yield show
+    while window.is_running():  # Python can hang if it exits while the window's thread still draws.
+        time.sleep(period)
 
 
 if __name__ == "__main__":

@@ -80,6 +80,7 @@ def test_an_observation_that_no_robot_has_is_refused_at_export():
         controller(*controller.example.values())
 
 
+@pytest.mark.filterwarnings("error::UserWarning:apg_bench._players.walk")  # When every episode falls at once.
 def test_the_robustness_table_says_where_it_begins_to_fall(monkeypatch):
     monkeypatch.setattr(_robustness, "LEVELS", {"mass": ([1.2, 20], "x {:g}")})
     engine, policy = untrained("walk", "env.speeds=[0,0,0]")
