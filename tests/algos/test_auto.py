@@ -211,6 +211,14 @@ def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
 
 
+@pytest.mark.parametrize(("heats", "trials"), [(1, 12), (3, 3 + 8)])
+def test_where_episodes_fail_the_trials_begin_earlier_but_after_the_race(monkeypatch, short_heats, heats, trials):
+    monkeypatch.setattr(_selection, "TRIAL_SHARE", 1.0)
+    monkeypatch.setattr(_selection, "risk", lambda state: 0.01)
+    weights, played = weights_through_a_run(monkeypatch, [1, 2, 9, 8] + [5] * 8, f"algo.heats={heats}")
+    assert len(played) == trials and torch.equal(weights[-1], played[2 if heats == 1 else 3])
+
+
 @pytest.mark.parametrize(("second_return", "kept"), [(6.0, {1, 3}), (4.0, {3})])
 def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up(second_return, kept):
     envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))

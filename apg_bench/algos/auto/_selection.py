@@ -7,7 +7,7 @@ import copy
 import math
 from typing import Any
 
-from apg_bench.algos.auto._episodes import stagger
+from apg_bench.algos.auto._episodes import risk, stagger
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState, generator_for
 
@@ -41,7 +41,9 @@ def end_with_best(state: TrainState, context: Context) -> None:
     """After an update. A run that is too short to pay for telling trials ends with its last policy."""
     updates = context.config.budget.updates
     trials_left, rest = divmod(updates - 1 - state.counters.updates, max(int(TRIALS_APART * updates), 1))
-    if rest or trials_left >= LAST_TRIALS or _episodes(context) < FEWEST_EPISODES:
+    # Where episodes can fail, a gait can be lost for good long before the end.
+    trials = LAST_TRIALS * (2 if risk(state) and "first" not in state.memory else 1)
+    if rest or trials_left >= trials or _episodes(context) < FEWEST_EPISODES:
         return
     _keep_if_best(state, context)
     if not trials_left:
