@@ -127,8 +127,13 @@ def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | Non
     return _disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
 
 
-def _disagreement_on(runner: Runner, inputs: Sequence[Tensor], gradients: bool) -> str | None:
-    """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device."""
+def _disagreement_on(
+    runner: Runner, inputs: Sequence[Tensor], gradients: bool, usual: Sequence[Tensor] | None = None
+) -> str | None:
+    """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device.
+
+    A number counts as no smaller than it is for the `usual` inputs: speeds vanish at rest, and their rounding does not.
+    """
 
     def run(*tensors: Tensor) -> list[Tensor]:
         device = getattr(runner, "device", "cpu")
@@ -136,11 +141,13 @@ def _disagreement_on(runner: Runner, inputs: Sequence[Tensor], gradients: bool) 
 
     function = runner.program.function
     ours, theirs = (_numbers(call, function, inputs, gradients) for call in (run, function.call))
+    on_usual = _numbers(run, function, usual, gradients) if usual else theirs
     is_large = runner.program.operations > LARGE
     allowed = _SOLVER_STRAY_SHARE if runner.program.natives else STRAY_SHARE if is_large else _SMALL_STRAY_SHARE
     for kind in ours:
         size = theirs[kind].abs().nan_to_num(0, 0)
-        slack = TOLERANCES[kind] * (size + size.median(0).values + 1e-2 * size.median(1, keepdim=True).values) + 1e-6
+        typical = size.median(0).values.maximum(on_usual[kind].abs().nan_to_num(0, 0).median(0).values)
+        slack = TOLERANCES[kind] * (size + typical + 1e-2 * size.median(1, keepdim=True).values) + 1e-6
         strays = (theirs[kind].isfinite() & ~((ours[kind] - theirs[kind]).abs() <= slack)).any(1)
         if strays.float().mean() > (allowed if is_large else 0):
             strays &= _is_steady(function, inputs, gradients, kind, theirs[kind], slack)

@@ -1,14 +1,15 @@
 """The compiled step against PyTorch's, now and then during training: a policy reaches states that no sample had."""
 
+import functools
 import time
 
 import torch
 
 from apg_bench.agent.policy import Policy
-from apg_bench.compiler.compiled import _disagreement_on, _untrue
+from apg_bench.compiler.compiled import _disagreement_on, _untrue, apply
 from apg_bench.compiler.cpu import LARGE
 from apg_bench.engines.base import Engine, Trajectory
-from apg_bench.engines.programs import SAMPLE_ENVS
+from apg_bench.engines.programs import SAMPLE_ENVS, Stepping
 from apg_bench.tasks.base import offered_in_warp
 
 TIMES = 20  # At most, in a run.
@@ -42,7 +43,10 @@ class Recheck:
         noise = torch.randn(count, self._engine.task.noise_dim, generator=generator)
         runner = getattr(self._engine, "runners", [self._step])[0]
         with torch.random.fork_rng(devices=[]):
-            found = _disagreement_on(runner, [states, policy.squashed(drawn), noise], self._gradients)
+            inputs = [states, policy.squashed(drawn), noise]
+            if found := _disagreement_on(runner, inputs, self._gradients):
+                usual = Stepping(self._engine.task).samples(functools.partial(apply, self._step))
+                found = _disagreement_on(runner, inputs, self._gradients, usual)
         self._cost = time.perf_counter() - began
         self._spent += self._cost
         return found and str(_untrue(program, found))

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -113,6 +114,16 @@ def test_a_step_that_differs_only_where_the_policy_gets_to_is_found_during_train
     assert result["engine"] == "torch" and "that the policy reached" in result["warnings"][0]
     with pytest.raises(UserError, match=r"that the policy reached.*other values.*engine=torch"):
         train(Runner(change="hidden"), gradient_check="skip", engine="fused")
+
+
+@pytest.mark.parametrize(("error", "is_found"), [(2e-5, False), (2e-2, True)])
+def test_rounding_is_no_disagreement_where_the_policy_has_come_to_rest(monkeypatch, error, is_found):
+    engine, at_rest = SimpleNamespace(task=Runner(change="wall"), device="cpu"), torch.zeros(4, 8, 1)
+    engine.programs = programs_of(engine.task)
+    monkeypatch.setitem(CHANGES, "wall", lambda x: x + error)
+    trajectory = SimpleNamespace(states=at_rest, actions=at_rest, rewards=at_rest[..., 0])
+    problem = _recheck.Recheck(engine, 1, False).problem(trajectory, SimpleNamespace(squashed=torch.tanh))
+    assert bool(problem) == is_found
 
 
 @pytest.mark.parametrize(
