@@ -13,14 +13,15 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import apg_bench
 from apg_bench.config.composer import Composer
 from apg_bench.config.fields import flatten
 from apg_bench.runs.directory import RunDirectory, read_stored
 
-TRIAL_STEPS = {"ppo": 160_000, "sac": 16_000}
-MARGIN = 1.05  # Where the seconds cannot be equal, the opponent gets more.
+TRIAL_STEPS = {"ppo": 800_000, "sac": 24_000}
+MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count against the opponent.
 
 
 def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
@@ -35,7 +36,8 @@ def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
         steps = RunDirectory(directory).config()["total_steps"]
     else:
         brief = {"total_steps": TRIAL_STEPS[algo], "eval.points": 1, "eval.episodes": 1, "eval.curve_episodes": 1}
-        with tempfile.TemporaryDirectory() as scratch:
+        # That so short a trial learns nothing is worth no warning.
+        with tempfile.TemporaryDirectory() as scratch, mock.patch("apg_bench.runs.loop.log"):
             trial = apg_bench.train(settings | brief, directory=scratch, config_dir=folders[0]).result
         steps = int(MARGIN * seconds * trial["env_steps"] / trial["train_seconds"])
     result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
