@@ -6,6 +6,7 @@ It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the templ
 import argparse
 import copy
 import json
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -172,11 +173,15 @@ def viewer(model: Any, period: float) -> Iterator[Callable]:
         window.sync()
         time.sleep(period)
 
-    with launch_passive(model, shown := mujoco.MjData(model), show_left_ui=False, show_right_ui=False) as window:
-        window.cam.type, window.cam.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, model.jnt_bodyid[0]
+    earlier = set(threading.enumerate())
+    window = launch_passive(model, shown := mujoco.MjData(model), show_left_ui=False, show_right_ui=False)
+    window.cam.type, window.cam.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, model.jnt_bodyid[0]
+    try:
         yield show
-    while window.is_running():  # Python can hang if it exits while the window's thread still draws.
-        time.sleep(period)
+    finally:
+        window.close()
+        for thread in set(threading.enumerate()) - earlier:  # Python can crash if it exits while the window draws.
+            thread.join()
 
 
 if __name__ == "__main__":
