@@ -31,6 +31,8 @@ def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
     settings |= {f"++{key}": value for key, value in flatten({"env": config["env"], "eval": config["eval"]}).items()}
     # A short task suits a nearer discount than the preset's, and the opponent may know that too.
     settings["gamma"] = min(config["gamma"], Composer().config([f"algo={algo}", "preset=general"]).gamma)
+    if "++env.terminate_on_success" in settings:  # As for auto. Otherwise it would learn to hover beside the goal.
+        settings["++env.terminate_on_success"] = False
     folders = config.get("code_dirs") or [None]
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]
