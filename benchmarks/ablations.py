@@ -9,12 +9,13 @@ import argparse
 import contextlib
 import functools
 import tempfile
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
 import apg_bench
 
-SEEDS = 1, 2, 3
+SEEDS, FIELDS = (1, 2, 3), Path(__file__).with_name("fields")
 
 
 class Ablation(NamedTuple):
@@ -38,13 +39,13 @@ ABLATIONS = {
     "soap": Ablation("half_cheetah", 2_000_000, patches=(("agent._soap.MAX_SIDE", 0),)),
     "archive": patched("half_cheetah", 2_000_000, "_algorithm.restart_from_archive", nothing),
     "early_restarts": patched("acrobot-swingup", 2_000_000, "_algorithm.restart_early", nothing),
-    "bound_pull": patched("finger-turn_hard", 2_000_000, "_slopes.BOUND_PULL", 0.0),
+    "bound_pull": patched("franka_reach", 600_000, "_slopes.BOUND_PULL", 0.0),
     "entropy": Ablation("half_cheetah", 2_000_000, settings=(("algo.entropy_weight", 0.0),)),
     "discount_at_risk": Ablation("walker2d", 3_300_000, settings=(("gamma", 0.99001),)),  # A user's discount stands.
     "noise_at_risk": patched("ant", 1_000_000, "_algorithm.NOISE_AT_RISK", 1.0),
     "last_trials": patched("walker2d", 3_300_000, "_algorithm.end_with_best", nothing),
     "score_at_risk": patched("ant", 1_000_000, "_slopes.FAILURE_WEIGHT", 0.0),
-    "root": patched("humanoid-stand", 1_500_000, "_faint_rewards.FAINT", 0.0),
+    "root": patched("beacon", 600_000, "_faint_rewards.FAINT", 0.0),
     "race": Ablation("half_cheetah", 8_300_000, settings=(("algo.heats", 1),)),
 }
 
@@ -58,8 +59,8 @@ def scores(ablation: Ablation) -> str:
         for name, value in patches:
             stack.enter_context(mock.patch(f"apg_bench.{name}", value))
         scratch = stack.enter_context(tempfile.TemporaryDirectory())
-        runs = [apg_bench.train(given, seed=seed, directory=f"{scratch}/{seed}") for seed in SEEDS]
-    return ", ".join(f"{run.result['eval']['held_return']:.0f}" for run in runs)
+        runs = [apg_bench.train(given, seed=seed, directory=f"{scratch}/{seed}", config_dir=FIELDS) for seed in SEEDS]
+    return ", ".join(f"{run.result['eval']['held_return']:.5g}" for run in runs)
 
 
 def main() -> None:

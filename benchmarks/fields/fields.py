@@ -1,4 +1,4 @@
-"""Four tasks from outside robotics, on which `algo=auto` was not developed. Each has a difficulty of its own."""
+"""Small tasks for `algo=auto`, four of them from outside robotics. Each has a difficulty of its own."""
 
 from dataclasses import dataclass
 
@@ -75,3 +75,20 @@ class Dosing(Task):
         exchange = 0.05 * (blood - tissue)
         blood, organ = blood + 0.4 * (action[:, 0] + 1) - clearance * blood - exchange, organ + 0.1 * (blood - organ)
         return Step(torch.stack([blood, tissue + exchange, organ, clearance], 1), 1e-3 * ((organ - 1).abs() < 0.05))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beacon(Task):
+    """A puck in six dimensions is paid by a narrow bell around the origin, so from afar its reward is almost flat."""
+
+    state_dim, obs_dim, action_dim = 12, 12, 6
+    defines_success = False
+
+    def reset(self, n: int, generator: Generator) -> Tensor:
+        return torch.cat([uniform(-1, 1, (n, 6), generator), torch.zeros(n, 6)], -1)
+
+    def step(self, state: Tensor, action: Tensor) -> Step:
+        position, velocity = state.split(6, -1)
+        velocity = 0.9 * velocity + 0.2 * action
+        position = position + 0.05 * velocity
+        return Step(torch.cat([position, velocity], -1), torch.exp(-position.square().sum(-1) / (2 * 0.03**2)))

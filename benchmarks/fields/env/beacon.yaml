@@ -1,0 +1,3 @@
+name: beacon
+_target_: fields.Beacon
+horizon: 100
