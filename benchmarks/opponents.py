@@ -4,6 +4,9 @@
 
 Each has one setting, `preset=general`. A short trial measures its speed, which gives its `total_steps`. So run this on
 the machine that ran the sweep. Run it again to go on after an interruption.
+
+If success ends an episode, a learner may hover beside the goal instead. So on such a task each trains twice, the second
+time past a success.
 """
 
 import argparse
@@ -24,15 +27,14 @@ TRIAL_STEPS = {"ppo": 800_000, "sac": 24_000}
 MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count against the opponent.
 
 
-def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
+def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) -> str:
     config, seconds = RunDirectory(run).config(), read_stored(run / "result.json")["train_seconds"]
     settings: dict[str, Any] = {"env": config["env"]["name"], "algo": algo, "preset": "general"}
     settings |= {key: config[key] for key in ("seed", "threads")}
     settings |= {f"++{key}": value for key, value in flatten({"env": config["env"], "eval": config["eval"]}).items()}
     # A short task suits a nearer discount than the preset's, and the opponent may know that too.
     settings["gamma"] = min(config["gamma"], Composer().config([f"algo={algo}", "preset=general"]).gamma)
-    if "++env.terminate_on_success" in settings:  # As for auto. Otherwise it would learn to hover beside the goal.
-        settings["++env.terminate_on_success"] = False
+    settings |= {"++env.terminate_on_success": False} if past_success else {}
     folders = config.get("code_dirs") or [None]
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]
@@ -44,6 +46,10 @@ def train_as_long_as(run: Path, algo: str, directory: Path) -> str:
         steps = int(MARGIN * seconds * trial["env_steps"] / trial["train_seconds"])
     result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
     return f"{directory}: {result['train_seconds']:.0f} s against {seconds:.0f} s"
+
+
+def can_succeed(run: Path) -> bool:
+    return read_stored(run / "result.json")["eval"].get("success_rate") is not None
 
 
 def main() -> None:
@@ -59,10 +65,11 @@ def main() -> None:
     first_seed, root = min(config["seed"] for config in runs.values()), Path(f"{arguments.sweep}-opponents")
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         jobs = [
-            pool.submit(train_as_long_as, run, algo, root / algo / run.name)
+            pool.submit(train_as_long_as, run, algo, past, root / (algo + "-past-success" * past) / run.name)
             for run, config in runs.items()
             if config["seed"] == first_seed
             for algo in TRIAL_STEPS
+            for past in ([False, True] if can_succeed(run) else [False])
         ]
         for job in jobs:
             print(job.result(), flush=True)

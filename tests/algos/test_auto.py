@@ -11,7 +11,7 @@ from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, 
 import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
-from apg_bench.algos.auto import _choices, _selection
+from apg_bench.algos.auto import _selection
 from apg_bench.algos.auto._episodes import count_failures
 from apg_bench.algos.auto._faint_rewards import root, steer_root
 from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
@@ -56,8 +56,7 @@ def trained(steps=150_000, **fields):
 
 @pytest.fixture
 def short_heats(monkeypatch):
-    for module in _choices, _selection:
-        monkeypatch.setattr(module, "HEAT_STEPS", 4 * 256)
+    monkeypatch.setattr(_selection, "LONGEST_HEAT", 4 * 256)
 
 
 def test_soap_is_adam_on_vectors():
@@ -276,9 +275,10 @@ def test_what_it_chooses_from_the_task(caplog):
     given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
     assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
     assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 5)
-    assert config("algo=auto", "total_steps=6e6").algo["heats"] == 2
-    with pytest.raises(UserError, match=r"algo\.heats=2: each takes 750,000"):
-        config("algo=auto", "total_steps=1e6", "algo.heats=2")
+    for horizon, heats in (1000, 2), (400, 4), (20, 5):  # Their heats take 750,000, 600,000 and 300,000 steps.
+        assert config("algo=auto", f"env.horizon={horizon}", "total_steps=6e6").algo["heats"] == heats
+    with pytest.raises(UserError, match=r"algo\.heats=4: each takes 300,000"):
+        config("algo=auto", "total_steps=1e6", "algo.heats=4")
     discrete = config("algo=auto", "env=gym", "env.id=CartPole-v1")
     assert not discrete.algo["slopes"] and not discrete.network.squash
     assert not config("algo=auto", "env=hopper", "env.simulator=mujoco").algo["slopes"]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from apg_bench.algos.auto._selection import HEAT_STEPS
+from apg_bench.algos.auto._selection import heat_steps
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
 from apg_bench.engines.programs import programs_of
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.07, 2e-4, 30.0, 150.0
 SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
 LONG_HORIZON, FEW_ACTIONS = 500, 6
-WINNERS_STEPS, MOST_HEATS = 4_500_000, 5  # A race leaves its winner at least so many steps to go on.
+WINNERS_HEATS, MOST_HEATS = 6, 5  # A race leaves its winner the steps of at least so many heats.
 
 
 class _Choices(NamedTuple):
@@ -33,6 +33,7 @@ class _Choices(NamedTuple):
     rollout_steps: int
     epochs: int
     td_lambda: float
+    step_limit: int
     heats: int = 1
 
 
@@ -46,9 +47,10 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     )
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
-        chosen = chosen._replace(heats=int(max(min((steps - WINNERS_STEPS) // HEAT_STEPS, chosen.heats), 1)))
-        if isinstance(heats := values["algo"].get("heats"), int) and heats > 1 and heats * HEAT_STEPS >= steps:
-            raise UserError(f"algo.heats={heats}: each takes {HEAT_STEPS:,} steps, and total_steps is {steps:,}")
+        heat = heat_steps(chosen.step_limit)
+        chosen = chosen._replace(heats=int(max(min(steps // heat - WINNERS_HEATS, chosen.heats), 1)))
+        if isinstance(heats := values["algo"].get("heats"), int) and heats > 1 and heats * heat >= steps:
+            raise UserError(f"algo.heats={heats}: each takes {heat:,} steps, and total_steps is {steps:,}")
 
     def filled(node: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}
@@ -68,13 +70,13 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     cost = LEARNING + EACH_OBSERVATION * task.obs_dim + _step_microseconds(task)
     steps, gamma = int(float(f"{1e6 * _seconds(task) / cost:.2g}")), usual_discount(task)
     if not task.differentiable:  # Its steps cost more than learning from them does.
-        return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95)
+        return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95, task.step_limit)
     slopes = task._has_gradient()
     if slopes and checks_gradient and (finding := check_gradient(task)) and not finding.is_wrong:
         log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
         slopes = False
     heats = 1 if getattr(task, "training_seconds", None) else MOST_HEATS  # Such a budget has nothing to spare.
-    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, heats)
+    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, task.step_limit, heats)
 
 
 def _seconds(task: Any) -> float:

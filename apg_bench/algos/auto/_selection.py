@@ -11,16 +11,20 @@ from apg_bench.algos.auto._episodes import risk, stagger
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState, generator_for
 
-HEAT_STEPS = 750_000
+HEAT_EPISODES, SHORTEST_HEAT, LONGEST_HEAT = 1500, 300_000, 750_000  # The last two in steps.
 LAST_TRIALS, TRIALS_APART = 6, 0.06  # The latter is a share of the run.
 TRIAL_SHARE, FEWEST_EPISODES, MOST_EPISODES = 0.005, 16, 512  # A trial plays that share of the run's steps.
 NOT_COPIED = "optimizers", "first", "best"
 
 
+def heat_steps(step_limit: int) -> int:
+    return min(max(HEAT_EPISODES * step_limit, SHORTEST_HEAT), LONGEST_HEAT)
+
+
 def race(state: TrainState, context: Context, heats: int) -> None:
     """Before an update. When a heat is over, learning starts anew. After the last one, the winner goes on."""
     config = context.config
-    length = max(HEAT_STEPS // (config.budget.rollout_steps * config.num_envs), 1)
+    length = max(heat_steps(config.task_settings.step_limit) // (config.budget.rollout_steps * config.num_envs), 1)
     finished, rest = divmod(state.counters.updates, length)
     if heats == 1 or rest or finished > heats:
         return
