@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from apg_bench.agent._symmetry import Mirror
 from apg_bench.agent.network import Network
 from apg_bench.config.schema import AdamConfig
 
@@ -56,8 +57,12 @@ class Soap(nn.Module):
             for name, (left, right) in zip(names, sides, strict=True)
         ]
 
-    def step(self, gradient: Tensor, lr: float) -> float:
-        """Returns the gradient's norm. No step is taken if that is zero or not finite."""
+    def step(self, gradient: Tensor, lr: float, mirror: Mirror | None = None) -> float:
+        """Returns the gradient's norm. No step is taken if that is zero or not finite.
+
+        Weights that are symmetric under `mirror` stay so.
+        """
+        gradient = mirror.symmetric_part(gradient) if mirror else gradient
         norm, direction, (beta1, beta2) = (
             gradient.norm().item(),
             self._direction,
@@ -77,6 +82,7 @@ class Soap(nn.Module):
         torch.div(self.momentum, deviation, out=direction)
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis @ matrix, right.basis.T, out=matrix)
+        direction = mirror.symmetric_part(direction) if mirror else direction
         self._weights.add_(direction, alpha=-lr * min(1, self.steps / WARM_UP) / (1 - beta1**self.steps))
         return norm
 

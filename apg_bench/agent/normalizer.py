@@ -48,12 +48,12 @@ class Normalizer(nn.Module):
         share = rows / count
         spread = (squares / rows).addcmul_(offset, offset, value=-1).clamp_min_(0)
         variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
-        mean = self.mean.addcmul(jump, share)
-        size = mean.abs().clamp_min_(1)
+        self._set_moments(count, self.mean.addcmul(jump, share), variance)
+
+    def _set_moments(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
+        size, dtype = mean.abs().clamp_min_(1), self.shift.dtype
         scale = torch.where(variance > (ROUNDING * size).square(), (variance + EPS).rsqrt_(), 1 / size)
-        self.replace(
-            count=count, mean=mean, variance=variance, shift=mean.to(values.dtype), scale=scale.to(values.dtype)
-        )
+        self.replace(count=count, mean=mean, variance=variance, shift=mean.to(dtype), scale=scale.to(dtype))
 
     @property
     def tensors(self) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from apg_bench.agent._symmetry import Symmetry
 from apg_bench.compiler.loops import repeat as repeat
 from apg_bench.compiler.loops import repeat_until as repeat_until
 from apg_bench.compiler.loops import when as when
@@ -114,6 +115,15 @@ class Task(TaskSettings, ABC):
     def _has_gradient(self) -> bool:
         """False if it steps a model file in MuJoCo itself."""
         return not any(getattr(part, "_is_in_mujoco", False) for part in vars(self).values())
+
+    def _warnings_on(self, scores: Mapping[str, Any]) -> list[str]:
+        """Sentences on what is wrong with a policy that has these scores in MuJoCo."""
+        return []
+
+    @property
+    def _symmetry(self) -> Symmetry | None:
+        """For a task that is its own mirror image."""
+        return None
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         raise UserError(f"{type(self).__name__} has no draw(state, canvas) method, so it cannot be rendered")

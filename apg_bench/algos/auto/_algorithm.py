@@ -16,6 +16,7 @@ from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
 from apg_bench.algos.auto._descent import descend
 from apg_bench.algos.auto._faint_rewards import root, steer_root
+from apg_bench.algos.auto._mirroring import begin_symmetric, keep_normalizer_symmetric
 from apg_bench.algos.auto._restarts import restart_early, restart_from_archive
 from apg_bench.algos.auto._selection import end_with_best, race
 from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
@@ -71,6 +72,7 @@ class Auto(Algorithm):
         if "has_clock" not in state.memory:
             self._begin(state, context)
         race(state, context, self.heats)
+        keep_normalizer_symmetric(state, context)
         update = self._learn(state, context)
         end_with_best(state, context)
         return update
@@ -111,6 +113,7 @@ class Auto(Algorithm):
         state.memory["has_clock"] = episodes.has_clock(state, context)
         state.memory["analytic_lambda"] = FIRST_LAMBDA
         episodes.stagger(state, context)
+        begin_symmetric(state, context)
         if not context.config.init_from:  # A random critic's slopes would drown those of small rewards.
             architecture = state.critic.architecture
             architecture.unpack(state.critic.weights)[architecture.layers[-1][0]].zero_()

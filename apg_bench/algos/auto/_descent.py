@@ -10,6 +10,7 @@ from torch import Tensor
 
 from apg_bench.agent._soap import Soap
 from apg_bench.agent.network import Network
+from apg_bench.algos.auto._mirroring import mirrors
 from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.state import TrainState
 from apg_bench.updates.batches import ActorBatch, ValueBatch
@@ -38,7 +39,7 @@ def _move_actor(state: TrainState, context: Context, order: Tensor, inputs: Tens
         with torch.enable_grad():
             ordered = replace(batch, advantages=batch.advantages[rows])
             (gradient,) = context.updates.actor_gradients(rows, inputs, (state.policy, trained, ordered))
-        norm = optimizer.step(gradient, trained.lr)
+        norm = optimizer.step(gradient, trained.lr, mirrors(state, context).actor)
     return {"grad_norm": norm}
 
 
@@ -54,7 +55,7 @@ def _fit_critic(state: TrainState, context: Context, order: Tensor, inputs: Tens
             gradient, error = context.scratch["critic_updates"]._value_gradient(
                 rows, trained, ValueBatch(inputs, standard, standard)
             )
-            optimizer.step(gradient, trained.lr)
+            optimizer.step(gradient, trained.lr, mirrors(state, context).critic)
     return {"value_loss": error * deviation**2}
 
 
