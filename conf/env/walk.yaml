@@ -15,6 +15,7 @@ env:
   speeds: null
   stiffness: null
   damping: null
+  symmetric: true  # It has no effect on a robot or a gait that is not.
 
   servo_reach: 0.5
   command_seconds: 4.0
@@ -37,7 +38,9 @@ env:
     speed: 3.0
     turning: 0.8
     foot_height: 1.0
-    slip: 2.0
+    stance: 3.0
+    knee_clearance: 3.0
+    slip: 6.0
     tilt: 5.0
     height: 10.0
     wobble: 0.1

@@ -29,6 +29,15 @@ class Leg(NamedTuple):
     joints: np.ndarray  # Those with a motor, from the trunk down.
 
 
+class Knee(NamedTuple):
+    """A leg's last joint, which on a biped is the ankle."""
+
+    body: int
+    point: np.ndarray  # [3], in the body's frame.
+    radius: float  # How far below it the links above the foot reach.
+    clearance: float  # Theirs from the floor, when standing.
+
+
 @dataclass(frozen=True)
 class Anatomy:
     legs: list[Leg]
@@ -79,6 +88,16 @@ def lifts(mj: Any, anatomy: Anatomy, height: float) -> np.ndarray:
     return np.array([limbs.reaching(*each)[0] - anatomy.qpos for each in zip(anatomy.legs, targets, strict=True)])
 
 
+def knees(mj: Any, anatomy: Anatomy) -> list[Knee]:
+    limbs, found = _Limbs(mj, anatomy.qpos), []
+    for leg in anatomy.legs:
+        joint, above = leg.joints[-1], set(mj.jnt_bodyid[leg.joints]) - {leg.body}
+        height = limbs.data.xanchor[joint, 2]
+        lowest = min(height, limbs.lowest_of([geom for link in above for geom in limbs.geoms_of(link)]))
+        found.append(Knee(int(mj.jnt_bodyid[joint]), mj.jnt_pos[joint], height - lowest, lowest - anatomy.floor))
+    return found
+
+
 def likely_contacts(mj: Any, anatomy: Anatomy) -> list[tuple[set[int], set[int]]]:
     """Geoms of the robot, each with the others that it touches in poses near the standing one."""
     data, random, counts = mujoco.MjData(mj), np.random.default_rng(0), Counter[tuple[int, int]]()
@@ -113,6 +132,9 @@ class _Limbs:
         mujoco.mj_kinematics(self.mj, self.data)
         return self.data
 
+    def geoms_of(self, link: int) -> list[int]:
+        return [geom for geom in self.solid if self.links[geom] == link]
+
     def lowest_of(self, geoms: list[int]) -> float:
         return min((lowest_points(self.mj, self.data, geom)[:, 2].min() for geom in geoms), default=np.inf)
 
@@ -123,7 +145,7 @@ class _Limbs:
         """A foot is the last link of a limb, and is near the floor."""
         mj, links = self.mj, sorted({self.links[geom] for geom in self.solid} - {self.trunk})
         inner = {mj.jnt_bodyid[joint] for link in links for joint in self._path(link)[: -mj.body_jntnum[link]]}
-        lows = {link: self.lowest_of(self._geoms(link)) for link in links if link not in inner}
+        lows = {link: self.lowest_of(self.geoms_of(link)) for link in links if link not in inner}
         floor = min(lows.values(), default=0)
         feet = [
             link for link, low in lows.items() if low - floor < NEAR_FLOOR * (self.data.xipos[self.trunk, 2] - floor)
@@ -135,7 +157,7 @@ class _Limbs:
     def named(self, names: list[str]) -> list[Leg]:
         bodies = [mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_BODY, name) for name in names]
         for name, body in zip(names, bodies, strict=True):
-            if body < 0 or not self._geoms(self.mj.body_weldid[body]):
+            if body < 0 or not self.geoms_of(self.mj.body_weldid[body]):
                 raise UserError(f"has no body {name!r} that can touch the floor, which env.feet names")
         if len(links := dict.fromkeys(self.mj.body_weldid[bodies])) < 2:
             raise UserError("needs at least two feet in env.feet")
@@ -205,9 +227,6 @@ class _Limbs:
     def _reference(self) -> np.ndarray:
         return np.concatenate([self.qpos[:7], self.mj.qpos0[7:]])
 
-    def _geoms(self, link: int) -> list[int]:
-        return [geom for geom in self.solid if self.links[geom] == link]
-
     def _path(self, body: int) -> list[int]:
         """The joints from the trunk to a body."""
         own = range(self.mj.body_jntadr[body], self.mj.body_jntadr[body] + self.mj.body_jntnum[body])
@@ -223,9 +242,9 @@ class _Limbs:
         mj, data = self.mj, self.data
         if not len(joints):
             raise UserError(f"has no motor between its trunk and {mj.body(link).name}; name its feet in env.feet")
-        floor = self.lowest_of(self._geoms(link))
+        floor = self.lowest_of(self.geoms_of(link))
         level = floor + ON_SOLE * (data.xipos[self.trunk, 2] - floor)
-        geoms = [geom for geom in self._geoms(link) if self.lowest_of([geom]) <= level]
+        geoms = [geom for geom in self.geoms_of(link) if self.lowest_of([geom]) <= level]
         points = np.concatenate([lowest_points(mj, data, geom) for geom in geoms])
         sole = points[points[:, 2] <= level]
         point = np.array([*(sole.min(0) + sole.max(0))[:2] / 2, floor])

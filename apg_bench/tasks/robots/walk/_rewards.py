@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
@@ -13,6 +14,9 @@ from apg_bench.tasks.terms import Fields, metric, reward
 
 if TYPE_CHECKING:
     from apg_bench.tasks.robots.walk._task import Walk
+
+STANDING = 0.01  # A foot is to be on the ground while the clock lifts it by less than this share of a swing.
+LOADED = 0.02  # Of the robot's weight.
 
 
 class Motion(NamedTuple):
@@ -77,6 +81,23 @@ class Rewards:
         heights = after.motion.foot_heights.relu() / self.task._gait.swing_height
         return closeness((heights - after.swing).square(), 0.3).mean(1)
 
+    @reward
+    def stance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """A foot is down in its turn. The cost grows without bound, or a robot may learn to hop on half of its legs."""
+        heights = after.motion.foot_heights.relu() / self.task._gait.swing_height
+        return -(heights * (after.swing < STANDING)).mean(1)
+
+    @reward
+    def knee_clearance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """In training only the feet touch the ground, so nothing else would keep a knee off it."""
+        costs = []
+        for knee in self.task._knees:
+            body, least = ("body", knee.body), max(min(knee.clearance, 0.3 * self.task._anatomy.height) / 2, 1e-3)
+            place = after.robot.position(body) + times(after.robot.rotation(body), action.new_tensor(knee.point))
+            clearance = place[:, 2] - knee.radius - self.task._ground.height(place[:, :2])
+            costs.append((1 - clearance / least).clamp(0, 2).square())
+        return -torch.stack(costs, 1).mean(1)
+
     @reward(name="slip")
     def sliding(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         is_low = (1 - after.motion.foot_heights / (0.2 * self.task._gait.swing_height)).clamp(0, 1)
@@ -97,19 +118,16 @@ class Rewards:
 
     @reward
     def stance_width(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        """A foot that nears the middle could touch another leg."""
+        """A foot that nears the middle could touch another leg, and one that is far out strains its hip."""
         anatomy = self.task._anatomy
         sideways = (anatomy.feet @ self.task._home_rotation @ anatomy.axes)[:, 1]
         offsets, feet = sideways - sideways.mean(), after.motion.feet[..., 1]
         shares = (feet - feet.mean(1, keepdim=True)) * action.new_tensor(offsets / (offsets**2 + 1e-6))
-        return -((0.9 - shares).relu().square() * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
+        return -(F.softshrink(shares - 1, 0.2).square() * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
 
     @reward
     def collision(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        """The forces on all but the feet."""
-        mj = self.task.robot.mj
-        others = [body for body in range(1, mj.nbody) if mj.body_weldid[body] not in self._soles]
-        return -(5 * norm(after.robot.contact_wrenches[:, others, 3:]).sum(1) / self._weight).tanh()
+        return -(5 * self._other_forces(after)).tanh()
 
     @reward
     def pose(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -117,7 +135,7 @@ class Rewards:
         task = self.task
         errors = after.qpos[:, task._places] - action.new_tensor(task._anatomy.qpos[task._places])
         is_idle = action.new_tensor(np.abs(task._lifts).max(0) < 0.25 * np.abs(task._lifts).max())
-        weights = 0.2 + 2 * is_idle + 2 * (1 - after.stepping)
+        weights = 0.2 + 7 * is_idle + 2 * (1 - after.stepping)
         return -(weights * errors.square())[:, task._moved].mean(1)
 
     @reward
@@ -140,9 +158,19 @@ class Rewards:
     @metric
     def slip(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """In m/s, of the feet that carry weight."""
-        forces = torch.stack([after.robot.contact_force(("body", body))[:, 2] for body in self._soles.values()], 1)
-        is_loaded = (forces > 0.02 * self._weight).to(action.dtype)
+        is_loaded = self._is_loaded(after).to(action.dtype)
         return (is_loaded * after.motion.slip_speeds).sum(1) / is_loaded.sum(1).clamp_min(1)
+
+    @metric
+    def missteps(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """The share of feet that are in the air in their turn to stand, or on the ground at the top of their swing."""
+        is_wrong = torch.where(self._is_loaded(after), after.swing > 0.7, after.swing < STANDING)
+        return is_wrong.to(action.dtype).mean(1)
+
+    @metric
+    def other_contacts(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """1 while anything but the feet touches something."""
+        return (self._other_forces(after) > LOADED).to(action.dtype)
 
     @metric
     def torque(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -166,9 +194,19 @@ class Rewards:
         return float(mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2])
 
     @property
-    def _soles(self) -> dict[int, int]:
-        """For each foot, the body that has its sole."""
-        return {leg.body: int(self.task.robot.mj.geom_bodyid[leg.geoms[-1]]) for leg in self.task._anatomy.legs}
+    def _feet(self) -> list[int]:
+        return [leg.body for leg in self.task._anatomy.legs]
+
+    def _is_loaded(self, state: Fields) -> Tensor:
+        """[n, leg]"""
+        links = self.task.robot.mj.body_weldid
+        is_part = state.qpos.new_tensor(links[:, None] == self._feet)
+        return state.robot.contact_wrenches[..., 5] @ is_part > LOADED * self._weight
+
+    def _other_forces(self, state: Fields) -> Tensor:
+        """[n]: those on all but the feet, as a share of the robot's weight."""
+        others = np.flatnonzero(~np.isin(self.task.robot.mj.body_weldid, [0, *self._feet])).tolist()
+        return norm(state.robot.contact_wrenches[:, others, 3:]).sum(1) / self._weight
 
     def _torques(self, state: Fields) -> Tensor:
         return state.robot.actuator_force[:, self.task._moved]

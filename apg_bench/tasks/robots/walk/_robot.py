@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
+import torch
 from pydantic import Field
 
 from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
@@ -15,7 +16,7 @@ from apg_bench.robots.robot import Robot
 from apg_bench.tasks.robots import _surgery as surgery
 from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import Fitted
-from apg_bench.tasks.robots.walk._anatomy import Anatomy, find_anatomy, lifts, likely_contacts
+from apg_bench.tasks.robots.walk._anatomy import Anatomy, Knee, find_anatomy, knees, lifts, likely_contacts
 from apg_bench.tasks.robots.walk._gait import Gait, gait_of, servos_of
 from apg_bench.tasks.robots.walk._ground import Ground, cleared
 
@@ -87,6 +88,10 @@ class LeggedRobot(Fitted):
             raise self._refuse(str(error).removeprefix("the model ")) from None
 
     @functools.cached_property
+    def _knees(self) -> list[Knee]:
+        return knees(self.scene(), self._anatomy)
+
+    @functools.cached_property
     def _gait(self) -> Gait:
         if self.phases and len(self.phases) != len(self._anatomy.legs):
             raise UserError(f"env.phases={self.phases}: the robot has {len(self._anatomy.legs)} feet")
@@ -100,6 +105,12 @@ class LeggedRobot(Fitted):
     @functools.cached_property
     def _ground(self) -> Ground:
         return Ground(self._anatomy.floor, self._anatomy.height, self.roughness, self.slope)
+
+    @functools.cached_property
+    def _scene(self) -> Any:
+        scene = super()._scene
+        scene._ground = lambda places: self._ground.height(torch.from_numpy(places)).numpy()
+        return scene
 
     @functools.cached_property
     def _moved(self) -> list[int]:

@@ -3,7 +3,9 @@
 A clock raises each foot in turn, and the policy adds its action to that. At a zero command the clock's part fades out.
 """
 
+import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +15,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench._physics.spatial import quaternion_product, rotation_matrix
+from apg_bench.agent._symmetry import Mirror, Symmetry
 from apg_bench.config.fields import Fraction, NonNegative, Positive
 from apg_bench.robots.robot import Variation
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.robots._controlled import as_uniform, chance
+from apg_bench.tasks.robots.walk._mirror import find_sides, observation_mirrors
 from apg_bench.tasks.robots.walk._rewards import Motion, Rewards, motion_of
 from apg_bench.tasks.robots.walk._robot import LeggedRobot
 from apg_bench.tasks.terms import Fields, observation
@@ -25,6 +29,8 @@ STILL = 0.02  # A smaller command means standing still.
 STEPPING_LAG, VELOCITY_LAG = 0.12, 0.25  # Seconds.
 AXIS_AT_ZERO = 0.25  # The chance that one part of a command is zero.
 COMMAND_NORMALS = 7
+# A robot can follow its commands with these, so its return does not show them. Each has the most that passes.
+FLAWS = {"missteps": (0.2, "a foot is out of step"), "other_contacts": (0.02, "something other than a foot touches")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +43,7 @@ class Walk(LeggedRobot):
     push_speed: NonNegative  # As a share of the forward speed.
     weight: tuple[Positive, Positive]  # The range of a factor on all masses.
     joint_zero_error: NonNegative
+    symmetric: bool = True  # Whether `algo=auto` may hold the left legs and the right ones to the same gait.
 
     remembered, player, normals = ("phase", "stepping", "last_action"), "walk", COMMAND_NORMALS + 4
 
@@ -51,6 +58,14 @@ class Walk(LeggedRobot):
     @property
     def lookahead_steps(self) -> int:  # type: ignore[override]
         return max(round(0.8 / (self._gait.frequency * self.dt)), 2)
+
+    def findings(self) -> list[str]:
+        sides = (
+            "mirror each other, so algo=auto keeps its gait symmetric"
+            if self._symmetry
+            else "each learn their own gait"
+        )
+        return [*super().findings(), f"Its left and right legs {sides} (env.symmetric)."]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def spread(size: float, *shape: int) -> Tensor:
@@ -139,15 +154,15 @@ class Walk(LeggedRobot):
 
     @observation(noise=0.1, history=3)
     def gyro(self, state: Fields) -> Tensor:
-        return state.gyro
+        return state.gyro @ state.gyro.new_tensor(self._anatomy.axes)
 
     @observation(noise=0.03)
     def gravity(self, state: Fields) -> Tensor:
-        return state.gravity
+        return state.gravity @ state.gravity.new_tensor(self._anatomy.axes)
 
     @observation(noise=0.015, history=3)
     def joint_pos(self, state: Fields) -> Tensor:
-        return state.joint_pos[:, self._moved]
+        return (state.joint_pos - state.joint_pos.new_tensor(self._anatomy.qpos[self._places]))[:, self._moved]
 
     @observation(noise=0.7)
     def joint_vel(self, state: Fields) -> Tensor:
@@ -177,8 +192,30 @@ class Walk(LeggedRobot):
         friction = [state.varied_friction[:, None]] if "friction" in self.vary else []
         return torch.cat([state.delay, state.weight, *friction], 1)
 
+    def _warnings_on(self, scores: Mapping[str, Any]) -> list[str]:
+        flaws = [
+            f"{flaw} {scores[f'metrics/{name}']:.0%} of the time"
+            for name, (most, flaw) in FLAWS.items()
+            if scores[f"metrics/{name}"] > most
+        ]
+        advice = "Look at it with `apg-bench render`; more total_steps or another seed may mend it."
+        return [f"The gait is not fit for a robot: in MuJoCo {', and '.join(flaws)}. {advice}"] if flaws else []
+
     def _holders(self) -> list[Any]:
         return [self, Rewards(self)]
+
+    @functools.cached_property
+    def _symmetry(self) -> Symmetry | None:
+        """A user's own terms, or a subclass's, may tell left from right."""
+        has_own_terms = self.terms or any(each.function for each in self.observations.values())
+        if not self.symmetric or has_own_terms or type(self) not in (Walk, Biped):
+            return None
+        joints = self._servos.joints[self._moved].tolist()
+        if not (sides := find_sides(self.scene(), self._anatomy, joints, self._gait.phases)):
+            return None
+        mirrors = observation_mirrors(sides, self._sizes["physics"])
+        shown = [mirrors[name] for name, term in self._observed.items() for _ in range(term.options.history)]
+        return Symmetry(Mirror.joined(shown), sides.joints)
 
     @property
     def _home_rotation(self) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""Which joint of a robot's right side does what a joint of its left side does."""
+
+from typing import Any, NamedTuple
+
+import mujoco
+import numpy as np
+import torch
+
+from apg_bench.agent._symmetry import Mirror
+from apg_bench.tasks.robots.walk._anatomy import Anatomy, Leg
+
+TOLERANCE = 0.05  # Of the hips' height, or in radians.
+VECTOR, SPIN = np.array([1, -1, 1]), np.array([-1, 1, -1])  # Their mirror images, in the axes forward, left and up.
+
+
+class Sides(NamedTuple):
+    legs: Mirror
+    joints: Mirror  # For angles that are measured from the standing pose.
+    clock: float  # The sign of its sine and cosine: -1 if the sides take turns, and 1 if they step together.
+
+
+def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]) -> Sides | None:
+    """None unless the standing robot and its gait are symmetric. `joints` are in the order of the actions."""
+    (data := mujoco.MjData(mj)).qpos = anatomy.qpos
+    mujoco.mj_kinematics(mj, data)
+    mujoco.mj_comPos(mj, data)
+    trunk = mj.jnt_bodyid[0]
+    axes = data.xmat[trunk].reshape(3, 3) @ anatomy.axes
+    points = np.array([data.xpos[leg.body] + data.xmat[leg.body].reshape(3, 3) @ leg.point for leg in anatomy.legs])
+    feet = (points - data.subtree_com[trunk]) @ axes / anatomy.height
+    gaps = np.linalg.norm(feet[:, None] * VECTOR - feet, axis=2)
+    others = gaps.argmin(1)
+    lags = np.exp(2j * np.pi * (np.array(phases)[others] - phases))
+    clock = 1.0 if lags[0].real > 0 else -1.0
+    if gaps.min(1).max() > 2 * TOLERANCE or not np.allclose(lags, clock):
+        return None
+
+    def motions(leg: Leg, point: np.ndarray) -> np.ndarray:
+        """[joint, 6]: the foot's velocity and spin, for a unit of each joint's speed."""
+        mujoco.mj_jac(mj, data, *(jacobians := np.zeros((2, 3, mj.nv))), point, leg.body)
+        velocities, spins = jacobians[..., mj.jnt_dofadr[leg.joints]].mT @ axes
+        return np.hstack([velocities / anatomy.height, spins])
+
+    each_legs = [motions(leg, point) for leg, point in zip(anatomy.legs, points, strict=True)]
+    images: dict[int, tuple[int, float]] = {}
+    for leg, own, other in zip(anatomy.legs, each_legs, others, strict=True):
+        mirrored = each_legs[other] * [*VECTOR, *SPIN]
+        if own.shape != mirrored.shape:
+            return None
+        signs = np.sign((own * mirrored).sum(1))
+        if np.abs(own - signs[:, None] * mirrored).max() > TOLERANCE:
+            return None
+        images |= zip(leg.joints, zip(map(joints.index, anatomy.legs[other].joints), signs, strict=True), strict=True)
+    order, joint_signs = zip(*(images[joint] for joint in joints), strict=True)
+    legs = Mirror(torch.tensor(others), torch.ones(len(others)))
+    return Sides(legs, Mirror(torch.tensor(order), torch.tensor(joint_signs, dtype=torch.float32)), clock)
+
+
+def observation_mirrors(sides: Sides, physics: int) -> dict[str, Mirror]:
+    """Those of the task's own observation terms, of which `physics` has so many numbers."""
+    vector, spin, planar = Mirror.of_signs(*VECTOR), Mirror.of_signs(*SPIN), Mirror.of_signs(1, -1, -1)
+    tilt_and_sinking = vector
+    return {
+        "gyro": spin,
+        "gravity": vector,
+        "joint_pos": sides.joints,
+        "joint_vel": sides.joints,
+        "last_action": sides.joints,
+        "command": planar,
+        "clock": Mirror.of_signs(sides.clock, sides.clock, 1),
+        "true_motion": Mirror.joined([vector, spin, tilt_and_sinking, planar, sides.legs, sides.joints]),
+        "physics": Mirror.of_signs(*[1] * physics),
+    }

@@ -1,0 +1,107 @@
+"""What makes a gait regular and symmetric, and how a run says that it is not."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import seeded
+from model_files import changed, play
+
+from apg_bench import make_task
+from apg_bench.robots.reference import _in_mujoco
+
+QUIET = {"vary": {}, "joint_zero_error": 0, "push_speed": 0}
+# By hand from the files: each joint's counterpart on the other side, and whether it turns the other way.
+SIDES = {
+    "walk": ([3, 4, 5, 0, 1, 2, 9, 10, 11, 6, 7, 8], [-1, 1, 1] * 4),
+    "biped": ([6, 7, 8, 9, 10, 11, 0, 1, 2, 3, 4, 5], [-1, -1, 1, 1, 1, -1] * 2),
+}
+
+
+@pytest.mark.parametrize("env", SIDES)
+def test_a_mirrored_episode_has_the_mirrored_observations_and_the_same_rewards(env):
+    task, (order, signs) = make_task(env, **QUIET), SIDES[env]
+    mirror = task._symmetry
+    assert [mirror.action.order.tolist(), mirror.action.signs.tolist()] == [order, signs]
+
+    def joints(values):
+        return values[..., order] * torch.tensor(signs)
+
+    start = task.fields(task.reset(4, seeded()))
+    other = start.replace(
+        qpos=torch.cat([start.qpos[:, :7] * torch.tensor([1, -1, 1, 1, -1, 1, -1]), joints(start.qpos[:, 7:])], 1),
+        qvel=torch.cat([start.qvel[:, :6] * torch.tensor([1, -1, 1, -1, 1, -1]), joints(start.qvel[:, 6:])], 1),
+        command=start.command * torch.tensor([1, -1, -1]),
+        phase=start.phase + 0.5,
+    )
+    states = [task._layout.pack(each._stored, 4) for each in (start, other)]
+    with _in_mujoco():
+        for action in 0.3 * torch.randn(8, 4, 12, generator=seeded()):
+            steps = task.step(states[0], action), task.step(states[1], joints(action))
+            states = [step.state for step in steps]
+    torch.testing.assert_close(task.observe(states[1]), mirror.obs.image(task.observe(states[0])), atol=0.02, rtol=0)
+    torch.testing.assert_close(steps[0].reward, steps[1].reward, atol=0.01, rtol=0)
+
+
+def test_an_axis_that_points_the_other_way_changes_its_sign(tmp_path):
+    flipped = '<joint name="front_left_roll" axis="-1 0 0"'
+    path = changed("quadruped.xml", tmp_path, '<joint name="front_left_roll"', flipped)
+    assert make_task("walk", model=path)._symmetry.action.signs[[0, 3, 6, 9]].tolist() == [1, 1, -1, -1]
+
+
+def test_sides_that_step_together_keep_the_clock():
+    for phases, sign in ([0, 0, 0.5, 0.5], 1), ([0, 0.5, 0.25, 0.75], -1):
+        task = make_task("walk", phases=phases)
+        assert task._symmetry.obs.signs[: -task.critic_only_dim][-3:].tolist() == [sign, sign, 1]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"symmetric": False},
+        {"phases": [0, 0.1, 0.5, 0.6]},
+        {"pose": {"front_left_knee": -1.7, "front_left_pitch": 0.85}},
+        {"terms": {"own": "apg_bench.tasks.base.length"}},
+    ],
+)
+def test_what_tells_left_from_right_leaves_the_sides_free(settings):
+    task = make_task("walk", **settings)
+    assert task._symmetry is None and "each learn their own gait" in task.findings()[-1]
+
+
+def test_a_load_on_one_side_leaves_the_sides_free(tmp_path):
+    load = '<geom size="0.02" pos="0 0.3 0" mass="3"/><freejoint'
+    assert make_task("walk", model=changed("quadruped.xml", tmp_path, "<freejoint", load))._symmetry is None
+
+
+def test_a_foot_that_is_held_up_is_a_misstep_and_costs_the_more_the_higher_it_is():
+    task, costs = make_task("walk", standing_share=1, **QUIET), []
+    for height in 0, 0.7, 1:
+        _, step = play(task, lambda *_, height=height: torch.tensor([[0, 0.5, -1] + [0] * 9] * 4) * height, 4)
+        costs.append(-step.metrics["rewards/stance"].mean().item())
+    assert costs[0] < 0.01 < costs[1] < 0.8 * costs[2] and step.metrics["missteps"].min() >= 0.25
+    assert not play(task, lambda *_: torch.zeros(4, 12), 25)[1].metrics["missteps"].any()
+
+
+def test_a_knee_costs_before_it_touches_and_counts_when_it_does(tmp_path):
+    """The thighs end in balls of 5 cm."""
+    knee = '<geom size="0.05" pos="0 0 -0.2" mass="0" contype="1"/><body name="front_left_shin"'
+    task = make_task("walk", model=changed("quadruped.xml", tmp_path, '<body name="front_left_shin"', knee))
+    shin = 0.2 * np.cos(0.75) + 0.022
+    assert task._knees[0].clearance == pytest.approx(shin - 0.05, abs=1e-3)
+    task, seen = task._as_in_file(), []
+    for sunk in 0, shin - 0.05 - 0.02, shin - 0.05 + 0.01:
+        state = task.fields(task.reset(1, seeded()))
+        qpos = torch.tensor(task._anatomy.qpos).float()[None] - sunk * torch.eye(19)[2]
+        with _in_mujoco():
+            after = task.advance(state.replace(qpos=qpos), qpos[:, 7:])
+            after = after.with_extras(robot=task.robot.advance(task.robot.start(1)._replace(qpos=qpos), qpos[:, 7:]))
+        terms = task._holders()[1]
+        seen.append([term(state, after, qpos[:, 7:]).item() for term in (terms.knee_clearance, terms.other_contacts)])
+    assert seen[0] == [0, 0] and seen[1][0] < -0.03 and seen[1][1] == 0 and seen[2][1] == 1
+
+
+def test_a_run_warns_of_a_gait_that_its_return_would_hide():
+    task = make_task("walk")
+    assert not task._warnings_on({"metrics/missteps": 0.1, "metrics/other_contacts": 0.001})
+    (warning,) = task._warnings_on({"metrics/missteps": 0.45, "metrics/other_contacts": 0.2})
+    assert "out of step 45% of the time" in warning and "touches 20% of the time" in warning
