@@ -7,30 +7,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import seeded
+from model_files import ROBOTS, changed, play
 
 from apg_bench import UserError, make_task
-from apg_bench.paths import PACKAGE
-from apg_bench.robots.reference import _in_mujoco
-
-ROBOTS = PACKAGE / "robots"
-
-
-def changed(name, tmp_path, *pairs):
-    text = (ROBOTS / name).read_text()
-    for old, new in zip(pairs[::2], pairs[1::2], strict=True):
-        assert old in text
-        text = text.replace(old, new)
-    (tmp_path / name).write_text(text)
-    return str(tmp_path / name)
-
-
-def play(task, act, steps, n=4):
-    """The last state and step, in MuJoCo."""
-    state = task.reset(n, seeded())
-    with _in_mujoco():
-        for time in range(steps):
-            state = (step := task.step(state, act(task.fields(state), time))).state
-    return task.fields(state), step
 
 
 def test_a_quadruped_trots_and_its_gains_suit_its_weight():
@@ -228,6 +207,29 @@ def test_a_scripted_grasp_lifts_the_cube_to_its_target():
 
     state, step = play(task, act, 100)
     assert step.success.all() and (state.qpos[:, -5] > 0.08).all() and (task._squeeze(state) == 1).all()
+
+
+@pytest.mark.parametrize(
+    "actuator",
+    [
+        '<position name="gripper" joint="left_finger" kp="300" kv="8" inheritrange="0" ctrlrange="-1 1"/>',
+        '<position name="gripper" joint="left_finger" kp="300" kv="8" inheritrange="0"/>',
+        '<motor name="gripper" joint="left_finger" ctrlrange="-20 20"/>',
+    ],
+)
+def test_a_gripper_opens_whatever_its_actuator(tmp_path, actuator):
+    edits = '<position name="gripper" joint="left_finger" kp="300" kv="8"/>', actuator
+    path = changed("arm.xml", tmp_path, *edits, 'armature="0.1" damping="5"', 'armature="0.1" frictionloss="1"')
+    gripper = make_task("pick", model=path)._gripper
+    assert (gripper.closed, gripper.opened) == pytest.approx((0, 0.04), abs=0.006) and gripper.opening > 0.06
+
+
+def test_the_cube_lies_nearer_where_the_arm_cannot_point_down_at_half_its_reach(tmp_path):
+    """Its elbow's servo cannot aim below 2 rad, though the joint could go there."""
+    servo = '<position joint="elbow"/>', '<position joint="elbow" inheritrange="0" ctrlrange="2 2.6"/>'
+    usual, task = make_task("pick"), make_task("pick", model=changed("arm.xml", tmp_path, *servo))
+    assert usual._workspace.qpos[2] < 2 < task._workspace.qpos[2]
+    assert task._workspace.centre[0] < usual._workspace.centre[0] == pytest.approx(usual._gripper.reach / 2)
 
 
 def test_jaws_that_shut_on_nothing_are_no_grasp():

@@ -9,10 +9,11 @@ import numpy as np
 
 from apg_bench._mujoco_log import silenced
 from apg_bench.errors import UserError
-from apg_bench.tasks.robots._actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 
 LEVELS, SETTLING_SECONDS = 9, 0.8
+UNLIMITED = 2 * np.pi  # Radians, for a joint without a range.
 CUBE_OF_OPENING, CUBE_OF_REACH = 0.5, 0.08
 EMPTY_GAPS = 0.2, 0.7  # Of the cube's side.
 _NO_GRIPPER = "has no actuator that opens and closes two jaws; name it in env.gripper"
@@ -23,6 +24,7 @@ class Gripper:
     actuator: int
     hand: int  # The body that carries the jaws.
     arm: np.ndarray  # The joints from the base to the hand.
+    ranges: np.ndarray  # [2, joint]: their limits, and those of where their servos can aim.
     geoms: set[int]  # The hand's and the jaws'.
     point: np.ndarray  # [3], in the hand's frame: where a cube's centre is when it is grasped.
     axes: np.ndarray  # [3, 3], likewise: its last column is the approach, and its first the way the jaws close.
@@ -40,12 +42,10 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     """`ctrl` holds the arm in `qpos`."""
     actuator, hand, arm = _chain(mj, name)
     geoms = [geom for geom in solid_geoms(mj) if hand in _ancestors(mj, mj.geom_bodyid[geom])]
-    low, high = mj.actuator_ctrlrange[actuator]
+    low, high = _useful_controls(mj, actuator)
     controls = np.linspace(low, high, LEVELS)
     if not geoms:
         raise UserError(f"has no geoms that collide on its gripper, {mj.body(hand).name}; add some, or see env.gripper")
-    if not mj.actuator_ctrllimited[actuator]:
-        raise UserError(_NO_GRIPPER)
     levels = [_Jaws(mj, hand, geoms, _settled(mj, qpos, ctrl, actuator, control)) for control in controls]
     if levels[0].width() > levels[-1].width():
         levels, controls = levels[::-1], controls[::-1]
@@ -73,7 +73,8 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     lengths = [level.data.actuator_length[actuator] for level in levels]
     surely, barely = np.interp(side * np.array(EMPTY_GAPS), gaps, lengths)
     sizes = float(gaps[-1]), float(side), reach
-    return Gripper(actuator, hand, arm, set(geoms), point, axes, *ends, *sizes, (float(surely), float(barely)))
+    empty = float(surely), float(barely)
+    return Gripper(actuator, hand, arm, _ranges(mj, arm), set(geoms), point, axes, *ends, *sizes, empty)
 
 
 class _Jaws:
@@ -136,6 +137,25 @@ def _chain(mj: Any, name: str | None) -> tuple[int, int, np.ndarray]:
     if len(arm) < 4:
         raise UserError(f"has {len(arm)} joints between its base and its gripper, and needs 4; see env.gripper")
     return found[0], int(mj.jnt_bodyid[arm[-1]]), arm
+
+
+def _ranges(mj: Any, arm: np.ndarray) -> np.ndarray:
+    actuators = Actuators(mj)
+    aims = actuators.aims()[:, [actuators.joints.tolist().index(joint) for joint in arm]]
+    return joint_ranges(mj, UNLIMITED)[arm].T.clip(*aims)
+
+
+def _useful_controls(mj: Any, actuator: int) -> np.ndarray:
+    """[2]: its `ctrlrange`, unless that is missing, or lets a servo aim far beyond its joint's own range."""
+    actuators = Actuators(mj)
+    ends, joint = actuators.ctrl_range[:, actuator], actuators.joints[actuator]
+    if joint >= 0 and actuators.is_servo[actuator]:
+        aiming = actuators.in_joint_terms()
+        within = np.sort(aiming.offset[actuator] + aiming.by_position[actuator] * joint_ranges(mj)[joint])
+        ends = within.clip(*ends) if np.ptp(ends) > 2 * np.ptp(within) else ends
+    if not np.isfinite(ends).all():
+        raise UserError(f"has no range for its gripper's actuator, {mj.actuator(actuator).name}; give it a ctrlrange")
+    return ends
 
 
 def _settled(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, actuator: int, control: float) -> Any:

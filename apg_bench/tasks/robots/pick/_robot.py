@@ -15,7 +15,7 @@ from apg_bench.robots import files
 from apg_bench.robots._fitting import SERVO_RATE, with_floor, with_servos
 from apg_bench.robots.robot import Robot
 from apg_bench.tasks.robots import _surgery as surgery
-from apg_bench.tasks.robots._actions import Actuators
+from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._controlled import Holding
 from apg_bench.tasks.robots.pick._gripper import Gripper, find_gripper
 from apg_bench.tasks.robots.pick._workspace import Workspace, find_workspace
@@ -52,10 +52,16 @@ class ArmWithGripper(Holding):
             raise self._refuse("has a ball or free joint; give the arm alone, since the task adds its own cube")
         actuators, limits = Actuators(mj), surgery.torque_limits(mj)
         is_motor = ~actuators.is_servo & ~actuators.is_plain & (actuators.joints >= 0)
+        is_bounded = np.isfinite(limits).all(0)
         for number in np.flatnonzero(is_motor):
             joint, motor = actuators.joints[number], spec.actuators[number]
             inertia = max(mj.dof_M0[mj.jnt_dofadr[joint]], 0.05 * mj.dof_M0.max())
-            motor.set_to_position(kp=inertia * SERVO_RATE**2, kv=2 * inertia * SERVO_RATE)
+            # A finger weighs little, and must still squeeze: its full force comes within half of its travel.
+            squeeze = (
+                np.abs(limits[:, number]).min() / (np.ptp(joint_ranges(mj)[joint]) / 2) if is_bounded[number] else 0
+            )
+            stiffness = max(inertia * SERVO_RATE**2, squeeze)
+            motor.set_to_position(kp=stiffness, kv=2 * (inertia * stiffness) ** 0.5)
             motor.gear, motor.forcelimited, motor.forcerange = (
                 [1, 0, 0, 0, 0, 0],
                 True,

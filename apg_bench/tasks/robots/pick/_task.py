@@ -17,7 +17,7 @@ from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
 from apg_bench.config.fields import Positive
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots._actions import Actuators, joint_ranges
+from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import closeness
 from apg_bench.tasks.robots.pick._chain import Chain, Grasp
 from apg_bench.tasks.robots.pick._robot import CUBE, ArmWithGripper
@@ -96,7 +96,7 @@ class Pick(ArmWithGripper):
         error = torch.cat([(wanted - grasp.point) / reach, TURN_WEIGHT * turn], 1)
         square = jacobian @ jacobian.mT + constant(IK_DAMPING**2 * np.eye(6))
         joint_target = (state.joint_target + times(jacobian.mT, _eliminated(square, error))).clamp(
-            *constant(self._ranges)
+            *constant(self._gripper.ranges)
         )
         grip = (state.grip + action[:, 4:] * (self.dt / GRIP_SECONDS)).clamp(0, 1)
         state = state.replace(joint_target=joint_target, grip=grip, last_action=action)
@@ -217,11 +217,6 @@ class Pick(ArmWithGripper):
         """[nq]: its actuator's length is this times qpos."""
         mj, number = self.robot.mj, self._gripper.actuator
         return Actuators(mj).positions[number] * mj.actuator_gear[number, 0]
-
-    @functools.cached_property
-    def _ranges(self) -> np.ndarray:
-        """[2, joint]"""
-        return joint_ranges(self.robot.mj, 1e3)[self._gripper.arm].T
 
     @property
     def _box(self) -> np.ndarray:

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from apg_bench.errors import UserError
-from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._surgery import fixed_geoms, solid_geoms
 from apg_bench.tasks.robots.pick._gripper import Gripper
 
-AHEAD, HALF_WIDTH, WAITING, HIGHEST = 0.5, 0.14, 0.15, 0.25  # Of the arm's reach.
+AHEAD, HALF_WIDTH, WAITING, HIGHEST = (0.5, 0.42, 0.58, 0.34), 0.14, 0.15, 0.25  # Of the arm's reach.
 STARTS = 12
 
 
@@ -26,12 +25,22 @@ class Workspace:
 
 
 def find_workspace(mj: Any, gripper: Gripper, centre: tuple[float, float] | None) -> Workspace:
+    """Without a `centre`, it is in front of the arm, at the first of `AHEAD` where the gripper can point down."""
     data = mujoco.MjData(mj)
     data.qpos = gripper.opened_qpos
     ahead = (_placed(mj, data, gripper)[0] - data.xanchor[gripper.arm[0]])[:2]
-    base = data.xanchor[gripper.arm[1]]
+    base = data.xanchor[gripper.arm[1]].copy()
     ahead = ahead / np.linalg.norm(ahead) if np.linalg.norm(ahead) > 0.15 * gripper.reach else np.array([1.0, 0])
-    above = np.array([*(base[:2] + AHEAD * gripper.reach * ahead if centre is None else centre), base[2]])
+    errors = []
+    for place in [centre] if centre else [base[:2] + share * gripper.reach * ahead for share in AHEAD]:
+        try:
+            return _below(mj, data, gripper, np.array([*place, base[2]]))
+        except UserError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _below(mj: Any, data: Any, gripper: Gripper, above: np.ndarray) -> Workspace:
     depths = {geom: _depth(mj, data, geom, above) for geom in fixed_geoms(mj) & set(solid_geoms(mj))}
     if not (below := {geom: depth for geom, depth in depths.items() if depth >= 0}):
         raise UserError("has nothing in front of the arm for a cube to lie on; set env.centre")
@@ -60,7 +69,7 @@ def _depth(mj: Any, data: Any, geom: int, start: np.ndarray) -> float:
 def _pointing_down(mj: Any, data: Any, gripper: Gripper, target: np.ndarray) -> np.ndarray:
     """The pose that is nearest the file's own, of those that put the grasp there and touch nothing."""
     places, random = mj.jnt_qposadr[gripper.arm], np.random.default_rng(0)
-    low, high = joint_ranges(mj, np.pi)[gripper.arm].T
+    low, high = gripper.ranges
     own, margin = gripper.opened_qpos[places], 0.05 * (high - low)
 
     def errors(angles: np.ndarray) -> np.ndarray:
