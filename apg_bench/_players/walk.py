@@ -132,15 +132,17 @@ def play(
     show: Callable = lambda data: None,
 ) -> dict[str, float]:
     """The means over episodes. Commands are uniform, up to the largest that the controller was trained for."""
-    model, random = copy.copy(model), np.random.default_rng(seed)
+    model = copy.copy(model)
     model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_ACTUATION)  # Our servos replace the file's.
     model.body_mass[:] *= conditions.mass
     model.body_inertia[:] *= conditions.mass
     model.geom_friction[:] *= conditions.friction
     model.pair_friction[:] *= conditions.friction
     mujoco.mj_setConst(model, mujoco.MjData(model))
-    commands = random.uniform(-1, 1, (episodes, SECONDS // COMMAND_SECONDS, 3)) * controller.about["max_command"]
-    scores = [episode(model, controller, each, conditions, random, show) for each in commands]
+    scores = []
+    for random in np.random.default_rng(seed).spawn(episodes):  # So an episode does not depend on how many there are.
+        commands = random.uniform(-1, 1, (SECONDS // COMMAND_SECONDS, 3)) * controller.about["max_command"]
+        scores.append(episode(model, controller, commands, conditions, random, show))
     known = {name: [each[name] for each in scores if np.isfinite(each[name])] for name in scores[0]}
     return {name: float(np.mean(values or [np.nan])) for name, values in known.items()}
 

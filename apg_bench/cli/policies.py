@@ -36,7 +36,8 @@ def render(options: Namespace) -> None:
     run, path = _open(options), options.output or options.run / "policy.gif"
     from apg_bench.runs.video import episode_frames, write_video
 
-    frames = episode_frames(run.engine, run.policy, options.episodes, run.config.eval.seed, pixels=400)
+    engine, policy = run._to_watch()
+    frames = episode_frames(engine, policy, options.episodes, run.config.eval.seed, pixels=400)
     write_video(path, frames, run.task.frames_per_second)
     print(f"Wrote {path}")
 

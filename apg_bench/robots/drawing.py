@@ -1,6 +1,7 @@
 """A robot as flat shapes in perspective, which needs no display and no GPU."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import mujoco
@@ -32,12 +33,13 @@ class Scene:
         points = np.concatenate([self.data.xpos[1:], *map(self._points, self.geoms)])
         self.size = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
         self.height = min(points[:, 2].mean(), 0.45 * self.size)
+        self._ground: Callable[[np.ndarray], np.ndarray] = lambda places: 0 * places[..., 0]  # [..., 2] -> heights
 
     def shapes(self, qpos: list[float], marker: list[float] | None = None) -> list[Shape]:
         """From the back to the front, on an image plane from -1 to 1."""
         self.data.qpos[:] = qpos
         mujoco.mj_kinematics(self.mj, self.data)
-        self._focus = np.array([*self.data.xpos[1, :2], self.height])
+        self._focus = self._on_ground(self.data.xpos[1]) + np.array([0, 0, self.height])
         trunks = [self.mj.body_weldid[1], *self.mj.jnt_bodyid[self.mj.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]]
         solids = [
             (self._points(geom), TRUNK if self.mj.geom_bodyid[geom] in trunks else LIMBS[self.mj.geom_bodyid[geom] % 2])
@@ -48,15 +50,19 @@ class Scene:
             solids = [((pair[:, None] + 0.03 * self.size * BALL).reshape(-1, 3), LIMBS[1]) for pair in ends]
         solids += [(np.array(marker) + 0.025 * self.size * BALL, "#009e73")] if marker else []
         solids.sort(key=lambda solid: solid[0].mean(0) @ VIEW)
-        shadows = [(points * [1, 1, 0], SHADOW) for points, _ in solids]
+        shadows = [(self._on_ground(points), SHADOW) for points, _ in solids]
         return [*self._floor(), *((self._outline(points), colour) for points, colour in (*shadows, *solids))]
 
     def _floor(self) -> list[Shape]:
         side = self.size / 2
         x, y = np.floor(self._focus[:2] / side).astype(int)
         cells = list(itertools.product(range(x - 7, x + 5), range(y - 3, y + 9), [0]))
-        outlines = self._projected((np.array(cells)[:, None] + SQUARE) * side).tolist()
+        outlines = self._projected(self._on_ground((np.array(cells)[:, None] + SQUARE) * side)).tolist()
         return [(outline, TILES[sum(cell) % 2]) for outline, cell in zip(outlines, cells, strict=True)]
+
+    def _on_ground(self, points: np.ndarray) -> np.ndarray:
+        """[..., 3] -> the points of the ground that are below them."""
+        return np.concatenate([points[..., :2], self._ground(points[..., :2])[..., None]], -1)
 
     def _points(self, geom: int) -> np.ndarray:
         """Points whose convex hull is the geom."""

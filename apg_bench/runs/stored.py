@@ -10,10 +10,11 @@ import torch
 
 from apg_bench.agent.policy import GreedyPolicy, Policy
 from apg_bench.agent.user_network import UserNetwork
-from apg_bench.algos.state import new_policy
+from apg_bench.algos.state import CPU, new_policy
 from apg_bench.config import components
 from apg_bench.config.composer import with_overrides
 from apg_bench.config.machine import check_runnable
+from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import Engine
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, code
@@ -62,6 +63,12 @@ class StoredRun:
         greedy = GreedyPolicy(policy, torch.tensor(np.array(fitting), dtype=policy.actor.weights.dtype), *kinds)
         greedy.ignores_extra_obs = getattr(task, "ignores_extra_obs", False)
         return greedy.eval()
+
+    def _to_watch(self) -> tuple[Engine, Policy]:
+        """A task that trains on a cheaper model than its file's is shown in MuJoCo, with all of the file's contacts."""
+        if not hasattr(self.task, "_as_in_file"):
+            return self.engine, self.policy
+        return TorchEngine(self.task._as_in_file(simulator="mujoco"), CPU), self._load().float()
 
     def _load(self) -> Policy:
         policy = new_policy(self.config, self.task)

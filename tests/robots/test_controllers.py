@@ -10,7 +10,9 @@ import onnxruntime
 import pytest
 import torch
 from helpers import CPU, config, perturb, seeded
+from model_files import changed
 
+import apg_bench
 from apg_bench import UserError
 from apg_bench.agent.policy import GreedyPolicy
 from apg_bench.algos.state import TrainState
@@ -19,6 +21,7 @@ from apg_bench.analysis._controller import Controller, export_controller
 from apg_bench.config import components
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.paths import PACKAGE
+from apg_bench.robots._mujoco import Batch
 from apg_bench.robots.reference import _in_mujoco
 
 TASKS = {
@@ -94,3 +97,35 @@ def test_the_script_finds_feet_that_the_file_does_not_name(tmp_path):
     engine, policy = untrained("walk", f"env.model={path}")
     script = export_controller(engine.task, policy, tmp_path)[2]
     assert json.loads(subprocess.check_output([sys.executable, script, "--episodes=1"]))["slip"] > 0
+
+
+def test_a_video_shows_the_file_in_mujoco_and_a_poor_gait_is_warned_of(cli, tmp_path, monkeypatch):
+    """The trunk has a keel that reaches the floor. Training leaves that contact out."""
+    keel = '<geom size="0.03" pos="0 0 -0.282" mass="0" contype="1"/><freejoint'
+    path = changed("quadruped.xml", tmp_path, "<freejoint", keel)
+    settings = {"env.model": path, "env.horizon": 12, "engine": "torch", "eval.points": 1}
+    settings |= {"eval.episodes": 2, "eval.curve_episodes": 1, "algo.rollout_steps": 4, "gradient_check": "skip"}
+    run = apg_bench.train(settings, env="walk", algo="ppo", total_steps=16, directory="run")
+    assert any("something other than a foot touches" in text for text in run.result["warnings"])
+
+    stepped, step = [], Batch.step
+    monkeypatch.setattr(Batch, "step", lambda self, *rest: stepped.append(self.mj) or step(self, *rest))
+    assert cli("render", "run", "--episodes", 1).code == 0
+    assert len(stepped) >= 12 and stepped[-1].geom_contype[stepped[-1].geom_bodyid == 1].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("env", "steps", "bounds"),
+    [
+        ("walk", 3e6, {"falls": (0, 0.02), "speed_error": (0, 0.1), "slip": (0, 0.1), "other_contacts": (0, 0.01)}),
+        ("biped", 6e6, {"falls": (0, 0.04), "speed_error": (0, 0.1), "slip": (0, 0.1), "other_contacts": (0, 0.01)}),
+        ("fly", "auto", {"success": (0.98, 1), "mean_error_on_the_eight": (0, 0.1)}),
+        ("pick", "auto", {"success": (0.9, 1)}),
+    ],
+)
+def test_the_packaged_robots_learn_controllers_that_work_in_mujoco(cli, env, steps, bounds):
+    run = apg_bench.train(env=env, algo="auto", total_steps=steps, directory="run")
+    assert not run.result["warnings"] and cli("export", "run").code == 0
+    scores = json.loads(subprocess.check_output([sys.executable, "run/export/play.py", "--episodes=50"]))
+    assert all(low <= scores[name] <= high for name, (low, high) in bounds.items()), scores

@@ -16,6 +16,7 @@ from apg_bench.config.fields import Count, File, Positive
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
+from apg_bench.robots._assets import _drop_looks
 from apg_bench.tasks.robots._surgery import drop_visual_meshes
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric
@@ -117,6 +118,7 @@ class Fitted(Controlled):
 
     def _load(self) -> tuple[Any, list[str]]:
         def fit(spec: Any) -> list[str]:
+            _drop_looks(spec)
             drop_visual_meshes(spec)
             changes = self._complete(spec)
             self._for_training(spec)
@@ -134,8 +136,8 @@ class Fitted(Controlled):
         """A picture shows the geoms that collide, and training keeps only some of those."""
         return self.scene()
 
-    def _as_in_file(self) -> "Fitted":
-        task = replace(self, time_step=None, collisions="all")
+    def _as_in_file(self, **changes: Any) -> "Fitted":
+        task = replace(self, time_step=None, collisions="all", **changes)
         vars(task)["_completed"] = self._completed  # With its meshes, it can be large.
         return task
 
