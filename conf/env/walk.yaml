@@ -40,7 +40,7 @@ env:
     foot_height: 1.0
     stance: 3.0
     knee_clearance: 3.0
-    slip: 6.0
+    slip: 4.0
     tilt: 5.0
     height: 10.0
     wobble: 0.1

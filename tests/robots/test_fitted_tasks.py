@@ -127,6 +127,14 @@ def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(t
     assert places == pytest.approx([0, 0.2 * (np.sin(0.3) - np.sin(1.2))], abs=0.04)
 
 
+def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_unless_it_is_named(tmp_path):
+    text = (ROBOTS / "quadruped.xml").read_text().replace("0 0.75 -1.5", "0 -0.8 -1.5", 2)
+    (path := tmp_path / "sitting.xml").write_text(text)
+    anatomy = make_task("walk", model=str(path))._anatomy
+    assert len(anatomy.legs) == 4 and np.ptp(anatomy.qpos[7:].reshape(4, 3), axis=0).max() < 0.01
+    assert len(make_task("walk", model=str(path), keyframe="home")._anatomy.legs) == 2
+
+
 def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
     (path := tmp_path / "arm.xml").write_text(
         re.sub(

@@ -59,7 +59,8 @@ def find_anatomy(
     """`start` is the file's pose, which `pose` overrides by joint. It stands as it is if `has_pose`."""
     if mj.jnt_type[0] != FREE or (mj.jnt_type[1:] <= BALL).any():
         raise UserError("must have a free joint first, and only hinges and slides after it")
-    limbs = _Limbs(mj, start)
+    # A keyframe may sit or lie. The reference pose then has more limbs on the floor.
+    limbs = max((_Limbs(mj, each) for each in ([start] if has_pose else [start, mj.qpos0])), key=_Limbs.count_feet)
     legs = limbs.named(foot_names) if foot_names else limbs.lowest()
     share = BIPED_BEND if len(legs) == 2 else OTHER_BEND
     is_bent = not has_pose and limbs.need_bending(legs)
@@ -141,16 +142,11 @@ class _Limbs:
     def point_of(self, leg: Leg) -> np.ndarray:
         return self.data.xpos[leg.body] + self.data.xmat[leg.body].reshape(3, 3) @ leg.point
 
+    def count_feet(self) -> int:
+        return len(self._near_floor())
+
     def lowest(self) -> list[Leg]:
-        """A foot is the last link of a limb, and is near the floor."""
-        mj, links = self.mj, sorted({self.links[geom] for geom in self.solid} - {self.trunk})
-        inner = {mj.jnt_bodyid[joint] for link in links for joint in self._path(link)[: -mj.body_jntnum[link]]}
-        lows = {link: self.lowest_of(self.geoms_of(link)) for link in links if link not in inner}
-        floor = min(lows.values(), default=0)
-        feet = [
-            link for link, low in lows.items() if low - floor < NEAR_FLOOR * (self.data.xipos[self.trunk, 2] - floor)
-        ]
-        if len(feet) < 2:
+        if len(feet := self._near_floor()) < 2:
             raise UserError("has fewer than two limbs that reach the floor; name the feet's bodies in env.feet")
         return self._legs(feet)
 
@@ -223,6 +219,15 @@ class _Limbs:
         found = least_squares(errors, (rest[places] + offset).clip(low + 1e-4, high - 1e-4), bounds=(low, high))
         errors(found.x)
         return pose, found.cost, self.point_of(leg)[2]
+
+    def _near_floor(self) -> list[int]:
+        """A foot is the last link of a limb, and is near the floor."""
+        mj, links = self.mj, sorted({self.links[geom] for geom in self.solid} - {self.trunk})
+        inner = {mj.jnt_bodyid[joint] for link in links for joint in self._path(link)[: -mj.body_jntnum[link]]}
+        lows = {link: self.lowest_of(self.geoms_of(link)) for link in links if link not in inner}
+        floor = min(lows.values(), default=0)
+        level = floor + NEAR_FLOOR * (self.data.xipos[self.trunk, 2] - floor)
+        return [link for link, low in lows.items() if low < level]
 
     def _reference(self) -> np.ndarray:
         return np.concatenate([self.qpos[:7], self.mj.qpos0[7:]])

@@ -29,7 +29,7 @@ def gait_of(mj: Any, anatomy: Anatomy) -> Gait:
     gravity, height, is_biped = -mj.opt.gravity[2], anatomy.height, anatomy.is_biped
     forward, left = anatomy.feet[:, 0], anatomy.feet[:, 1] > anatomy.feet[:, 1].mean()
     ranks = [((left == side) & (forward > place)).sum() for place, side in zip(forward, left, strict=True)]
-    speed = round((0.26 if is_biped else 0.7) * (gravity * height) ** 0.5, 2)
+    speed = round((0.26 if is_biped else 0.65) * (gravity * height) ** 0.5, 2)
     return Gait(
         round(STRIDES * (gravity / height) ** 0.5, 2),
         round((0.1 if is_biped else 0.25) * height, 3),

@@ -53,7 +53,8 @@ class Walk(LeggedRobot):
 
     @property
     def training_seconds(self) -> float:  # type: ignore[override]
-        return 1200 if self._anatomy.is_biped else 300
+        """A biped gets about ten million steps."""
+        return min(300 + 9 * self._step_microseconds(), 1200) if self._anatomy.is_biped else 300
 
     @property
     def lookahead_steps(self) -> int:  # type: ignore[override]
