@@ -158,6 +158,8 @@ def main() -> None:
     path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
     model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
     controller = Controller(here / "controller.onnx")
+    if path and model.body(model.jnt_bodyid[0]).name not in ("", controller.about["trunk"]):
+        parser.error(f"{path} does not begin with the free joint of {controller.about['trunk']}; play model.mjb")
     with viewer(model, controller.about["control_period"]) if is_viewed else nullcontext(lambda data: None) as show:
         print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
 

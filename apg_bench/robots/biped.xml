@@ -7,8 +7,13 @@
     <joint axis="0 1 0" armature="0.015" damping="0.1"/>
     <motor ctrlrange="-35 35"/>
   </default>
+  <asset>
+    <texture name="tiles" type="2d" builtin="checker" width="32" height="32" rgb1="0.9 0.9 0.9" rgb2="0.75 0.75 0.75"/>
+    <material name="tiles" texture="tiles" texuniform="true" texrepeat="2 2"/>
+  </asset>
   <worldbody>
-    <geom name="floor" type="plane" size="0 0 1"/>
+    <light directional="true" dir="0.3 0.2 -1" castshadow="false"/>
+    <geom name="floor" type="plane" size="0 0 1" material="tiles"/>
     <body name="trunk" pos="0 0 0.57">
       <freejoint/>
       <geom fromto="0 0 0.07 0 0 0.2" size="0.085" mass="6.4"/>

@@ -14,8 +14,13 @@
     <default class="shin"><geom type="capsule" fromto="0 0 0 0 0 -0.2" size="0.014" mass="0.15"/></default>
     <default class="foot"><geom type="sphere" pos="0 0 -0.2" size="0.022" mass="0.05" contype="1"/></default>
   </default>
+  <asset>
+    <texture name="tiles" type="2d" builtin="checker" width="32" height="32" rgb1="0.9 0.9 0.9" rgb2="0.75 0.75 0.75"/>
+    <material name="tiles" texture="tiles" texuniform="true" texrepeat="2 2"/>
+  </asset>
   <worldbody>
-    <geom name="floor" type="plane" size="0 0 1" conaffinity="1"/>
+    <light directional="true" dir="0.3 0.2 -1" castshadow="false"/>
+    <geom name="floor" type="plane" size="0 0 1" conaffinity="1" material="tiles"/>
     <body name="trunk" pos="0 0 0.43">
       <freejoint/>
       <geom type="capsule" fromto="-0.17 0 0 0.17 0 0" size="0.075" mass="5" contype="1"/>

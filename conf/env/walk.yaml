@@ -6,6 +6,7 @@ env:
   horizon: 600
 
   # Each null is worked out from the file, and the run prints what it found.
+  trunk: null
   keyframe: null
   pose: {}  # As in +env.pose.left_knee=0.6
   feet: null

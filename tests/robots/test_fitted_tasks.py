@@ -11,6 +11,8 @@ from model_files import ROBOTS, changed, play
 
 from apg_bench import UserError, make_task
 
+BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
+
 
 def test_a_quadruped_trots_and_its_gains_suit_its_weight():
     task = make_task("walk")
@@ -127,6 +129,23 @@ def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(t
     assert places == pytest.approx([0, 0.2 * (np.sin(0.3) - np.sin(1.2))], abs=0.04)
 
 
+@pytest.mark.parametrize(
+    ("edits", "trunk", "words"),
+    [
+        (
+            ('<body name="trunk"', f'{BALL}<body name="trunk"', 'qpos="', 'qpos="1 0 1 1 0 0 0 '),
+            None,
+            "were left out: ball",
+        ),
+        (("<freejoint/>", "", 'qpos="0 0 0.315 1 0 0 0', 'qpos="'), "trunk", "trunk was given a free joint"),
+    ],
+)
+def test_the_robot_is_found_among_loose_things_or_set_free(tmp_path, edits, trunk, words):
+    task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), trunk=trunk)
+    assert words in task.approximations()[0]
+    np.testing.assert_allclose(task._anatomy.qpos, make_task("walk")._anatomy.qpos, atol=1e-5)
+
+
 def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_unless_it_is_named(tmp_path):
     text = (ROBOTS / "quadruped.xml").read_text().replace("0 0.75 -1.5", "0 -0.8 -1.5", 2)
     (path := tmp_path / "sitting.xml").write_text(text)
@@ -153,7 +172,8 @@ def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
         ("walk", {"feet": ["trunk", "nose"]}, "'nose' that can touch the floor, which env.feet names"),
         ("walk", {"phases": [0, 0.5]}, "env.phases.*4 feet"),
         ("walk", {"pose": {"tail": 1}}, "'tail', which env.pose names"),
-        ("walk", {"model": str(ROBOTS / "arm.xml")}, "must have a free joint first"),
+        ("walk", {"model": str(ROBOTS / "arm.xml")}, "fixed base.*env.trunk"),
+        ("walk", {"trunk": "front_left_hip"}, "env.trunk could name.* are trunk$"),
         ("fly", {"model": str(ROBOTS / "biped.xml")}, "one free joint, and no other"),
         ("pick", {"gripper": "claw"}, "'claw'.*env.gripper"),
         ("pick", {"cube": 0.2}, "too little for env.cube=0.2"),

@@ -57,8 +57,10 @@ def find_anatomy(
     mj: Any, start: np.ndarray, foot_names: list[str] | None, pose: dict[str, float], has_pose: bool
 ) -> Anatomy:
     """`start` is the file's pose, which `pose` overrides by joint. It stands as it is if `has_pose`."""
-    if mj.jnt_type[0] != FREE or (mj.jnt_type[1:] <= BALL).any():
-        raise UserError("must have a free joint first, and only hinges and slides after it")
+    if mj.jnt_type[0] != FREE:
+        raise UserError("has a fixed base; if it has legs, name the body to set free in env.trunk")
+    if (mj.jnt_type[1:] <= BALL).any():
+        raise UserError("has a ball joint, and may have only hinges and slides below its trunk")
     # A keyframe may sit or lie. The reference pose then has more limbs on the floor.
     limbs = max((_Limbs(mj, each) for each in ([start] if has_pose else [start, mj.qpos0])), key=_Limbs.count_feet)
     legs = limbs.named(foot_names) if foot_names else limbs.lowest()

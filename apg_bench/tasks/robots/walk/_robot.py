@@ -19,12 +19,14 @@ from apg_bench.tasks.robots._controlled import Fitted
 from apg_bench.tasks.robots.walk._anatomy import Anatomy, Knee, find_anatomy, knees, lifts, likely_contacts
 from apg_bench.tasks.robots.walk._gait import Gait, gait_of, servos_of
 from apg_bench.tasks.robots.walk._ground import Ground, cleared
+from apg_bench.tasks.robots.walk._trunk import keep_robot
 
 
 @dataclass(frozen=True, kw_only=True)
 class LeggedRobot(Fitted):
     """Each None is worked out."""
 
+    trunk: str | None = None  # A body.
     keyframe: str | None
     pose: dict[str, Number]  # Joints' standing angles.
     feet: list[str] | None  # Bodies.
@@ -45,7 +47,7 @@ class LeggedRobot(Fitted):
         held, trunk = len(servos.joints) - len(self._moved), mj.body(mj.jnt_bodyid[0])
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in servos[1:3])
         return [
-            f"The trunk is {trunk.name}, and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
+            f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
             f"It stands with its hips {anatomy.height:.2f} m up"
             + (", on legs that were bent from the file's pose" if anatomy.is_bent else "")
@@ -60,12 +62,16 @@ class LeggedRobot(Fitted):
         surgery.name_parts(spec)
         if not spec.joints:
             raise self._refuse("has no joints")
+        try:
+            changes = keep_robot(spec, self.trunk)
+        except UserError as error:
+            raise self._refuse(str(error)) from None
         if files._is_urdf(self.path):
-            changes = on_its_legs(spec)
+            changes += on_its_legs(spec)
             changes += surgery.exclude_overlaps(spec, spec.keys[-1].qpos)
             spec.delete(spec.keys[-1])  # It has the joints within their limits, which hides that the legs are straight.
             return changes
-        return with_floor(spec) + cleared(spec) + ([] if spec.actuators else [with_servos(spec)])
+        return changes + with_floor(spec) + cleared(spec) + ([] if spec.actuators else [with_servos(spec)])
 
     def _for_training(self, spec: Any) -> None:
         mj, soles = self.scene(), {geom for leg in self._anatomy.legs for geom in leg.geoms}

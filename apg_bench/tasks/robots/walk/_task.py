@@ -149,6 +149,7 @@ class Walk(LeggedRobot):
             "max_command": list(self._gait.speeds),
             "standing_qpos": anatomy.qpos.tolist(),
             "hip_height": anatomy.height,
+            "trunk": mj.body(mj.jnt_bodyid[0]).name,
             "trunk_axes": anatomy.axes.tolist(),
             "feet": [mj.body(leg.body).name for leg in anatomy.legs],
         }
