@@ -24,11 +24,13 @@ from apg_bench.config.fields import flatten
 from apg_bench.runs.directory import RunDirectory, read_stored
 
 TRIAL_STEPS = {"ppo": 800_000, "sac": 24_000}
+TRIAL_SECONDS = 30  # On a costly task, a trial has no more steps than `auto` made in so long.
 MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count against the opponent.
 
 
 def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) -> str:
-    config, seconds = RunDirectory(run).config(), read_stored(run / "result.json")["train_seconds"]
+    config, own = RunDirectory(run).config(), read_stored(run / "result.json")
+    seconds = own["train_seconds"]
     settings: dict[str, Any] = {"env": config["env"]["name"], "algo": algo, "preset": "general"}
     settings |= {key: config[key] for key in ("seed", "threads")}
     settings |= {f"++{key}": value for key, value in flatten({"env": config["env"], "eval": config["eval"]}).items()}
@@ -39,7 +41,8 @@ def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) 
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]
     else:
-        brief = {"total_steps": TRIAL_STEPS[algo], "eval.points": 1, "eval.episodes": 1, "eval.curve_episodes": 1}
+        steps = min(TRIAL_STEPS[algo], int(TRIAL_SECONDS * own["env_steps"] / seconds))
+        brief = {"total_steps": steps, "eval.points": 1, "eval.episodes": 1, "eval.curve_episodes": 1}
         # That so short a trial learns nothing is worth no warning.
         with tempfile.TemporaryDirectory() as scratch, mock.patch("apg_bench.runs.loop.log"):
             trial = apg_bench.train(settings | brief, directory=scratch, config_dir=folders[0]).result
@@ -48,8 +51,9 @@ def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) 
     return f"{directory}: {result['train_seconds']:.0f} s against {seconds:.0f} s"
 
 
-def can_succeed(run: Path) -> bool:
-    return read_stored(run / "result.json")["eval"].get("success_rate") is not None
+def ends_at_success(run: Path) -> bool:
+    can_succeed = read_stored(run / "result.json")["eval"].get("success_rate") is not None
+    return can_succeed and RunDirectory(run).config()["env"].get("terminate_on_success", True)
 
 
 def main() -> None:
@@ -69,7 +73,7 @@ def main() -> None:
             for run, config in runs.items()
             if config["seed"] == first_seed
             for algo in TRIAL_STEPS
-            for past in ([False, True] if can_succeed(run) else [False])
+            for past in ([False, True] if ends_at_success(run) else [False])
         ]
         for job in jobs:
             print(job.result(), flush=True)
