@@ -37,13 +37,13 @@ env:
   rewards:
     alive: 1.0
     speed: 3.0
-    turning: 0.8
+    turning: 1.6
     foot_height: 1.0
     stance: 3.0
     knee_clearance: 3.0
     slip: 4.0
     tilt: 5.0
-    height: 10.0
+    height: 25.0
     wobble: 0.1
     stance_width: 3.0
     collision: 1.0

@@ -8,6 +8,7 @@ from model_files import changed, play
 
 from apg_bench import make_task
 from apg_bench.robots.reference import _in_mujoco
+from apg_bench.tasks.robots.walk._rewards import Rewards, motion_of
 
 QUIET = {"vary": {}, "joint_zero_error": 0, "push_speed": 0}
 # By hand from the files: each joint's counterpart on the other side, and whether it turns the other way.
@@ -15,6 +16,16 @@ SIDES = {
     "walk": ([3, 4, 5, 0, 1, 2, 9, 10, 11, 6, 7, 8], [-1, 1, 1] * 4),
     "biped": ([6, 7, 8, 9, 10, 11, 0, 1, 2, 3, 4, 5], [-1, -1, 1, 1, 1, -1] * 2),
 }
+
+
+def terms_in(task, qpos, *names):
+    """After one of MuJoCo's time steps from that pose."""
+    qpos = torch.tensor(qpos).float()[None]
+    with _in_mujoco():
+        outcome = task.robot.advance(task.robot.start(1)._replace(qpos=qpos), qpos[:, 7:])
+    state = task.fields(task.reset(1, seeded())).replace(qpos=outcome.state.qpos).with_extras(robot=outcome)
+    state = state.with_extras(motion=motion_of(task, state))
+    return [getattr(Rewards(task), name)(state, state, qpos[:, 7:]).item() for name in names]
 
 
 @pytest.mark.parametrize("env", SIDES)
@@ -90,18 +101,21 @@ def test_a_knee_costs_before_it_touches_and_counts_when_it_does(tmp_path):
     assert task._knees[0].clearance == pytest.approx(shin - 0.05, abs=1e-3)
     task, seen = task._as_in_file(), []
     for sunk in 0, shin - 0.05 - 0.02, shin - 0.05 + 0.01:
-        state = task.fields(task.reset(1, seeded()))
-        qpos = torch.tensor(task._anatomy.qpos).float()[None] - sunk * torch.eye(19)[2]
-        with _in_mujoco():
-            after = task.advance(state.replace(qpos=qpos), qpos[:, 7:])
-            after = after.with_extras(robot=task.robot.advance(task.robot.start(1)._replace(qpos=qpos), qpos[:, 7:]))
-        terms = task._holders()[1]
-        seen.append([term(state, after, qpos[:, 7:]).item() for term in (terms.knee_clearance, terms.other_contacts)])
+        seen.append(terms_in(task, task._anatomy.qpos - sunk * np.eye(19)[2], "knee_clearance", "other_contacts"))
     assert seen[0] == [0, 0] and seen[1][0] < -0.03 and seen[1][1] == 0 and seen[2][1] == 1
+
+
+def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not():
+    task = make_task("biped")
+    standing, names = task._anatomy.qpos - 0.002 * np.eye(19)[2], ("other_contacts", "stance_width")
+    crossed = standing + 0.2 * np.eye(19)[2] + 0.14 * (np.eye(19)[14] - np.eye(19)[8])
+    assert terms_in(task, standing, *names) == [0, 0]
+    touches, width = terms_in(task, crossed, *names)
+    assert touches == 1 and width < -0.5
 
 
 def test_a_run_warns_of_a_gait_that_its_return_would_hide():
     task = make_task("walk")
     assert not task._warnings_on({"metrics/missteps": 0.1, "metrics/other_contacts": 0.001})
     (warning,) = task._warnings_on({"metrics/missteps": 0.45, "metrics/other_contacts": 0.2})
-    assert "out of step 45% of the time" in warning and "touches 20% of the time" in warning
+    assert "out of step 45% of the time" in warning and "another leg 20% of the time" in warning

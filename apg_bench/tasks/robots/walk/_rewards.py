@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
@@ -16,6 +15,7 @@ if TYPE_CHECKING:
     from apg_bench.tasks.robots.walk._task import Walk
 
 STANDING = 0.01  # A foot is to be on the ground while the clock lifts it by less than this share of a swing.
+RAISED = 0.6  # Of a swing. A flat foot that is lower may still have its toe on the ground.
 LOADED = 0.02  # Of the robot's weight.
 
 
@@ -123,7 +123,8 @@ class Rewards:
         sideways = (anatomy.feet @ self.task._home_rotation @ anatomy.axes)[:, 1]
         offsets, feet = sideways - sideways.mean(), after.motion.feet[..., 1]
         shares = (feet - feet.mean(1, keepdim=True)) * action.new_tensor(offsets / (offsets**2 + 1e-6))
-        return -(F.softshrink(shares - 1, 0.2).square() * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
+        costs = 3 * (0.85 - shares).relu().square() + (shares - 1.25).relu().square()
+        return -(costs * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
 
     @reward
     def collision(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -169,7 +170,7 @@ class Rewards:
 
     @metric
     def other_contacts(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        """1 while anything but the feet touches something."""
+        """1 while anything touches, other than a foot on the ground."""
         return (self._other_forces(after) > LOADED).to(action.dtype)
 
     @metric
@@ -198,15 +199,19 @@ class Rewards:
         return [leg.body for leg in self.task._anatomy.legs]
 
     def _is_loaded(self, state: Fields) -> Tensor:
-        """[n, leg]"""
-        links = self.task.robot.mj.body_weldid
-        is_part = state.qpos.new_tensor(links[:, None] == self._feet)
-        return state.robot.contact_wrenches[..., 5] @ is_part > LOADED * self._weight
+        return self._foot_forces(state)[..., 2] > LOADED * self._weight
+
+    def _foot_forces(self, state: Fields) -> Tensor:
+        """[n, leg, 3]"""
+        is_part = np.equal.outer(self._feet, self.task.robot.mj.body_weldid)
+        return state.qpos.new_tensor(is_part) @ state.robot.contact_wrenches[..., 3:]
 
     def _other_forces(self, state: Fields) -> Tensor:
-        """[n]: those on all but the feet, as a share of the robot's weight."""
+        """[n]: all but the ground's on the feet, as a share of the robot's weight. A raised foot has hit a leg."""
         others = np.flatnonzero(~np.isin(self.task.robot.mj.body_weldid, [0, *self._feet])).tolist()
-        return norm(state.robot.contact_wrenches[:, others, 3:]).sum(1) / self._weight
+        is_raised = state.motion.foot_heights > RAISED * self.task._gait.swing_height
+        on_feet = (norm(self._foot_forces(state)) * is_raised).sum(1)
+        return (norm(state.robot.contact_wrenches[:, others, 3:]).sum(1) + on_feet) / self._weight
 
     def _torques(self, state: Fields) -> Tensor:
         return state.robot.actuator_force[:, self.task._moved]
