@@ -12,6 +12,7 @@ time past a success.
 import argparse
 import multiprocessing
 import os
+import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -26,6 +27,7 @@ from apg_bench.runs.directory import RunDirectory, read_stored
 TRIAL_STEPS = {"ppo": 800_000, "sac": 24_000}
 TRIAL_SECONDS = 30  # On a costly task, a trial has no more steps than `auto` made in so long.
 MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count against the opponent.
+LEAST_SHARE = 0.9  # Of the seconds. An opponent that had less is trained again, with more steps.
 
 
 def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) -> str:
@@ -47,7 +49,12 @@ def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) 
         with tempfile.TemporaryDirectory() as scratch, mock.patch("apg_bench.runs.loop.log"):
             trial = apg_bench.train(settings | brief, directory=scratch, config_dir=folders[0]).result
         steps = int(MARGIN * seconds * trial["env_steps"] / trial["train_seconds"])
-    result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
+    while True:
+        result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
+        if result["train_seconds"] > LEAST_SHARE * seconds:
+            break
+        steps = int(MARGIN * seconds * steps / result["train_seconds"])
+        shutil.rmtree(directory)
     return f"{directory}: {result['train_seconds']:.0f} s against {seconds:.0f} s"
 
 

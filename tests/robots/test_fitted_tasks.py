@@ -173,7 +173,7 @@ def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
         ("walk", {"phases": [0, 0.5]}, "env.phases.*4 feet"),
         ("walk", {"pose": {"tail": 1}}, "'tail', which env.pose names"),
         ("walk", {"model": str(ROBOTS / "arm.xml")}, "fixed base.*env.trunk"),
-        ("walk", {"trunk": "front_left_hip"}, "env.trunk could name.* are trunk$"),
+        ("walk", {"trunk": "front_left_hip"}, "as env.trunk.* are trunk$"),
         ("fly", {"model": str(ROBOTS / "biped.xml")}, "one free joint, and no other"),
         ("pick", {"gripper": "claw"}, "'claw'.*env.gripper"),
         ("pick", {"cube": 0.2}, "too little for env.cube=0.2"),

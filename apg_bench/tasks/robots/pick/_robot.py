@@ -52,15 +52,12 @@ class ArmWithGripper(Holding):
             raise self._refuse("has a ball or free joint; give the arm alone, since the task adds its own cube")
         actuators, limits = Actuators(mj), surgery.torque_limits(mj)
         is_motor = ~actuators.is_servo & ~actuators.is_plain & (actuators.joints >= 0)
-        is_bounded = np.isfinite(limits).all(0)
+        # A finger weighs little, and must still squeeze: its full force comes within half of its travel.
+        forces, travels = np.nan_to_num(np.abs(limits).min(0), posinf=0), np.ptp(joint_ranges(mj), axis=1)
         for number in np.flatnonzero(is_motor):
             joint, motor = actuators.joints[number], spec.actuators[number]
             inertia = max(mj.dof_M0[mj.jnt_dofadr[joint]], 0.05 * mj.dof_M0.max())
-            # A finger weighs little, and must still squeeze: its full force comes within half of its travel.
-            squeeze = (
-                np.abs(limits[:, number]).min() / (np.ptp(joint_ranges(mj)[joint]) / 2) if is_bounded[number] else 0
-            )
-            stiffness = max(inertia * SERVO_RATE**2, squeeze)
+            stiffness = max(inertia * SERVO_RATE**2, forces[number] / (travels[joint] / 2))
             motor.set_to_position(kp=stiffness, kv=2 * (inertia * stiffness) ** 0.5)
             motor.gear, motor.forcelimited, motor.forcerange = (
                 [1, 0, 0, 0, 0, 0],

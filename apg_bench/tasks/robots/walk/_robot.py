@@ -26,7 +26,7 @@ from apg_bench.tasks.robots.walk._trunk import keep_robot
 class LeggedRobot(Fitted):
     """Each None is worked out."""
 
-    trunk: str | None = None  # A body.
+    trunk: str | None  # A body.
     keyframe: str | None
     pose: dict[str, Number]  # Joints' standing angles.
     feet: list[str] | None  # Bodies.

@@ -43,7 +43,7 @@ class Walk(LeggedRobot):
     push_speed: NonNegative  # As a share of the forward speed.
     weight: tuple[Positive, Positive]  # The range of a factor on all masses.
     joint_zero_error: NonNegative
-    symmetric: bool = True  # Whether `algo=auto` may hold the left legs and the right ones to the same gait.
+    symmetric: bool  # Whether `algo=auto` may hold the left legs and the right ones to the same gait.
 
     remembered, player, normals = ("phase", "stepping", "last_action"), "walk", COMMAND_NORMALS + 4
 
@@ -61,11 +61,7 @@ class Walk(LeggedRobot):
         return max(round(0.8 / (self._gait.frequency * self.dt)), 2)
 
     def findings(self) -> list[str]:
-        sides = (
-            "mirror each other, so algo=auto keeps its gait symmetric"
-            if self._symmetry
-            else "each learn their own gait"
-        )
+        sides = "mirror each other, as algo=auto's gait will" if self._symmetry else "each learn their own gait"
         return [*super().findings(), f"Its left and right legs {sides} (env.symmetric)."]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:

@@ -5,35 +5,39 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from apg_bench._physics.model import FREE
 from apg_bench.errors import UserError
 
 
-def keep_robot(spec: Any, trunk: str | None) -> list[str]:
-    """Unless it is named, the trunk carries the most joints. A named one is set free, and all else that moves goes."""
+def keep_robot(spec: Any, name: str | None) -> list[str]:
+    """All else that moves is deleted. A trunk that is named and fixed is set free."""
     model = spec.compile()
-    roots = model.body_rootid[model.jnt_bodyid]
-    number = np.bincount(roots).argmax() if trunk is None else mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, trunk)
-    if number not in roots:
-        known = ", ".join(model.body(root).name for root in np.unique(roots))
-        raise UserError(
-            f"has no body {trunk!r} that env.trunk could name; those at the root of some joints are {known}"
-        )
-    body, others = spec.bodies[number], [spec.bodies[root] for root in np.unique(roots[roots != number])]
-    changes = [f"has other things that move, which were left out: {', '.join(each.name for each in others)}"] * bool(
-        others
-    )
-    kept = np.repeat(roots == number, np.diff([*model.jnt_qposadr, model.nq]))
-    is_freed = trunk is not None and mujoco.mjtJoint.mjJNT_FREE not in map(
-        mujoco.mjtJoint, model.jnt_type[roots == number]
-    )
-    if not others and not is_freed:
+    roots = model.body_rootid[model.jnt_bodyid]  # [joint]
+    trunk = _find_trunk(model, roots, name)
+    body, others = spec.bodies[trunk], [spec.bodies[root] for root in np.unique(roots[roots != trunk])]
+    is_freed, changes = name is not None and FREE not in model.jnt_type[roots == trunk], []
+    if others:
+        changes.append(f"has other things that move, which were left out: {', '.join(each.name for each in others)}")
+    if is_freed:
+        changes.append(f"has a fixed base, so {name} was given a free joint")
+    if not changes:
         return []
     for element in [*spec.keys, *others]:
         spec.delete(element)
-    place = [*model.body_pos[number], *model.body_quat[number]] * is_freed
     if is_freed:
         body.add_freejoint()
-        changes.append(f"has a fixed base, so {trunk} was given a free joint")
+    place = [*model.body_pos[trunk], *model.body_quat[trunk]] if is_freed else []
+    is_kept = np.repeat(roots == trunk, np.diff([*model.jnt_qposadr, model.nq]))
     for key in map(model.key, range(model.nkey)):
-        spec.add_key(name=key.name, qpos=[*place, *key.qpos[kept]])
+        spec.add_key(name=key.name, qpos=[*place, *key.qpos[is_kept]])
     return changes
+
+
+def _find_trunk(model: Any, roots: np.ndarray, name: str | None) -> int:
+    """Unless it is named, it carries the most joints."""
+    if name is None:
+        return int(np.bincount(roots).argmax())
+    if (trunk := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, name)) not in roots:
+        known = ", ".join(model.body(root).name for root in np.unique(roots))
+        raise UserError(f"cannot have {name!r} as env.trunk; the bodies that its joints hang from are {known}")
+    return trunk
