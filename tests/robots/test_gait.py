@@ -114,6 +114,12 @@ def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not
     assert touches == 1 and width < -0.5
 
 
+def test_a_bipeds_toes_may_turn_a_little():
+    task = make_task("biped")
+    costs = [terms_in(task, task._anatomy.qpos + yaw * np.eye(19)[7], "toe_angle")[0] for yaw in (0.05, 0.5, -0.5)]
+    assert costs == pytest.approx([0, *[-((np.sin(0.5) - 0.1) ** 2) / 2] * 2], abs=0.002)
+
+
 def test_a_run_warns_of_a_gait_that_its_return_would_hide():
     task = make_task("walk")
     assert not task._warnings_on({"metrics/missteps": 0.1, "metrics/other_contacts": 0.001})

@@ -46,6 +46,7 @@ class Anatomy:
     height: float  # Of the hips above the floor.
     axes: np.ndarray  # [3, 3]: its columns are forward, left and up, in the trunk's frame.
     feet: np.ndarray  # [leg, 3]: their points, from the trunk's origin and above the floor, in the world's axes.
+    toes: np.ndarray  # [leg, 3]: forward when standing, in each foot's frame.
     is_bent: bool  # Whether the legs were bent from the file's pose.
 
     @property
@@ -80,8 +81,9 @@ def find_anatomy(
     if np.ptp(soles) > NEAR_FLOOR * (hips - floor) or hips <= floor:
         raise UserError("does not stand on all its feet in its pose; set env.keyframe, env.pose or env.feet")
     feet = np.array([limbs.point_of(leg) for leg in legs]) - [*qpos[:2], floor]
-    axes = _upright_axes(data.xmat[mj.jnt_bodyid[0]].reshape(3, 3))
-    return Anatomy(legs, qpos, float(floor), float(hips - floor), axes, feet, is_bent)
+    axes = _upright_axes(turn := data.xmat[mj.jnt_bodyid[0]].reshape(3, 3))
+    toes = np.array([turn @ axes[:, 0] @ data.xmat[leg.body].reshape(3, 3) for leg in legs])
+    return Anatomy(legs, qpos, float(floor), float(hips - floor), axes, feet, toes, is_bent)
 
 
 def lifts(mj: Any, anatomy: Anatomy, height: float) -> np.ndarray:

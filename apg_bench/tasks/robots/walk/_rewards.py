@@ -27,6 +27,7 @@ class Motion(NamedTuple):
     up: Tensor
     sinking: Tensor  # [n]: below its standing height, as a share of the hips' height.
     feet: Tensor  # [n, leg, 3], from the trunk and in its axes.
+    toes: Tensor  # [n, leg, 3]: where each foot points, likewise.
     foot_heights: Tensor  # [n, leg], above standing.
     foot_speeds: Tensor  # [n, leg], along the ground.
     slip_speeds: Tensor  # [n, leg]: the same of the point on the ground, which is still under a round foot that rolls.
@@ -49,6 +50,7 @@ def motion_of(task: "Walk", state: Fields) -> Motion:
         axes[:, 2],
         (float(anatomy.qpos[2] - anatomy.floor) - height) / anatomy.height,
         (feet - qpos[:, None, :3]) @ axes,
+        times(turns, constant(anatomy.toes)) @ axes,
         feet[..., 2] - task._ground.height(feet[..., :2]) - constant(anatomy.feet[:, 2]),
         norm(velocities[..., :2]),
         norm((velocities + rolling)[..., :2]),
@@ -125,6 +127,13 @@ class Rewards:
         shares = (feet - feet.mean(1, keepdim=True)) * action.new_tensor(offsets / (offsets**2 + 1e-6))
         costs = 3 * (0.85 - shares).relu().square() + (shares - 1.25).relu().square()
         return -(costs * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
+
+    @reward
+    def toe_angle(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """A biped with weak ankles would turn its toes far out, and waddle."""
+        if not self.task._anatomy.is_biped:
+            return torch.zeros_like(action[:, 0])
+        return -(after.motion.toes[..., 1].abs() - 0.1).relu().square().mean(1)
 
     @reward
     def collision(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
