@@ -49,6 +49,7 @@ env:
     toe_angle: 8.0
     collision: 1.0
     pose: 1.0
+    joint_limits: 3.0
     stand_still: 1.0
     action_rate: 1.0
     torque: 1.0

@@ -120,8 +120,17 @@ def test_a_bipeds_toes_may_turn_a_little():
     assert costs == pytest.approx([0, *[-((np.sin(0.5) - 0.1) ** 2) / 2] * 2], abs=0.002)
 
 
+def test_a_joint_costs_near_its_end_stop_and_counts_beyond_it(tmp_path):
+    knee = '<joint name="front_left_knee"'
+    task = make_task("walk", model=changed("quadruped.xml", tmp_path, knee, f'{knee} range="-2 -1"'))
+    bent = [task._anatomy.qpos + offset * np.eye(19)[9] + np.eye(19)[2] for offset in (0.4, 0.48, -0.55)]
+    seen = [terms_in(task, qpos, "joint_limits", "at_limits") for qpos in bent]
+    np.testing.assert_allclose(seen, [[0, 0], [0.88 - 0.96, 0], [0.88 - 1.1, 1]], atol=0.01)
+
+
 def test_a_run_warns_of_a_gait_that_its_return_would_hide():
-    task = make_task("walk")
-    assert not task._warnings_on({"metrics/missteps": 0.1, "metrics/other_contacts": 0.001})
-    (warning,) = task._warnings_on({"metrics/missteps": 0.45, "metrics/other_contacts": 0.2})
+    task, names = make_task("walk"), [f"metrics/{name}" for name in ("missteps", "other_contacts", "at_limits")]
+    assert not task._warnings_on(dict(zip(names, (0.1, 0.001, 0.05), strict=True)))
+    (warning,) = task._warnings_on(dict(zip(names, (0.45, 0.2, 0.3), strict=True)))
+    assert "end stop 30% of the time" in warning
     assert "out of step 45% of the time" in warning and "another leg 20% of the time" in warning

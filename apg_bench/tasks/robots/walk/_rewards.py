@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
+from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._controlled import closeness
 from apg_bench.tasks.terms import Fields, metric, reward
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 STANDING = 0.01  # A foot is to be on the ground while the clock lifts it by less than this share of a swing.
 RAISED = 0.6  # Of a swing. A flat foot that is lower may still have its toe on the ground.
 LOADED = 0.02  # Of the robot's weight.
+FREE_TRAVEL = 0.88  # The share of a joint's range that costs nothing.
 
 
 class Motion(NamedTuple):
@@ -149,6 +151,12 @@ class Rewards:
         return -(weights * errors.square())[:, task._moved].mean(1)
 
     @reward
+    def joint_limits(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """A biped would rest on its ankles' end stops, which are soft only in MuJoCo."""
+        standing = self._off_centre(action.new_tensor(self.task._anatomy.qpos)[None])
+        return -(self._off_centre(after.qpos) - standing.clamp_min(FREE_TRAVEL)).relu().sum(1)
+
+    @reward
     def stand_still(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return -(1 - after.stepping[:, 0]) * after.motion.foot_speeds.mean(1) / self._speed
 
@@ -183,6 +191,11 @@ class Rewards:
         return (self._other_forces(after) > LOADED).to(action.dtype)
 
     @metric
+    def at_limits(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """1 while a leg's joint presses on its end stop."""
+        return (self._off_centre(after.qpos).amax(1) > 1).to(action.dtype)
+
+    @metric
     def torque(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """The mean size, in N m."""
         return self._torques(after).abs().mean(1)
@@ -206,6 +219,12 @@ class Rewards:
     @property
     def _feet(self) -> list[int]:
         return [leg.body for leg in self.task._anatomy.legs]
+
+    def _off_centre(self, qpos: Tensor) -> Tensor:
+        """[n, leg joint]: 0 in the middle of a joint's range, and 1 at either end."""
+        task = self.task
+        low, high = qpos.new_tensor(joint_ranges(task.robot.mj, 1e3)[task._servos.joints].T)
+        return ((2 * qpos[:, task._places] - low - high).abs() / (high - low))[:, task._moved]
 
     def _is_loaded(self, state: Fields) -> Tensor:
         return self._foot_forces(state)[..., 2] > LOADED * self._weight

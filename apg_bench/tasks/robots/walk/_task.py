@@ -30,7 +30,11 @@ STEPPING_LAG, VELOCITY_LAG = 0.12, 0.25  # Seconds.
 AXIS_AT_ZERO = 0.25  # The chance that one part of a command is zero.
 COMMAND_NORMALS = 7
 # A robot can follow its commands with these, so its return does not show them. Each has the most that passes.
-FLAWS = {"missteps": (0.2, "a foot is out of step"), "other_contacts": (0.02, "a leg hits the floor or another leg")}
+FLAWS = {
+    "missteps": (0.2, "a foot is out of step"),
+    "other_contacts": (0.02, "a leg hits the floor or another leg"),
+    "at_limits": (0.1, "a joint presses on its end stop"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
