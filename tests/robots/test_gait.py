@@ -128,9 +128,12 @@ def test_a_joint_costs_near_its_end_stop_and_counts_beyond_it(tmp_path):
     np.testing.assert_allclose(seen, [[0, 0], [0.88 - 0.96, 0], [0.88 - 1.1, 1]], atol=0.01)
 
 
-def test_a_run_warns_of_a_gait_that_its_return_would_hide():
-    task, names = make_task("walk"), [f"metrics/{name}" for name in ("missteps", "other_contacts", "at_limits")]
-    assert not task._warnings_on(dict(zip(names, (0.1, 0.001, 0.05), strict=True)))
-    (warning,) = task._warnings_on(dict(zip(names, (0.45, 0.2, 0.3), strict=True)))
-    assert "end stop 30% of the time" in warning
-    assert "out of step 45% of the time" in warning and "another leg 20% of the time" in warning
+def test_a_run_warns_of_a_gait_that_its_return_would_hide(tmp_path):
+    names = [f"metrics/{name}" for name in ("missteps", "other_contacts", "at_limits", "slip")]
+    good, poor = (dict(zip(names, each, strict=True)) for each in ((0.1, 0.001, 0.05, 0.05), (0.45, 0.2, 0.3, 0.16)))
+    task = make_task("walk")
+    (warning,) = task._warnings_on(poor)
+    assert not task._warnings_on(good)
+    assert all(words in warning for words in ("step 45%", "leg 20%", "stop 30%", "slip at 0.16 m/s", "impratio"))
+    firm = make_task("walk", model=changed("quadruped.xml", tmp_path, "<option", '<option impratio="100"'))
+    assert "impratio" not in firm._warnings_on(poor)[0]

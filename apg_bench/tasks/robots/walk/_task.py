@@ -20,6 +20,7 @@ from apg_bench.config.fields import Fraction, NonNegative, Positive
 from apg_bench.robots.robot import Variation
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.robots._controlled import as_uniform, chance
+from apg_bench.tasks.robots.walk._flaws import warnings_on
 from apg_bench.tasks.robots.walk._mirror import find_sides, observation_mirrors
 from apg_bench.tasks.robots.walk._rewards import Motion, Rewards, motion_of
 from apg_bench.tasks.robots.walk._robot import LeggedRobot
@@ -29,12 +30,6 @@ STILL = 0.02  # A smaller command means standing still.
 STEPPING_LAG, VELOCITY_LAG = 0.12, 0.25  # Seconds.
 AXIS_AT_ZERO = 0.25  # The chance that one part of a command is zero.
 COMMAND_NORMALS = 7
-# A robot can follow its commands with these, so its return does not show them. Each has the most that passes.
-FLAWS = {
-    "missteps": (0.2, "a foot is out of step"),
-    "other_contacts": (0.02, "a leg hits the floor or another leg"),
-    "at_limits": (0.1, "a joint presses on its end stop"),
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,13 +190,7 @@ class Walk(LeggedRobot):
         return torch.cat([state.delay, state.weight, *friction], 1)
 
     def _warnings_on(self, scores: Mapping[str, Any]) -> list[str]:
-        flaws = [
-            f"{flaw} {scores[f'metrics/{name}']:.0%} of the time"
-            for name, (most, flaw) in FLAWS.items()
-            if scores[f"metrics/{name}"] > most
-        ]
-        advice = "Look at it with `apg-bench render`; more total_steps or another seed may mend it."
-        return [f"The gait is not fit for a robot: in MuJoCo {', and '.join(flaws)}. {advice}"] if flaws else []
+        return warnings_on(scores, self.scene())
 
     def _holders(self) -> list[Any]:
         return [self, Rewards(self)]
