@@ -46,6 +46,7 @@ env:
     height: 25.0
     wobble: 0.1
     stance_width: 3.0
+    stance_length: 6.0
     toe_angle: 8.0
     collision: 1.0
     pose: 1.0

@@ -106,7 +106,7 @@ def test_a_video_shows_the_file_in_mujoco_and_a_poor_gait_is_warned_of(cli, tmp_
     settings = {"env.model": path, "env.horizon": 12, "engine": "torch", "eval.points": 1}
     settings |= {"eval.episodes": 2, "eval.curve_episodes": 1, "algo.rollout_steps": 4, "gradient_check": "skip"}
     run = apg_bench.train(settings, env="walk", algo="ppo", total_steps=16, directory="run")
-    assert any("hits the floor or another leg" in text for text in run.result["warnings"])
+    assert any("hit each other or the floor" in text for text in run.result["warnings"])
 
     stepped, step = [], Batch.step
     monkeypatch.setattr(Batch, "step", lambda self, *rest: stepped.append(self.mj) or step(self, *rest))

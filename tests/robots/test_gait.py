@@ -114,6 +114,16 @@ def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not
     assert touches == 1 and width < -0.5
 
 
+def test_hind_legs_that_trail_cost_and_a_stride_does_not():
+    """A leg that is turned by 0.5 rad moves its foot by 2 x 0.2 m x cos(0.75) x sin(0.5)."""
+    task, pitches = make_task("walk"), np.eye(19)[[8, 11, 14, 17]]
+    aloft, length = task._anatomy.qpos + np.eye(19)[2], np.ptp(task._anatomy.feet[:, 0])
+    trailing, striding = (aloft + turns @ pitches for turns in ([0, 0, 0.5, 0.5], [0.5, -0.5, -0.5, 0.5]))
+    growth = 0.4 * np.cos(0.75) * np.sin(0.5) / length
+    assert terms_in(task, trailing, "stance_length") == pytest.approx([-((growth - 0.1) ** 2)], abs=0.005)
+    assert terms_in(task, striding, "stance_length") == [0]
+
+
 def test_a_bipeds_toes_may_turn_a_little():
     task = make_task("biped")
     costs = [terms_in(task, task._anatomy.qpos + yaw * np.eye(19)[7], "toe_angle")[0] for yaw in (0.05, 0.5, -0.5)]
@@ -134,6 +144,6 @@ def test_a_run_warns_of_a_gait_that_its_return_would_hide(tmp_path):
     task = make_task("walk")
     (warning,) = task._warnings_on(poor)
     assert not task._warnings_on(good)
-    assert all(words in warning for words in ("step 45%", "leg 20%", "stop 30%", "slip at 0.16 m/s", "impratio"))
+    assert all(words in warning for words in ("step 45%", "floor 20%", "stop 30%", "slip at 0.16 m/s", "impratio"))
     firm = make_task("walk", model=changed("quadruped.xml", tmp_path, "<option", '<option impratio="100"'))
     assert "impratio" not in firm._warnings_on(poor)[0]

@@ -6,7 +6,7 @@ from typing import Any
 # Each metric has the most that passes.
 FLAWS = {
     "missteps": (0.2, "a foot is out of step {:.0%} of the time"),
-    "other_contacts": (0.02, "a leg hits the floor or another leg {:.0%} of the time"),
+    "other_contacts": (0.02, "its parts hit each other or the floor {:.0%} of the time"),
     "at_limits": (0.1, "a joint presses on its end stop {:.0%} of the time"),
     "slip": (0.1, "its feet slip at {:.2f} m/s"),
 }

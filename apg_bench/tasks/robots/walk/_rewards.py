@@ -123,12 +123,19 @@ class Rewards:
     @reward
     def stance_width(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """A foot that nears the middle could touch another leg, and one that is far out strains its hip."""
-        anatomy = self.task._anatomy
-        sideways = (anatomy.feet @ self.task._home_rotation @ anatomy.axes)[:, 1]
-        offsets, feet = sideways - sideways.mean(), after.motion.feet[..., 1]
+        offsets, feet = self._stance[:, 1], after.motion.feet[..., 1]
         shares = (feet - feet.mean(1, keepdim=True)) * action.new_tensor(offsets / (offsets**2 + 1e-6))
         costs = 3 * (0.85 - shares).relu().square() + (shares - 1.25).relu().square()
         return -(costs * action.new_tensor(np.abs(offsets) > 0.01)).mean(1)
+
+    @reward
+    def stance_length(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """A quadruped would trail its hind legs, and sag at the back. Left and right strides cancel in this sum."""
+        if self.task._anatomy.is_biped:
+            return torch.zeros_like(action[:, 0])
+        offsets = self._stance[:, 0]
+        share = after.motion.feet[..., 0] @ action.new_tensor(offsets / (offsets @ offsets + 1e-6))
+        return -((share - 1).abs() - 0.1).relu().square()
 
     @reward
     def toe_angle(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -219,6 +226,12 @@ class Rewards:
     @property
     def _feet(self) -> list[int]:
         return [leg.body for leg in self.task._anatomy.legs]
+
+    @property
+    def _stance(self) -> np.ndarray:
+        """[leg, 3]: the standing feet from their middle, in the trunk's axes forward, left and up."""
+        feet = self.task._anatomy.feet @ self.task._home_rotation @ self.task._anatomy.axes
+        return feet - feet.mean(0)
 
     def _off_centre(self, qpos: Tensor) -> Tensor:
         """[n, leg joint]: 0 in the middle of a joint's range, and 1 at either end."""
