@@ -2,8 +2,9 @@
 
     python -m benchmarks.opponents SWEEP && apg-bench report SWEEP SWEEP-opponents
 
-Each has one setting, `preset=general`. A short trial measures its speed, which gives its `total_steps`. So run this on
-the machine that ran the sweep. Run it again to go on after an interruption.
+Each has one setting, `preset=general`, unless you add to it: `--algo ppo --set gamma=0.96`. A short trial measures its
+speed, which gives its `total_steps`. So run this on the machine that ran the sweep. Run it again to go on after an
+interruption.
 
 If success ends an episode, a learner may hover beside the goal instead. So on such a task each trains twice, the second
 time past a success.
@@ -16,8 +17,10 @@ import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest import mock
+
+from omegaconf import OmegaConf
 
 import apg_bench
 from apg_bench.config.composer import Composer
@@ -30,7 +33,7 @@ MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count
 LEAST_SHARE = 0.9  # Of the seconds. An opponent that had less is trained again, with more steps.
 
 
-def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) -> str:
+def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path, overrides: dict[str, Any]) -> str:
     config, own = RunDirectory(run).config(), read_stored(run / "result.json")
     seconds = own["train_seconds"]
     settings: dict[str, Any] = {"env": config["env"]["name"], "algo": algo, "preset": "general"}
@@ -39,6 +42,7 @@ def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path) 
     # A short task suits a nearer discount than the preset's, and the opponent may know that too.
     settings["gamma"] = min(config["gamma"], Composer().config([f"algo={algo}", "preset=general"]).gamma)
     settings |= {"++env.terminate_on_success": False} if past_success else {}
+    settings |= overrides
     folders = config.get("code_dirs") or [None]
     if (directory / "config.yaml").exists():
         steps = RunDirectory(directory).config()["total_steps"]
@@ -67,19 +71,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sweep", type=Path, help="a sweep's directory, or one run's")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at once; as many as the sweep had")
+    parser.add_argument("--algo", nargs="+", choices=list(TRIAL_STEPS), default=list(TRIAL_STEPS))
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="these go to SWEEP-opponents-tuned")
     arguments = parser.parse_args()
+    overrides = flatten(cast(dict, OmegaConf.to_container(OmegaConf.from_dotlist(arguments.set))))
     results = [
         path for path in sorted(arguments.sweep.rglob("result.json")) if read_stored(path)["status"] == "completed"
     ]
     if not (runs := {path.parent: RunDirectory(path.parent).config() for path in results}):
         parser.error(f"{arguments.sweep} holds no completed run")
-    first_seed, root = min(config["seed"] for config in runs.values()), Path(f"{arguments.sweep}-opponents")
+    first_seed = min(config["seed"] for config in runs.values())
+    root = Path(f"{arguments.sweep}-opponents" + "-tuned" * bool(overrides))
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         jobs = [
-            pool.submit(train_as_long_as, run, algo, past, root / (algo + "-past-success" * past) / run.name)
+            pool.submit(train_as_long_as, run, algo, past, root / (algo + "-past-success" * past) / run.name, overrides)
             for run, config in runs.items()
             if config["seed"] == first_seed
-            for algo in TRIAL_STEPS
+            for algo in arguments.algo
             for past in ([False, True] if ends_at_success(run) else [False])
         ]
         for job in jobs:
