@@ -30,7 +30,8 @@ from apg_bench.runs.directory import RunDirectory, read_stored
 TRIAL_STEPS = {"ppo": 800_000, "sac": 24_000}
 TRIAL_SECONDS = 30  # On a costly task, a trial has no more steps than `auto` made in so long.
 MARGIN = 1.1  # A trial's speed can be off by a tenth, and that should not count against the opponent.
-LEAST_SHARE = 0.9  # Of the seconds. An opponent that had less is trained again, with more steps.
+# Of the seconds. An opponent that had less or more is trained again: a grasp, once learned, makes steps dearer.
+LEAST_SHARE, MOST_SHARE = 0.9, 2.0
 
 
 def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path, overrides: dict[str, Any]) -> str:
@@ -55,7 +56,7 @@ def train_as_long_as(run: Path, algo: str, past_success: bool, directory: Path, 
         steps = int(MARGIN * seconds * trial["env_steps"] / trial["train_seconds"])
     while True:
         result = apg_bench.train(settings, total_steps=steps, directory=directory, config_dir=folders[0]).result
-        if result["train_seconds"] > LEAST_SHARE * seconds:
+        if LEAST_SHARE < result["train_seconds"] / seconds < MOST_SHARE:
             break
         steps = int(MARGIN * seconds * steps / result["train_seconds"])
         shutil.rmtree(directory)
