@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from apg_bench._physics import passive, smooth
-from apg_bench._physics.actuation import next_act
+from apg_bench._physics.actuation import TENDON, next_act
 from apg_bench._physics.fluid import fluid_damping, has_fluid
 from apg_bench._physics.forward import Dynamics, Forces, State, Twin
 from apg_bench._physics.kinematics import displaced
 from apg_bench._physics.model import BALL, FREE, Model, is_disabled
 from apg_bench._physics.spatial import cross, times, wrench_cross
+from apg_bench._physics.tendons import on_one_chain
 from apg_bench._physics.variation import Variation, scaled
 from apg_bench.compiler.loops import repeat
 
@@ -84,11 +85,12 @@ class Integrator:
         damping = own.expand_as(now.mass)
         if of_joints_only:
             return damping
-        damping = damping + smooth.outer_entries(model, now.actuation.free_moment, now.actuation.damping)
-        if passive.tendon_damping(model).any():
-            damping = damping + smooth.outer_entries(
-                model, now.tendons.jacobian, constant(passive.tendon_damping(model))
-            )
+        mj, is_implicit = model.mj, on_one_chain(model)
+        is_branched = (mj.actuator_trntype == TENDON) & np.isin(mj.actuator_trnid[:, 0], np.flatnonzero(~is_implicit))
+        of_actuators = now.actuation.damping * constant(~is_branched)
+        damping = damping + smooth.outer_entries(model, now.actuation.free_moment, of_actuators)
+        if (of_tendons := passive.tendon_damping(model) * is_implicit).any():
+            damping = damping + smooth.outer_entries(model, now.tendons.jacobian, constant(of_tendons))
         return (
             damping + fluid_damping(model, now.pose.in_trees, now.velocities, self.variation)
             if has_fluid(model)

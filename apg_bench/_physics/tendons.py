@@ -76,6 +76,12 @@ def tendon_dofs(model: Model, tendon: int) -> list[int]:
     return np.flatnonzero(moves.any(0) & ~moves.all(0)).tolist()
 
 
+def on_one_chain(model: Model) -> Array:
+    """[tendon]: whether all its dofs lie between one link and the world. Only then does MuJoCo damp it implicitly."""
+    each = (tendon_dofs(model, tendon) for tendon in range(model.mj.ntendon))
+    return np.array([model.moves[:, dofs].all(1).any() for dofs in each], bool)
+
+
 def _path(model: Model, tendon: int) -> Array:
     return model.mj.tendon_adr[tendon] + np.arange(model.mj.tendon_num[tendon])
 

@@ -276,6 +276,20 @@ def test_the_released_stages_give_their_released_numbers():
     )
 
 
+@pytest.mark.parametrize("nesting", ["<body>{}<body>{}</body></body>", "<body>{}</body><body>{}</body>"])
+def test_a_tendon_is_damped_as_in_mujoco_along_a_chain_and_between_two_fingers(nesting):
+    bodies = nesting.format(*(f'<joint name="{name}"/><geom size=".05" contype="0"/>' for name in "ab"))
+    mj = mujoco.MjModel.from_xml_string(
+        f"""<mujoco><option integrator="implicitfast"/><worldbody>{bodies}</worldbody>
+        <tendon><fixed name="t" damping="0.2"><joint joint="a" coef="1"/><joint joint="b" coef="1"/></fixed></tendon>
+        <actuator><position tendon="t" kp="1" kv="0.3"/></actuator></mujoco>"""
+    )
+    robot, data = Robot(mj), mujoco.MjData(mj)
+    data.ctrl = 1
+    mujoco.mj_step(mj, data)
+    assert robot.advance(robot.start(1), torch.ones(1, 1)).state.qvel[0] == pytest.approx(data.qvel, abs=1e-5)
+
+
 def test_a_tendons_limit_is_shared_by_its_actuators():
     mj = mujoco.MjModel.from_xml_string(
         """<mujoco><worldbody><body><joint name="j"/><geom size=".1"/></body></worldbody>

@@ -48,8 +48,7 @@ def variation_of(robot, envs):
 
 
 def tolerance_of(robot, usual):
-    """Under implicitfast, MuJoCo damps a tendon between two trees a little differently."""
-    return 0.1 if robot.approximations or (robot.mj.ntendon and robot.mj.opt.integrator == 3) else usual
+    return 0.1 if robot.approximations else usual
 
 
 def errors(ours, theirs, least=1e-3):
@@ -152,5 +151,6 @@ def test_the_compiled_step_and_its_gradient_match_pytorch(seed, features):
         results(step, torch.float64),
     )
     assert errors(values, true_values).quantile(0.8) < 1e-3 and errors(gradients, true_gradients).quantile(0.8) < 1e-2
-    alone = apply(compiled, *(part[7:8] for part in inputs))
-    assert torch.equal(torch.cat(alone, 1), values[7:8])  # Whatever its neighbours touch.
+    # What an env's neighbours touch changes the order of the elimination, and so only the rounding.
+    alone = [torch.cat(apply(compiled, *(part[env, None] for part in inputs)), 1) for env in range(len(ctrl))]
+    assert errors(torch.cat(alone), values).max() < 1e-3
