@@ -108,7 +108,7 @@ def test_a_knee_costs_before_it_touches_and_counts_when_it_does(tmp_path):
 def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not():
     task = make_task("biped")
     standing, names = task._anatomy.qpos - 0.002 * np.eye(19)[2], ("other_contacts", "stance_width")
-    crossed = standing + 0.2 * np.eye(19)[2] + 0.14 * (np.eye(19)[14] - np.eye(19)[8])
+    crossed = standing + 0.2 * np.eye(19)[2] + 0.12 * (np.eye(19)[14] - np.eye(19)[8])
     assert terms_in(task, standing, *names) == [0, 0]
     touches, width = terms_in(task, crossed, *names)
     assert touches == 1 and width < -0.5
