@@ -92,7 +92,7 @@ def test_soap_solves_a_regression_whose_inputs_are_too_correlated_for_adam():
 @pytest.mark.parametrize("has_clock", [False, True])
 def test_the_kernels_give_the_plain_twins_gradients(monkeypatch, settings, has_clock):
     found = []
-    monkeypatch.setattr(Soap, "step", lambda _, gradient, lr: found.append(gradient.clone()) or 1.0)
+    monkeypatch.setattr(Soap, "step", lambda _, gradient, *rest: found.append(gradient.clone()) or 1.0)
     for engine in "fused", "torch":
         trainer = learner("algo=auto", "env=push_t", "env.horizon=10", "num_envs=24", f"engine={engine}", settings)
         perturb(trainer.state)
