@@ -17,14 +17,18 @@ ROWS, MINIBATCH = 8192, 1024
 
 
 def matmul_rate(seed: int = 0) -> Run:
-    """GFLOP/s, at the best of three sizes."""
+    """GFLOP/s, at the best of three sizes and two libraries. On some AMD cores oneDNN is twice as fast as `mm`."""
     rates = []
     for size in 256, 512, 1024:
-        matrix, product, count = torch.randn(size, size), torch.zeros(size, size), 8 * (1024 // size) ** 3
-        began = time.perf_counter()
-        for _ in range(count):
-            torch.mm(matrix, matrix, out=product)
-        rates.append(2e-9 * size**3 * count / (time.perf_counter() - began))
+        matrix, count = torch.randn(size, size), 8 * (1024 // size) ** 3
+        products = [partial(torch.mm, matrix, matrix, out=torch.zeros(size, size))]
+        if torch.backends.mkldnn.is_available():
+            products.append(partial(torch.nn.functional.linear, matrix.to_mkldnn(), matrix.to_mkldnn()))
+        for product in products:
+            began = time.perf_counter()
+            for _ in range(count):
+                product()
+            rates.append(2e-9 * size**3 * count / (time.perf_counter() - began))
     return {"rate": max(rates)}
 
 
