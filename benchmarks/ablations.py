@@ -1,6 +1,6 @@
 """Train `algo=auto` with and without each of its parts, on the task that the part is there for.
 
-    python -m benchmarks.ablations [PART...]
+    python -m benchmarks.ablations [PART...] [--steps N]
 
 The runs are short, and on seeds of the development. Each row has the held returns of its seeds.
 """
@@ -66,12 +66,14 @@ def scores(ablation: Ablation) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(ABLATIONS)} (default: all)")
-    parts = parser.parse_args().parts or list(ABLATIONS)
+    parser.add_argument("--steps", type=int, help="of each run (default: a short budget for each part)")
+    options = parser.parse_args()
+    parts = options.parts or list(ABLATIONS)
     if unknown := [part for part in parts if part not in ABLATIONS]:
         parser.error(f"no such part: {', '.join(unknown)}")
     print("| Part | Task | Steps | With | Without |\n|---|---|---|---|---|")
     for part in parts:
-        task, steps, *_ = ablation = ABLATIONS[part]
+        task, steps, *_ = ablation = ABLATIONS[part]._replace(steps=options.steps or ABLATIONS[part].steps)
         print(f"| {part} | {task} | {steps:,} | {scores(Ablation(task, steps))} | {scores(ablation)} |", flush=True)
 
 
