@@ -21,7 +21,9 @@ from apg_bench.errors import UserError
 INERTIAL, BODY, GEOM, SITE = (
     int(getattr(mujoco.mjtObj, f"mjOBJ_{name}")) for name in ("BODY", "XBODY", "GEOM", "SITE")
 )
-NEED_FORCES = "touch accelerometer force torque actuatorfrc jointactfrc framelinacc frameangacc".split()  # noqa: SIM905
+KINDS = """gyro velocimeter magnetometer jointpos jointvel ballquat ballangvel subtreecom subtreelinvel tendonpos
+tendonvel actuatorpos actuatorvel framepos framequat framexaxis frameyaxis framezaxis framelinvel frameangvel
+touch accelerometer force torque actuatorfrc jointactfrc framelinacc frameangacc""".split()  # noqa: SIM905
 
 
 class Moving(NamedTuple):
@@ -35,7 +37,7 @@ class Moving(NamedTuple):
 
 
 class Sensors:
-    """Those in NEED_FORCES need the forces that act in this state."""
+    """Some need the forces that act in this state."""
 
     def __init__(self, model: Model, state: State, variation: Variation, forces: Forces | None = None) -> None:
         self.model, self.mj, self.state, self.variation, self.forces = model, model.mj, state, variation, forces
@@ -51,8 +53,6 @@ class Sensors:
 
     def frame(self, kind: int, number: int) -> Moving:
         model, mj = self.model, self.mj
-        if kind not in (INERTIAL, BODY, GEOM, SITE):
-            raise UserError("the twin has no sensors on cameras")
         frames = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind].take(
             [number]
         )
@@ -81,9 +81,7 @@ class Sensors:
     def read(self, sensor: int) -> Tensor:
         """[n, size]"""
         mj, kind = self.mj, kind_of(self.mj, sensor)
-        if mj.sensor_delay[sensor] or mj.sensor_interval[sensor].any():
-            raise UserError(f"the sensor {mj.sensor(sensor).name!r} has a delay or an interval, which the twin lacks")
-        value = self._of_forces(kind, sensor) if kind in NEED_FORCES else self._of_motion(kind, sensor)
+        value = self._of_forces(kind, sensor) if needs_forces(mj, sensor) else self._of_motion(kind, sensor)
         cutoff, can_be_cut = (
             mj.sensor_cutoff[sensor],
             mj.sensor_datatype[sensor] <= int(mujoco.mjtDataType.mjDATATYPE_POSITIVE),
@@ -108,11 +106,9 @@ class Sensors:
         if kind in ("subtreecom", "subtreelinvel"):
             centre, velocity = self.subtree(target)
             return self.pose.origin + centre if kind == "subtreecom" else velocity
-        if kind in ("tendonpos", "tendonvel", "actuatorpos", "actuatorvel"):
-            tendons = tendons_of(self.model, self.pose, qpos, qvel)
-            measured = tendons if "tendon" in kind else transmission_of(self.model, self.pose, tendons, qpos, qvel)
-            return (measured.length if kind.endswith("pos") else measured.velocity)[:, target]
-        raise UserError(f"the sensor {mj.sensor(sensor).name!r} is a {kind}, which the twin lacks")
+        tendons = tendons_of(self.model, self.pose, qpos, qvel)
+        measured = tendons if "tendon" in kind else transmission_of(self.model, self.pose, tendons, qpos, qvel)
+        return (measured.length if kind.endswith("pos") else measured.velocity)[:, target]
 
     def _of_frame(self, kind: str, sensor: int) -> Tensor:
         """Relative to a reference frame, which is the world's if the sensor names none."""
@@ -186,6 +182,20 @@ class Sensors:
     @functools.cached_property
     def _bodies(self) -> smooth.Inertias:
         return smooth.body_inertias(self.model, self.variation, self.state.qpos)
+
+
+def lack_of(mj: Any, sensor: int) -> str:
+    """What keeps the twin from reading it, if anything."""
+    name, kind = f"the sensor {mj.sensor(sensor).name!r}", kind_of(mj, sensor)
+    if mj.sensor_delay[sensor] or mj.sensor_interval[sensor].any():
+        return f"{name} has a delay or an interval"
+    if int(mujoco.mjtObj.mjOBJ_CAMERA) in (mj.sensor_objtype[sensor], mj.sensor_reftype[sensor]) and kind in KINDS:
+        return f"{name} is on a camera"
+    return f"{name} is a {kind}" * (kind not in KINDS)
+
+
+def needs_forces(mj: Any, sensor: int) -> bool:
+    return bool(mj.sensor_needstage[sensor] == int(mujoco.mjtStage.mjSTAGE_ACC))
 
 
 def kind_of(mj: Any, sensor: int) -> str:

@@ -16,6 +16,7 @@ def missing_features(m: Any) -> list[str]:
     """Only MuJoCo itself can step a model that has any of these."""
     on_sites, on_tendons = (m.actuator_trntype == kind for kind in (actuation.SITE, actuation.TENDON))
     is_spatial, is_solid = m.wrap_type[m.tendon_adr] != tendons.JOINT, (m.geom_contype | m.geom_conaffinity) > 0
+    touch_sites = m.sensor_objid[m.sensor_type == int(mujoco.mjtSensor.mjSENS_TOUCH)]
     polynomials = (
         m.jnt_stiffnesspoly,
         m.dof_dampingpoly,
@@ -39,6 +40,7 @@ def missing_features(m: Any) -> list[str]:
         "tendons that pass through a ring": _has_inside_wrap(m),
         "a spatial tendon's armature": m.tendon_armature[is_spatial].any(),
         "polynomial or plastic springs and dampers": any(each.any() for each in polynomials) or m.nplastic,
+        "a touch sensor on a site that is a mesh": (m.site_type[touch_sites] == pairs.MESH).any(),
         "adhesive or moving surfaces": m.geom_adhesion.any() or m.pair_adhesion.any() or m.geom_surfacevel.any(),
     }
     return [name for name, is_there in features.items() if is_there]

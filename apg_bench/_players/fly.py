@@ -14,7 +14,6 @@ import mujoco
 import numpy as np
 import onnxruntime
 
-MOTOR_LAG, TOLERANCE = 0.04, 0.1  # Seconds, and metres.
 LAP_SECONDS, EIGHT = 8.0, np.array([1.0, 0.5, 0])  # Half its length and half its width, in metres.
 Route = Callable[[float], tuple[np.ndarray, np.ndarray]]  # A time -> the target, and its velocity.
 
@@ -34,20 +33,20 @@ def fly(model: Any, data: Any, session: Any, about: dict[str, Any], route: Route
         inputs = {name: value[None].astype(np.float32) for name, value in sensed.items()}
         ctrl, memory = session.run(["ctrl", "next_memory"], inputs | {"memory": memory})
         for _ in range(round(about["control_period"] / model.opt.timestep)):
-            data.ctrl += (ctrl[0] - data.ctrl) * -np.expm1(-model.opt.timestep / MOTOR_LAG)
+            data.ctrl += (ctrl[0] - data.ctrl) * -np.expm1(-model.opt.timestep / np.mean(about["motor_lag"]))
             mujoco.mj_step(model, data)
         distances.append(np.linalg.norm(route(data.time)[0] - data.qpos[:3]))
     return np.array(distances)
 
 
-def thrown(model: Any, random: Any) -> Any:
-    """Up to 2 m from the origin, tilted by up to 90 degrees, and moving at up to 1 m/s."""
+def thrown(model: Any, about: dict[str, Any], random: Any) -> Any:
+    """Away from the origin, tilted and moving, by up to as much as in training."""
     data, (place, velocity), towards = mujoco.MjData(model), random.normal(size=(2, 3)), random.uniform(0, 2 * np.pi)
-    data.qpos[:3] = random.uniform(0, 2) * place / np.linalg.norm(place)
-    data.qvel[:3] = random.uniform(0, 1) * velocity / np.linalg.norm(velocity)
-    mujoco.mju_axisAngle2Quat(
-        data.qpos[3:], np.array([np.cos(towards), np.sin(towards), 0]), random.uniform(0, np.pi / 2)
-    )
+    data.qpos[:3] = random.uniform(0, about["start"]["distance"]) * place / np.linalg.norm(place)
+    data.qvel[:3] = random.uniform(0, about["start"]["speed"]) * velocity / np.linalg.norm(velocity)
+    axis, angle = np.array([np.cos(towards), np.sin(towards), 0]), np.radians(random.uniform(0, about["start"]["tilt"]))
+    mujoco.mju_axisAngle2Quat(tilt := np.empty(4), axis, angle)
+    mujoco.mju_mulQuat(data.qpos[3:], tilt, np.array(about["level_attitude"]))
     return data
 
 
@@ -58,25 +57,25 @@ def play(model: Any, path: Path, episodes: int) -> dict[str, float]:
     second, lap, held = round(1 / about["control_period"]), LAP_SECONDS * about["slowness"], []
     for _ in range(episodes):
         distances = fly(
-            model, thrown(model, random), session, about, lambda _: (np.zeros(3),) * 2, about["episode_seconds"]
+            model, thrown(model, about, random), session, about, lambda _: (np.zeros(3),) * 2, about["episode_seconds"]
         )
-        held.append(distances[-second:].max() < TOLERANCE)
+        held.append(distances[-second:].max() < about["tolerance"])
 
     def eight(time: float) -> tuple[np.ndarray, np.ndarray]:
         rates = 2 * np.pi / lap * np.array([1, 2, 0])
         return EIGHT * np.sin(rates * time), EIGHT * rates * np.cos(rates * time)
 
-    (data := mujoco.MjData(model)).qpos = 0, 0, 0, 1, 0, 0, 0
+    (data := mujoco.MjData(model)).qpos = 0, 0, 0, *about["level_attitude"]
     second_lap = np.array_split(fly(model, data, session, about, eight, 2 * lap), 2)[1]
     return {"success": float(np.mean(held)), "lap_seconds": lap, "mean_error_on_the_eight": second_lap.mean()}
 
 
 def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", help="an MJCF file (default: model.mjb)")
+    parser.add_argument("model", nargs="?", help="an MJCF file (default: model.xml)")
     parser.add_argument("--episodes", type=int, default=20)
     path, episodes = vars(parser.parse_args()).values()
-    model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
+    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
     print(json.dumps(play(model, here / "controller.onnx", episodes), indent=2))
 
 

@@ -1,4 +1,4 @@
-"""Play controller.onnx in MuJoCo, on model.mjb, which is the arm with its cube: python play.py
+"""Play controller.onnx in MuJoCo, on model.xml, which is the arm with its cube: python play.py
 
 It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the template for a robot's own.
 """
@@ -12,15 +12,13 @@ import mujoco
 import numpy as np
 import onnxruntime
 
-TOLERANCE = 0.03
-
 
 def episode(model: Any, session: Any, about: dict[str, Any], random: Any) -> bool:
     """Whether the cube is at its target for the whole of the last second."""
     data, space, side = mujoco.MjData(model), about["workspace"], about["cube"]["side"]
     cube, joints = data.joint(about["cube"]["name"]), [data.joint(name) for name in about["joint_names"]]
     lying, target = np.array(space["centre"]) + space["half_width"] * random.uniform(-1, 1, (2, 3)) * [1, 1, 0]
-    target[2] += random.uniform(min(side + 2 * TOLERANCE, space["height"]), space["height"])
+    target[2] += random.uniform(min(side + 2 * about["tolerance"], space["height"]), space["height"])
     heading = random.uniform(0, np.pi)
     data.qpos[: len(about["waiting_qpos"])] = about["waiting_qpos"]
     cube.qpos = *lying[:2], lying[2] + side / 2, np.cos(heading), 0, 0, np.sin(heading)
@@ -41,14 +39,14 @@ def episode(model: Any, session: Any, about: dict[str, Any], random: Any) -> boo
         (data.ctrl,), memory = session.run(["ctrl", "next_memory"], inputs | {"memory": memory})
         mujoco.mj_step(model, data, round(about["control_period"] / model.opt.timestep))
         distances.append(np.linalg.norm(cube.qpos[:3] - target))
-    return bool(max(distances[-round(1 / about["control_period"]) :]) < TOLERANCE)
+    return bool(max(distances[-round(1 / about["control_period"]) :]) < about["tolerance"])
 
 
 def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--episodes", type=int, default=20)
     episodes, random = parser.parse_args().episodes, np.random.default_rng(0)
-    model = mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
+    model = mujoco.MjModel.from_xml_path(str(here / "model.xml"))
     session = onnxruntime.InferenceSession(str(here / "controller.onnx"))
     about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
     print(json.dumps({"success": np.mean([episode(model, session, about, random) for _ in range(episodes)])}, indent=2))

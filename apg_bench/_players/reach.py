@@ -29,13 +29,14 @@ def episode(model: Any, session: Any, about: dict[str, Any], target: np.ndarray)
 
 def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", help="an MJCF file (default: model.mjb)")
+    parser.add_argument("model", nargs="?", help="an MJCF file (default: model.xml)")
     path = parser.parse_args().model
-    model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
+    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
     session = onnxruntime.InferenceSession(str(here / "controller.onnx"))
     about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
     distances = [episode(model, session, about, np.array(target)) for target in about["example_targets"]]
-    print(json.dumps({"median_distance": np.median(distances), "largest_distance": max(distances)}, indent=2))
+    scores = {"median_distance": np.median(distances), "largest_distance": max(distances)}
+    print(json.dumps({"success": np.mean(np.less(distances, about["tolerance"]))} | scores, indent=2))
 
 
 if __name__ == "__main__":

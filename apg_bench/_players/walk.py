@@ -57,15 +57,16 @@ def episode(
     joints = [model.joint(name) for name in about["joint_names"]]
     places, dofs = [joint.qposadr[0] for joint in joints], [joint.dofadr[0] for joint in joints]
     stiffness, damping, limits = (np.array(about[key]) for key in ("stiffness", "damping", "torque_limits"))
-    data.qpos[: len(about["standing_qpos"])] = about["standing_qpos"]
+    stand(model, data, about)
+    mount = np.array(about["imu"]["rotation"]) if about["imu"] else np.eye(3)  # From the IMU's frame to the trunk's.
     on_their_way, score = deque([np.array(about["default_pos"])] * round(conditions.delay / step)), Score(model, about)
     controller.reset()
     for tick in range(round(len(commands) * COMMAND_SECONDS / about["control_period"])):
         number, since = divmod(tick * about["control_period"], COMMAND_SECONDS)
-        mujoco.mj_kinematics(model, data)
+        gyro, gravity = read_imu(model, data, about)
         sensed = {
-            "gyro": data.qvel[3:6],
-            "gravity": -data.xmat[model.jnt_bodyid[0], 6:],
+            "gyro": mount @ gyro,
+            "gravity": mount @ gravity,
             "joint_pos": data.qpos[places],
             "joint_vel": data.qvel[dofs],
         }
@@ -86,20 +87,44 @@ def episode(
     return score.summary(commands)
 
 
+def stand(model: Any, data: Any, about: dict[str, Any]) -> None:
+    """By the joints' names, which another file of the robot may have in another order."""
+    data.qpos[:7] = about["standing_qpos"][:7]
+    for joint in range(1, model.njnt):
+        if (name := model.joint(joint).name) in about["standing_pose"]:
+            data.joint(joint).qpos = about["standing_pose"][name]
+
+
+def read_imu(model: Any, data: Any, about: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The angular velocity and the way down, in the IMU's own frame, as a real one gives them."""
+    mujoco.mj_kinematics(model, data)
+    imu, trunk = about["imu"], data.xmat[model.jnt_bodyid[0]].reshape(3, 3)
+    if not imu:
+        return data.qvel[3:6], -trunk[2]
+    if imu["is_on_trunk"] and mujoco.mj_name2id(model, mujoco.mju_str2Type(imu["kind"]), imu["name"]) >= 0:
+        axes = getattr(data, imu["kind"])(imu["name"]).xmat.reshape(3, 3)
+    else:
+        axes = trunk @ imu["rotation"]
+    return axes.T @ trunk @ data.qvel[3:6], -axes[2]
+
+
 class Score:
     def __init__(self, model: Any, about: dict[str, Any]) -> None:
         self.model, self.about, self.has_fallen = model, about, False
-        self.feet = [model.body(name).id for name in about["feet"]]
+        self.feet = [model.joint(name).bodyid[0] for name in about["foot_joints"]]
         self.velocities: dict[int, list[np.ndarray]] = {}
         self.slips: list[float] = []
         self.other_contacts: list[bool] = []
+        self.too_fast: list[bool] = []
 
     def add(self, data: Any, command: int | None) -> bool:
         """Returns whether the robot is still up: within 60 degrees of upright, and above half of its height."""
         model, about = self.model, self.about
-        axes = data.xmat[model.jnt_bodyid[0]].reshape(3, 3) @ about["trunk_axes"]
+        trunk, centre = data.xmat[model.jnt_bodyid[0]].reshape(3, 3), np.array(about["trunk_centre"])
+        axes = trunk @ about["trunk_axes"]
         if command is not None:
-            velocity = [*(data.qvel[:3] @ axes)[:2], (data.qvel[3:6] @ about["trunk_axes"])[2]]
+            linear = data.qvel[:3] + trunk @ np.cross(data.qvel[3:6], centre)
+            velocity = [*(linear @ axes)[:2], (data.qvel[3:6] @ about["trunk_axes"])[2]]
             self.velocities.setdefault(command, []).append(np.array(velocity))
         links = np.sort(model.body_weldid[model.geom_bodyid[data.contact.geom]], 1)
         is_step, jacobian = (links[:, 0] == 0) & np.isin(links[:, 1], self.feet), np.zeros((3, model.nv))
@@ -107,7 +132,10 @@ class Score:
             mujoco.mj_jac(model, data, jacobian, None, point, foot)
             self.slips.append(float(np.linalg.norm(jacobian[:2] @ data.qvel)))
         self.other_contacts.append(bool((~is_step & (data.contact.dist < 0)).any()))
-        self.has_fallen = not (axes[2, 2] > 0.5 and data.qpos[2] > about["standing_qpos"][2] - about["hip_height"] / 2)
+        speeds = np.concatenate([data.joint(name).qvel for name in about["joint_names"]])
+        self.too_fast.append(bool((np.abs(speeds) > about["velocity_limits"]).any()))
+        sunk = about["standing_qpos"][2] + (centre @ about["trunk_axes"])[2] - data.qpos[2] - trunk[2] @ centre
+        self.has_fallen = not (axes[2, 2] > 0.5 and sunk < about["hip_height"] / 2)
         return not self.has_fallen
 
     def summary(self, commands: np.ndarray) -> dict[str, float]:
@@ -120,6 +148,7 @@ class Score:
             "turning_error": float(np.mean([abs(error[2]) for error in errors])),
             "slip": float(np.mean(self.slips or [np.nan])),
             "other_contacts": float(np.mean(self.other_contacts)),
+            "too_fast": float(np.mean(self.too_fast)),
         }
 
 
@@ -147,19 +176,30 @@ def play(
     return {name: float(np.mean(values or [np.nan])) for name, values in known.items()}
 
 
+def misfit(model: Any, about: dict[str, Any]) -> str:
+    """Why the controller cannot be played on a model, if it cannot."""
+    names = [model.joint(joint).name for joint in range(model.njnt)]
+    if missing := [name for name in (*about["joint_names"], *about["foot_joints"]) if name not in names]:
+        return f"has no joint {missing[0]}"
+    root = model.body_rootid[model.joint(about["joint_names"][0]).bodyid[0]]
+    if model.jnt_type[0] != mujoco.mjtJoint.mjJNT_FREE or model.jnt_bodyid[0] != root:
+        return "does not begin with the robot's free joint"
+    return "has no floor" * (not (model.body_weldid[model.geom_bodyid] == 0).any())
+
+
 def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", help="an MJCF file with a floor (default: model.mjb)")
+    parser.add_argument("model", nargs="?", help="an MJCF file with a floor (default: model.xml)")
     parser.add_argument("--episodes", type=int, default=10)
     parser.add_argument("--view", action="store_true", help="watch it in MuJoCo's viewer")
     for name, default in vars(Conditions()).items():
         parser.add_argument(f"--{name}", type=float, default=default)
     options = vars(parser.parse_args())
     path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
-    model = mujoco.MjModel.from_xml_path(path) if path else mujoco.MjModel.from_binary_path(str(here / "model.mjb"))
+    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
     controller = Controller(here / "controller.onnx")
-    if path and model.body(model.jnt_bodyid[0]).name not in ("", controller.about["trunk"]):
-        parser.error(f"{path} does not begin with the free joint of {controller.about['trunk']}; play model.mjb")
+    if problem := misfit(model, controller.about):
+        parser.error(f"{path} {problem}; play model.xml, which has what the task added")
     with viewer(model, controller.about["control_period"]) if is_viewed else nullcontext(lambda data: None) as show:
         print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
 

@@ -1,7 +1,8 @@
 """All that stands between a robot's sensors and its motors, as one stateless ONNX file."""
 
+import itertools
 import json
-import shutil
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from apg_bench.agent.policy import GreedyPolicy
+from apg_bench.analysis._scene_files import refuse_foreign_file, write_scene
 from apg_bench.analysis.export import _as_onnx, _quietly, _without_paths
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.tasks._fields import Fields, Layout
 from apg_bench.tasks.robots._controlled import Controlled
+
+log = logging.getLogger(__name__)
 
 
 class Controller(nn.Module):
@@ -65,19 +69,35 @@ class Controller(nn.Module):
 
 
 def export_controller(task: Controlled, policy: GreedyPolicy, folder: Path) -> list[Path]:
-    """The controller, the model that it is played on, and the script that plays it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    controller, paths = (
-        Controller(task, policy.float()).eval(),
-        [folder / name for name in ("controller.onnx", "model.mjb", "play.py")],
-    )
+    """The controller, the compiled model that it is played on, the script that plays it, and that model as MJCF."""
+    paths = [folder / name for name in ("controller.onnx", "model.mjb", "play.py", "model.xml")]
+    refuse_foreign_file(paths[3])
+    write_controller(task, policy, paths[0])
+    mujoco.mj_saveModel(task.scene(), str(paths[1]))
+    paths[2] = _write_script((PACKAGE / "_players" / f"{task.player}.py").read_bytes(), paths[2])
+    write_scene(task._scene_spec(), paths[3])
+    return paths
+
+
+def write_controller(task: Controlled, policy: GreedyPolicy, path: Path) -> None:
+    controller = Controller(task, policy.float()).eval()
     example, batch = tuple(controller.example.values()), torch.export.Dim("batch")
     controller(*example)  # What the task caches must not be made while it is traced.
     with _quietly():
         program = torch.export.export(controller, example, dynamic_shapes=(tuple({0: batch} for _ in example),))
         exported: Any = _as_onnx(_without_paths(program), list(controller.example), controller.outputs)
     exported.model.metadata_props["controller"] = json.dumps(task.description())
-    exported.save(paths[0], external_data=False)
-    mujoco.mj_saveModel(task.scene(), str(paths[1]))
-    shutil.copyfile(PACKAGE / "_players" / f"{task.player}.py", paths[2])
-    return paths
+    path.parent.mkdir(parents=True, exist_ok=True)
+    exported.save(path, external_data=False)
+
+
+def _write_script(script: bytes, wanted: Path) -> Path:
+    """Users edit it into a loop of their own, so one that differs is never overwritten."""
+    names = itertools.chain([wanted], (wanted.with_stem(f"{wanted.stem}_{number}") for number in itertools.count(2)))
+    path = next(path for path in names if not path.exists() or path.read_bytes() == script)
+    if path != wanted:
+        log.warning(
+            "Warning: %s differs from this export's script, and was kept. The new one is %s.", wanted, path.name
+        )
+    path.write_bytes(script)
+    return path

@@ -10,7 +10,7 @@ from tabulate import tabulate
 
 from apg_bench._players.walk import Conditions, Controller, play
 from apg_bench.agent.policy import GreedyPolicy
-from apg_bench.analysis._controller import export_controller
+from apg_bench.analysis._controller import write_controller
 from apg_bench.config.machine import allotted_cores
 from apg_bench.waiting import counted
 
@@ -32,7 +32,7 @@ def robustness_table(task: Any, policy: GreedyPolicy, episodes: int, seed: int) 
         for value in values
     }
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(allotted_cores()) as pool:
-        path = export_controller(task, policy, Path(folder))[0]
+        write_controller(task, policy, path := Path(folder, "controller.onnx"))
         played = pool.map(lambda each: play(task.scene(), Controller(path), each, episodes, seed), cases.values())
         scores = dict(zip(cases, counted(played, len(cases), "Playing"), strict=True))
     rows = [

@@ -11,6 +11,9 @@ import torch
 
 from apg_bench.agent.policy import GreedyPolicy
 
+# The newest that ONNX Runtime 1.16 reads, which is what many robots' computers have.
+_IR_VERSION, _OPSET = 8, 18
+
 
 def export_policy(policy: GreedyPolicy, folder: Path) -> list[Path]:
     """Both take float32 `obs` [batch, obs] and give `action`."""
@@ -47,7 +50,11 @@ def _without_paths(program: torch.export.ExportedProgram) -> torch.export.Export
 
 
 def _as_onnx(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
-    exported: Any = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
-    for node in exported.model.graph:
-        node.metadata_props.clear()
+    exported: Any = torch.onnx.export(
+        program, input_names=inputs, output_names=outputs, opset_version=_OPSET, verbose=False
+    )
+    exported.model.ir_version, graph = _IR_VERSION, exported.model.graph
+    values = [*graph.inputs, *graph.initializers.values(), *(value for node in graph for value in node.outputs)]
+    for part in graph, *graph, *values:  # That version has metadata only on the model as a whole.
+        part.metadata_props.clear()
     return exported

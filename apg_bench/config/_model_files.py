@@ -4,6 +4,7 @@
 several places to look, every match counts: a file too many is harmless, and one too few would hide an edit.
 """
 
+import glob
 import html
 import os
 import re
@@ -32,8 +33,8 @@ def elements(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
         yield tag, {name: html.unescape(double or single) for name, double, single in _ATTRIBUTE.findall(attributes)}
 
 
-def dependencies(model: Path) -> list[Path]:
-    """The model, and every file that it reads and that can change its physics."""
+def dependencies(model: Path, searches: bool = True) -> list[Path]:
+    """The model, and every file that it reads and that can change its physics. `searches` is as `find_asset` does."""
     found, assets, asset_folders = {model: None}, list[tuple[Path, str]](), {""}
     waiting = [(model, model.parent)]  # A file, and the folder of the model that it is part of.
     while waiting:
@@ -52,8 +53,32 @@ def dependencies(model: Path) -> list[Path]:
     for home, name in assets:
         forms = name, PurePosixPath(name).name
         places = [home / folder / form for folder in sorted(asset_folders) for form in forms]
-        found |= dict.fromkeys(_existing([*places, *in_ros_package(name, home)]))
+        found |= dict.fromkeys(usual := _existing([*places, *in_ros_package(name, home)]))
+        if searches and not usual:
+            found |= dict.fromkeys(filter(None, (find_asset(name, home, folder) for folder in sorted(asset_folders))))
     return list(found)
+
+
+def find_asset(name: str, home: Path, asset_folder: str = "") -> Path | None:
+    """The file that a model in `home` means, also after its package was moved, renamed or copied from Windows."""
+    name, home = name.replace("\\", "/").removeprefix("file://"), home.absolute()
+    if exact := _existing([home / asset_folder / name, home / name, *in_ros_package(name, home)]):
+        return exact[0]
+    parts = [part for part in PurePosixPath(name.rpartition("://")[2]).parts if part not in ("..", "/")]
+    installed = [Path(each) for each in os.environ.get("ROS_PACKAGE_PATH", "").split(os.pathsep) if each]
+    installed += [Path(each, "share") for each in os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep) if each]
+    # The longest end of the path counts, since visual/ and collision/ often hold files of one name.
+    folders = [home / asset_folder, home, *home.parents[:3], *installed]
+    places = [(folder, parts[first:]) for first in range(len(parts) - 1) for folder in folders]
+    places += [(folder, parts[-1:]) for folder in (*folders[:2], home / "meshes", home.parent / "meshes")]
+    return next(filter(None, (_ignoring_case(*place) for place in places)), None)
+
+
+def _ignoring_case(folder: Path, parts: list[str]) -> Path | None:
+    pattern = "/".join(
+        re.sub("[A-Za-z]", lambda at: f"[{at[0]}{at[0].swapcase()}]", glob.escape(each)) for each in parts
+    )
+    return next(iter(_existing(sorted(folder.glob(pattern)) if parts else [])), None)
 
 
 def in_ros_package(name: str, home: Path) -> list[Path]:

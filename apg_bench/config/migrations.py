@@ -25,7 +25,7 @@ ADDED: dict[str, Any] = {
 }
 _ROBOT_KEYS = {"frame_skip", "passes", "round_contacts", "simulator"}
 # A task's key -> its default now, and those of earlier releases.
-_NEW_DEFAULTS = {"revision": (2, [1]), "passes": (None, [2, 3]), "round_contacts": (None, [0, 3])}
+_NEW_DEFAULTS = {"revision": (3, [1, 2]), "passes": (None, [2, 3]), "round_contacts": (None, [0, 3])}
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:

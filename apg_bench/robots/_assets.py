@@ -4,14 +4,18 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import mujoco
+import numpy as np
 
-from apg_bench.config._model_files import in_ros_package
+from apg_bench.config._model_files import find_asset, in_ros_package
 
 STAND_IN_RADIUS = 0.03
 
 
-def compile_without_missing(spec: Any, folder: Path) -> tuple[Any, list[str]]:
-    """The `MjModel`, and notes on the physics that was lost. `spec` is changed to match."""
+def compile_without_missing(spec: Any, folder: Path, searches: bool) -> tuple[Any, list[str]]:
+    """The `MjModel`, and notes on the physics that was lost. `spec` is changed to match.
+
+    If it `searches`, a mesh that MuJoCo does not find is looked for, and one that it cannot read is converted.
+    """
     lost: dict[str, list[str]] = {}  # What was lost -> the files.
     while True:
         try:
@@ -20,15 +24,38 @@ def compile_without_missing(spec: Any, folder: Path) -> tuple[Any, list[str]]:
             message = str(error)
             if mesh := _named_in(message, spec.meshes):
                 file = mesh.file
-                if found := in_ros_package(file, folder):
-                    mesh.file = str(found[0])
-                elif what := _drop_mesh(spec, mesh):
+                found = find_asset(file, folder, spec.meshdir) if searches else [*in_ros_package(file, folder), None][0]
+                if found and str(found) != file:
+                    mesh.file = str(found)
+                elif not (searches and found and convert(mesh)) and (what := _drop_mesh(spec, mesh)):
                     lost.setdefault(what, []).append(file)
             elif field := _named_in(message, spec.hfields):
                 lost.setdefault("the terrain is flat", []).append(field.file)
                 field.file, field.content_type, field.nrow, field.ncol, field.userdata = "", "", 2, 2, [0.0] * 4
             elif not _drop_looks(spec):
                 raise
+
+
+def some_of(names: list[str]) -> str:
+    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+
+
+def convert(mesh: Any, as_hull: bool = False) -> bool:
+    """Whether trimesh could read its file, such as a .dae or an ASCII .stl. As in ROS, a .dae's up axis is ignored."""
+    import trimesh
+
+    try:
+        scene = trimesh.load_scene(mesh.file, skip_materials=True)
+        read = (scene.convert_units("meters") if scene.units else scene).to_mesh()
+    except Exception:  # A damaged file raises many kinds.
+        return False
+    read.merge_vertices(merge_tex=True, merge_norm=True)
+    if len(read.vertices) < 4 or np.linalg.matrix_rank(read.vertices - read.vertices[0]) < 3:
+        return False
+    read = read.convex_hull if as_hull else read  # It is all that collides, and far smaller.
+    mesh.name, mesh.file, mesh.content_type = _name(mesh), "", ""
+    mesh.uservert, mesh.userface = read.vertices.ravel(), read.faces.ravel()
+    return True
 
 
 def _named_in(message: str, assets: list[Any]) -> Any:
@@ -82,5 +109,4 @@ def _weighs(spec: Any, geom: Any) -> bool:
 
 
 def _note(what: str, files: list[str]) -> str:
-    others = f" and {len(files) - 3} more" * (len(files) > 3)
-    return f"has assets that cannot be read ({', '.join(files[:3])}{others}), so {what}"
+    return f"has assets that cannot be read ({some_of(files)}), so {what}"

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from apg_bench._mujoco_log import silenced
+from apg_bench._physics.actuation import JOINT_IN_PARENT
 from apg_bench._physics.forward import State
 from apg_bench._physics.model import Array
 from apg_bench._physics.variation import Variation
@@ -57,6 +58,10 @@ def rest_act(mj: Any, key: int | None = None) -> Array:
 class Batch:
     def __init__(self, mj: Any) -> None:
         self.mj, self._workers = mj, list[_Worker]()
+
+    def sensors(self, state: State, variation: Variation) -> Tensor:
+        """[n, nsensordata], without any control."""
+        return self.step(state, state.qpos.new_zeros(len(state.qpos), self.mj.nu), 0, variation).sensordata
 
     @silenced()
     def step(self, state: State, ctrl: Tensor, steps: int, variation: Variation) -> Results:
@@ -110,7 +115,7 @@ class _Worker:
             data.qacc_warmstart[:] = warnings[:] = 0
             mujoco.mj_setState(mj, data, act[env], self.memory)
             for data.ctrl in (controls := np.atleast_2d(ctrl[env])):
-                mujoco.mj_step(mj, data, steps // len(controls))
+                mujoco.mj_step(mj, data, steps // len(controls)) if steps else mujoco.mj_forward(mj, data)
             if warnings[_BLOW_UPS].any():
                 continue
             mujoco.mj_rnePostConstraint(mj, data)
@@ -128,6 +133,10 @@ def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
         for name in ("armature", "damping", "frictionloss")
         if name in given
     }
+    on_joints = mj.actuator_trntype <= JOINT_IN_PARENT  # What an actuator gives its joint varies with that joint's own.
+    for name in {"armature", "damping"} & given.keys():
+        factors = np.where(on_joints, given[name][:, mj.jnt_dofadr[mj.actuator_trnid[:, 0] * on_joints]], 1)
+        changes[f"actuator_{name}"] = getattr(mj, f"actuator_{name}") * factors
     if "mass" in given:
         changes |= {
             "body_mass": mj.body_mass * given["mass"],

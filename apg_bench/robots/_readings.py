@@ -8,10 +8,11 @@ from torch import Tensor
 
 from apg_bench._physics.forward import State
 from apg_bench._physics.model import Model
-from apg_bench._physics.sensors import BODY, GEOM, INERTIAL, NEED_FORCES, SITE, Moving, Sensors, kind_of
+from apg_bench._physics.sensors import BODY, GEOM, INERTIAL, SITE, Moving, Sensors, lack_of, needs_forces
 from apg_bench._physics.variation import Variation
 from apg_bench.errors import UserError
 from apg_bench.robots._last_step import LastStep
+from apg_bench.robots._mujoco import Batch
 
 _KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "inertial": INERTIAL, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
 Name = str | tuple[str, str | int]  # A name alone, or with its kind: ("geom", "foot"), ("body", 3).
@@ -23,8 +24,9 @@ class Readings:
     ("inertial", NAME) is a body's frame at its centre of mass.
     """
 
-    def __init__(self, model: Model, state: State, variation: Variation) -> None:
+    def __init__(self, model: Model, state: State, variation: Variation, in_mujoco: Batch | None = None) -> None:
         self.state, self._model, self._variation = state, model, variation
+        self._in_mujoco = in_mujoco  # Of a robot that steps there. It reads the sensors that the twin lacks.
 
     def position(self, name: Name) -> Tensor:
         """[n, 3]"""
@@ -48,7 +50,12 @@ class Readings:
 
     def sensor(self, name: Name) -> Tensor:
         """[n, size]: one of the file's own, without noise."""
-        return self._sensors.read(self._number(name, "sensor"))
+        mj, number = self._model.mj, self._number(name, "sensor")
+        if not (lack := lack_of(mj, number)) or (self._in_mujoco and needs_forces(mj, number)):
+            return self._sensors.read(number)
+        if not self._in_mujoco:
+            raise UserError(f"{lack}, which the twin lacks; it works with env.simulator=mujoco")
+        return self._all_in_mujoco[:, mj.sensor_adr[number] :][:, : mj.sensor_dim[number]]
 
     def _frame(self, name: Name) -> Moving:
         return self._sensors.frame(*find(self._model.mj, name, "site", "body", "geom"))
@@ -60,6 +67,11 @@ class Readings:
     def _sensors(self) -> Sensors:
         return Sensors(self._model, self.state, self._variation)
 
+    @functools.cached_property
+    def _all_in_mujoco(self) -> Tensor:
+        assert self._in_mujoco
+        return self._in_mujoco.sensors(self.state, self._variation)
+
 
 class Outcome(Readings):
     """The state after some time steps, and the forces of the last one.
@@ -68,7 +80,7 @@ class Outcome(Readings):
     """
 
     def __init__(self, readings: Readings, unstable: Tensor, last_step: LastStep) -> None:
-        super().__init__(readings._model, readings.state, readings._variation)
+        super().__init__(readings._model, readings.state, readings._variation, readings._in_mujoco)
         self.unstable, self._last_step = unstable, last_step
 
     @property
@@ -87,8 +99,11 @@ class Outcome(Readings):
 
     def sensor(self, name: Name) -> Tensor:
         number = self._number(name, "sensor")
+        is_known = self._in_mujoco or not lack_of(self._model.mj, number)
         return (
-            self._last_step.sensor(number) if kind_of(self._model.mj, number) in NEED_FORCES else super().sensor(name)
+            self._last_step.sensor(number)
+            if is_known and needs_forces(self._model.mj, number)
+            else super().sensor(name)
         )
 
     def _last_position(self, name: Name) -> Tensor:
@@ -99,9 +114,8 @@ class Outcome(Readings):
 
     def _at(self, qpos: Tensor) -> "Outcome":
         """The same step, made elsewhere on the floor."""
-        return Outcome(
-            Readings(self._model, self.state._replace(qpos=qpos), self._variation), self.unstable, self._last_step
-        )
+        readings = Readings(self._model, self.state._replace(qpos=qpos), self._variation, self._in_mujoco)
+        return Outcome(readings, self.unstable, self._last_step)
 
 
 def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import mujoco
 
@@ -14,11 +14,14 @@ from apg_bench.config._model_files import elements
 from apg_bench.errors import UserError
 from apg_bench.robots._assets import compile_without_missing
 from apg_bench.robots._fitting import SERVO_RATE as SERVO_RATE
-from apg_bench.robots._fitting import with_servos
+from apg_bench.robots._fitting import keep_masses, with_servos
+from apg_bench.robots._urdf import compile_urdf
 
 MAX_DOFS, MAX_FILE_BYTES = 128, 2**25
+REVISION: Final = 3  # Of how a file is read. A stored run keeps the one that it was trained with.
 Enable, Integrator = mujoco.mjtEnableBit, mujoco.mjtIntegrator
 _JOINT_DOFS = 6, 3, 1, 1  # Free, ball, slide and hinge.
+_Edit = Callable[[Any], list[str]]  # It changes an `MjSpec`, and says how.
 
 
 class _Loaded(NamedTuple):
@@ -34,9 +37,13 @@ def load(path: Path, add_servos: bool = False) -> tuple[Any, list[str]]:
     ] + support.approximations(mj)
 
 
+def _load(path: Path, add_servos: bool, edit: _Edit | None = None, revision: int = REVISION) -> _Loaded:
+    return _Loaded(*_load_spec(path, add_servos, edit, revision)[1:])
+
+
 @silenced()
-def _load(path: Path, add_servos: bool, fit: Callable[[Any], list[str]] | None = None) -> _Loaded:
-    """`fit` may change the `MjSpec`, and says how."""
+def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -> tuple[Any, Any, list[str]]:
+    """The `MjSpec`, and then as `_Loaded`."""
     if not path.is_file():
         raise UserError(f"{path}: no such model file")
     if path.stat().st_size > MAX_FILE_BYTES:
@@ -44,20 +51,25 @@ def _load(path: Path, add_servos: bool, fit: Callable[[Any], list[str]] | None =
     try:
         spec = _parsed(path)
         _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
-        model, changes = compile_without_missing(spec, path.parent)
-        if fit:
+        if revision > 2 and _is_urdf(path):
+            model, changes = compile_urdf(spec, path)
+        else:
+            model, changes = compile_without_missing(spec, path.parent, searches=revision > 2)
+        if edit:
             spec.compiler.discardvisual = False  # A geom whose contacts are switched off must keep its number.
-            changes += fit(spec)
+            if revision > 2:
+                keep_masses(spec, model)
+            changes += edit(spec)
             model = spec.compile()
         if add_servos and not model.nu:
-            changes.append(with_servos(spec))
+            changes.append(with_servos(spec, revision))
             model = spec.compile()
     except UnicodeDecodeError:
         raise UserError(f"{path} has a name that is not UTF-8; save it and the files it includes as UTF-8") from None
     except (ValueError, LookupError, mujoco.FatalError) as error:
         raise UserError(f"{path}: {' '.join(str(error).split())}") from None
     _check_size(path, model.nv)
-    return _Loaded(model, changes)
+    return spec, model, changes
 
 
 def _is_urdf(path: Path) -> bool:
@@ -97,5 +109,7 @@ def _as_utf8(path: Path) -> bytes:
 
 
 def _check_size(path: Path, dofs: int) -> None:
-    if not 0 < dofs <= MAX_DOFS:
+    if not dofs:
+        raise UserError(f"{path} has no joint that moves")
+    if dofs > MAX_DOFS:
         raise UserError(f"{path} has {dofs} degrees of freedom; a model may have 1 to {MAX_DOFS}")

@@ -56,10 +56,20 @@ class Robot:
 
     @classmethod
     def from_file(
-        cls, path: str | Path, *, integrator: str | None = None, add_servos: bool = False, **options: Any
+        cls,
+        path: str | Path,
+        *,
+        integrator: str | None = None,
+        add_servos: bool = False,
+        revision: int = files.REVISION,
+        **options: Any,
     ) -> "Robot":
-        """An MJCF or URDF file. With `add_servos`, one that has no actuators gets a position servo on each joint."""
-        return cls._of_model(*files._load(Path(path), add_servos), Path(path).name, integrator, **options)
+        """An MJCF or URDF file. With `add_servos`, one that has no actuators gets a position servo on each joint.
+
+        `revision=2` reads it as release eedc99c did.
+        """
+        loaded = files._load(Path(path), add_servos, revision=revision)
+        return cls._of_model(*loaded, Path(path).name, integrator, **options)
 
     @classmethod
     def _of_model(
@@ -90,7 +100,7 @@ class Robot:
 
     def read(self, state: State, variation: Variation | None = None) -> Readings:
         """Poses, velocities and sensors by name."""
-        return Readings(self.model, state, variation or Variation())
+        return Readings(self.model, state, variation or Variation(), self._batch if self._is_in_mujoco else None)
 
     def advance(self, state: State, ctrl: Tensor, steps: int = 1, variation: Variation | None = None) -> Outcome:
         """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu]."""

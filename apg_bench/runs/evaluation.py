@@ -108,6 +108,7 @@ def _mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tupl
     if found:
         causes = [_in_mujoco.describe_mismatch(each) for each in compare_steps() if not each.errors.are_small]
         warnings = [" ".join([f"The policy behaves differently in MuJoCo: {'; '.join(found)}.", *causes])]
+    warnings += on_file._unlike_file() if hasattr(on_file, "_unlike_file") else []
     return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task._warnings_on(scores)
 
 

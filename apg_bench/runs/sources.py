@@ -24,6 +24,7 @@ def user_files(nodes: Sequence[Mapping[str, Any]], code_dirs: Sequence[str]) -> 
     """Name -> path, for the components' modules, the user's modules that those import, and the files they name."""
     search = _Search([Path(folder) for folder in code_dirs])
     for node in nodes:
+        search.finds_moved_assets = node.get("revision") not in (1, 2)
         if target := node.get("_target_"):
             search.component(target.rpartition(".")[0])
         for function in _texts([node.get("terms"), node.get("observations")]):
@@ -56,7 +57,7 @@ def code_text(source: str | bytes) -> str:
 
 class _Search:
     def __init__(self, roots: list[Path]) -> None:
-        self.roots = roots
+        self.roots, self.finds_moved_assets = roots, True
         self.found: dict[str, Path] = {}
 
     def component(self, module: str) -> None:
@@ -80,7 +81,8 @@ class _Search:
             if path := next(
                 (Path(os.path.abspath(folder / text)) for folder in folders if (folder / text).is_file()), None
             ):
-                files = _model_files.dependencies(path) if _model_files.is_model(path) else [path]
+                is_model = _model_files.is_model(path)
+                files = _model_files.dependencies(path, self.finds_moved_assets) if is_model else [path]
                 root = os.path.commonpath([file.parent for file in files])  # So that a model's copy loads.
                 for file in files:
                     self._add(file.relative_to(root).as_posix(), file)

@@ -7,6 +7,9 @@ env:
 
   # Each null is worked out from the file, and the run prints what it found.
   trunk: null
+  forward: null  # An axis of the trunk, such as y or -x, or a vector in its frame.
+  up: null
+  imu: null
   keyframe: null
   pose: {}  # As in +env.pose.left_knee=0.6
   feet: null
@@ -14,7 +17,7 @@ env:
   frequency: null
   swing_height: null
   speeds: null
-  stiffness: null
+  stiffness: null  # One for all joints, or as in +env.stiffness.left_knee=40
   damping: null
   symmetric: true  # It has no effect on a robot or a gait that is not.
 

@@ -63,6 +63,7 @@ class Actuators:
         self.torque_range = _overlap(
             own, _range(mj.jnt_actfrclimited[self.joints] & on_joint, mj.jnt_actfrcrange[self.joints])
         )
+        self._force_limits = self.torque_range.copy()
         self.torque_range[:, self.is_plain] = np.array(UNLIMITED)[:, None]
 
     def in_joint_terms(self) -> ActionMap:
@@ -95,6 +96,11 @@ class Actuators:
         wanted = np.where(self.is_servo, -self.by_length * self.gear**2 * reach * signs, by_speed)
         wanted = np.where(self.is_servo | self.is_speed_servo, wanted, spanned)
         return np.clip(wanted * (self.gain * self.gear != 0), *self.torque_range)
+
+    def stall_torques(self) -> np.ndarray:
+        """The most that each gives a joint at rest. Only a position servo's does not depend on its `ctrlrange`."""
+        by_control = np.sort((_nonzero(self.gain) * self.ctrl_range + self.bias) * _nonzero(self.gear), 0)
+        return np.where(self.is_servo | self.is_plain, self._force_limits, _overlap(by_control, self._force_limits))
 
     def warnings(self, reach: float) -> list[str]:
         torques = np.abs(self.full_torques(reach)).max(0)

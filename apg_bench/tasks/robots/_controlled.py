@@ -17,9 +17,12 @@ from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
 from apg_bench.robots._assets import _drop_looks
+from apg_bench.robots._differences import differences
 from apg_bench.tasks.robots._surgery import drop_visual_meshes
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric
+
+_OURS = "apg_bench", "abc"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +54,10 @@ class Controlled(_RobotTerms):
     def scene(self) -> Any:
         """The `MjModel` that the controller is played on: the user's file, with whatever the task had to add."""
         return self.robot._file_model
+
+    def _scene_spec(self) -> Any:
+        """The `MjSpec` of `scene`."""
+        return files._load_spec(self.path, self.adds_servos, None, self.revision)[0]
 
     @property
     def _has_controller(self) -> bool:
@@ -98,9 +105,12 @@ class Fitted(Controlled):
     def scene(self) -> Any:
         return self._completed.mj
 
+    def _scene_spec(self) -> Any:
+        return files._load_spec(self.path, False, self._complete, self.revision)[0]
+
     @functools.cached_property
     def _completed(self) -> files._Loaded:
-        return files._load(self.path, False, self._complete)
+        return files._load(self.path, False, self._complete, self.revision)
 
     @functools.cached_property
     def _timing(self) -> Timing:
@@ -121,6 +131,9 @@ class Fitted(Controlled):
             _drop_looks(spec)
             drop_visual_meshes(spec)
             changes = self._complete(spec)
+            # Sensors cost time in every step, and only a user's code can read one.
+            for sensor in [] if self.revision > 2 and self._has_own_code else list(spec.sensors):
+                spec.delete(sensor)
             self._for_training(spec)
             spec.option.timestep = self._timing.period / self._timing.steps
             if self.time_step:  # The twin's solver always converges, and it has no noslip pass.
@@ -129,7 +142,7 @@ class Fitted(Controlled):
                 spec.option.noslip_iterations = 0
             return changes
 
-        return files._load(self.path, False, fit)
+        return files._load(self.path, False, fit, self.revision)
 
     @property
     def _drawn_model(self) -> Any:
@@ -141,8 +154,27 @@ class Fitted(Controlled):
         vars(task)["_completed"] = self._completed  # With its meshes, it can be large.
         return task
 
+    def _unlike_file(self) -> list[str]:
+        """The episodes in MuJoCo run on an edited model too, so they alone would never show a wrong edit."""
+        mj = files._load(self.path, False, revision=self.revision).mj
+        # A servo that is added may bring its rotor's inertia. The links' own still shows in their load.
+        if not (found := differences(self.robot._file_model, mj, ["servo gain", *["inertia"] * (not mj.nu)])):
+            return []
+        return [f"The robot that was trained and scored is not that of {self.path.name}: {'; '.join(found)}."]
+
+    @property
+    def _has_own_code(self) -> bool:
+        """Whether the user has added a term, or subclassed it with a method."""
+        subclasses = [kind for kind in type(self).__mro__[:-1] if kind.__module__.partition(".")[0] not in _OURS]
+        members = [member for kind in subclasses for name, member in vars(kind).items() if not name.startswith("__")]
+        has_terms = bool(self.terms) or any(each.function for each in self.observations.values())
+        return has_terms or any(callable(member) or hasattr(member, "__get__") for member in members)
+
     def _refuse(self, problem: str) -> UserError:
-        return UserError(f"env.model={self.path} {problem}")
+        """A mesh that could not be read is often the true cause."""
+        changes = files._load(self.path, False, revision=self.revision).changes
+        lost = "".join(f". It {change}" for change in changes if "cannot be read" in change)
+        return UserError(f"env.model={self.path} {problem}{lost}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,8 +31,7 @@ class Stance:
 @silenced()
 def find_stance(mj: Any, keyframe: np.ndarray, ctrl: np.ndarray) -> Stance:
     """`ctrl` holds the keyframe's pose. A robot that does not stay up under it is measured where its feet touch."""
-    if mj.opt.gravity[2] > -0.7 * np.linalg.norm(mj.opt.gravity):
-        raise UserError(f"has the gravity {mj.opt.gravity.tolist()}, and the task needs it to point down the z axis")
+    require_gravity_down(mj)
     data, trunk = mujoco.MjData(mj), mj.jnt_bodyid[0]
     touching = _lowered_to_the_floor(mj, data, keyframe)
     floor, rigid = _floor_contacts(mj, data, touching)[:, 2].mean(), _trunk_pose(data, trunk)
@@ -48,6 +47,11 @@ def find_stance(mj: Any, keyframe: np.ndarray, ctrl: np.ndarray) -> Stance:
     height = point[2] - floor
     start = keyframe if abs(keyframe[2] - touching[2]) < NEAR * height else touching
     return Stance(start, float(np.round(floor, 4)) + 0.0, float(height), centre, _upright_axes(rotation))
+
+
+def require_gravity_down(mj: Any) -> None:
+    if mj.opt.gravity[2] >= -0.7 * np.linalg.norm(mj.opt.gravity):
+        raise UserError(f"has the gravity {mj.opt.gravity.tolist()}, and the task needs it to point down the z axis")
 
 
 def _trunk_pose(data: Any, trunk: int) -> tuple[np.ndarray, np.ndarray]:

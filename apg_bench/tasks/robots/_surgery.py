@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
+from apg_bench.robots._assets import some_of
 from apg_bench.tasks.robots._actions import Actuators, _overlap
 
 
@@ -26,9 +27,11 @@ class Servos(NamedTuple):
         }
 
 
-def torque_limits(mj: Any) -> np.ndarray:
+def torque_limits(mj: Any, revision: int) -> np.ndarray:
     """[2, actuator]: the most that the file lets each one give its joint."""
     actuators = Actuators(mj)
+    if revision > 2:
+        return actuators.stall_torques()
     is_motor = ~actuators.is_servo & ~actuators.is_speed_servo
     return np.where(is_motor, _overlap(actuators._offered(), actuators.torque_range), actuators.torque_range)
 
@@ -41,17 +44,48 @@ def name_parts(spec: Any) -> None:
             part.name = part.name or f"{kind}{part.id}"
 
 
+def make_servo(actuator: Any, stiffness: float, damping: float, limits: np.ndarray) -> None:
+    """In its joint's terms. It keeps its name, and the inertia and damping that it gives the joint."""
+    gear = actuator.gear[0]
+    actuator.armature, actuator.gear = actuator.armature * gear**2, [1, 0, 0, 0, 0, 0]
+    actuator.damping = actuator.damping * np.abs(gear) ** (2 + np.arange(len(actuator.damping)))
+    actuator.gainprm[:] = actuator.biasprm[:] = 0
+    actuator.set_to_position(kp=stiffness, kv=damping)
+    actuator.ctrllimited, actuator.inheritrange = False, 0
+    actuator.forcelimited, actuator.forcerange = True, limits.clip(-1e9, 1e9)
+
+
 def replace_actuators(spec: Any, servos: Servos) -> None:
+    """The servos act at once, since the task has a delay of its own."""
+    for key in list(spec.keys):
+        spec.delete(key)
+    for actuator, *servo in zip(spec.actuators, servos.stiffness, servos.damping, servos.limits.T, strict=True):
+        actuator.dyntype, actuator.actdim, actuator.actlimited = mujoco.mjtDyn.mjDYN_NONE, -1, False
+        actuator.delay, actuator.nsample, actuator.plugin.active = 0, 0, False
+        make_servo(actuator, *servo)
+    spec.option.integrator, spec.option.disableactuator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST, 0
+
+
+def replace_actuators_of_revision_2(spec: Any, servos: Servos) -> None:
+    """As release eedc99c did, for its stored runs: new ones, which take the file's defaults."""
     model = spec.compile()
-    for element in [*spec.sensors, *spec.keys, *spec.actuators]:
+    for element in [*spec.keys, *spec.actuators]:
         spec.delete(element)
     for joint, stiffness, damping, limits in zip(*servos[:3], servos.limits.T, strict=True):
         servo = spec.add_actuator(target=model.joint(joint).name, trntype=mujoco.mjtTrn.mjTRN_JOINT)
         servo.set_to_position(kp=stiffness, kv=damping)
-        # The file's defaults would apply to it.
         servo.gear, servo.ctrllimited, servo.inheritrange = [1, 0, 0, 0, 0, 0], False, 0
         servo.forcelimited, servo.forcerange = True, limits.clip(-1e9, 1e9)
     spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+
+
+def place_in_world(spec: Any, geom: Any, position: Any) -> None:
+    """A fixed geom gets the world's axes, whatever bodies and frames hold it."""
+    geom.pos, geom.quat, geom.alt.type = [0, 0, 0], [1, 0, 0, 0], mujoco.mjtOrientation.mjORIENTATION_QUAT
+    mujoco.mj_kinematics(model := spec.compile(), data := mujoco.MjData(model))
+    turn = data.geom_xmat[geom.id].reshape(3, 3)
+    geom.pos = (position - data.geom_xpos[geom.id]) @ turn
+    mujoco.mju_mat2Quat(geom.quat, turn.T.flatten())
 
 
 def keep_contacts(spec: Any, *couples: tuple[set[int], set[int]]) -> None:
@@ -67,17 +101,18 @@ def keep_contacts(spec: Any, *couples: tuple[set[int], set[int]]) -> None:
         )
 
 
-def exclude_overlaps(spec: Any, qpos: np.ndarray) -> list[str]:
+def exclude_overlaps(spec: Any, *poses: np.ndarray) -> list[str]:
     """A URDF does not say which links may touch, and the convex hulls of neighbours often overlap in every pose."""
-    data = mujoco.MjData(model := spec.compile())
-    data.qpos = qpos
-    mujoco.mj_kinematics(model, data)
-    mujoco.mj_collision(model, data)
-    bodies = np.unique(np.sort(model.geom_bodyid[data.contact.geom[data.contact.dist < 0]], 1), axis=0)
+    data, geoms = mujoco.MjData(model := spec.compile()), []
+    for data.qpos in poses:
+        mujoco.mj_kinematics(model, data)
+        mujoco.mj_collision(model, data)
+        geoms.append(data.contact.geom[data.contact.dist < 0])
+    bodies = np.unique(np.sort(model.geom_bodyid[np.concatenate(geoms)], 1), axis=0)
     couples = [[model.body(body).name for body in couple] for couple in bodies if model.body_weldid[couple].all()]
     for first, second in couples:
         spec.add_exclude(bodyname1=first, bodyname2=second)
-    names = ", ".join(map(" and ".join, couples))
+    names = some_of([" and ".join(couple) for couple in couples])
     return [f"has links that overlap at rest, so they may pass through each other: {names}"] * bool(couples)
 
 

@@ -1,5 +1,6 @@
 """What the tasks on a model file share. A state begins with qpos and qvel."""
 
+import dataclasses
 import functools
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from torch import Tensor
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
 from apg_bench.robots import files
+from apg_bench.robots._differences import differences
 from apg_bench.robots.robot import INTEGRATORS, Motion, Robot
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
@@ -29,7 +31,7 @@ class RobotTask(Task):
     passes: Count | None = None  # Of the solver. None is until it converges.
     round_contacts: Natural | None = None
     simulator: Literal["twin", "mujoco"] = "twin"
-    revision: Literal[1, 2] = 2  # Of how the file is read. A run that release ad002e7 stored has 1.
+    revision: Literal[1, 2, 3] = 3  # Of how the file is read. Release ad002e7 stored 1, and eedc99c stored 2.
 
     adds_servos, staggers_episodes = False, True
 
@@ -48,7 +50,7 @@ class RobotTask(Task):
 
     def _load(self) -> tuple[Any, list[str]]:
         """The `MjModel`, and how it differs from the file."""
-        return files._load(self.path, self.adds_servos)
+        return files._load(self.path, self.adds_servos, revision=self.revision)
 
     @property
     def _time_steps(self) -> int:
@@ -85,7 +87,26 @@ class RobotTask(Task):
         return evaluations * _MICROSECONDS * mj.nv**_GROWTH if self._has_gradient() else 60 + evaluations * 2.0 * mj.nv
 
     def approximations(self) -> list[str]:
-        return self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes
+        own = self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes
+        return [*own, *self._misread]
+
+    @functools.cached_property
+    def _misread(self) -> list[str]:
+        """For a run that an earlier release stored: how today's reading of its file would differ."""
+        if self.revision == files.REVISION:
+            return []
+        today = dataclasses.replace(self, revision=files.REVISION)
+        try:
+            found = self._other_findings(today) + differences(self.robot.mj, today.robot.mj)
+        except UserError as error:
+            found = [f"today it is refused: {error}"]
+        kept = f"This run keeps {self.path.name} as an earlier release read it (env.revision={self.revision})"
+        return [f"{kept}, which is not as a new run would: {'; '.join(found)}."] if found else []
+
+    def _other_findings(self, today: Any) -> list[str]:
+        """How what it worked out differs from what `today`'s task does."""
+        now = today.findings()
+        return [text[0].lower() + text[1:-1] for text in self.findings() if text not in now][:1]
 
     def simulate(self, qpos: Tensor, qvel: Tensor, ctrl: Tensor, *scales: Tensor | None) -> Motion:
         return self.robot.simulate(qpos, qvel, ctrl, self._time_steps, *scales)

@@ -18,9 +18,10 @@ from torch import Tensor
 from apg_bench._physics.spatial import norm, quaternion_product, rotation_matrix, times, unit
 from apg_bench.config.fields import NonNegative, Number, Positive
 from apg_bench.errors import UserError
+from apg_bench.robots import files
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots._airframe import Airframe, find_airframe
+from apg_bench.tasks.robots._airframe import NO_ROTORS, Airframe, find_airframe
 from apg_bench.tasks.robots._controlled import Holding, closeness
 from apg_bench.tasks.terms import Fields, observation, reward
 
@@ -47,8 +48,9 @@ class Fly(Holding):
 
     def findings(self) -> list[str]:
         frame, mj = self._airframe, self.scene()
+        mass = mj.body_subtreemass[mj.jnt_bodyid[0]]
         found = [
-            f"It weighs {mj.body_subtreemass[0]:.3g} kg, and its {mj.nu} actuators lift {frame.thrust_to_weight:.2f} "
+            f"It weighs {mass:.3g} kg, and its {mj.nu} actuators lift {frame.thrust_to_weight:.2f} "
             f"times that. It is controlled every {self.dt:.3g} s (env.frame_skip), for {self.dt * self.horizon:.3g} s."
         ]
         slow = (
@@ -56,6 +58,8 @@ class Fly(Holding):
             f"flies {self._slowness:.1f} times as slowly as usual, with gentler starting spins and gusts."
         )
         no_yaw = "Its rotors cannot turn it about its z axis without tilting it, so its heading is left free."
+        turned = f"Its thrust is along {(frame.axes[:, 2].round(2) + 0).tolist()} in its body's frame, so that is up."
+        found += [turned] * bool(frame.axes[2, 2] < 0.999)
         return found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
@@ -67,6 +71,7 @@ class Fly(Holding):
         (towards, heading), zero = uniform(-math.pi, math.pi, (2, n, 1), generator), torch.zeros_like(half_tilt)
         tilt = torch.cat([half_tilt.cos(), half_tilt.sin() * towards.cos(), half_tilt.sin() * towards.sin(), zero], 1)
         attitude = quaternion_product(tilt, torch.cat([heading.cos(), zero, zero, heading.sin()], 1))
+        attitude = quaternion_product(attitude, attitude.new_tensor(self._level))
         return self._not_held(zero) | {
             "qpos": torch.cat([within(self.start_distance), attitude], 1),
             "qvel": torch.cat([within(self.start_speed), within(self.start_spin / self._slowness)], 1),
@@ -113,6 +118,10 @@ class Fly(Holding):
             "control_period": self.dt,
             "slowness": self._slowness,
             "episode_seconds": self.dt * self.horizon,
+            "level_attitude": self._level.tolist(),
+            "tolerance": self.tolerance,
+            "motor_lag": list(self.motor_lag),
+            "start": {"distance": self.start_distance, "tilt": self.start_tilt, "speed": self.start_speed},
         }
 
     @observation(noise=0.005)
@@ -129,11 +138,11 @@ class Fly(Holding):
 
     @observation(noise=0.01)
     def up(self, state: Fields) -> Tensor:
-        return self._slowness * rotation_matrix(state.attitude)[:, 2]
+        return self._slowness * self._axes(state)[:, 2]
 
     @observation(noise=0.05)
     def gyro(self, state: Fields) -> Tensor:
-        return self._slowness**2 * state.gyro
+        return self._slowness**2 * state.gyro @ state.gyro.new_tensor(self._airframe.axes)
 
     @observation
     def integral(self, state: Fields) -> Tensor:
@@ -166,10 +175,17 @@ class Fly(Holding):
         lift = 0.4 * self._scene.size - state[2]
         super().draw([*state[:2], state[2] + lift, *state[3:]], canvas, [0, 0, lift])
 
+    def scene(self) -> Any:
+        if files._is_urdf(self.path):
+            raise UserError(f"env.model={self.path} is a URDF, and so {NO_ROTORS}")
+        return super().scene()
+
+    def _load(self) -> tuple[Any, list[str]]:
+        _ = self._airframe  # Its refusals name the true cause.
+        return super()._load()
+
     def _for_training(self, spec: Any) -> None:
         spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
-        for sensor in list(spec.sensors):
-            spec.delete(sensor)
         if self.time_step:
             spec.option.integrator = mujoco.mjtIntegrator.mjINT_EULER
 
@@ -179,8 +195,9 @@ class Fly(Holding):
 
     @functools.cached_property
     def _airframe(self) -> Airframe:
+        mj = self.scene()
         try:
-            return find_airframe(self.scene(), self.max_control)
+            return find_airframe(mj, self.max_control, self.revision)
         except UserError as error:
             raise self._refuse(str(error)) from None
 
@@ -198,7 +215,17 @@ class Fly(Holding):
         return self.gust / self._slowness**2
 
     def _in_body(self, state: Fields, vectors: Tensor) -> Tensor:
-        return times(rotation_matrix(state.attitude).mT, vectors)
+        return times(self._axes(state).mT, vectors)
+
+    def _axes(self, state: Fields) -> Tensor:
+        """[n, 3, 3]: its columns are the drone's forward, left and up."""
+        return rotation_matrix(state.attitude) @ state.attitude.new_tensor(self._airframe.axes)
+
+    @functools.cached_property
+    def _level(self) -> np.ndarray:
+        """The attitude in which it hovers."""
+        mujoco.mju_mat2Quat(attitude := np.empty(4), self._airframe.axes.T.flatten())
+        return attitude
 
 
 def _limited(vectors: Tensor, size: float) -> Tensor:

@@ -17,7 +17,9 @@ from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
 from apg_bench.robots._fitting import on_its_legs
+from apg_bench.robots.robot import Variation
 from apg_bench.tasks.base import length, uniform
+from apg_bench.tasks.robots._speed_limits import speed_terms
 from apg_bench.tasks.robots._stance import Stance, find_stance
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
@@ -64,9 +66,9 @@ class Locomotion(_RobotTerms):
         return 3 if self.pushes_a_second else 0
 
     def _load(self) -> tuple[Any, list[str]]:
-        return files._load(
-            self.path, self.adds_servos, on_its_legs if files._is_urdf(self.path) and self.revision > 1 else None
-        )
+        is_set_free = files._is_urdf(self.path) and self.revision > 1
+        edit = functools.partial(on_its_legs, revision=self.revision) if is_set_free else None
+        return files._load(self.path, self.adds_servos, edit, self.revision)
 
     @functools.cached_property
     def _stance(self) -> Stance:
@@ -108,7 +110,9 @@ class Locomotion(_RobotTerms):
     def transition(self, state: Fields, action: Tensor, noise: Tensor | None = None) -> Fields:
         if noise is not None:
             state = state.replace(qvel=state.qvel + torch.nn.functional.pad(self._push(noise), (0, self.robot.nv - 2)))
-        variation = self.robot._link_variation(*self._scales(state)) if self.simulator == "twin" else None
+        variation = self.robot._link_variation(*self._scales(state))
+        if self.revision > 2:  # MuJoCo cannot vary the floor's friction alone.
+            variation = Variation(mass=variation.mass, friction=variation._floor_friction)
         after = self.advance(state, self.controls(action, self._home(action), self.servo_reach), variation)
         return after.replace(last_action=action).with_extras(trunk=self._trunk(after))
 
@@ -171,6 +175,9 @@ class Locomotion(_RobotTerms):
     @metric
     def speed_error(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return length((after.trunk.velocity - after.command)[:, :2])
+
+    def _holders(self) -> list[Any]:
+        return [self, *speed_terms(self.robot.mj, scale=0.25)]
 
     def _scales(self, state: Fields) -> tuple[Tensor | None, Tensor | None]:
         return state.mass_scales if self.mass_spread else None, state.friction_scale if self.friction_spread else None

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from apg_bench.config.fields import File, Number
 from apg_bench.errors import UserError
+from apg_bench.robots._joints import velocity_limits
 from apg_bench.robots._last_step import WrenchesOnly
 from apg_bench.robots.robot import Outcome, State, Variation
 from apg_bench.tasks.base import uniform
@@ -116,4 +118,6 @@ class ModelTask(_RobotTerms):
         return self.advance(state, self.controls(action, home, self.servo_reach))
 
     def approximations(self) -> list[str]:
-        return [*super().approximations(), *self._actuator_warnings(self.servo_reach)]
+        unenforced = f"{self.path.name} has velocity limits, which only a term of your own would hold it to."
+        is_limited = bool(np.isfinite(velocity_limits(self.robot.mj)).any())
+        return [*super().approximations(), *self._actuator_warnings(self.servo_reach), *[unenforced] * is_limited]

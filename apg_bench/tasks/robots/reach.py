@@ -17,6 +17,7 @@ from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots import _arm as arm
 from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._controlled import Controlled
+from apg_bench.tasks.robots._speed_limits import speed_terms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
@@ -86,6 +87,7 @@ class Reach(Controlled):
             "default_act": resting.act[0, : mj.na].tolist(),
             "control_period": self.dt,
             "episode_seconds": self.dt * self.horizon,
+            "tolerance": self.tolerance,
             "tip": {"body": int(self._tip.body), "offset": np.asarray(self._tip.offset).tolist()},
             "example_targets": self.start(10, torch.Generator().manual_seed(0))["target"].tolist(),
         }
@@ -135,6 +137,9 @@ class Reach(Controlled):
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, state[2 * self.robot.nq :][:3])
+
+    def _holders(self) -> list[Any]:
+        return [self, *speed_terms(self.robot.mj, scale=0.1)]
 
     def _tip_at(self, qpos: Tensor) -> Tensor:
         return self.robot._point(qpos, self._tip.body, self._tip.offset)

@@ -15,10 +15,12 @@ from torch import Tensor
 from apg_bench._physics.integrators import _eliminated
 from apg_bench._physics.spatial import cross, norm, rotation_matrix, times
 from apg_bench.config.fields import Positive
+from apg_bench.robots._joints import velocity_limits
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import closeness
+from apg_bench.tasks.robots._speed_limits import FREE_SPEED
 from apg_bench.tasks.robots.pick._chain import Chain, Grasp
 from apg_bench.tasks.robots.pick._robot import CUBE, ArmWithGripper
 from apg_bench.tasks.terms import Fields, observation, reward
@@ -26,7 +28,7 @@ from apg_bench.tasks.terms import Fields, observation, reward
 IK_DAMPING, LEVELLING = 0.05, 0.5  # In the arm's reaches; and the share of the gripper's tilt that a step undoes.
 TURN_WEIGHT = 0.3  # A radian counts as so many reaches.
 PAIR_COST = 0.7  # Microseconds a time step.
-GRIP_SECONDS = 0.25  # For a full action to close the gripper.
+GRIP_SECONDS = 0.25  # The least that closing the gripper takes.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +97,14 @@ class Pick(ArmWithGripper):
         jacobian = torch.cat([grasp.velocities / reach, TURN_WEIGHT * grasp.spins], -1).mT
         error = torch.cat([(wanted - grasp.point) / reach, TURN_WEIGHT * turn], 1)
         square = jacobian @ jacobian.mT + constant(IK_DAMPING**2 * np.eye(6))
-        joint_target = (state.joint_target + times(jacobian.mT, _eliminated(square, error))).clamp(
-            *constant(self._gripper.ranges)
-        )
-        grip = (state.grip + action[:, 4:] * (self.dt / GRIP_SECONDS)).clamp(0, 1)
+        move = times(jacobian.mT, _eliminated(square, error))
+        if np.isfinite(limits := velocity_limits(self._bare)[self._gripper.arm]).any():
+            # All joints slow down together, so the gripper keeps its direction.
+            move = move / (move.abs() * constant(1 / (FREE_SPEED * self.dt * limits))).amax(1, keepdim=True).clamp_min(
+                1
+            )
+        joint_target = (state.joint_target + move).clamp(*constant(self._gripper.ranges))
+        grip = (state.grip + action[:, 4:] * (self.dt / self._grip_seconds)).clamp(0, 1)
         state = state.replace(joint_target=joint_target, grip=grip, last_action=action)
         return state, {"ctrl": self._controls(joint_target, grip)}
 
@@ -124,6 +130,7 @@ class Pick(ArmWithGripper):
             "gripper_actuator": self._gripper.actuator,
             "control_period": self.dt,
             "episode_seconds": self.dt * self.horizon,
+            "tolerance": self.tolerance,
             "waiting_qpos": space.qpos.tolist(),
             "cube": {"name": CUBE, "side": self._gripper.side},
             "workspace": {"centre": space.centre.tolist(), "half_width": space.half_width, "height": space.height},
@@ -188,6 +195,15 @@ class Pick(ArmWithGripper):
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, self.fields(torch.tensor([state])).target[0].tolist())
+
+    @functools.cached_property
+    def _grip_seconds(self) -> float:
+        """For a full action to close the gripper, within its joint's velocity limit."""
+        gripper, actuators = self._gripper, Actuators(self._bare)
+        if (joint := actuators.joints[gripper.actuator]) < 0 or not actuators.is_servo[gripper.actuator]:
+            return GRIP_SECONDS
+        travel = abs((gripper.closed - gripper.opened) / actuators.in_joint_terms().by_position[gripper.actuator])
+        return max(GRIP_SECONDS, float(travel / (FREE_SPEED * velocity_limits(self._bare)[joint])))
 
     def _squeeze(self, state: Fields) -> Tensor:
         """[n]: the grip, unless the jaws have shut on nothing. A one-sided gripper could do that beside the cube."""

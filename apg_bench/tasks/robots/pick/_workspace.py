@@ -1,5 +1,6 @@
 """Where an arm can pick from above, and the pose in which it waits there."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,30 +25,43 @@ class Workspace:
     qpos: np.ndarray  # With the gripper open, and pointing down above the centre.
 
 
-def find_workspace(mj: Any, gripper: Gripper, centre: tuple[float, float] | None) -> Workspace:
-    """Without a `centre`, it is in front of the arm, at the first of `AHEAD` where the gripper can point down."""
+def find_workspace(mj: Any, gripper: Gripper, centre: tuple[float, float] | None, revision: int) -> Workspace:
+    """Without a `centre`, it is in front of the arm, at the first of `AHEAD` where the gripper can point down.
+
+    One whose corners the arm can reach comes first.
+    """
     data = mujoco.MjData(mj)
     data.qpos = gripper.opened_qpos
     ahead = (_placed(mj, data, gripper)[0] - data.xanchor[gripper.arm[0]])[:2]
     base = data.xanchor[gripper.arm[1]].copy()
     ahead = ahead / np.linalg.norm(ahead) if np.linalg.norm(ahead) > 0.15 * gripper.reach else np.array([1.0, 0])
-    errors = []
+    errors, partial = [], []
     for place in [centre] if centre else [base[:2] + share * gripper.reach * ahead for share in AHEAD]:
         try:
-            return _below(mj, data, gripper, np.array([*place, base[2]]))
+            for space in _below(mj, data, gripper, np.array([*place, base[2]])):
+                if revision < 3 or _can_come_down(mj, data, gripper, space):
+                    return space
+                partial.append(space)
         except UserError as error:
             errors.append(error)
-    raise errors[0]
+    if not partial:
+        raise errors[0]
+    return partial[0]
 
 
-def _below(mj: Any, data: Any, gripper: Gripper, above: np.ndarray) -> Workspace:
+def _below(mj: Any, data: Any, gripper: Gripper, above: np.ndarray) -> Iterator[Workspace]:
+    """One for each waiting pose that is found. The pose that is nearest the file's own comes first."""
     depths = {geom: _depth(mj, data, geom, above) for geom in fixed_geoms(mj) & set(solid_geoms(mj))}
     if not (below := {geom: depth for geom, depth in depths.items() if depth >= 0}):
         raise UserError("has nothing in front of the arm for a cube to lie on; set env.centre")
     surface = min(below, key=below.__getitem__)
-    on_surface = above - [0, 0, below[surface]]
-    qpos = _pointing_down(mj, data, gripper, on_surface + np.array([0, 0, WAITING * gripper.reach]))
-    return Workspace(on_surface, HALF_WIDTH * gripper.reach, HIGHEST * gripper.reach, int(surface), qpos)
+    centre, sizes = above - [0, 0, below[surface]], (HALF_WIDTH * gripper.reach, HIGHEST * gripper.reach)
+    target = centre + np.array([0, 0, WAITING * gripper.reach])
+    own, (low, high) = gripper.opened_qpos[mj.jnt_qposadr[gripper.arm]], gripper.ranges
+    for start in [own, *np.random.default_rng(0).uniform(low, high, (STARTS, len(own)))]:
+        if _reaches(mj, data, gripper, target, start, own) and not (_touching(mj, data) == 0).any():
+            yield Workspace(centre, *sizes, int(surface), data.qpos.copy())
+    raise UserError(f"cannot point its gripper down at {target.round(2).tolist()}; set env.centre or env.keyframe")
 
 
 def _placed(mj: Any, data: Any, gripper: Gripper) -> tuple[np.ndarray, np.ndarray]:
@@ -66,11 +80,21 @@ def _depth(mj: Any, data: Any, geom: int, start: np.ndarray) -> float:
     return mujoco.mju_rayGeom(data.geom_xpos[geom], data.geom_xmat[geom], size, start, down, mj.geom_type[geom])
 
 
-def _pointing_down(mj: Any, data: Any, gripper: Gripper, target: np.ndarray) -> np.ndarray:
-    """The pose that is nearest the file's own, of those that put the grasp there and touch nothing."""
-    places, random = mj.jnt_qposadr[gripper.arm], np.random.default_rng(0)
-    low, high = gripper.ranges
-    own, margin = gripper.opened_qpos[places], 0.05 * (high - low)
+def _can_come_down(mj: Any, data: Any, gripper: Gripper, space: Workspace) -> bool:
+    """An arm that waits stretched out, or with its elbow down, cannot get to every cube."""
+    waiting = space.qpos[mj.jnt_qposadr[gripper.arm]]
+    for corner in [1, 1, 0], [1, -1, 0], [-1, 1, 0], [-1, -1, 0]:
+        cube = space.centre + space.half_width * np.array(corner) + [0, 0, gripper.side]
+        is_reached, links = _reaches(mj, data, gripper, cube, waiting, waiting), mj.body_weldid[_touching(mj, data)]
+        if not is_reached or ((links.min(1) == 0) & (links.max(1) < gripper.hand)).any():
+            return False
+    return True
+
+
+def _reaches(mj: Any, data: Any, gripper: Gripper, target: np.ndarray, start: np.ndarray, own: np.ndarray) -> bool:
+    """Whether a search from `start` points the gripper down at `target`. `data` is left in the pose that it found."""
+    places, (low, high) = mj.jnt_qposadr[gripper.arm], gripper.ranges
+    bounds = low + 0.05 * (high - low), high - 0.05 * (high - low)
 
     def errors(angles: np.ndarray) -> np.ndarray:
         data.qpos[places] = angles
@@ -79,11 +103,10 @@ def _pointing_down(mj: Any, data: Any, gripper: Gripper, target: np.ndarray) -> 
             [(point - target) / gripper.reach, 0.3 * (axes[:, 2] + [0, 0, 1]), 0.003 * (angles - own)]
         )
 
-    for start in [own, *random.uniform(low, high, (STARTS, len(own)))]:
-        bounds = low + margin, high - margin
-        found = least_squares(errors, start.clip(*bounds), bounds=bounds)
-        is_there = np.abs(errors(found.x)[:6]).max() < 0.02
-        mujoco.mj_collision(mj, data)
-        if is_there and not (mj.geom_bodyid[data.contact.geom][data.contact.dist < -1e-3] == 0).any():
-            return data.qpos.copy()
-    raise UserError(f"cannot point its gripper down at {target.round(2).tolist()}; set env.centre or env.keyframe")
+    return bool(np.abs(errors(least_squares(errors, start.clip(*bounds), bounds=bounds).x)[:6]).max() < 0.02)
+
+
+def _touching(mj: Any, data: Any) -> np.ndarray:
+    """[contact, 2]: the bodies that overlap."""
+    mujoco.mj_collision(mj, data)
+    return mj.geom_bodyid[data.contact.geom][data.contact.dist < -1e-3]

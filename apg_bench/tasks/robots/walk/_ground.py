@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.tasks.robots._surgery import fixed_geoms, solid_geoms
+from apg_bench.tasks.robots._surgery import fixed_geoms, place_in_world, solid_geoms
 
 PERIOD, MARGIN, CELLS = 24, 0.75, 4  # In the robot's heights; in periods from the middle; in each of its heights.
 HILLS, BUMPS = [[1, 0], [0, 1]], [[13, 5], [-7, 16], [17, -11]]  # Waves in a period, along x and y.
@@ -45,15 +45,29 @@ class Ground:
             return qpos
         return torch.cat([qpos[:, :2] - self.period * (qpos[:, :2] / self.period + 0.5).floor(), qpos[:, 2:]], 1)
 
-    def build(self, spec: Any) -> None:
+    def build(self, spec: Any, revision: int) -> None:
         """It takes the place of the file's planes."""
         half, count = MARGIN * self.period, round(2 * MARGIN * PERIOD * CELLS) + 1
         line = torch.linspace(-half, half, count, dtype=torch.float64, device="cpu")
         heights = self.height(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1)).numpy()
         size = [half, half, np.ptp(heights), self.size]
         spec.add_hfield(name="rough_ground", nrow=count, ncol=count, size=size, userdata=heights.ravel())
-        for geom in (geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_PLANE):
-            geom.type, geom.hfieldname, geom.pos = mujoco.mjtGeom.mjGEOM_HFIELD, "rough_ground", [0, 0, heights.min()]
+        for geom in [geom for geom in spec.geoms if geom.type == mujoco.mjtGeom.mjGEOM_PLANE]:
+            geom.pos = [0, 0, heights.min()]
+            if revision > 2:
+                place_in_world(spec, geom, geom.pos.copy())
+            geom.type, geom.hfieldname = mujoco.mjtGeom.mjGEOM_HFIELD, "rough_ground"
+
+
+def levelled(spec: Any) -> list[str]:
+    """A floor that slopes is made level, at the height of its own origin."""
+    mujoco.mj_kinematics(model := spec.compile(), data := mujoco.MjData(model))
+    planes = [geom for geom in solid_geoms(model) if model.geom_type[geom] == int(mujoco.mjtGeom.mjGEOM_PLANE)]
+    if not (sloping := [geom for geom in spec.geoms if geom.id in planes and data.geom_xmat[geom.id, 8] < 1 - 1e-9]):
+        return []
+    for geom in sloping:
+        place_in_world(spec, geom, data.geom_xpos[geom.id])
+    return ["has a floor that slopes, which was made level; env.slope gives it hills"]
 
 
 def cleared(spec: Any) -> list[str]:

@@ -6,10 +6,18 @@ import mujoco
 import numpy as np
 import torch
 
+from apg_bench._physics.model import Model
+from apg_bench._physics.passive import joint_damping
+from apg_bench._physics.smooth import through_gears
 from apg_bench.agent._symmetry import Mirror
-from apg_bench.tasks.robots.walk._anatomy import Anatomy, Leg
+from apg_bench.robots._joints import velocity_limits
+from apg_bench.tasks.robots._actions import joint_ranges
+from apg_bench.tasks.robots._surgery import Servos
+from apg_bench.tasks.robots.walk._anatomy import Anatomy
+from apg_bench.tasks.robots.walk._limbs import Leg
 
 TOLERANCE = 0.05  # Of the hips' height, or in radians.
+UNEQUAL = 0.15  # Two motors that differ by this share are not alike. Training varies their gains by as much.
 VECTOR, SPIN = np.array([1, -1, 1]), np.array([-1, 1, -1])  # Their mirror images, in the axes forward, left and up.
 
 
@@ -54,6 +62,25 @@ def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]
     order, joint_signs = zip(*(images[joint] for joint in joints), strict=True)
     legs = Mirror(torch.tensor(others), torch.ones(len(others)))
     return Sides(legs, Mirror(torch.tensor(order), torch.tensor(joint_signs, dtype=torch.float32)), clock)
+
+
+def unequal_joints(
+    mj: Any, anatomy: Anatomy, servos: Servos, moved: list[int], mirror: Mirror
+) -> tuple[str, str] | None:
+    """Two that mirror each other, but differ in their motors, gains, ranges or loads."""
+    joints, model, signs = servos.joints[moved], Model(mj), mirror.signs.numpy()[:, None]
+    dofs, others = mj.jnt_dofadr[joints], mirror.order.numpy()
+    sizes = [servos.stiffness[moved], servos.damping[moved], velocity_limits(mj)[joints], joint_damping(model)[dofs]]
+    sizes += [(mj.dof_armature + through_gears(model, "armature"))[dofs], mj.dof_frictionloss[dofs]]
+    sizes += [mj.jnt_stiffness[joints], mj.body_subtreemass[mj.jnt_bodyid[joints]]]
+    own, torques = np.stack(sizes, 1), servos.limits.T[moved]
+    # Travel far from standing is never used.
+    travels = (joint_ranges(mj)[joints] - anatomy.qpos[mj.jnt_qposadr[joints], None]).clip(-0.6, 0.6)
+    is_equal = np.isclose(own, own[others], UNEQUAL, 1e-6).all(1)
+    is_equal &= np.isclose(torques, np.sort(signs * torques[others]), UNEQUAL).all(1)
+    is_equal &= np.isclose(travels, np.sort(signs * travels[others]), 0, UNEQUAL).all(1)
+    first = is_equal.argmin()
+    return None if is_equal.all() else (mj.joint(joints[first]).name, mj.joint(joints[others[first]]).name)
 
 
 def observation_mirrors(sides: Sides, physics: int) -> dict[str, Mirror]:

@@ -45,12 +45,13 @@ def motion_of(task: "Walk", state: Fields) -> Motion:
     arms = times(turns, constant(np.array([leg.point for leg in anatomy.legs])))
     feet, velocities = origins + arms, velocities + cross(spins, arms)
     rolling = cross(spins, constant(anatomy.feet * [0, 0, -1]))
-    height = qpos[:, 2] - task._ground.height(feet[..., :2]).mean(1)
+    centre, spin = anatomy.centre @ anatomy.axes, state.qvel[:, 3:6] @ constant(anatomy.axes)
+    height = qpos[:, 2] + axes[:, 2] @ constant(centre) - task._ground.height(feet[..., :2]).mean(1)
     return Motion(
-        times(axes.mT, state.qvel[:, :3]),
-        state.qvel[:, 3:6] @ constant(anatomy.axes),
+        times(axes.mT, state.qvel[:, :3]) + cross(spin, constant(centre)),
+        spin,
         axes[:, 2],
-        (float(anatomy.qpos[2] - anatomy.floor) - height) / anatomy.height,
+        (float(anatomy.qpos[2] + centre[2] - anatomy.floor) - height) / anatomy.height,
         (feet - qpos[:, None, :3]) @ axes,
         times(turns, constant(anatomy.toes)) @ axes,
         feet[..., 2] - task._ground.height(feet[..., :2]) - constant(anatomy.feet[:, 2]),

@@ -11,14 +11,34 @@ from pydantic import Field
 from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
 from apg_bench.errors import UserError
 from apg_bench.robots import files
+from apg_bench.robots._assets import some_of
 from apg_bench.robots._fitting import on_its_legs, with_floor, with_servos
 from apg_bench.robots.robot import Robot
 from apg_bench.tasks.robots import _surgery as surgery
 from apg_bench.tasks.robots._actions import Actuators
 from apg_bench.tasks.robots._controlled import Fitted
-from apg_bench.tasks.robots.walk._anatomy import Anatomy, Knee, find_anatomy, knees, lifts, likely_contacts
-from apg_bench.tasks.robots.walk._gait import Gait, gait_of, servos_of
-from apg_bench.tasks.robots.walk._ground import Ground, cleared
+from apg_bench.tasks.robots.walk._anatomy import (
+    Anatomy,
+    Given,
+    Knee,
+    find_anatomy,
+    find_anatomy_of_revision_2,
+    knees,
+    lifts,
+    likely_contacts,
+)
+from apg_bench.tasks.robots.walk._gait import (
+    USABLE_SPEED,
+    Gait,
+    gait_of,
+    pace_of,
+    servos_of,
+    unstable_servos,
+    within_limits,
+)
+from apg_bench.tasks.robots.walk._ground import Ground, cleared, levelled
+from apg_bench.tasks.robots.walk._imu import Imu, find_imu
+from apg_bench.tasks.robots.walk._orientation import Direction, spelled
 from apg_bench.tasks.robots.walk._trunk import keep_robot
 
 
@@ -34,10 +54,13 @@ class LeggedRobot(Fitted):
     frequency: Positive | None
     swing_height: Positive | None
     speeds: tuple[NonNegative, NonNegative, NonNegative] | None  # Forward, sideways and turning.
-    stiffness: Positive | None
-    damping: NonNegative | None
+    stiffness: Positive | dict[str, Positive] | None  # For all joints, or by their names.
+    damping: NonNegative | dict[str, NonNegative] | None
     roughness: NonNegative
     slope: Annotated[Number, Field(ge=0, le=30)]
+    forward: Direction | None = None  # In the trunk's frame.
+    up: Direction | None = None
+    imu: str | None = None  # A site or a body.
 
     packaged, _usual_period = "quadruped.xml", 0.02
 
@@ -46,6 +69,8 @@ class LeggedRobot(Fitted):
         feet = ", ".join(mj.body(leg.body).name for leg in anatomy.legs)
         held, trunk = len(servos.joints) - len(self._moved), mj.body(mj.jnt_bodyid[0])
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in servos[1:3])
+        forward, _, up = map(spelled, anatomy.axes.T)
+        is_slowed = self._gait != self._unlimited_gait
         return [
             f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
@@ -53,45 +78,88 @@ class LeggedRobot(Fitted):
             + (", on legs that were bent from the file's pose" if anatomy.is_bent else "")
             + " (env.keyframe, env.pose).",
             f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
-            f"and lifts its feet {gait.swing_height:g} m (env.swing_height).",
+            f"and lifts its feet {gait.swing_height:g} m (env.swing_height)."
+            + " Its joints' velocity limits slow it down."
+            * is_slowed,
             "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains),
             "Commands go up to {:g} m/s forwards, {:g} m/s sideways and {:g} rad/s (env.speeds).".format(*gait.speeds),
+            f"In the trunk's frame, up is {up} (env.up), and it faces {forward} (env.forward)"
+            + f", {anatomy.facing}" * bool(anatomy.facing)
+            + ".",
+            *([self._imu.finding()] if self._imu else []),
         ]
+
+    def approximations(self) -> list[str]:
+        mj, notes = self.scene(), []
+        if wheels := [mj.joint(joint).name for joint in self._anatomy.wheels]:
+            notes.append(f"It walks on its wheels, whose joints are held still: {some_of(wheels)}.")
+        if mj.na or mj.actuator_delay.any():
+            notes.append("The servos that replace its actuators leave out their filters and delays; see env.max_delay.")
+        if (pace := pace_of(mj, self._anatomy, self._gait)) > 1 / USABLE_SPEED:
+            notes.append(
+                f"The gait needs {pace * USABLE_SPEED:.1f} times a joint's velocity limit; lower env.frequency, "
+                "env.swing_height or env.speeds."
+            )
+        if shaking := unstable_servos(mj, self._servos):
+            notes.append(
+                f"The gains of {some_of(shaking)} are too high for a servo loop at the file's time step, as in "
+                "play.py. Lower env.stiffness or env.damping, or give the joints their motors' armature."
+            )
+        return [*super().approximations(), *notes]
+
+    def _other_findings(self, today: Any) -> list[str]:
+        then, now = self._anatomy, today._anatomy
+        if len(then.legs) != len(now.legs):
+            return [f"it has {len(then.legs)} legs, and not {len(now.legs)}"]
+        turn = f"it faces {spelled(then.axes[:, 0])}, and not {spelled(now.axes[:, 0])}"
+        found = [turn] * (not np.allclose(then.axes, now.axes, atol=0.05))
+        return found + ["it stands in another pose"] * (not np.allclose(then.qpos[7:], now.qpos[7:], atol=0.02))
 
     def _complete(self, spec: Any) -> list[str]:
         surgery.name_parts(spec)
-        if not spec.joints:
-            raise self._refuse("has no joints")
         try:
             changes = keep_robot(spec, self.trunk)
         except UserError as error:
             raise self._refuse(str(error)) from None
         if files._is_urdf(self.path):
-            changes += on_its_legs(spec)
-            changes += surgery.exclude_overlaps(spec, spec.keys[-1].qpos)
+            changes += on_its_legs(spec, self.revision)
+            resting = np.array(spec.keys[-1].qpos)
             spec.delete(spec.keys[-1])  # It has the joints within their limits, which hides that the legs are straight.
-            return changes
-        return changes + with_floor(spec) + cleared(spec) + ([] if spec.actuators else [with_servos(spec)])
+            resting = self._anatomy_of(spec.compile()).qpos if self.revision > 2 else resting
+            return changes + surgery.exclude_overlaps(spec, resting)
+        changes += with_floor(spec, self.revision) + cleared(spec) + (levelled(spec) if self.revision > 2 else [])
+        return changes + ([] if spec.actuators else [with_servos(spec, self.revision)])
 
     def _for_training(self, spec: Any) -> None:
         mj, soles = self.scene(), {geom for leg in self._anatomy.legs for geom in leg.geoms}
-        surgery.replace_actuators(spec, self._servos)
+        replace = surgery.replace_actuators if self.revision > 2 else surgery.replace_actuators_of_revision_2
+        replace(spec, self._servos)
         if self.collisions == "needed":
             surgery.keep_contacts(spec, (soles, surgery.fixed_geoms(mj)), *likely_contacts(mj, self._anatomy))
         if not self._ground.is_flat:
-            self._ground.build(spec)
+            self._ground.build(spec, self.revision)
 
     @functools.cached_property
     def _anatomy(self) -> Anatomy:
-        mj = self.scene()
+        return self._anatomy_of(self.scene())
+
+    def _anatomy_of(self, mj: Any) -> Anatomy:
         joints = Actuators(mj).joints
         if (joints < 0).any() or len(set(joints)) < len(joints):
             raise self._refuse("has an actuator that does not drive a hinge or slide of its own; use env=locomotion")
+        find = find_anatomy if self.revision > 2 else find_anatomy_of_revision_2
         try:
-            start = Robot(mj).keyframe(self.keyframe)[0]
-            return find_anatomy(mj, start, self.feet, self.pose, has_pose=bool(self.keyframe))
+            given = Given(self.feet, self.pose, self.keyframe, self.forward, self.up)
+            return find(mj, Robot(mj).keyframe(self.keyframe)[0], given)
         except UserError as error:
             raise self._refuse(str(error).removeprefix("the model ")) from None
+
+    @functools.cached_property
+    def _imu(self) -> Imu | None:
+        try:
+            return find_imu(self.scene(), self._anatomy, self.imu)
+        except UserError as error:
+            raise self._refuse(str(error)) from None
 
     @functools.cached_property
     def _knees(self) -> list[Knee]:
@@ -99,14 +167,22 @@ class LeggedRobot(Fitted):
 
     @functools.cached_property
     def _gait(self) -> Gait:
+        gait = self._unlimited_gait
+        return within_limits(gait, set(self._given_gait), pace_of(self.scene(), self._anatomy, gait))
+
+    @functools.cached_property
+    def _unlimited_gait(self) -> Gait:
         if self.phases and len(self.phases) != len(self._anatomy.legs):
             raise UserError(f"env.phases={self.phases}: the robot has {len(self._anatomy.legs)} feet")
-        given = {key: getattr(self, key) for key in ("frequency", "swing_height", "phases", "speeds")}
-        return gait_of(self.scene(), self._anatomy)._replace(**{key: own for key, own in given.items() if own})
+        return gait_of(self.scene(), self._anatomy)._replace(**self._given_gait)
+
+    @property
+    def _given_gait(self) -> dict[str, Any]:
+        return {key: own for key in ("frequency", "swing_height", "phases", "speeds") if (own := getattr(self, key))}
 
     @functools.cached_property
     def _servos(self) -> surgery.Servos:
-        return servos_of(self.scene(), self._anatomy, self.stiffness, self.damping)
+        return servos_of(self.scene(), self._anatomy, self.stiffness, self.damping, self.revision)
 
     @functools.cached_property
     def _ground(self) -> Ground:

@@ -17,11 +17,13 @@ from torch import Tensor
 from apg_bench._physics.spatial import quaternion_product, rotation_matrix
 from apg_bench.agent._symmetry import Mirror, Symmetry
 from apg_bench.config.fields import Fraction, NonNegative, Positive
+from apg_bench.robots._joints import velocity_limits
 from apg_bench.robots.robot import Variation
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.robots._controlled import as_uniform, chance
+from apg_bench.tasks.robots._speed_limits import speed_terms
 from apg_bench.tasks.robots.walk._flaws import warnings_on
-from apg_bench.tasks.robots.walk._mirror import find_sides, observation_mirrors
+from apg_bench.tasks.robots.walk._mirror import Sides, find_sides, observation_mirrors, unequal_joints
 from apg_bench.tasks.robots.walk._rewards import Motion, Rewards, motion_of
 from apg_bench.tasks.robots.walk._robot import LeggedRobot
 from apg_bench.tasks.terms import Fields, observation
@@ -61,7 +63,8 @@ class Walk(LeggedRobot):
 
     def findings(self) -> list[str]:
         sides = "mirror each other, as algo=auto's gait will" if self._symmetry else "each learn their own gait"
-        return [*super().findings(), f"Its left and right legs {sides} (env.symmetric)."]
+        reason = ", since {} and {} are not alike".format(*self._unequal_joints) if self._unequal_joints else ""
+        return [*super().findings(), f"Its left and right legs {sides}{reason} (env.symmetric)."]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def spread(size: float, *shape: int) -> Tensor:
@@ -146,7 +149,12 @@ class Walk(LeggedRobot):
             "hip_height": anatomy.height,
             "trunk": mj.body(mj.jnt_bodyid[0]).name,
             "trunk_axes": anatomy.axes.tolist(),
+            "trunk_centre": anatomy.centre.tolist(),
             "feet": [mj.body(leg.body).name for leg in anatomy.legs],
+            "foot_joints": [mj.joint(mj.body_jntadr[leg.body]).name for leg in anatomy.legs],
+            "standing_pose": {mj.joint(joint).name: angle for joint, angle in enumerate(anatomy.qpos[7:].tolist(), 1)},
+            "velocity_limits": velocity_limits(mj)[self._servos.joints].clip(0, 1e30).tolist(),
+            "imu": self._imu and self._imu.described(),
         }
 
     @observation(noise=0.1, history=3)
@@ -193,20 +201,28 @@ class Walk(LeggedRobot):
         return warnings_on(scores, self.scene())
 
     def _holders(self) -> list[Any]:
-        return [self, Rewards(self)]
+        return [self, Rewards(self), *speed_terms(self.robot.mj, scale=2.0)]
 
     @functools.cached_property
     def _symmetry(self) -> Symmetry | None:
-        """A user's own terms, or a subclass's, may tell left from right."""
-        has_own_terms = self.terms or any(each.function for each in self.observations.values())
-        if not self.symmetric or has_own_terms or type(self) not in (Walk, Biped):
-            return None
-        joints = self._servos.joints[self._moved].tolist()
-        if not (sides := find_sides(self.scene(), self._anatomy, joints, self._gait.phases)):
+        if not (sides := self._sides) or self._unequal_joints:
             return None
         mirrors = observation_mirrors(sides, self._sizes["physics"])
         shown = [mirrors[name] for name, term in self._observed.items() for _ in range(term.options.history)]
         return Symmetry(Mirror.joined(shown), sides.joints)
+
+    @functools.cached_property
+    def _sides(self) -> Sides | None:
+        """A user's own terms, or a subclass's methods, may tell left from right."""
+        if not self.symmetric or self._has_own_code or (self.revision < 3 and type(self) not in (Walk, Biped)):
+            return None
+        return find_sides(self.scene(), self._anatomy, self._servos.joints[self._moved].tolist(), self._gait.phases)
+
+    @functools.cached_property
+    def _unequal_joints(self) -> tuple[str, str] | None:
+        if self.revision < 3 or not self._sides:
+            return None
+        return unequal_joints(self.scene(), self._anatomy, self._servos, self._moved, self._sides.joints)
 
     @property
     def _home_rotation(self) -> np.ndarray:
