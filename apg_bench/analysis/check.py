@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from apg_bench._activity import doing
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
 from apg_bench.config.schema import Config
@@ -39,7 +40,7 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
     if getattr(probe.task, "surrogate_gradient", False):
         del stages[-1]["finite differences"]
     for stage in stages:
-        outcomes = [(name, _attempt(check)) for name, check in stage.items()]
+        outcomes = [(name, _attempt(name, check)) for name, check in stage.items()]
         yield from outcomes
         if any(problem for _, problem in outcomes):
             return
@@ -51,12 +52,13 @@ def check_task(config: Config) -> Iterator[tuple[str, str | None]]:
     if probe.obstacle:
         yield f"it runs on the torch engine, because it {probe.obstacle}", None
     else:
-        yield "the engines agree", _attempt(probe.engines)
+        yield (name := "the engines agree"), _attempt(name, probe.engines)
 
 
-def _attempt(check: Callable[[], None]) -> str | None:
+def _attempt(name: str, check: Callable[[], None]) -> str | None:
     try:
-        check()
+        with doing(f"Checking '{name}'"):
+            check()
     except (Problem, UserError) as problem:
         return str(problem)
     except Exception as error:  # A user's task can raise anything.

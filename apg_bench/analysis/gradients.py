@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
+from apg_bench._activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import generator_for
@@ -68,9 +69,7 @@ def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batch
 
     size = max(2, min(REFERENCE_BATCH, reference // 2))
     count = max(1, reference // (2 * size))
-    halves = torch.stack(
-        [torch.stack([estimators.sample(size, horizon) for _ in range(count)]).mean(0) for _ in range(2)]
-    )
+    halves = _sampled(estimators, "the reference", 2 * count, size, horizon).unflatten(0, (2, count)).mean(1)
     truths = halves.mean(0)
     references = {
         f"{kind}_halves": float(cosine_similarity(halves[0, i], halves[1, i], dim=0)) for i, kind in enumerate(KINDS)
@@ -79,13 +78,10 @@ def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batch
 
     segments, horizons = [], []
     for length in lengths:
-        cut = torch.stack([estimators.sample(batch, length) for _ in range(batches)], 1)
-        short = (
-            cut
-            if length == horizon
-            else torch.stack([estimators.sample(batch, length, length) for _ in range(batches)], 1)
-        )
-        for kind, samples, short_samples in zip(KINDS, cut, short, strict=True):
+        cut = short = _sampled(estimators, f"segments of {length}", batches, batch, length)
+        if length < horizon:
+            short = _sampled(estimators, f"episodes of {length}", batches, batch, length, length)
+        for kind, samples, short_samples in zip(KINDS, cut.unbind(1), short.unbind(1), strict=True):
             cosines = {
                 f"cosine_to_{name}": float(cosine_similarity(samples, truth[None]).mean())
                 for name, truth in zip(KINDS, truths, strict=True)
@@ -93,3 +89,11 @@ def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batch
             segments.append({"seg": length, "estimator": kind, "variance": float(samples.var(0).sum()), **cosines})
             horizons.append({"horizon": length, "estimator": kind, "norm": float(short_samples.norm(dim=1).mean())})
     return Study(pd.DataFrame(segments), pd.DataFrame(horizons), references, batch, 2 * count * size)
+
+
+def _sampled(
+    estimators: Estimators, what: str, count: int, episodes: int, seg: int, steps: int | None = None
+) -> Tensor:
+    """[count, 2, weights]"""
+    with doing(f"Sampling gradients for {what}", count, "batches") as activity:
+        return torch.stack([estimators.sample(episodes, seg, steps) for _ in activity.through(range(count))])

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from apg_bench._activity import heartbeat
 from apg_bench.errors import UserError
 
 # What to type in place of Hydra's flags that have no meaning here.
@@ -19,6 +20,21 @@ HYDRA_FLAGS = {
     ("-cp", "--config-path"): "use --config-dir DIR",
     ("-i", "--info", "-p", "--package", "--hydra-help"): "use --help, or --cfg job",
     ("--experimental-rerun",): "use `apg-bench reproduce RUN`",
+}
+# What each command is doing while none of its parts says more.
+_ACTIVITIES = {
+    "train": "Preparing to train",
+    "resume": "Preparing to resume",
+    "reproduce": "Preparing to reproduce the run",
+    "status": "Reading the jobs",
+    "diff": "Comparing the runs",
+    "report": "Writing the report",
+    "eval": "Evaluating the policy",
+    "render": "Rendering the policy",
+    "export": "Exporting the policy",
+    "robustness": "Playing the controller in MuJoCo",
+    "gradients": "Measuring the gradients",
+    "check": "Checking the task",
 }
 
 
@@ -56,9 +72,10 @@ def run_command(arguments: Sequence[str]) -> int:
 
     log_to_stderr()
     handler: Callable[[argparse.Namespace], int | None]
-    handler = getattr(importlib.import_module(f"apg_bench.cli.{options.module}"), options.handler)
     try:
-        code = handler(options) or 0
+        with heartbeat(options.activity):
+            handler = getattr(importlib.import_module(f"apg_bench.cli.{options.module}"), options.handler)
+            code = handler(options) or 0
         sys.stdout.flush()
         return code
     except BrokenPipeError:
@@ -98,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, handler: str, summary: str, *positionals: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, add_help=name != "train")
-        sub.set_defaults(module=handler.split(".")[0], handler=handler.split(".")[1])
+        sub.set_defaults(module=handler.split(".")[0], handler=handler.split(".")[1], activity=_ACTIVITIES[name])
         for positional in positionals:
             if positional == "overrides":
                 sub.add_argument("overrides", nargs="*", default=[], metavar="key=value")

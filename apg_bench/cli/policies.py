@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from apg_bench._activity import doing
 from apg_bench.config import components
 from apg_bench.errors import UserError
 from apg_bench.runs.directory import RunDirectory, to_json
@@ -11,9 +12,10 @@ from apg_bench.runs.directory import RunDirectory, to_json
 
 def _open(options: Namespace, *extra: str) -> Any:
     RunDirectory.existing(options.run)  # A wrong path is answered before PyTorch loads.
-    from apg_bench.runs.stored import StoredRun
+    with doing("Loading the run and its task"):
+        from apg_bench.runs.stored import StoredRun
 
-    return StoredRun(options.run, [*extra, *getattr(options, "overrides", [])])
+        return StoredRun(options.run, [*extra, *getattr(options, "overrides", [])])
 
 
 def evaluate(options: Namespace) -> None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from apg_bench import warp_internals
+from apg_bench._activity import doing
 from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.compiler.program import Function, Program, innermost_line, trace
@@ -48,7 +49,8 @@ def compile_function(function: Function, samples: Samples, name: str | None, gra
     # One env is quickest. Two keep `squeeze()` from dropping the envs' dimension, and show where they are coupled.
     for envs in 1, 2:
         try:
-            compiled = CpuProgram(trace(function, [tensor[:envs] for tensor in example]), name)
+            with doing(f"Tracing {name or 'the task'}"):
+                compiled = CpuProgram(trace(function, [tensor[:envs] for tensor in example]), name)
             _verify(compiled, samples, gradients and function.differentiable[0] > 0)
             return compiled
         except Exception as error:
@@ -127,6 +129,7 @@ def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | Non
     return _disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
 
 
+@doing("Comparing the compiled step with PyTorch's")
 def _disagreement_on(
     runner: Runner, inputs: Sequence[Tensor], gradients: bool, usual: Sequence[Tensor] | None = None
 ) -> str | None:

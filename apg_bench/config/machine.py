@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from apg_bench._activity import doing
 from apg_bench.aliases import moved_from
 from apg_bench.config import components
 from apg_bench.config.schema import Config
@@ -38,6 +39,7 @@ def usable_memory() -> int:
     return min(limits)
 
 
+@doing("Loading the task")
 def check_runnable(config: Config) -> None:
     """Refuse what would fail later: missing files, envs, engines, GPUs or memory."""
     task, remote = config.task_settings, config.launcher.name == "slurm"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from apg_bench._activity import Activity, doing
 from apg_bench.agent.policy import Policy, steppable
 from apg_bench.engines._devices import task_code_on
 from apg_bench.engines.adjoints import clipped_adjoints, faded
@@ -69,13 +70,21 @@ class TorchEngine(Engine):
         objective: Objective | None = None,
     ) -> Trajectory:
         with torch.set_grad_enabled(differentiable or objective is not None):
-            trajectory, drawn = self._unroll(policy, envs, noise, seg or len(noise), terminate, objective)
+            with doing("Rolling out", len(noise), "steps") as stepping:
+                trajectory, drawn = self._unroll(policy, envs, noise, seg or len(noise), terminate, objective, stepping)
             if objective:
                 differentiate(trajectory, drawn, policy, objective, seg or len(noise))
         return trajectory
 
     def _unroll(
-        self, policy: Policy, envs: Envs, noise: Tensor, seg: int, terminate: bool, objective: Objective | None
+        self,
+        policy: Policy,
+        envs: Envs,
+        noise: Tensor,
+        seg: int,
+        terminate: bool,
+        objective: Objective | None,
+        stepping: Activity,
     ) -> tuple[Trajectory, list[Tensor]]:
         """The trajectory, and each step's drawn actions as autograd knows them."""
         state, used, actor, horizon = envs.state, envs.used, steppable(policy), self.task.horizon
@@ -83,7 +92,7 @@ class TorchEngine(Engine):
         action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
         sample, rows, steps, log_stds = actor.sampler_along(action_noise), [], [], []
         last_times = horizon - 1 - envs.age  # Of each env's episode, on this rollout's clock.
-        for time, step_noise in enumerate(task_noise):
+        for time, step_noise in enumerate(stepping.through(task_noise)):
             if time % seg == 0:
                 state, obs = state.detach(), obs.detach()
             elif objective and objective.per_action:

@@ -6,6 +6,7 @@ import shlex
 from contextlib import nullcontext
 from pathlib import Path
 
+from apg_bench._activity import doing
 from apg_bench.config.machine import check_runnable
 from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
@@ -35,9 +36,10 @@ def execute(plan: Plan, root: Path, is_sweep: bool) -> int:
 
     unfinished = [directory for directory in plan if directory.status() != "completed"]
     if len(unfinished) < len(plan) and (is_sweep or launcher.name != "basic"):
-        from apg_bench.report.summary import summary_of
+        with doing("Summarising the results"):
+            from apg_bench.report.summary import summary_of
 
-        print(f"\n{summary_of([directory.path for directory in plan])}\n")
+            print(f"\n{summary_of([directory.path for directory in plan])}\n")
         print(f"Tables and figures: apg-bench report {shlex.quote(str(root))}", flush=True)
     if not unfinished:
         return 0

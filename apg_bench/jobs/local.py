@@ -6,8 +6,10 @@ import multiprocessing.connection
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+from apg_bench._activity import doing
 from apg_bench.config.machine import allotted_cores
 from apg_bench.config.schema import Config
 from apg_bench.errors import UserError
@@ -37,23 +39,33 @@ def launch_in_parallel(jobs: Sequence[RunDirectory], configs: Sequence[Config], 
     context.set_forkserver_preload([__name__, "apg_bench.runs.loop", "apg_bench.jobs.preload"])
     log.info("Running %d jobs, %d at a time; each writes its own run.log.", len(jobs), slots)
 
-    waiting, finished = list(jobs), 0
+    waiting = list(jobs)
     running: dict[Any, RunDirectory] = {}
-    while running or waiting:
-        if stop.signal:
-            waiting = []
-            for process in running:
-                process.terminate()
-        while waiting and len(running) < slots:
-            process = context.Process(target=_work_quietly, args=(waiting[0], cores // slots))
-            process.start()
-            running[process] = waiting.pop(0)
-        multiprocessing.connection.wait([process.sentinel for process in running], timeout=0.2)
-        for process in [process for process in running if process.exitcode is not None]:
-            directory, finished = running.pop(process), finished + 1
-            if process.exitcode and not stop.signal and directory.status() in ("pending", "killed"):
-                record_failure(directory, UserError(f"its process died with exit code {process.exitcode}"))
-            log.info("[%d/%d] %s: %s", finished, len(jobs), directory.path.name, directory.status())
+    with doing("Running", len(jobs), "jobs", note=lambda: _latest_news(list(running.values()))) as activity:
+        while running or waiting:
+            if stop.signal:
+                waiting = []
+                for process in running:
+                    process.terminate()
+            while waiting and len(running) < slots:
+                process = context.Process(target=_work_quietly, args=(waiting[0], cores // slots))
+                process.start()
+                running[process] = waiting.pop(0)
+            multiprocessing.connection.wait([process.sentinel for process in running], timeout=0.2)
+            for process in [process for process in running if process.exitcode is not None]:
+                directory = running.pop(process)
+                activity.done += 1
+                if process.exitcode and not stop.signal and directory.status() in ("pending", "killed"):
+                    record_failure(directory, UserError(f"its process died with exit code {process.exitcode}"))
+                log.info("[%d/%d] %s: %s", activity.done, len(jobs), directory.path.name, directory.status())
+
+
+def _latest_news(running: list[RunDirectory]) -> str:
+    """The last line that the oldest job has logged."""
+    with suppress(IndexError, OSError):
+        line = (running[0].path / "run.log").read_text(errors="replace").splitlines()[-1]
+        return f"and {running[0].path.name} says: {line.strip(' .')}"
+    return ""
 
 
 def _work_quietly(directory: RunDirectory, cores: int) -> None:

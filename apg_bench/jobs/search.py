@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from apg_bench._activity import doing
 from apg_bench.config import components
 from apg_bench.config import overrides as syntax
 from apg_bench.config.comparison import canonical, differences, identity
@@ -113,6 +114,7 @@ class Searcher:
             )
         self.record["studies"] = stored["studies"]
 
+    @doing("Choosing the next trials")
     def _chosen(self, study: int, sampler: Sampler, numbers: range) -> list[Trial]:
         trials = self.record["studies"][self.names[study]]["trials"]
         for number in numbers:

@@ -15,10 +15,12 @@ from typing import Any
 
 import submitit
 
+from apg_bench._activity import doing
 from apg_bench.config.fields import flatten, unknown_key
 from apg_bench.config.hydra_dialect import submitit_keys
 from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
+from apg_bench.jobs.status import _tally
 from apg_bench.jobs.worker import log_to_stderr, work
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.signals import StopRequest, _requeue_signal
@@ -88,10 +90,11 @@ def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root
     log.info("Submitted %d jobs as SLURM job %s, with logs in %s.", len(jobs), ", ".join(submitted), logs.parent)
     log.info("Waiting for them. Ctrl-C stops the waiting and leaves the jobs running.")
     pause = 0.5
-    while not stop.signal and (submitted := [array for array in submitted if _is_queued(array)]):
-        wake = time.monotonic() + (pause := min(1.1 * pause, MAX_POLL_SECONDS))
-        while not stop.signal and time.monotonic() < wake:
-            time.sleep(0.1)
+    with doing("Waiting for SLURM", note=lambda: _tally(job.status() for job in jobs)):
+        while not stop.signal and (submitted := [array for array in submitted if _is_queued(array)]):
+            wake = time.monotonic() + (pause := min(1.1 * pause, MAX_POLL_SECONDS))
+            while not stop.signal and time.monotonic() < wake:
+                time.sleep(0.1)
 
 
 def sbatch_parameters(settings: LauncherConfig) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,11 @@ def status_table(jobs: Sequence[RunDirectory], root: Path) -> str:
         rows.append([name, job.status(), *numbers, result.get("error", "").partition("\n")[0]])
     headers = "job", "status", "env steps", "return", "success", "error"
     table = tabulate(rows, headers, floatfmt=("", "", "", ".2f", ".1%"), intfmt=",", disable_numparse=[0])
-    return f"{table}\n\n" + ", ".join(f"{count} {status}" for status, count in Counter(row[1] for row in rows).items())
+    return f"{table}\n\n{_tally(row[1] for row in rows)}"
+
+
+def _tally(statuses: Iterable[Any]) -> str:
+    return ", ".join(f"{count} {status}" for status, count in Counter(statuses).items())
 
 
 def problems(unfinished: Sequence[RunDirectory], total: int) -> str:

@@ -3,6 +3,7 @@
 import logging
 import sys
 
+from apg_bench._activity import Console, heartbeat
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError, UserError
 from apg_bench.runs.directory import RunDirectory
@@ -14,10 +15,11 @@ log = logging.getLogger(__name__)
 
 def log_to_stderr() -> None:
     package = logging.getLogger("apg_bench")
-    package.handlers, package.propagate = [logging.StreamHandler(sys.stderr)], False
+    package.handlers, package.propagate = [Console(sys.stderr)], False
     package.setLevel(logging.INFO)
 
 
+@heartbeat("Preparing to train")
 def work(directory: RunDirectory, stop: StopRequest) -> None:
     """Run a job. A failure is recorded in its directory and goes no further, so the other jobs go on."""
     try:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from apg_bench import warp_internals
+from apg_bench._activity import doing
 from apg_bench.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def load(sources: Sequence[str], what: str | None, optimization: int = 3) -> lis
     if missing := {path: source for path, source in pairs if path not in _loaded and not _is_whole(path)}:
         if what:
             log.info("  Compiling %s. Later runs take the result from the cache.", what)
-        with ThreadPoolExecutor() as pool:
+        with doing(f"Compiling {what or 'C++'}"), ThreadPoolExecutor() as pool:
             list(pool.map(functools.partial(_compile, optimization), missing, missing.values()))
     for path in set(paths) - _loaded:
         if not warp_internals.load_object(path):

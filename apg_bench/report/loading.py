@@ -14,6 +14,7 @@ from apg_bench.errors import UserError
 from apg_bench.report.differences import code_digests
 from apg_bench.report.labels import Setting, is_code_key, label_settings
 from apg_bench.runs.directory import AXES, RunDirectory, find_runs
+from apg_bench.waiting import counted
 
 SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
 
@@ -60,8 +61,8 @@ class _Run:
 
 def load(directories: Sequence[Path], curves: bool = True) -> Results:
     settings: dict[str, dict[int, _Run]] = defaultdict(dict)
-    left_out = []
-    for directory in _find(directories):
+    found, left_out = _find(directories), []
+    for directory in counted(found, len(found), "Reading runs"):
         try:
             run = _read(directory, curves)
         except UserError as error:

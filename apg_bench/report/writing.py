@@ -7,6 +7,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
+from apg_bench._activity import doing
 from apg_bench.report import formats, style
 from apg_bench.report.figures import all_figures
 from apg_bench.report.loading import Results
@@ -15,8 +16,8 @@ from apg_bench.report.summary import Table
 
 def write_report(results: Results, tables: list[Table], folder: Path) -> None:
     (folder / "tables").mkdir(parents=True, exist_ok=True)
-    captions = {}
-    with style.drawing():
+    captions: dict[str, str] = {}
+    with style.drawing(), doing("Drawing the figures", note=lambda: f"{len(captions)} so far"):
         for name, caption, figure in all_figures(results):
             style.save(figure, folder / "figures" / name)
             captions[f"figures/{name}.png"] = caption

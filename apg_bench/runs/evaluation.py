@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from apg_bench._activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.state import generator_for
 from apg_bench.config.machine import EVAL_BATCH
@@ -21,8 +22,12 @@ Scores = dict[str, float | None]
 
 def evaluate(engine: Engine, policy: Policy, episodes: int, seed: int) -> Scores:
     generator = generator_for("evaluation", seed)
-    sizes = [min(EVAL_BATCH, episodes - done) for done in range(0, episodes, EVAL_BATCH)]
-    return _scores([engine.play(policy, size, generator) for size in sizes])
+    batches = []
+    with doing("Evaluating", episodes, "episodes") as activity:
+        while size := min(EVAL_BATCH, episodes - activity.done):
+            batches.append(engine.play(policy, size, generator))
+            activity.done += size
+    return _scores(batches)
 
 
 def _scores(batches: list[Episodes]) -> Scores:
@@ -83,6 +88,7 @@ def evaluate_in_gymnasium(task: Any, policy: Policy, gym_id: str, episodes: int,
     return evaluate(GymEngine(other, torch.device("cpu")), copy_on_cpu(policy), episodes, seed)
 
 
+@doing("Playing in the original env")
 def reference_scores(task: Any, policy: Policy, settings: EvalConfig) -> Scores:
     """For the twin of an env of Gymnasium or dm_control: the score there, under gym/ or dm_control/."""
     if getattr(task, "observations", None):  # That env does not show what the policy was trained on.

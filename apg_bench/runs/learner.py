@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from apg_bench._activity import doing
 from apg_bench.algos.base import Algorithm, Context, Update
 from apg_bench.algos.memory import holds_objects, storable
 from apg_bench.algos.state import TrainState, architecture_of, generator_for
@@ -21,6 +22,7 @@ from apg_bench.errors import UserError
 from apg_bench.tasks._non_finite import describe_step
 
 
+@doing("Building the task")
 def engine_for(config: Config) -> Engine:
     task = components.build(config.env, "env")
     return make_engine(config, task, architecture_of(config, task), usable_device(config))
@@ -55,6 +57,7 @@ class Learner:
         self.engine = TorchEngine(self.engine.task, self.engine.device)
         self.context = dataclasses.replace(self.context, engine=self.engine, scratch={})
 
+    @doing("Warming up with a trial update")
     def warm_up(self) -> None:
         """Compile every kernel, by an update on a state that is thrown away."""
         if self.engine.task.differentiable:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from apg_bench._activity import doing
 from apg_bench.algos.base import Update
 from apg_bench.algos.state import generator_for
 from apg_bench.config.schema import Config
@@ -202,7 +203,8 @@ class TrainingLoop:
             scores = evaluate(engine, policy, settings.episodes, settings.seed)
             if not math.isfinite(scores["return"] or 0):
                 return self._log("final", scores)
-            in_mujoco, self._last_words = _mujoco_scores(engine, policy, settings)
+            with doing("Playing in MuJoCo"):
+                in_mujoco, self._last_words = _mujoco_scores(engine, policy, settings)
             scores |= in_mujoco | reference_scores(engine.task, policy, settings)
         self._log("final", scores)
         if self.counters.blow_ups:
@@ -245,6 +247,7 @@ class TrainingLoop:
         self.directory.write("provenance.json", record)
         self.directory.write("result.json", self.result("running"))
 
+    @doing("Opening the loggers")
     def _open_loggers(self) -> None:
         folder, name = self.directory.path, self.config.logger.name
         self.loggers.append(JsonLines(folder, self.rows))

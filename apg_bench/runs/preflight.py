@@ -4,6 +4,7 @@ import dataclasses
 
 import torch
 
+from apg_bench._activity import doing
 from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
@@ -15,6 +16,7 @@ from apg_bench.tasks.gradient_check import Finding, check_gradient
 from apg_bench.tasks.terms import TermTask
 
 
+@doing("Checking the task before training")
 def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     """Raises a UserError for a wrong gradient, unless the config allows one."""
     task, programs = engine.task, getattr(engine, "programs", None)

@@ -1,11 +1,14 @@
-"""A bar on a terminal; a few plain lines anywhere else."""
+"""A bar on a terminal. Anywhere else, a few plain lines, and more of them if the run is long."""
 
 import logging
 import sys
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from tqdm import tqdm
+
+from apg_bench._activity import doing, note_output
 
 log = logging.getLogger(__name__)
 LINE_EVERY = 5  # Evaluations.
@@ -33,18 +36,23 @@ class Progress:
         self.total, self.evaluations = total, 0
         visible = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
         self.bar = tqdm(initial=done, total=total, unit="step", unit_scale=True, leave=False) if visible else None
+        self._scores, self._cleanup = "", ExitStack()
+        self._activity = self._cleanup.enter_context(doing("Training", total, "steps", done, lambda: self._scores))
 
     def advance(self, steps: int) -> None:
-        if self.bar is not None:
-            self.bar.update(steps)
+        self._activity.done += steps
+        if self.bar is not None and self.bar.update(steps):
+            note_output()
 
     def show(self, env_steps: int, scores: Mapping[str, Any]) -> None:
+        self._scores = describe_scores(scores)
         if self.bar is not None:
-            self.bar.set_postfix_str(describe_scores(scores), refresh=False)
+            self.bar.set_postfix_str(self._scores, refresh=False)
         elif self.evaluations % LINE_EVERY == 0 and env_steps < self.total:
-            log.info("  %s / %s steps: %s", f"{env_steps:,}", f"{self.total:,}", describe_scores(scores))
+            log.info("  %s / %s steps: %s", f"{env_steps:,}", f"{self.total:,}", self._scores)
         self.evaluations += 1
 
     def close(self) -> None:
+        self._cleanup.close()
         if self.bar is not None:
             self.bar.close()

@@ -6,6 +6,7 @@ import zipfile
 from contextlib import suppress
 from typing import Any
 
+from apg_bench._activity import doing, heartbeat
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError, UserError, _OverridableError
 from apg_bench.runs import code
@@ -29,6 +30,7 @@ def is_finished(directory: RunDirectory) -> bool:
         return not (directory.path / "checkpoint.previous.pt").exists()
 
 
+@heartbeat("Preparing to train")
 def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str, Any]:
     """Start or continue a run and return its result. A failure is recorded, then raised."""
     values = config.to_dict()
@@ -52,8 +54,9 @@ def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str,
 
 
 def _train(config: Config, directory: RunDirectory, stop: StopRequest) -> None:
-    from apg_bench.runs import checkpoints
-    from apg_bench.runs.loop import TrainingLoop
+    with doing("Loading PyTorch"):
+        from apg_bench.runs import checkpoints
+        from apg_bench.runs.loop import TrainingLoop
 
     saved = checkpoints.load_to_resume(directory.path)
     if saved:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from apg_bench._activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.state import generator_for
 from apg_bench.errors import UserError
@@ -38,11 +39,21 @@ def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels
 def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: float) -> None:
     if path.suffix.lower() not in (".gif", ".mp4"):
         raise UserError(f"{path}: a video's name must end in .gif or .mp4")
-    frames = iter(frames)
+    drawn = 0
+
+    def count(frame: np.ndarray) -> np.ndarray:
+        nonlocal drawn
+        drawn += 1
+        return frame
+
+    frames = map(count, frames)
     first = next(frames)
     frames = itertools.chain([first], frames)  # A robot's frames would take gigabytes all at once.
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:  # So a failure leaves no half of a file.
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder,  # So a failure leaves no half of a file.
+        doing(f"Drawing {path.name}", note=lambda: f"{drawn:,} frames so far"),
+    ):
         partial = Path(folder, path.name).absolute()
         if path.suffix.lower() == ".gif":
             head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)

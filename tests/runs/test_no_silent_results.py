@@ -210,4 +210,5 @@ def test_a_reader_that_leaves_causes_no_error():
         capture_output=True,
         text=True,
     )
-    assert done.stdout == "env:\n" and all(line.startswith("Checking jobs") for line in done.stderr.splitlines())
+    assert done.stdout == "env:\n"
+    assert all(line.startswith(("Checking jobs", "  [")) for line in done.stderr.splitlines())

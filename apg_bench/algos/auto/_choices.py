@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from apg_bench._activity import doing
 from apg_bench.algos.auto._selection import heat_steps
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
@@ -64,6 +65,7 @@ def usual_discount(task: Any) -> float:
 
 
 @functools.cache
+@doing("Loading the task, to choose the settings of algo=auto")
 def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     task = components.build(json.loads(node), "env")
     task.verify()

@@ -7,6 +7,7 @@ import copy
 import math
 from typing import Any
 
+from apg_bench._activity import doing
 from apg_bench.algos.auto._episodes import risk, stagger
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState, generator_for
@@ -59,6 +60,7 @@ def _episodes(context: Context) -> int:
     return min(int(TRIAL_SHARE * config.total_steps / config.task_settings.step_limit), MOST_EPISODES)
 
 
+@doing("Playing a policy, to keep the best")
 def _keep_if_best(state: TrainState, context: Context) -> None:
     """All trials play the same episodes, which are not those of any evaluation. A tie goes to the later policy."""
     generator, count = generator_for("analysis", context.config.seed), max(_episodes(context), FEWEST_EPISODES)
