@@ -59,7 +59,8 @@ class Adaptive(SegmentSchedule):
         cosine = direction.dot(previous).item()
         mean = self.smoothing * memory.get("segment_cosine", cosine) + (1 - self.smoothing) * cosine
         snr = max(mean, 0) / max(1 - mean, 1e-6)
-        growth = math.exp(self.rate * (snr - self.target_snr) / (snr + self.target_snr))
+        change = self.rate * (snr - self.target_snr) / (snr + self.target_snr)
+        growth = math.exp(min(change, 100))  # More passes any window all the same, and could overflow.
         memory.update(segment_cosine=mean, segment_length=self._bounded(memory["segment_length"] * growth, window))
         return {"gradient_snr": snr}
 

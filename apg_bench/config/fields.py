@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeVar
 
@@ -18,12 +18,22 @@ def _not_a_bool(value: object) -> object:
     return value
 
 
+def _rising(ends: tuple[float, float | None]) -> tuple[float, float | None]:
+    if ends[1] is not None and ends[0] > ends[1]:
+        raise ValueError("must be [low, high], with the lower end first")
+    return ends
+
+
 Number = Annotated[float, BeforeValidator(_not_a_bool)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Natural = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=0, lt=2**63)]
 Count = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=1, lt=2**63)]
+# [low, high]. The ends may be equal.
+Range = Annotated[tuple[Number, Number], AfterValidator(_rising)]
+PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_rising)]
+_OpenRange = Annotated[tuple[Number, Number | None], AfterValidator(_rising)]  # A null end is no upper limit.
 # Stored as an absolute path, so that a run opens from any working directory and on a compute node.
 File = Annotated[str, AfterValidator(lambda text: text and str(Path(text).expanduser().absolute()))]
 
@@ -50,9 +60,18 @@ def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
     try:
         return _adapter(kind).validate_python(dict(values))
     except ValidationError as error:
-        raise UserError(_explain(error, kind, prefix)) from None
+        raise UserError(_explain(error.errors(), kind, prefix)) from None
     except dataclasses.FrozenInstanceError as error:
         raise UserError(f"{kind.__name__} is frozen, and {error}. {_HOW_TO_HOLD}") from None
+
+
+def _check_given(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> None:
+    """The check of `checked`, for all but the keys that are `auto` and still to be chosen."""
+    try:
+        _adapter(kind).validate_python(dict(values))
+    except ValidationError as error:
+        if problems := [problem for problem in error.errors() if problem["input"] != "auto"]:
+            raise UserError(_explain(problems, kind, prefix)) from None
 
 
 def plain(settings: Settings, prefix: str = "") -> dict[str, Any]:
@@ -64,13 +83,13 @@ def plain(settings: Settings, prefix: str = "") -> dict[str, Any]:
         raise UserError(f"{prefix}*: every field must be something that YAML can hold: {error}") from None
 
 
-def _explain(error: ValidationError, kind: type[Settings], prefix: str) -> str:
+def _explain(found: Sequence[Mapping[str, Any]], kind: type[Settings], prefix: str) -> str:
     def key_of(problem: Mapping[str, Any]) -> str:
         # Pydantic puts the members of a union in the location too.
         names = [str(part) for part in problem["loc"]]
         return ".".join(name for name in names if "[" not in name and not name.startswith("constrained-"))
 
-    problems = sorted(error.errors(), key=lambda problem: problem["type"] != "unexpected_keyword_argument")
+    problems = sorted(found, key=lambda problem: problem["type"] != "unexpected_keyword_argument")
     first, key = problems[0], key_of(problems[0])
     if first["type"] == "unexpected_keyword_argument":
         return unknown_key(prefix + key, [prefix + field.name for field in dataclasses.fields(kind)])

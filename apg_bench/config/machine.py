@@ -109,6 +109,11 @@ def _check_memory(config: Config, available: int) -> None:
     for key in "algo", "bootstrap":
         epochs = getattr(config, key).get("epochs", 0)
         needs[f"{key}.epochs={epochs}"] = 16 * epochs * config.num_envs * steps
+    algo = config.algo
+    if algo["_target_"].startswith("apg_bench."):  # A user's keys may mean anything.
+        batches = {key: algo[key] for key in ("batch", "model_batch", "model_steps") if key in algo}
+        needs[" with ".join(f"algo.{key}={size}" for key, size in batches.items())] = 16 * math.prod(batches.values())
+        needs[f"algo.hidden={algo.get('hidden')}"] = _weight_bytes(tuple(algo.get("hidden", ())))
     for cause, size in needs.items():
         if size > available:
             limit = "launcher.mem_gb allows" if config.launcher.name == "slurm" else "this machine has"

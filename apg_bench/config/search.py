@@ -1,5 +1,6 @@
 """The `search` block: which keys to tune, over what, and how."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -35,8 +36,10 @@ class Interval:
         sweep = override.value()
         assert isinstance(sweep, IntervalSweep) and sweep.start is not None and sweep.end is not None
         interval = cls(sweep.start, sweep.end, "log" in sweep.tags, isinstance(sweep.start, int))
-        if not interval.low < interval.high or (interval.log and interval.low <= 0):
-            raise UserError(f"{override.input_line}: an interval must rise, and on a log scale begin above 0")
+        if not -math.inf < interval.low < interval.high < math.inf or (interval.log and interval.low <= 0):
+            raise UserError(
+                f"{override.input_line}: an interval must be finite and rise, and on a log scale begin above 0"
+            )
         return interval
 
 

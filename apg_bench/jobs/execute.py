@@ -7,6 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from apg_bench._activity import doing
+from apg_bench.config._magnitudes import check_magnitudes
 from apg_bench.config.machine import check_runnable
 from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
@@ -57,8 +58,10 @@ def check(plan: Plan, root: Path) -> LauncherConfig:
             seen.add(key)
             check_runnable(config)
             _check_users_code(config)
-        if config.init_from and not (directory.path / "checkpoint.pt").exists():
-            check_source(Path(config.init_from), config)
+        if not (directory.path / "checkpoint.pt").exists():
+            check_magnitudes(config)
+            if config.init_from:
+                check_source(Path(config.init_from), config)
     if launcher.name == "slurm":
         from apg_bench.jobs import slurm
 

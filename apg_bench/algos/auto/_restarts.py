@@ -28,8 +28,8 @@ def restart_from_archive(
     # Going back from where it went back to must lead up, or states on the brink of a fall would pile up.
     returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
     advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
-    surprise = (advantages / (advantages.std().item() or 1.0)).relu().square() + 1e-9
-    rows = torch.multinomial(surprise.flatten().nan_to_num(0, 0), count, generator=generator)
+    surprise = (advantages / (advantages.std().item() or 1.0)).relu().square().nan_to_num(0, 0) + 1e-9
+    rows = torch.multinomial(surprise.flatten(), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
     older = state.memory.get("archive", [part[:0] for part in found])
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
