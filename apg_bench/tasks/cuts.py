@@ -21,6 +21,10 @@ _CUTS = {
 }
 
 
+class _OtherCutsError(Exception):
+    """The code made other cuts than the frozen ones, as a robot's solver does when its contacts change."""
+
+
 class Cuts(TorchFunctionMode):
     """Records what each cut returned. With `frozen`, the cuts return those values again, whatever they are given.
 
@@ -43,7 +47,10 @@ class Cuts(TorchFunctionMode):
             return result
         self.calls += 1
         if self.frozen is not None:
-            return _copied(self.frozen.values.get(self.calls, result))
+            frozen = self.frozen.values.get(self.calls, result)
+            if getattr(frozen, "shape", None) != getattr(result, "shape", None):
+                raise _OtherCutsError
+            return _copied(frozen)
         if any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
             self.values[self.calls] = _copied(result)
             self.places[f"{_CUTS.get(func, 'torch.no_grad()')} at {innermost_line()}"] = None

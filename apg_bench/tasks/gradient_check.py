@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from apg_bench._activity import doing
 from apg_bench.compiler.program import custom_functions, innermost_line
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, expect_shape, outcome_of
-from apg_bench.tasks.cuts import Cuts
+from apg_bench.tasks.cuts import Cuts, _OtherCutsError
 
 ENVS, MAX_STEPS, WANDERING_STEPS = 128, 8, 30
 PASS_SECONDS = 0.08  # A slow task gets fewer steps.
@@ -31,12 +32,16 @@ class Finding:
 
 def check_gradient(task: Task) -> Finding | None:
     """It uses none of the run's random numbers."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), doing("Checking the task's gradient by finite differences") as activity:
         try:
             probe = _Probe(task, torch.float64 if task.supports_float64 else torch.float32)
         except (RuntimeError, TypeError):  # A task may well have float32 written into it.
             probe = _Probe(task, torch.float32)
-        return probe.finding()
+        activity.note = lambda: f"{probe.passes} passes so far"
+        try:
+            return probe.finding()
+        except _OtherCutsError:  # Finite differences cannot tell a cut from a wrong derivative then.
+            return None
 
 
 class _Probe:
@@ -44,6 +49,7 @@ class _Probe:
 
     def __init__(self, task: Task, dtype: torch.dtype) -> None:
         self.task, self.dtype, self.generator = task, dtype, torch.Generator().manual_seed(0)
+        self.passes = 0
         self.starts = task.reset(ENVS, self.generator).to(dtype)
         self.obs_weights, self.noise = self._normal(task.obs_dim), self._normal(MAX_STEPS, ENVS, task.noise_dim)
         self.actions = 0.8 * self._normal(MAX_STEPS, ENVS, task.action_dim).tanh()
@@ -122,6 +128,7 @@ class _Probe:
             state = outcome.state.clone()
             rewards.append(outcome.reward.to(self.dtype))
             seen.append(obs.to(self.dtype) @ self.obs_weights)
+        self.passes += 1
         return torch.stack(rewards).sum(0), torch.stack(seen).sum(0)
 
     def _wander(self, steps: int) -> None:
