@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import TextIO, TypeVar
 
 log = logging.getLogger(__name__)
-FIRST_SECONDS = 4.0  # The silence before an activity is first named. A quick command or error ends within it.
+FIRST_SECONDS = 5.0  # The silence before an activity is first named. A quick command or error ends within it.
 REPEAT_SECONDS = 15.0  # The silence before it is named again.
 BRIEF_SECONDS = 1.0  # An activity that is younger than this is not worth naming.
 POLL_SECONDS = 0.25

@@ -21,6 +21,7 @@ allow_code_change: false
 adjoint_clip: null
 init_from: null
 reset_log_std: null  # With init_from: begin with network.init_log_std, and not with that run's noise.
+init_memory: true  # With init_from: also take what else the algorithm learned, such as SAC's Q networks.
 
 network:
   hidden: null  # The layers' widths, as in [128,64,32]; null is two layers of `width`.

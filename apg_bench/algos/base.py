@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from apg_bench.algos.memory import holds_objects
 from apg_bench.algos.state import TrainState
 from apg_bench.config.components import AlgorithmSettings
 from apg_bench.config.schema import Config
@@ -66,6 +67,14 @@ class Update:
     trajectory: Trajectory
     metrics: Metrics
     finite: bool = True  # False if the update was skipped.
+    grad_steps: int | None = None  # Those that it made, if not the algorithm's `grad_steps_per_update()`.
+
+
+class _Source(NamedTuple):
+    """The run that `init_from` names."""
+
+    algo: dict[str, Any]  # Its config's node.
+    memory: dict[str, Any]  # As its checkpoint holds it.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +84,13 @@ class Algorithm(AlgorithmSettings, ABC):
     @abstractmethod
     def update(self, state: TrainState, context: Context) -> Update:
         """Collect one rollout and learn from it. The loop then updates the normaliser."""
+
+    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+        """Under `init_from`: take over what the source learned in `state.memory`. Returns warnings on what is not."""
+        if type(self).__module__.startswith("apg_bench.") or source.algo["_target_"] != context.config.algo["_target_"]:
+            return []
+        names = [f"state.memory[{name!r}]" for name, value in source.memory.items() if holds_objects(value)]
+        return [f"its {', '.join(names)} is not copied, and begins anew"] if names else []
 
 
 def shuffled_minibatches(size: int, epochs: int, minibatches: int, generator: torch.Generator) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from apg_bench.errors import UserError
 
@@ -39,6 +39,19 @@ class Memory(dict[str, Any]):
         for name, value in dict(*others, **named).items():
             self[name] = value
 
+    def clear(self) -> None:
+        """What still waits for its object is forgotten too, as it would be in a run that was never resumed."""
+        self._waiting.clear()
+        super().clear()
+
+    def pop(self, name: str, *default: Any) -> Any:  # type: ignore[override]
+        self._waiting.pop(name, None)
+        return super().pop(name, *default)
+
+    def __delitem__(self, name: str) -> None:
+        if self._waiting.pop(name, None) is None:
+            super().__delitem__(name)
+
     def load(self, saved: Mapping[str, Any], device: torch.device) -> None:
         made = dict(self)
         self.clear()
@@ -58,6 +71,12 @@ def holds_objects(stored: Any) -> bool:
     if isinstance(stored, dict):
         return stored.get(KIND) == "object" or any(map(holds_objects, stored.values()))
     return isinstance(stored, list | tuple) and any(map(holds_objects, stored))
+
+
+def _load_parts(module: nn.Module, stored: Mapping[str, Any], *parts: str) -> None:
+    """Copy those attributes of a module that a checkpoint's memory holds, and leave the others as they are."""
+    chosen = {name: value for name, value in stored["data"].items() if name.partition(".")[0] in parts}
+    module.load_state_dict(module.state_dict() | chosen)
 
 
 def _stored(value: Any, place: str) -> Any:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.base import Algorithm, Context, Update, _Source, shuffled_minibatches
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward
@@ -50,6 +50,12 @@ class PPO(Algorithm):
         value, actor = self.batches(trajectory, state, order, context)
         metrics = descend(state, context, order, value, actor)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
+
+    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+        """The critic's values are in the units of the scaled rewards."""
+        if self.scale_rewards and "reward_moments" in source.memory:
+            state.memory["reward_moments"] = source.memory["reward_moments"].to(context.engine.device)
+        return super()._inherit(state, context, source)
 
     def batches(
         self, trajectory: Trajectory, state: TrainState, order: Tensor, context: Context

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from apg_bench.agent.adam import Adam
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.policy import Policy
-from apg_bench.algos.base import Algorithm, Context, Metrics, Update
+from apg_bench.algos.base import Algorithm, Context, Metrics, Update, _Source
+from apg_bench.algos.memory import _load_parts
 from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Natural, Number, Positive
@@ -44,12 +45,24 @@ class SAC(Algorithm):
             return Update(trajectory, {}, finite=False)
         if "replay" not in state.memory:
             state.memory["replay"] = _Replay(min(self.capacity, context.config.total_steps))
+        if "critics" not in state.memory:
             state.memory["critics"] = _Critics(context, math.log(self.initial_temperature))
         replay, metrics = state.memory["replay"], Metrics()
         replay.add(trajectory, state.policy)
-        for _ in range(self.gradient_steps if replay.count >= self.learning_starts else 0):
+        steps = self.gradient_steps if replay.count >= self.learning_starts else 0
+        for _ in range(steps):
             metrics = self._learn(replay.sample(self.batch, state.generators["minibatches"]), state, context)
-        return Update(trajectory, metrics, finite=math.isfinite(metrics.get("grad_norm", 0)))
+        return Update(trajectory, metrics, finite=math.isfinite(metrics.get("grad_norm", 0)), grad_steps=steps)
+
+    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+        """Not the replay buffer, whose steps may be another task's. A changed `initial_temperature` stands."""
+        if "critics" not in source.memory or "initial_temperature" not in source.algo:
+            return [f"algo={source.algo['name']} left no Q networks there, so these begin untrained"]
+        critics = state.memory["critics"] = _Critics(context, math.log(self.initial_temperature))
+        _load_parts(critics, source.memory["critics"], "networks", "targets")
+        if source.algo["initial_temperature"] == self.initial_temperature:
+            _load_parts(critics, source.memory["critics"], "log_temperature")
+        return []
 
     def _learn(self, batch: tuple[Tensor, ...], state: TrainState, context: Context) -> Metrics:
         policy, critics, updates = state.policy, state.memory["critics"], context.updates

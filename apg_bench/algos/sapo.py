@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.agent.adam import Adam
-from apg_bench.algos.base import Algorithm, Context, Metrics, Update, shuffled_minibatches
+from apg_bench.algos.base import Algorithm, Context, Metrics, Update, _Source, shuffled_minibatches
 from apg_bench.algos.state import TrainState, generator_for, new_critic
 from apg_bench.algos.td_lambda import lambda_returns
 from apg_bench.config._unused_keys import UNUSED_KEYS
@@ -16,6 +16,8 @@ from apg_bench.config.fields import Count, Fraction, NonNegative, Number, Positi
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import Trained, ValueBatch
+
+_MAX_EXPONENT = 700.0  # Beyond it, exp() overflows or gives zero.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +72,14 @@ class SAPO(Algorithm):
             | {"policy_loss": trajectory.loss, "grad_norm": norm, "entropy": entropy, "temperature": temperature},
         )
 
+    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+        """A changed `initial_temperature` stands. After another algorithm, the second critic is a copy of the first."""
+        if "second_critic" in source.memory:
+            _second_critic(state, context).network.load_state_dict(source.memory["second_critic"][0]["data"])
+            if source.algo.get("initial_temperature") == self.initial_temperature:
+                state.memory["log_temperature"] = source.memory["log_temperature"]
+        return []
+
     def _fit_critics(
         self, critics: list[Trained], rewards: Tensor, trajectory: Trajectory, state: TrainState, context: Context
     ) -> Metrics:
@@ -90,7 +100,8 @@ class SAPO(Algorithm):
         square = state.memory["entropy_square"] = (
             0.95 * state.memory.get("entropy_square", excess**2) + 0.05 * excess**2
         )
-        state.memory["log_temperature"] -= self.temperature_lr * excess / (math.sqrt(square) + 1e-8)
+        moved = state.memory["log_temperature"] - self.temperature_lr * excess / (math.sqrt(square) + 1e-8)
+        state.memory["log_temperature"] = min(max(moved, -_MAX_EXPONENT), _MAX_EXPONENT)
 
 
 def _second_critic(state: TrainState, context: Context) -> Trained:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from apg_bench.agent.dynamics import Dynamics
 from apg_bench.agent.policy import Policy
-from apg_bench.algos.base import Algorithm, Context, Update
+from apg_bench.algos.base import Algorithm, Context, Update, _Source
+from apg_bench.algos.memory import _load_parts
 from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.algos.td_lambda import TDLambda
 from apg_bench.config._unused_keys import UNUSED_KEYS
@@ -66,6 +67,18 @@ class WorldModel(Algorithm):
             return Update(real, {}, finite=False)
         metrics = {"policy_loss": retraced.loss, "grad_norm": norm, "model_error": error}
         return Update(real, metrics | bootstrap.fit(real, state, self.window, context))  # type: ignore[operator]
+
+    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+        """Not the steps that the model learned from, which may be another task's."""
+        if "model" not in source.memory:
+            return []
+        if source.algo.get("hidden") != self.hidden:
+            return [f"its model has algo.hidden={source.algo.get('hidden')}, so this one begins untrained"]
+        task, generator = context.engine.task, generator_for("extra weights", context.config.seed)
+        model = Dynamics(task.obs_dim, task.action_dim, self.hidden, generator, state.critic.weights)
+        _load_parts(model, source.memory["model"], "network", "normalizer")
+        state.memory["model"] = model
+        return []
 
     def new_model(self, trajectory: Trajectory, seed: int) -> Dynamics:
         sizes = trajectory.obs.shape[-1], trajectory.actions.shape[-1]

@@ -19,6 +19,7 @@ from apg_bench.jobs.extension import extend
 from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
 from apg_bench.runs.code import changed_files, describe_change
 from apg_bench.runs.directory import DUMPER, RunDirectory, find_runs, read_stored
+from apg_bench.runs.warm_start import _describe_change
 
 
 def train(options: Namespace) -> int:
@@ -112,11 +113,15 @@ def reproduce(options: Namespace) -> int:
     config = with_overrides({**original.config(), "launcher": {"name": "basic"}}, changes)
     if edited := changed_files(original, config.to_dict()):
         print(f"Warning: {describe_change(original, edited)}.", file=sys.stderr)
+    if moved_on := _describe_change(original, config):
+        print(f"Warning: {moved_on}.", file=sys.stderr)
     if code := execute({copy: config}, copy.path, is_sweep=False):
         return code
     matches = same_results(original, copy)
     print(compare_runs(original, copy))
     print("\nThe results match exactly." if matches else "\nThe results differ.")
+    if not matches and config.init_from and "init_from_weights" not in original.provenance():
+        print(f"init_from={config.init_from} may have changed since: the run has no record of its networks.")
     # Results that the user asked to change are no failure.
     return int(not matches and not changes)
 

@@ -21,8 +21,9 @@ from omegaconf import OmegaConf
 
 from apg_bench.config import components, hydra_dialect, yaml_files
 from apg_bench.config import overrides as syntax
+from apg_bench.config._magnitudes import check_magnitudes
 from apg_bench.config.directories import Templates, job_name, job_view
-from apg_bench.config.fields import checked, flatten
+from apg_bench.config.fields import _check_given, checked, flatten
 from apg_bench.config.hydra_internals import Loader, new_loader
 from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config, PPOBatch
@@ -38,6 +39,7 @@ SUPPORTED_HYDRA_KEYS = hydra_dialect.SUPPORTED
 OWN_STUDY = ("env", "algo", "preset", "env.id", "env.model", "env.task")  # A search tunes each of their values apart.
 _NAMES_CODE = re.compile(r"network\._target_|env\.terms\.|env\.observations\..*\.function")
 Values = dict[str, Any]
+_Params = dict[str, Interval | list[str]]
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,8 @@ class Composer:
             values = dict.fromkeys(itertools.islice(override.sweep_string_iterator(), MAX_JOBS + 1))
         except (HydraException, ValueError) as error:
             raise UserError(f"{override.input_line}: {error}") from None
+        except ArithmeticError:
+            raise UserError(f"{override.input_line}: a range needs finite numbers") from None
         if not values:
             raise UserError(f"{override.input_line}: this gives {key} no value")
         return [f"{key}={value}" for value in values]
@@ -238,7 +242,7 @@ class Composer:
 
     def _search_grid(self, search: Search, axes: list[Override], templates: Templates) -> Grid:
         """Every swept key is a parameter, but `seed`, which is averaged over, and those of `OWN_STUDY`."""
-        params: dict[str, Interval | list[str]] = {}
+        params: _Params = {}
         outer, seeds = [], search.seeds
         for override in self._latest(search.params, axes):
             if override.is_interval_sweep():
@@ -251,17 +255,36 @@ class Composer:
                 outer.append(self._alternatives(override))
         if not params:
             raise UserError("search: no key has several values; give one, as in 'lr=tag(log,interval(1e-4,1e-2))'")
-        ends = {key: [span.low, span.high] if isinstance(span, Interval) else span for key, span in params.items()}
         studies = [list(point) for point in itertools.product(*outer)]
+        params = self._with_whole_intervals(params, studies)
+        ends = _ends(params)
         first = [f"{key}={own[0]}" for key, own in ends.items()]
         jobs = []
         for study in studies:
             for text in (f"{key}={value}" for key, own in ends.items() for value in own[1:100]):
-                self.config([*study, *first, text])  # A bad value is found now, and not in the middle of the search.
+                # A bad value is found now, and not in the middle of the search.
+                check_magnitudes(self.config([*study, *first, text]))
             own = tuple(text for text, axis in zip(study, outer, strict=True) if len(axis) > 1)
             jobs.append(Job(self.config([*study, *first]), own))
         space = Space(search, studies, params, seeds or [jobs[0].config.seed])
         return Grid(jobs, templates.root(self._view(jobs[0], studies[0], 0)), True, space)
+
+    def _with_whole_intervals(self, params: _Params, studies: list[list[str]]) -> _Params:
+        """Hydra reads interval(2,8) as real numbers. A key that refuses a fraction gets the whole ones."""
+        first, fitted = [f"{key}={own[0]}" for key, own in _ends(params).items()], dict(params)
+        for key, span in params.items():
+            if not isinstance(span, Interval) or span.whole or span.low % 1 or span.high % 1:
+                continue
+            try:
+                for study in studies:
+                    self.config([*study, *first, f"{key}={span.low + 0.5}"])
+            except UserError:  # If the fraction is not the cause, the check of the ends says what is.
+                fitted[key] = dataclasses.replace(span, low=int(span.low), high=int(span.high), whole=True)
+        return fitted
+
+
+def _ends(params: _Params) -> dict[str, Sequence[Any]]:
+    return {key: [span.low, span.high] if isinstance(span, Interval) else span for key, span in params.items()}
 
 
 def _with_choices(values: Values) -> Values:
@@ -272,6 +295,7 @@ def _with_choices(values: Values) -> Values:
     assert algo is not None
     if "auto" not in (algo.get("name"), values.get("total_steps")):
         return values
+    _check_given(Config, values)  # Choosing can take minutes.
     components.add_code_dirs(values.get("code_dirs", []))
     return components.settings_class(str(algo.get("_target_")), "algo")._choose(values)
 
@@ -295,6 +319,8 @@ def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Confi
             raise UserError(f"{override.input_line}: a stored run keeps its {key}; its keys can be overridden")
         else:
             plain.append(override)
+        if key == "gamma" and values["algo"].get("adapts_gamma"):  # It is the user's own from here on.
+            values["algo"] = {**values["algo"], "adapts_gamma": False}
     if (
         any(override.key_or_group.startswith("launcher.submitit") for override in plain)
         and values["launcher"]["name"] != "slurm"

@@ -1,6 +1,6 @@
 """A stored config in today's keys, with the meaning that it had when it was written."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from apg_bench.aliases import _current_target
@@ -12,6 +12,7 @@ ADDED: dict[str, Any] = {
     "adjoint_clip": None,
     "init_from": None,
     "reset_log_std": None,
+    "init_memory": True,  # It does nothing without `init_from`. With it, see `upgraded`.
     "extensions": None,
     "network": {
         "hidden": None,
@@ -30,6 +31,10 @@ _NEW_DEFAULTS = {"revision": (3, [1, 2]), "passes": (None, [2, 3]), "round_conta
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     config = _filled(stored, ADDED)
+    if config["init_from"] and "init_memory" not in stored:
+        config["init_memory"] = None
+    if config.get("algo", {}).get("_target_") == "apg_bench.algos.auto.Auto":
+        config["algo"] = _filled(config["algo"], {"adapts_gamma": None})
     env = config.get("env", {})
     if isinstance(env.get("_target_"), str):
         env = config["env"] = {**env, "_target_": _current_target(env["_target_"])}
@@ -42,6 +47,12 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
+def _as_begun(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """`config` as the release that began the stored runs would have composed it, if that differs."""
+    earlier = _with_stored_defaults(config, stored[0])
+    return _with_stored_switches(earlier or config, stored) or earlier
+
+
 def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any] | None:
     """`config` with the stored values of its task's keys, where those are an earlier release's defaults."""
     env, before = config["env"], stored["env"]
@@ -51,6 +62,18 @@ def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) 
         if env.get(key, "") == now and before.get(key) in earlier
     }
     return {**config, "env": {**env, **kept}} if kept else None
+
+
+def _with_stored_switches(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """`config` without the switches that the stored runs began without. They are null there."""
+    kept: dict[str, Any] = {}
+    if config["init_from"] and any(each["init_memory"] is None for each in stored):
+        kept["init_memory"] = None
+    algo = config["algo"]
+    alike = [each["algo"] for each in stored if each["algo"]["_target_"] == algo["_target_"]]
+    if "adapts_gamma" in algo and any(each.get("adapts_gamma") is None for each in alike):
+        kept["algo"] = {**algo, "adapts_gamma": None}
+    return {**config, **kept} if kept else None
 
 
 def _filled(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -182,6 +182,7 @@ class Config(Settings):
     adjoint_clip: Positive | None = None
     init_from: File | None = None
     reset_log_std: bool | None = None  # None is off, as in the runs that were stored without it.
+    init_memory: bool | None = True  # None is off, as in the runs that were stored with `init_from` and without it.
     extensions: list[Extension] | None = None
 
     @classmethod
@@ -232,6 +233,9 @@ class Config(Settings):
     def budget_at(self, update: int) -> Budget:
         """The budget that held when this update, counted from 0, was made."""
         return next((budget for until, budget in self._earlier_budgets if update < until), self.budget)
+
+    def _total_steps_at(self, update: int) -> int:
+        return next((each.total_steps for each in self.extensions or () if update < each.updates), self.total_steps)
 
     @cached_property
     def _earlier_budgets(self) -> list[tuple[int, Budget]]:

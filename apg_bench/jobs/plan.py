@@ -1,7 +1,6 @@
 """Give each job a directory that holds its config, before any job starts."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from apg_bench.config.composer import Grid, Job
 from apg_bench.config.directories import MAX_NAME as MAX_NAME
 from apg_bench.config.directories import job_name as job_name
 from apg_bench.config.directories import short_digest
-from apg_bench.config.migrations import _with_stored_defaults, upgraded
+from apg_bench.config.migrations import _as_begun, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError
 from apg_bench.runs import code
@@ -39,13 +38,17 @@ def plan_of(grid: Grid) -> Plan:
         stored = [RunDirectory(root).config()] if (root / "config.yaml").exists() else []
         return {RunDirectory(root): _continuing(grid.jobs[0], stored).config}
     listed = stored_jobs(root)
-    jobs = [_continuing(job, list(itertools.islice(listed.values(), 1))) for job in grid.jobs]
+    # Each kind of job has keys of its own, and the first of a kind shows which release began them.
+    firsts: dict[tuple[str, bool], dict[str, Any]] = {}
+    for config in listed.values():
+        firsts.setdefault((config["algo"]["_target_"], bool(config["init_from"])), config)
+    jobs = [_continuing(job, list(firsts.values())) for job in grid.jobs]
     return {RunDirectory(root / name): job.config for name, job in _named(jobs, listed).items()}
 
 
 def _continuing(job: Job, stored: Sequence[Mapping[str, Any]]) -> Job:
     """The same command continues what an earlier release began, although a default has changed since."""
-    if stored and (values := _with_stored_defaults(job.config.to_dict(), stored[0])):
+    if stored and (values := _as_begun(job.config.to_dict(), stored)):
         return dataclasses.replace(job, config=Config.from_dict(values))
     return job
 

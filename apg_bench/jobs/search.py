@@ -19,7 +19,7 @@ from apg_bench.config.comparison import canonical, differences, identity
 from apg_bench.config.composer import OWN_STUDY, Composer, Grid, Job
 from apg_bench.config.directories import job_name
 from apg_bench.config.fields import flatten
-from apg_bench.config.migrations import _with_stored_defaults, upgraded
+from apg_bench.config.migrations import _as_begun, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.config.search import Interval, Space
 from apg_bench.errors import DirectoryRefusedError, UserError
@@ -99,7 +99,7 @@ class Searcher:
         stored = read_stored(self.root / RECORD)
         for name, study in stored["studies"].items():
             own = self.record["studies"].get(name, study)
-            if earlier := _with_stored_defaults(own["config"], upgraded(study["config"])):
+            if earlier := _as_begun(own["config"], [upgraded(study["config"])]):
                 own["config"] = earlier
         studies = [
             {

@@ -25,7 +25,8 @@ def varying_keys(settings: Iterable[Setting]) -> list[str]:
         for key, value in setting.items():
             values[key].add(spell(value))
     follows = re.compile(r"^code\.|_target_$|ppo_batch")
-    return [key for key, seen in values.items() if len(seen) > 1 and not follows.search(key)]
+    keys = [key for key, seen in values.items() if len(seen) > 1 and not follows.search(key)]
+    return [key for key in keys if key != "init_from_weights" or "init_from" not in keys]
 
 
 def is_code_key(key: str) -> bool:

@@ -92,6 +92,9 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
     if result.get("status") != "completed":
         raise UserError(directory.status() + (f": {result['error']}" if "error" in result else ""))
     setting = effective(directory.config()) | {"engine": result["engine"], "device": result["device"]}
+    provenance = directory.provenance()
+    if "init_from_weights" in provenance:  # The source may have been trained further between two runs.
+        setting["init_from_weights"] = provenance["init_from_weights"]
     if digests := code_digests(directory):
         setting["code"] = hashlib.sha256(canonical(digests).encode()).hexdigest()[:6]
         setting |= {f"code.{name}": digest for name, digest in digests.items()}
@@ -101,7 +104,7 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
     if pd.isna(final["return"]):
         raise UserError(" ".join(["its final return is not finite.", *result.get("warnings", [])]))
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
-    final |= {"train_seconds": float(result["train_seconds"]), "commit": directory.provenance().get("commit")}
+    final |= {"train_seconds": float(result["train_seconds"]), "commit": provenance.get("commit")}
     rows = directory.metrics("eval") if with_curve else []
     curve = [{key: _number(row[key]) for key in AXES + scores if key in row} for row in rows]
     if with_curve and (not curve or curve[-1]["env_steps"] != final["env_steps"]):

@@ -13,6 +13,8 @@ def warnings_after_training(rows: Sequence[Row]) -> list[str]:
     norms = [row["grad_norm"] for row in rows if "grad_norm" in row]
     if norms and not any(norms):
         return ["Every gradient was zero, so the policy is the one that it began as."]
+    if not rows[-1]["grad_steps"]:
+        return ["No gradient step was made, so the policy is the one that it began as. Try more total_steps."]
     if not math.isfinite(rows[-1]["held_return"]):
         return ["The final policy's held return is NaN or infinite."]
     first, *_, last = [row for row in rows if row["kind"] == "eval"]  # They share their episodes.

@@ -170,6 +170,13 @@ class RunDirectory:
             return "unreadable"
         return "killed" if status == "running" else status
 
+    def _unfinished(self, env_steps: int) -> str | None:
+        """The end of a sentence on a run that has not completed, and whose checkpoint has so many steps."""
+        if (status := self.status()) == "completed":
+            return None
+        step = f"step {env_steps:,} of {self.config()['total_steps']:,}"
+        return f"is unfinished ({status}): its policy is that of {step}, and may be far from its best"
+
     def refuse_other_config(self, config: Mapping[str, Any], stored: Mapping[str, Any] | None = None) -> None:
         if stored is None and (self.path / "config.yaml").exists():
             stored = self.config()

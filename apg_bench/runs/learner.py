@@ -87,7 +87,8 @@ class Learner:
         if not update.finite:
             self._recover(update)
             return update
-        counters.grad_steps += self.algorithm.grad_steps_per_update()
+        made = update.grad_steps
+        counters.grad_steps += self.algorithm.grad_steps_per_update() if made is None else made
         counters.skipped_in_a_row = 0
         if config.normalize_obs:
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)

@@ -29,7 +29,7 @@ from apg_bench.runs.progress import Progress
 from apg_bench.runs.schedule import TRAIN_ROWS as TRAIN_ROWS
 from apg_bench.runs.schedule import evaluated_updates, logged_updates
 from apg_bench.runs.signals import StopRequest
-from apg_bench.runs.warm_start import start_from
+from apg_bench.runs.warm_start import _weights_digest, start_from
 
 log = logging.getLogger(__name__)
 
@@ -57,10 +57,14 @@ class TrainingLoop:
         if saved and saved.get("left_compiled_step"):
             self.learner._leave_compiled_step()
         self._has_left_compiled_step = bool(saved and saved.get("left_compiled_step"))
+        self._source_weights: str | None = saved.get("init_from_weights") if saved else None
         if saved:
             self.learner.load(saved["state"])
         elif config.init_from:
-            for text in start_from(Path(config.init_from), self.learner.state, config):
+            source = Path(config.init_from)
+            found = start_from(source, self.learner.state, config, self.learner.context)
+            self._source_weights = _weights_digest(checkpoints.load_latest(source)["state"])
+            for text in found:
                 self.warn(text)
         self.counters = self.learner.state.counters
         rows = saved["metrics"] if saved else []
@@ -230,6 +234,7 @@ class TrainingLoop:
         contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
         contents |= {"warnings": self.warnings, "last_words": self._last_words, "random_state": torch.get_rng_state()}
         contents["left_compiled_step"] = self._has_left_compiled_step
+        contents["init_from_weights"] = self._source_weights
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 
     def _announce(self, threads: int) -> None:
@@ -240,6 +245,8 @@ class TrainingLoop:
         for text in self._findings:
             log.info("  %s", text)
         record = provenance.describe(str(engine.device), engine.name, threads)
+        if self._source_weights:
+            record["init_from_weights"] = self._source_weights
         if self.counters.updates:
             log.info("  Resuming at step %s.", f"{self.counters.env_steps:,}")
             first = self.directory.provenance() or record

@@ -41,6 +41,8 @@ class StoredRun:
             log.warning("Warning: %s.", code.describe_change(self.directory, changed))
         self.task = components.build(self.config.env, "env")
         self.saved_state = checkpoints.load_latest(self.directory.path)["state"]
+        if unfinished := self.directory._unfinished(self.saved_state["counters"]["env_steps"]):
+            log.warning("Warning: %s %s.", self.directory.path, unfinished)
 
     @cached_property
     def engine(self) -> Engine:

@@ -1,5 +1,7 @@
 """`init_from`: begin with another run's networks and normaliser."""
 
+import hashlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -37,9 +39,11 @@ def check_source(source: Path, config: Config) -> None:
             )
 
 
-def start_from(source: Path, state: Any, config: Config) -> list[str]:
+def start_from(source: Path, state: Any, config: Config, context: Any = None) -> list[str]:
     """The optimisers, the counters and the envs begin anew. Returns warnings on the settings that do not take hold."""
-    from apg_bench.runs import checkpoints  # It imports PyTorch, which `check_source` does without.
+    # These import PyTorch, which `check_source` does without.
+    from apg_bench.algos.base import _Source
+    from apg_bench.runs import checkpoints
 
     check_source(source, config)
     saved = checkpoints.load_latest(source)["state"]
@@ -62,7 +66,34 @@ def start_from(source: Path, state: Any, config: Config) -> list[str]:
             "its policy learned env.revision=1, whose actions and observations may mean something else; "
             "+env.revision=1 keeps their meaning"
         )
+    if context and config.init_memory:
+        algorithm: Any = config.algo_settings
+        found += algorithm._inherit(state, context, _Source(stored["algo"], saved["memory"]))
+    if unfinished := RunDirectory.existing(source)._unfinished(saved["counters"]["env_steps"]):
+        found.append(f"it {unfinished}")
     return [f"init_from={source.name}: {text}." for text in found]
+
+
+def _weights_digest(state: Mapping[str, Any]) -> str:
+    """Of the networks in a checkpoint's state. It tells whether an `init_from` source has changed."""
+    digest = hashlib.sha256()
+    for network in "policy", "critic":
+        for tensor in state[network].values():
+            digest.update(tensor.cpu().double().numpy().tobytes())
+    return digest.hexdigest()[:12]
+
+
+def _describe_change(run: RunDirectory, config: Config) -> str | None:
+    """A sentence, if the source that `config` names has changed since `run` began from it."""
+    recorded = run.provenance().get("init_from_weights")
+    if not recorded or not config.init_from or config.init_from != run.config()["init_from"]:
+        return None
+    from apg_bench.runs import checkpoints
+
+    check_source(source := Path(config.init_from), config)
+    if _weights_digest(checkpoints.load_latest(source)["state"]) == recorded:
+        return None
+    return f"init_from={source} has changed since {run.path} began from it, so this run begins from other networks"
 
 
 def _keep_inputs(normalizer: Any, config: Config) -> list[str]:

@@ -14,6 +14,7 @@ algo:
   entropy_weight: 0.005
   restart_share: 0.5
   heats: auto
+  adapts_gamma: auto  # true unless you give a gamma.
 
 total_steps: auto
 num_envs: auto

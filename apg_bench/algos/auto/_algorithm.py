@@ -23,7 +23,8 @@ from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
 from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
-from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.config.components import _fields
+from apg_bench.config.fields import Count, Fraction, NonNegative, Positive, _check_given
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch
@@ -44,6 +45,8 @@ class Auto(Algorithm):
     entropy_weight: NonNegative
     restart_share: Fraction  # Of the envs.
     heats: Count = 1  # How often it starts, before the best start goes on.
+    # Whether it may raise gamma. Runs that were stored without this key did so if theirs was the automatic one.
+    adapts_gamma: bool | None = None
 
     unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Auto"]
 
@@ -53,6 +56,7 @@ class Auto(Algorithm):
 
     @classmethod
     def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        _check_given(cls, _fields(values["algo"]), "algo.")
         return choose(values)
 
     def _findings(self, config: Any) -> list[str]:
@@ -93,7 +97,8 @@ class Auto(Algorithm):
         steer_root(trajectory.rewards, state, _progress(state, context))
         if "value_moments" not in state.memory:
             if rewards.min() == rewards.max() and not trajectory.terminated.any():
-                return Update(trajectory, {"grad_norm": 0.0})  # Nothing yet tells one action from another.
+                # Nothing yet tells one action from another.
+                return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)
             self._begin_critic(state, context, replace(learned, rewards=rewards), gamma)
         inputs, values, advantages = context.updates.estimate(
             state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
@@ -127,8 +132,8 @@ class Auto(Algorithm):
 
     def _discount(self, state: TrainState, context: Context) -> float:
         """While episodes fail it looks twice as far, or a sprint into a fall would pay. A user's discount stands."""
-        gamma = context.config.gamma
-        if gamma != usual_discount(context.engine.task):
+        gamma, adapts = context.config.gamma, self.adapts_gamma
+        if not (gamma == usual_discount(context.engine.task) if adapts is None else adapts):
             return gamma
         return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
 

@@ -36,6 +36,7 @@ class _Choices(NamedTuple):
     td_lambda: float
     step_limit: int
     heats: int = 1
+    adapts_gamma: bool = True
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,12 +47,14 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     chosen = _choices(
         json.dumps(env), components.find(env["_target_"], "env"), is_own and values["gradient_check"] != "skip"
     )
+    chosen = chosen._replace(adapts_gamma=values["gamma"] == "auto")
+    values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
         heat = heat_steps(chosen.step_limit)
         chosen = chosen._replace(heats=int(max(min(steps // heat - WINNERS_HEATS, chosen.heats), 1)))
-        if isinstance(heats := values["algo"].get("heats"), int) and heats > 1 and heats * heat >= steps:
-            raise UserError(f"algo.heats={heats}: each takes {heat:,} steps, and total_steps is {steps:,}")
+        if isinstance(heats := values["algo"].get("heats"), int | float) and heats > 1 and heats * heat >= steps:
+            raise UserError(f"algo.heats={heats}: each takes {heat:,} steps, and total_steps is {steps:,.0f}")
 
     def filled(node: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}
@@ -65,12 +68,15 @@ def usual_discount(task: Any) -> float:
 
 
 @functools.cache
-@doing("Loading the task, to choose the settings of algo=auto")
+@doing("Choosing the settings of algo=auto")
 def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     task = components.build(json.loads(node), "env")
-    task.verify()
+    with doing("Loading the task"):
+        task.verify()
     cost = LEARNING + EACH_OBSERVATION * task.obs_dim + _step_microseconds(task)
-    steps, gamma = int(float(f"{1e6 * _seconds(task) / cost:.2g}")), usual_discount(task)
+    if (planned := 1e6 * _seconds(task) / cost) >= 2**62:
+        raise UserError(f"env.training_seconds={task.training_seconds:g}: too long to count its steps")
+    steps, gamma = int(float(f"{planned:.2g}")), usual_discount(task)
     if not task.differentiable:  # Its steps cost more than learning from them does.
         return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95, task.step_limit)
     slopes = task._has_gradient()

@@ -44,26 +44,27 @@ def race(state: TrainState, context: Context, heats: int) -> None:
 
 def end_with_best(state: TrainState, context: Context) -> None:
     """After an update. A run that is too short to pay for telling trials ends with its last policy."""
-    updates = context.config.budget.updates
+    updates = context.config.budget_at(state.counters.updates).updates
     trials_left, rest = divmod(updates - 1 - state.counters.updates, max(int(TRIALS_APART * updates), 1))
     # Where episodes can fail, a gait can be lost for good long before the end.
     trials = LAST_TRIALS * (2 if risk(state) and "first" not in state.memory else 1)
-    if rest or trials_left >= trials or _episodes(context) < FEWEST_EPISODES:
+    if rest or trials_left >= trials or _episodes(state, context) < FEWEST_EPISODES:
         return
     _keep_if_best(state, context)
     if not trials_left:
         _restore(state, state.memory.pop("best"))
 
 
-def _episodes(context: Context) -> int:
+def _episodes(state: TrainState, context: Context) -> int:
     config = context.config
-    return min(int(TRIAL_SHARE * config.total_steps / config.task_settings.step_limit), MOST_EPISODES)
+    steps = config._total_steps_at(state.counters.updates)
+    return min(int(TRIAL_SHARE * steps / config.task_settings.step_limit), MOST_EPISODES)
 
 
 @doing("Playing a policy, to keep the best")
 def _keep_if_best(state: TrainState, context: Context) -> None:
     """All trials play the same episodes, which are not those of any evaluation. A tie goes to the later policy."""
-    generator, count = generator_for("analysis", context.config.seed), max(_episodes(context), FEWEST_EPISODES)
+    generator, count = generator_for("analysis", context.config.seed), max(_episodes(state, context), FEWEST_EPISODES)
     played = context.engine.play(state.policy, count, generator)
     aims_at_success = played.success is not None and context.config.task_settings.terminate_on_success
     score = [
@@ -84,6 +85,6 @@ def _restore(state: TrainState, copied: dict[str, Any]) -> None:
     """The optimisers start anew."""
     state.policy.load_state_dict(copied["policy"])
     state.critic.load_state_dict(copied["critic"])
-    for name in state.memory.keys() - {"first", "best"}:
-        del state.memory[name]
-    state.memory.update(copied["memory"])
+    kept = {name: state.memory[name] for name in ("first", "best") if name in state.memory}
+    state.memory.clear()
+    state.memory.update(kept | copied["memory"])
