@@ -34,9 +34,10 @@ def assert_matches_mujoco(robot, steps=150):
     qpos, qvel, ctrl, next_qpos, next_qvel, constrained = mujoco_steps(robot.mj, steps=steps)
     ours = robot.step(qpos, qvel, ctrl)
     errors = (ours[1] - next_qvel).norm(dim=1) / (next_qvel - qvel).norm(dim=1)
-    assert ours[0].dtype == torch.float64 and (ours[0] - next_qpos).abs().amax(1).median() < 1e-5
-    assert constrained.all() or errors[~constrained].median() < 1e-6
-    assert not constrained.any() or (errors[constrained].median() < 1e-4 and errors[constrained].quantile(0.8) < 0.02)
+    # In every state. The humanoid's file asks for PGS, which stops up to 5e-6 short of the solution.
+    tolerance = 1e-8 if robot.mj.opt.solver == int(mujoco.mjtSolver.mjSOL_NEWTON) else 2e-5
+    assert ours[0].dtype == torch.float64 and (ours[0] - next_qpos).abs().max() < tolerance
+    assert errors.max() < tolerance and (errors[~constrained] < 1e-10).all()
     return constrained
 
 
@@ -73,7 +74,7 @@ def test_the_files_flags_are_obeyed(flag, tmp_path):
     states = mujoco_steps(unflagged, steps=90)[:3]
     wanted, without = (simulate_in_mujoco(mj, *states, 1).qvel for mj in (robot.mj, unflagged))
     effect, error = ((qvel - wanted).norm(dim=1) for qvel in (without, robot.step(*states)[1]))
-    assert (effect > 1e-4).sum() >= 4 and (error / effect)[effect > 1e-4].quantile(0.8) < 0.01
+    assert (effect > 1e-4).sum() >= 4 and error.max() < 1e-9
 
 
 @pytest.mark.parametrize("condim", [1, 3])
@@ -103,7 +104,7 @@ def test_gradients_through_contact_match_finite_differences(env):
     slopes = sum((gradient * way).sum(1) for gradient, way in zip(gradients, directions, strict=True))
     with torch.no_grad():
         agrees = torch.isclose(slopes, (outcome(1e-8) - outcome(-1e-8)) / 2e-8, rtol=1e-4, atol=1e-4)
-    assert slopes.isfinite().all() and agrees.float().mean() > 0.97  # The others cross a switch.
+    assert slopes.isfinite().all() and (~agrees).sum() <= 2  # A step may cross a switch.
 
 
 def test_gradients_are_finite_at_rest_in_the_reference_pose(tmp_path):
@@ -204,12 +205,22 @@ def test_searched_contacts_have_mujocos_slopes(below, above):
     qpos = torch.tensor(np.array(poses), requires_grad=True)
     qvel, weights, way = (torch.randn(40, size, generator=seeded(size)).double() for size in (6, 6, 7))
     (gradient,) = torch.autograd.grad((robot.step(qpos, 0.1 * qvel, qvel[:, :0])[1] * weights).sum(), qpos)
-    ends = [
-        simulate_in_mujoco(robot.mj, qpos.detach() + step * way, 0.1 * qvel, qvel[:, :0], 1).qvel
-        for step in (1e-4, -1e-4)
-    ]
-    wanted = ((ends[0] - ends[1]) * weights).sum(1) / 2e-4
-    assert (((gradient * way).sum(1) - wanted).abs() / wanted.abs().clamp_min(0.1)).quantile(0.75) < 0.02
+
+    def error(step):
+        ahead, behind = (
+            simulate_in_mujoco(robot.mj, qpos.detach() + sign * step * way, 0.1 * qvel, qvel[:, :0], 1).qvel
+            for sign in (1, -1)
+        )
+        wanted = ((ahead - behind) * weights).sum(1) / (2 * step)
+        return ((gradient * way).sum(1) - wanted).abs() / wanted.abs().clamp_min(0.1)
+
+    # A long step may cross a switch, and a short one magnifies the search's noise.
+    errors = torch.stack([error(step) for step in (1e-4, 1e-5, 1e-6)]).amin(0)
+    is_iterated = above in (
+        "ellipsoid",
+        "cylinder",
+    )  # MuJoCo only approaches their contact, and its differences are noisy.
+    assert errors.max() < (0.02 if is_iterated else 1e-5) and (errors > 3e-3).sum() <= 2
 
 
 @pytest.mark.parametrize("in_mujoco", [False, True])

@@ -15,7 +15,6 @@ from apg_bench.compiler.program import Function
 from apg_bench.robots import Robot, State, Variation
 from apg_bench.robots.reference import _in_mujoco
 
-MODELS = st.integers(0, 10_000), st.sets(st.sampled_from(FEATURES), min_size=2)
 quick = settings(derandomize=True, deadline=None, database=None, phases=["generate"])
 
 
@@ -23,6 +22,26 @@ def robot_of(seed, features, shapes=SHAPES):
     robot = Robot(mujoco.MjModel.from_xml_string(RandomModel(seed, features, shapes).xml))
     assert not robot.missing
     return robot
+
+
+def exact_robot(seed, leave_out=(), shapes=SHAPES):
+    """One with about half of the features, and without what the twin is known to follow only roughly."""
+    random = np.random.default_rng([seed, 1])
+    features = {name for name in FEATURES if random.random() < 0.5} - set(leave_out)
+    mj = mujoco.MjModel.from_xml_string(
+        RandomModel(seed, features, shapes if "self_contact" in features else SHAPES).xml
+    )
+    mj.opt.ccd_tolerance, mj.opt.ccd_iterations = 1e-12, 200
+    if Robot(mj).approximations:
+        mj.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
+    # The two cases of `test_a_known_gap_to_mujoco`.
+    on_joint = mj.actuator_trntype <= int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)
+    if mj.opt.integrator == int(mujoco.mjtIntegrator.mjINT_IMPLICITFAST) and not on_joint.all():
+        mj.jnt_actfrclimited = False
+    mj.actuator_gainprm[:, 0] *= 0.9  # MuJoCo then takes none of them for a servo.
+    robot = Robot(mj)
+    assert not robot.missing and not robot.approximations
+    return robot, features
 
 
 def visited(robot, envs=4, times=8):
@@ -47,20 +66,15 @@ def variation_of(robot, envs):
     return Variation(**factors, centre_of_mass=shift * torch.tensor(mj.body_simple == 0)[:, None])
 
 
-def tolerance_of(robot, usual):
-    return 0.1 if robot.approximations else usual
-
-
 def errors(ours, theirs, least=1e-3):
     return (ours - theirs).flatten(1).norm(dim=1) / theirs.flatten(1).norm(dim=1).clamp_min(least)
 
 
-@settings(quick, max_examples=60)
-@given(*MODELS, st.booleans())
-def test_a_step_and_all_that_it_senses_match_mujoco(seed, features, varies):
-    robot = robot_of(seed, features)
+@pytest.mark.parametrize("seed", range(60))
+def test_a_step_and_all_that_it_senses_match_mujoco(seed):
+    robot, features = exact_robot(seed)
     state, ctrl = visited(robot)
-    variation = variation_of(robot, len(ctrl)) if varies else None
+    variation = variation_of(robot, len(ctrl)) if seed % 2 else None
     ours = robot.advance(state, ctrl, 1, variation)
     with _in_mujoco():
         theirs = robot.advance(state, ctrl, 1, variation)
@@ -72,8 +86,40 @@ def test_a_step_and_all_that_it_senses_match_mujoco(seed, features, varies):
     for sensor in range(robot.mj.nsensor):
         if (kind := kind_of(robot.mj, sensor)) in NEED_FORCES:
             pairs[f"{kind} {sensor}"] = ours.sensor(("sensor", sensor)), theirs.sensor(("sensor", sensor))
-    tolerance = tolerance_of(robot, 1e-4)
-    assert not {name: worst for name, pair in pairs.items() if (worst := errors(*pair).quantile(0.8)) > tolerance}
+    # In every state. A search for contacts stops at a tolerance, and a loose body's force sensor reads only rounding.
+    tolerance = 1e-3 if features & {"terrain", "self_contact"} else 1e-4
+    worst = {name: errors(*pair, 1 if name.split()[0] in NEED_FORCES else 1e-3).max() for name, pair in pairs.items()}
+    assert not {name: error for name, error in worst.items() if not error < tolerance}
+
+
+def test_drag_that_is_integrated_explicitly_is_warned_of_and_stays_near_mujocos():
+    robot = robot_of(758, ["equalities", "fluid", "tendons"])
+    state, ctrl = visited(robot)
+    ours = robot.advance(state, ctrl).state.qvel
+    with _in_mujoco():
+        theirs = robot.advance(state, ctrl).state.qvel
+    assert "ellipsoids in a fluid" in robot.approximations[0]
+    assert errors(ours - state.qvel, theirs - state.qvel).max() < 0.02
+
+
+GAPS = {
+    "a ball's servo turns the shorter way round": """<worldbody><body><joint name="a" type="ball"/><geom size=".1"/>
+        </body></worldbody><actuator><position joint="a" gear="1 0 0"/></actuator>""",
+    "a tendon's servo pulls a joint that is at its limit of force": """<option integrator="implicitfast"/><worldbody>
+        <body><joint name="a" actuatorfrcrange="-1 1"/><geom size=".1"/><body><joint name="b"/><geom size=".1"/></body>
+        </body></worldbody><tendon><fixed name="t"><joint joint="a" coef="1"/><joint joint="b" coef="1"/></fixed>
+        </tendon><actuator><position tendon="t" kp="10" kv="2"/></actuator>""",
+}
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the twin differs, and does not warn of it")
+@pytest.mark.parametrize("gap", GAPS)
+def test_a_known_gap_to_mujoco(gap):
+    robot = Robot(mujoco.MjModel.from_xml_string(f"<mujoco>{GAPS[gap]}</mujoco>"))
+    (data := mujoco.MjData(robot.mj)).ctrl = 4
+    mujoco.mj_step(robot.mj, data)
+    qvel = robot.advance(robot.start(1), torch.full((1, 1), 4.0)).state.qvel[0]
+    assert robot.approximations or qvel.tolist() == pytest.approx(data.qvel, rel=1e-4)
 
 
 @settings(quick, max_examples=5)
@@ -94,7 +140,10 @@ def test_sensors_of_motion_match_mujoco(seed):
 
 
 def slope_errors(robot):
-    """The gradient along a random direction, against MuJoCo's central difference."""
+    """The gradient along a random direction, against MuJoCo's central difference.
+
+    A long step may cross a switch and a short one is noisy, so the nearer of two counts.
+    """
     state, ctrl = visited(robot)
     inputs, generator = [part.requires_grad_() for part in (*state, ctrl)], seeded()
     ways = [torch.randn(part.shape, generator=generator).double() for part in inputs]
@@ -108,17 +157,16 @@ def slope_errors(robot):
     gradients = torch.autograd.grad(outcome(0).sum(), inputs, materialize_grads=True)
     slopes = sum((gradient * way).sum(1) for gradient, way in zip(gradients, ways, strict=True))
     with _in_mujoco():
-        differences = (outcome(1e-6) - outcome(-1e-6)) / 2e-6
+        differences = [(outcome(step) - outcome(-step)) / (2 * step) for step in (1e-6, 1e-8)]
     assert slopes.isfinite().all()
-    return errors(slopes[:, None], differences[:, None], 0.1)
+    return torch.minimum(*(errors(slopes[:, None], each[:, None], 0.1) for each in differences))
 
 
-@settings(quick, max_examples=25)
-@given(*MODELS)
-def test_gradients_match_mujocos_finite_differences(seed, features):
+@pytest.mark.parametrize("seed", range(100, 125))
+def test_gradients_match_mujocos_finite_differences(seed):
     """Contacts that MuJoCo searches for are too noisy for differences, and have their own test."""
-    robot = robot_of(seed, features - {"terrain"}, SHAPES[:2] if "self_contact" in features else SHAPES)
-    assert slope_errors(robot).quantile(0.8) < tolerance_of(robot, 1e-3)
+    robot, _ = exact_robot(seed, ["terrain"], SHAPES[:2])
+    assert slope_errors(robot).max() < 2e-4
 
 
 @pytest.mark.parametrize(
@@ -150,7 +198,9 @@ def test_the_compiled_step_and_its_gradient_match_pytorch(seed, features):
         results(lambda *x: apply(compiled, *x), torch.float32),
         results(step, torch.float64),
     )
-    assert errors(values, true_values).quantile(0.8) < 1e-3 and errors(gradients, true_gradients).quantile(0.8) < 1e-2
+    # In float32, one or two of the 40 states may fall on the other side of a switch.
+    assert (errors(values, true_values) > 1e-3).sum() <= 1 and values.isfinite().all()
+    assert (errors(gradients, true_gradients) > 3e-3).sum() <= 2 and gradients.isfinite().all()
     # What an env's neighbours touch changes the order of the elimination, and so only the rounding.
     alone = [torch.cat(apply(compiled, *(part[env, None] for part in inputs)), 1) for env in range(len(ctrl))]
     assert errors(torch.cat(alone), values).max() < 1e-3
