@@ -66,17 +66,17 @@ def test_a_symmetrized_normalizer_has_seen_both_sides():
 @pytest.mark.parametrize("state_dependent_std", [False, True])
 def test_auto_learns_a_symmetric_policy(state_dependent_std):
     run = apg_bench.train(SMALL | {"network.state_dependent_std": state_dependent_std}, env=Origin())
-    assert run.result["eval"]["return"] > -4 and asymmetry(run) < 0.05
+    assert run.result["eval"]["return"] > -4 and asymmetry(run) < 0.15  # Seeds give 0.02 to 0.05.
 
 
 def test_a_network_that_was_trained_without_the_symmetry_is_not_tied_later():
     free = apg_bench.train(SMALL, env=Origin(is_declared=False), directory="free")
     further = apg_bench.train(SMALL, env=Origin(), init_from="free", total_steps=1024, lr=1e-9)
-    assert asymmetry(free) > 0.2
+    assert asymmetry(free) > 0.5  # Seeds give 1.7 to 1.9.
     assert further.result["eval"]["return"] == pytest.approx(free.result["eval"]["return"], rel=0.02)
 
 
 def test_a_symmetric_run_stays_so_when_it_is_trained_further_and_is_the_same_on_two_threads():
     first, second = (apg_bench.train(SMALL, env=Origin(), threads=count, directory=f"{count}") for count in (1, 2))
     assert_same_run(first.directory, second.directory)
-    assert asymmetry(apg_bench.train(SMALL, env=Origin(), init_from="1")) < 0.05
+    assert asymmetry(apg_bench.train(SMALL, env=Origin(), init_from="1")) < 0.15

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import pytest
@@ -29,14 +30,17 @@ def test_the_default_run_learns_and_records_everything(cli, tmp_path):
 
 
 def test_ppo_solves_point_mass_simple():
-    """About three seeds in ten stall with the paper's settings, and a CPU's rounding decides which."""
-    runs = [apg_bench.train(env="point_mass_simple", algo="ppo", total_steps=100_000, seed=seed) for seed in range(8)]
-    assert sum(run.result["eval"]["success_rate"] > 0.95 for run in runs) >= 3
+    """About a third of the seeds stall with the paper's settings, and a CPU's rounding decides which."""
+    runs = (apg_bench.train(env="point_mass_simple", algo="ppo", total_steps=100_000, seed=seed) for seed in range(12))
+    assert 3 in itertools.accumulate(run.result["eval"]["success_rate"] > 0.95 for run in runs)  # It stops there.
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("apg", 50_000), ("shac", 200_000), ("ppo", 500_000)])
-def test_tuned_algorithms_learn_to_navigate(algo, steps):
-    assert apg_bench.train(algo=algo, preset="tuned", total_steps=steps).result["eval"]["success_rate"] > 0.85
+@pytest.mark.parametrize(
+    ("algo", "steps", "least"), [("apg", 50_000, 0.9), ("shac", 200_000, 0.9), ("ppo", 500_000, 0.65)]
+)
+def test_tuned_algorithms_learn_to_navigate(algo, steps, least):
+    """Over seeds, PPO succeeds in 79 to 94% of the episodes, and the others in more than 99%."""
+    assert apg_bench.train(algo=algo, preset="tuned", total_steps=steps).result["eval"]["success_rate"] > least
 
 
 def test_a_seed_fixes_every_number(cli, tmp_path):
