@@ -13,7 +13,7 @@ from apg_bench.agent.normalizer import Normalizer
 
 NAMES = [
     line.split()
-    for file in ("released_names.txt", "ad002e7/names.txt")
+    for file in ("released_names.txt", "ad002e7/names.txt", "eedc99c/names.txt")
     for line in (DATA / file).read_text().splitlines()
 ]
 

@@ -70,6 +70,8 @@ def actuation_of(
         return Actuation(idle, torch.zeros_like(compensation), torch.zeros_like(act), idle, moment)
     ctrl = _limited(ctrl, mj.actuator_ctrllimited & (not is_disabled(mj, "CLAMPCTRL")), mj.actuator_ctrlrange)
     act_dot, drive = _activations(model, act, ctrl)
+    if (turns := _full_turns(model)).any():  # It goes the shorter way round.
+        drive = drive - constant(turns) * ((drive - length) / constant(np.where(turns, turns, 1))).round()
     is_on = _is_on(model)[:, None]
     gain = constant(mj.actuator_gainprm[:, :3] * np.where(mj.actuator_gaintype[:, None], 1, [1, 0, 0]) * is_on).T
     bias = constant(mj.actuator_biasprm[:, :3] * mj.actuator_biastype[:, None] * is_on).T
@@ -82,7 +84,9 @@ def actuation_of(
     total = _limited(summed, is_limited := mj.jnt_actfrclimited[mj.dof_jntid], mj.jnt_actfrcrange[mj.dof_jntid])
     # At a limit, of the actuator or of its joint, the force no longer depends on the speed.
     damping = -scaled(by_speed, variation.gain) * _is_free(force, wanted, mj.actuator_forcelimited)
-    return Actuation(force, total, act_dot, damping, moment * _is_free(total, summed, is_limited)[:, None])
+    on_joint = constant(mj.actuator_trntype <= JOINT_IN_PARENT)[:, None]  # MuJoCo looks no further than those.
+    is_free = _is_free(total, summed, is_limited)[:, None]
+    return Actuation(force, total, act_dot, damping, moment * (on_joint * is_free + (1 - on_joint)))
 
 
 def along_tendons(model: Model, force: Tensor) -> Tensor:
@@ -126,6 +130,15 @@ def _within_tendon_limits(model: Model, force: Tensor) -> Tensor:
         excess = total - total.clamp(*mj.tendon_actfrcrange[tendon])
         force = force * (1 - is_its * excess / total.where(excess != 0, 1))
     return force
+
+
+def _full_turns(model: Model) -> Array:
+    """[actuator]: the length of a whole turn for a position servo on a ball joint, and 0 for any other."""
+    mj, on_joint = model.mj, model.mj.actuator_trntype <= JOINT_IN_PARENT
+    on_ball = on_joint & (mj.jnt_type[mj.actuator_trnid[:, 0] * on_joint] == BALL)
+    is_servo = (mj.actuator_gaintype == 0) & (mj.actuator_biastype == 1) & (mj.actuator_dyntype <= INTEGRATOR)
+    is_servo &= mj.actuator_gainprm[:, 0] == -mj.actuator_biasprm[:, 1]
+    return 2 * np.pi * np.linalg.norm(mj.actuator_gear[:, :3], axis=1) * (on_ball & is_servo)
 
 
 def _stateful(model: Model) -> list[int]:

@@ -98,9 +98,8 @@ class _Worker:
     @functools.cached_property
     def varied(self) -> Any:
         varied = copy.copy(self.mj)
-        varied.body_sameframe[1:] = varied.geom_sameframe[:] = varied.site_sameframe[:] = (
-            0  # A centre of mass may move.
-        )
+        # The compiler's shortcuts would keep a centre of mass in place, and a lone body's inertia as it was.
+        varied.body_sameframe[1:] = varied.geom_sameframe[:] = varied.site_sameframe[:] = varied.dof_simplenum[:] = 0
         return varied
 
     def run(self, envs: Array, starts: list[Array], steps: int, changes: dict[str, Array], results: Results) -> None:

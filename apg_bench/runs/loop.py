@@ -234,6 +234,7 @@ class TrainingLoop:
         contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
         contents |= {"warnings": self.warnings, "last_words": self._last_words, "random_state": torch.get_rng_state()}
         contents["left_compiled_step"] = self._has_left_compiled_step
+        contents["drive"] = getattr(self.learner.engine.task, "_drive", dict)()
         contents["init_from_weights"] = self._source_weights
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 

@@ -40,6 +40,8 @@ class StoredRun:
         if changed := code.changed_files(self.directory, self.config.to_dict()):
             log.warning("Warning: %s.", code.describe_change(self.directory, changed))
         self.task = components.build(self.config.env, "env")
+        for text in getattr(self.task, "_misread", ()):
+            log.warning("Warning: %s", text)
         self.saved_state = checkpoints.load_latest(self.directory.path)["state"]
         if unfinished := self.directory._unfinished(self.saved_state["counters"]["env_steps"]):
             log.warning("Warning: %s %s.", self.directory.path, unfinished)

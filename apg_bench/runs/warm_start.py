@@ -1,10 +1,12 @@
 """`init_from`: begin with another run's networks and normaliser."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from apg_bench.config import components
 from apg_bench.config.comparison import spell
 from apg_bench.config.schema import Config, NetworkConfig
 from apg_bench.errors import UserError
@@ -46,7 +48,7 @@ def start_from(source: Path, state: Any, config: Config, context: Any = None) ->
     from apg_bench.runs import checkpoints
 
     check_source(source, config)
-    saved = checkpoints.load_latest(source)["state"]
+    saved = (checkpoint := checkpoints.load_latest(source))["state"]
     theirs, ours = len(saved["policy"]["normalizer.shift"]), len(state.policy.normalizer.shift)
     if theirs != ours:
         raise UserError(
@@ -61,11 +63,13 @@ def start_from(source: Path, state: Any, config: Config, context: Any = None) ->
     state.critic.load_state_dict(saved["critic"])
     stored = RunDirectory.existing(source).config()
     found = [*_keep_inputs(state.policy.normalizer, config), *_set_noise(state.policy, stored, config)]
-    if stored["env"].get("revision", 2) < config.env.get("revision", 0):
+    if stored["env"].get("revision") == 1 < config.env.get("revision", 0):
         found.append(
             "its policy learned env.revision=1, whose actions and observations may mean something else; "
             "+env.revision=1 keeps their meaning"
         )
+    if context:
+        found += _other_robot(context.engine.task, stored, checkpoint.get("drive"))
     if context and config.init_memory:
         algorithm: Any = config.algo_settings
         found += algorithm._inherit(state, context, _Source(stored["algo"], saved["memory"]))
@@ -94,6 +98,25 @@ def _describe_change(run: RunDirectory, config: Config) -> str | None:
     if _weights_digest(checkpoints.load_latest(source)["state"]) == recorded:
         return None
     return f"init_from={source} has changed since {run.path} began from it, so this run begins from other networks"
+
+
+def _other_robot(task: Any, stored: Mapping[str, Any], drive: Mapping[str, list[float]] | None) -> list[str]:
+    """Gains and a standing pose follow from the file, so a small edit of it can change what the actions do."""
+    if not hasattr(task, "_drive") or "revision" not in stored["env"]:
+        return []
+    try:  # Earlier releases did not store it.
+        drive = drive or components.build(stored["env"], "env")._drive()
+    except UserError:
+        return ["its robot cannot be loaded, so its servos' gains may have been others"]
+    found = []
+    for name, ours in task._drive().items():
+        theirs = drive.get(name, ours)
+        if pair := next(
+            (pair for pair in zip(theirs, ours, strict=False) if not math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3)),
+            None,
+        ):
+            found.append(f"{name} {pair[0]:.3g} there, and {pair[1]:.3g} here")
+    return [f"its actions meant something else: {'; '.join(found)}"] * bool(found)
 
 
 def _keep_inputs(normalizer: Any, config: Config) -> list[str]:

@@ -146,12 +146,13 @@ def test_the_robot_is_found_among_loose_things_or_set_free(tmp_path, edits, trun
     np.testing.assert_allclose(task._anatomy.qpos, make_task("walk")._anatomy.qpos, atol=1e-5)
 
 
-def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_unless_it_is_named(tmp_path):
+def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_or_is_refused_if_it_is_named(tmp_path):
     text = (ROBOTS / "quadruped.xml").read_text().replace("0 0.75 -1.5", "0 -0.8 -1.5", 2)
     (path := tmp_path / "sitting.xml").write_text(text)
     anatomy = make_task("walk", model=str(path))._anatomy
     assert len(anatomy.legs) == 4 and np.ptp(anatomy.qpos[7:].reshape(4, 3), axis=0).max() < 0.01
-    assert len(make_task("walk", model=str(path), keyframe="home")._anatomy.legs) == 2
+    with pytest.raises(UserError, match=r"stands on 2 of its 4 legs.*env\.keyframe"):
+        make_task("walk", model=str(path), keyframe="home").verify()
 
 
 def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
@@ -234,7 +235,7 @@ def test_a_scripted_grasp_lifts_the_cube_to_its_target():
         return torch.cat([20 * move, 0.5 * turn.sign() * turn.abs().sqrt(), 0 * turn + (time > 35)], 1).clamp(-1, 1)
 
     state, step = play(task, act, 100)
-    assert step.success.all() and (state.qpos[:, -5] > 0.08).all() and (task._squeeze(state) == 1).all()
+    assert step.success.all() and (state.qpos[:, -5] > 0.08).all() and (task._squeeze(state, state) == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -263,7 +264,7 @@ def test_the_cube_lies_nearer_where_the_arm_cannot_point_down_at_half_its_reach(
 def test_jaws_that_shut_on_nothing_are_no_grasp():
     task = make_task("pick")
     state, _ = play(task, lambda *_: torch.eye(5)[[4] * 4], 25)
-    assert (state.grip == 1).all() and not task._squeeze(state).any()
+    assert (state.grip == 1).all() and not task._squeeze(state, state).any()
 
 
 def test_the_arms_kinematics_are_mujocos(tmp_path):

@@ -140,10 +140,7 @@ def test_each_disturbance_moves_it_as_in_mujoco(simulator):
         np.testing.assert_array_equal(*read(task, after, name), values, err_msg=name)
 
 
-WEIGHT_WITHOUT_INERTIA = pytest.mark.xfail(strict=True, reason="MuJoCo keeps a lone body's compiled inertia, dof_M0")
-
-
-@pytest.mark.parametrize("simulator", [pytest.param("mujoco", marks=WEIGHT_WITHOUT_INERTIA), "twin"])
+@pytest.mark.parametrize("simulator", SIMULATORS)
 def test_a_heavier_cube_falls_as_fast_and_presses_harder(simulator):
     """One falls freely, and one lies on the floor."""
     task, mass = pick(simulator), [1] * 9 + [1.3]

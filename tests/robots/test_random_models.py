@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_models import FEATURES, SHAPES, RandomModel
 
-from apg_bench._physics.sensors import NEED_FORCES, kind_of
+from apg_bench._physics.sensors import kind_of, needs_forces
 from apg_bench.compiler.compiled import apply, compile_function
 from apg_bench.compiler.program import Function
 from apg_bench.robots import Robot, State, Variation
@@ -34,11 +34,6 @@ def exact_robot(seed, leave_out=(), shapes=SHAPES):
     mj.opt.ccd_tolerance, mj.opt.ccd_iterations = 1e-12, 200
     if Robot(mj).approximations:
         mj.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER
-    # The two cases of `test_a_known_gap_to_mujoco`.
-    on_joint = mj.actuator_trntype <= int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)
-    if mj.opt.integrator == int(mujoco.mjtIntegrator.mjINT_IMPLICITFAST) and not on_joint.all():
-        mj.jnt_actfrclimited = False
-    mj.actuator_gainprm[:, 0] *= 0.9  # MuJoCo then takes none of them for a servo.
     robot = Robot(mj)
     assert not robot.missing and not robot.approximations
     return robot, features
@@ -84,11 +79,14 @@ def test_a_step_and_all_that_it_senses_match_mujoco(seed):
     }
     pairs |= {name: (getattr(ours, name), getattr(theirs, name)) for name in ("contact_wrenches", "actuator_force")}
     for sensor in range(robot.mj.nsensor):
-        if (kind := kind_of(robot.mj, sensor)) in NEED_FORCES:
-            pairs[f"{kind} {sensor}"] = ours.sensor(("sensor", sensor)), theirs.sensor(("sensor", sensor))
+        if needs_forces(robot.mj, sensor):
+            pairs[f"{kind_of(robot.mj, sensor)} {sensor}"] = (
+                ours.sensor(("sensor", sensor)),
+                theirs.sensor(("sensor", sensor)),
+            )
     # In every state. A search for contacts stops at a tolerance, and a loose body's force sensor reads only rounding.
     tolerance = 1e-3 if features & {"terrain", "self_contact"} else 1e-4
-    worst = {name: errors(*pair, 1 if name.split()[0] in NEED_FORCES else 1e-3).max() for name, pair in pairs.items()}
+    worst = {name: errors(*pair, 1 if name[-1].isdigit() else 1e-3).max() for name, pair in pairs.items()}
     assert not {name: error for name, error in worst.items() if not error < tolerance}
 
 
@@ -102,7 +100,7 @@ def test_drag_that_is_integrated_explicitly_is_warned_of_and_stays_near_mujocos(
     assert errors(ours - state.qvel, theirs - state.qvel).max() < 0.02
 
 
-GAPS = {
+RARE = {
     "a ball's servo turns the shorter way round": """<worldbody><body><joint name="a" type="ball"/><geom size=".1"/>
         </body></worldbody><actuator><position joint="a" gear="1 0 0"/></actuator>""",
     "a tendon's servo pulls a joint that is at its limit of force": """<option integrator="implicitfast"/><worldbody>
@@ -112,14 +110,13 @@ GAPS = {
 }
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the twin differs, and does not warn of it")
-@pytest.mark.parametrize("gap", GAPS)
-def test_a_known_gap_to_mujoco(gap):
-    robot = Robot(mujoco.MjModel.from_xml_string(f"<mujoco>{GAPS[gap]}</mujoco>"))
+@pytest.mark.parametrize("case", RARE)
+def test_a_rare_case_matches_mujoco(case):
+    robot = Robot(mujoco.MjModel.from_xml_string(f"<mujoco>{RARE[case]}</mujoco>"))
     (data := mujoco.MjData(robot.mj)).ctrl = 4
     mujoco.mj_step(robot.mj, data)
     qvel = robot.advance(robot.start(1), torch.full((1, 1), 4.0)).state.qvel[0]
-    assert robot.approximations or qvel.tolist() == pytest.approx(data.qvel, rel=1e-4)
+    assert qvel.tolist() == pytest.approx(data.qvel, rel=1e-4)
 
 
 @settings(quick, max_examples=5)
@@ -131,7 +128,8 @@ def test_sensors_of_motion_match_mujoco(seed):
     mujoco.mj_forward(robot.mj, data)
     readings = robot.read(state)
     for sensor in range(robot.mj.nsensor):
-        if (kind := kind_of(robot.mj, sensor)) not in NEED_FORCES:
+        if not needs_forces(robot.mj, sensor):
+            kind = kind_of(robot.mj, sensor)
             np.testing.assert_allclose(
                 readings.sensor(("sensor", sensor))[0], data.sensor(sensor).data, atol=1e-9, err_msg=kind
             )

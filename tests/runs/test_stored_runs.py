@@ -1,8 +1,9 @@
-"""Runs that release ad002e7 stored, with the steps that it made in them."""
+"""Runs that earlier releases stored, with the steps that they made in them."""
 
 import json
 import shutil
 
+import mujoco
 import pytest
 import torch
 from helpers import DATA, untimed_metrics
@@ -45,3 +46,45 @@ def test_a_stored_search_goes_on_and_is_reported(stored, cli):
     before = trials()
     assert cli("resume", stored / "search", "search.trials=3").code == 0 and trials()[:-1] == before
     assert "Best trials" in cli("report", stored / "search").out
+
+
+LATER = {row.pop("run"): row for row in map(json.loads, (DATA / "eedc99c/steps.jsonl").read_text().splitlines())}
+
+
+@pytest.fixture
+def later(tmp_path):
+    return shutil.copytree(DATA / "eedc99c", tmp_path / "project")
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_a_run_of_eedc99c_keeps_its_robot_and_its_policy(later, name):
+    then, task = {key: torch.tensor(values) for key, values in LATER[name].items()}, StoredRun(later / name).task
+    step = task.step(then["state"], then["action"])
+    now = {"obs": task.observe(then["state"]), "next_state": step[0], "reward": step[1]}
+    now["greedy"] = apg_bench.load_policy(later / name)(then["obs"])
+    torch.testing.assert_close(now, {key: then[key] for key in now}, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", [*LATER, "auto_interrupted"])
+def test_a_run_of_eedc99c_goes_on(later, name, cli):
+    run = RunDirectory(later / name)
+    rows, result = [row for row in untimed_metrics(run.path) if row["kind"] != "final"], run.result()
+    longer = [f"total_steps={2 * run.config()['total_steps']}"] * (run.status() == "completed")
+    done = cli("resume", run.path, *longer)
+    assert done.code == 0, done.err
+    assert untimed_metrics(run.path)[: len(rows)] == rows and run.result()["env_steps"] > result["env_steps"]
+    assert ("as an earlier release read it" in done.err) == name.endswith("urdf")
+
+
+def test_a_stored_run_says_how_its_robot_was_misread_and_exports_it(later, cli):
+    done = cli("export", later / "walk_urdf")
+    assert "it faces x, and not y" in done.err and "it weighs 12 kg, and not 11" in done.err
+    assert mujoco.MjModel.from_xml_path(str(later / "walk_urdf/export/model.xml")).body_mass.sum() == pytest.approx(12)
+    assert "right has another" in cli("eval", later / "pick_urdf").err
+
+
+def test_the_command_that_began_a_robots_run_still_continues_it(later, cli):
+    words = "env=walk algo=ppo algo.rollout_steps=16 env.simulator=mujoco num_envs=4 total_steps=128 env.horizon=12 "
+    words += "network.width=8 eval.episodes=4 eval.curve_episodes=2 eval.points=1 logger=none device=cpu"
+    done = cli("train", *words.split(), f"env.model={later}/dog.urdf", f"hydra.run.dir={later}/walk_urdf")
+    assert done.code == 0 and "Already completed" in done.err

@@ -18,6 +18,7 @@ from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
 from apg_bench.robots._assets import _drop_looks
 from apg_bench.robots._differences import differences
+from apg_bench.robots.robot import Variation
 from apg_bench.tasks.robots._surgery import drop_visual_meshes
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric
@@ -64,9 +65,15 @@ class Controlled(_RobotTerms):
         """Not if a subclass has a `step` or `observe` of its own, which a controller would not run."""
         return type(self).step is Controlled.step and type(self).observe is Controlled.observe
 
+    def advance(self, state: Fields, ctrl: Tensor, variation: Variation | None = None) -> Fields:
+        return self._sensed(super().advance(state, ctrl, variation))
+
     def _named(self, stored: Mapping[str, Tensor]) -> Fields:
-        state = super()._named(stored)
-        return state.with_extras(**{name: value for name, value in self.sense(state).items() if name not in stored})
+        return self._sensed(super()._named(stored))
+
+    def _sensed(self, state: Fields) -> Fields:
+        sensed = self.sense(state).items()
+        return state.with_extras(**{name: value for name, value in sensed if name not in state._stored})
 
 
 class Timing(NamedTuple):

@@ -103,6 +103,11 @@ class RobotTask(Task):
         kept = f"This run keeps {self.path.name} as an earlier release read it (env.revision={self.revision})"
         return [f"{kept}, which is not as a new run would: {'; '.join(found)}."] if found else []
 
+    def _drive(self) -> dict[str, list[float]]:
+        """What gives the actions their meaning. Each key begins a sentence that one of its numbers ends."""
+        by_length, by_speed = -self.robot.mj.actuator_biasprm[:, 1:3].T
+        return {"a servo's stiffness is": by_length.tolist(), "a servo's damping is": by_speed.tolist()}
+
     def _other_findings(self, today: Any) -> list[str]:
         """How what it worked out differs from what `today`'s task does."""
         now = today.findings()

@@ -16,7 +16,7 @@ from pydantic import Field
 from torch import Tensor
 
 from apg_bench._physics.spatial import norm, quaternion_product, rotation_matrix, times, unit
-from apg_bench.config.fields import NonNegative, Number, Positive
+from apg_bench.config.fields import NonNegative, Number, Positive, PositiveRange
 from apg_bench.errors import UserError
 from apg_bench.robots import files
 from apg_bench.tasks.base import uniform
@@ -37,7 +37,7 @@ class Fly(Holding):
     start_tilt: Annotated[Number, Field(ge=0, le=180)]  # Degrees.
     start_speed: NonNegative
     start_spin: NonNegative
-    motor_lag: tuple[Positive, Positive]  # The range of its time constant, in seconds.
+    motor_lag: PositiveRange  # Its time constant, in seconds.
     gust: NonNegative  # The deviation of its acceleration, in m/s^2.
 
     packaged, remembered, player, normals, training_seconds = "drone.xml", ("integral", "last_action"), "fly", 3, 24

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.config.fields import NonNegative, Positive
+from apg_bench.config.fields import NonNegative, Positive, _OpenRange
 from apg_bench.tasks.base import Step, uniform
 from apg_bench.tasks.robots._actions import ActionMap, Actuators
 from apg_bench.tasks.robots.model_task import _RobotTerms
@@ -57,7 +57,7 @@ class GymRobot(_GymTwin):
     follows_centre_of_mass: bool = False  # Or else the first body.
     ctrl_cost: NonNegative
     healthy_reward: NonNegative = 0
-    healthy_height: tuple[float, float | None] | None = None
+    healthy_height: _OpenRange | None = None
     healthy_angle: Positive | None = None
     healthy_speeds: bool = False
     contact_cost: NonNegative = 0

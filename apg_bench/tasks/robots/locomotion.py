@@ -13,6 +13,7 @@ from torch import Tensor
 from apg_bench._physics.model import FREE
 from apg_bench._physics.spatial import rotation_matrix, times
 from apg_bench.config.fields import File, Fraction, NonNegative, Positive
+from apg_bench.config.fields import Range as Range
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import files
@@ -23,8 +24,6 @@ from apg_bench.tasks.robots._speed_limits import speed_terms
 from apg_bench.tasks.robots._stance import Stance, find_stance
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
-
-Range = tuple[float, float]
 
 
 class _Trunk(NamedTuple):

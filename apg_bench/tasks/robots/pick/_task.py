@@ -181,11 +181,11 @@ class Pick(ArmWithGripper):
     def grasp(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """Closed around the cube, and open elsewhere."""
         is_around = (-after.offset.square().sum(1) / 0.5**2).exp()
-        return is_around * self._squeeze(after) + 0.3 * (1 - is_around) * (1 - after.grip[:, 0])
+        return is_around * self._squeeze(before, after) + 0.3 * (1 - is_around) * (1 - after.grip[:, 0])
 
     @reward
     def bring(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        is_held = closeness(after.offset.square().sum(1), 0.7) * self._squeeze(after)
+        is_held = closeness(after.offset.square().sum(1), 0.7) * self._squeeze(before, after)
         square = after.distance.square()
         return is_held * closeness(square, self._workspace.height) + closeness(square, self.tolerance)
 
@@ -205,10 +205,10 @@ class Pick(ArmWithGripper):
         travel = abs((gripper.closed - gripper.opened) / actuators.in_joint_terms().by_position[gripper.actuator])
         return max(GRIP_SECONDS, float(travel / (FREE_SPEED * velocity_limits(self._bare)[joint])))
 
-    def _squeeze(self, state: Fields) -> Tensor:
+    def _squeeze(self, before: Fields, after: Fields) -> Tensor:
         """[n]: the grip, unless the jaws have shut on nothing. A one-sided gripper could do that beside the cube."""
         surely, barely = self._gripper.empty
-        return state.grip[:, 0] * ((state.gripper_pos[:, 0] - surely) / (barely - surely)).clamp(0, 1)
+        return after.grip[:, 0] * ((before.gripper_pos[:, 0] - surely) / (barely - surely)).clamp(0, 1)
 
     def _pose(self, joint_pos: Tensor) -> Tensor:
         """[n, nq], with the other joints as they wait."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import mujoco
 import numpy as np
 
 from apg_bench._physics.model import HINGE, Model
@@ -78,7 +79,7 @@ def servos_of(mj: Any, anatomy: Anatomy, stiffness: ByJoint | None, damping: ByJ
         mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2] * anatomy.height * (0.6 if anatomy.is_biped else 1)
     )
     # A robot's own loop applies the torque explicitly, at the file's time step, and must stay stable.
-    inertia = 1 / mj.dof_invweight0[dofs] + step * passive
+    inertia = (_least_inertias(mj, anatomy) if revision > 2 else 1 / mj.dof_invweight0)[dofs] + step * passive
     usual = np.minimum(np.maximum(by_weight, passive / MOST_LAG), np.abs(limits).min(0) / FULL_TORQUE_AT)
     gains = by_joint(mj, joints, stiffness, np.minimum(usual, 0.5 * inertia / step**2), "env.stiffness")
     wanted = np.maximum(SERVO_LAG * gains - passive, SERVO_LAG * gains / 3)
@@ -89,10 +90,10 @@ def servos_of(mj: Any, anatomy: Anatomy, stiffness: ByJoint | None, damping: ByJ
     return Servos(joints, gains, by_joint(mj, joints, damping, _rounded(dampings), "env.damping"), limits)
 
 
-def unstable_servos(mj: Any, servos: Servos) -> list[str]:
+def unstable_servos(mj: Any, anatomy: Anatomy, servos: Servos) -> list[str]:
     """The joints whose gains would shake a loop that applies the torque explicitly, at the file's time step."""
     dofs, step = mj.jnt_dofadr[servos.joints], mj.opt.timestep
-    inertia = 1 / mj.dof_invweight0[dofs] + step * joint_damping(Model(mj))[dofs] / 2
+    inertia = _least_inertias(mj, anatomy)[dofs] + step * joint_damping(Model(mj))[dofs] / 2
     is_unstable = servos.stiffness * step**2 + 2 * servos.damping * step > 4 * inertia
     return [mj.joint(joint).name for joint in servos.joints[is_unstable]]
 
@@ -105,6 +106,17 @@ def by_joint(mj: Any, joints: np.ndarray, given: ByJoint | None, usual: np.ndarr
     for name in given.keys() - set(names):
         raise UserError(f"{key}.{name}: no joint with a motor has that name; they are {', '.join(names)}")
     return np.array([given.get(name, value) for name, value in zip(names, usual, strict=True)], float)
+
+
+def _least_inertias(mj: Any, anatomy: Anatomy) -> np.ndarray:
+    """[dof]: what each joint moves when all others are free, with the legs a quarter shorter or longer."""
+    data, found = mujoco.MjData(mj), []
+    for height in np.array([-0.25, 0.25]) * anatomy.height:
+        data.qpos = anatomy.qpos + lifts(mj, anatomy, height).sum(0)
+        mujoco.mj_fwdPosition(mj, data)
+        mujoco.mj_solveM(mj, data, inverse := np.zeros((mj.nv, mj.nv)), np.eye(mj.nv))
+        found.append(1 / inverse.diagonal())
+    return np.min(found, 0)
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

@@ -100,12 +100,21 @@ class LeggedRobot(Fitted):
                 f"The gait needs {pace * USABLE_SPEED:.1f} times a joint's velocity limit; lower env.frequency, "
                 "env.swing_height or env.speeds."
             )
-        if shaking := unstable_servos(mj, self._servos):
+        if shaking := unstable_servos(mj, self._anatomy, self._servos):
             notes.append(
                 f"The gains of {some_of(shaking)} are too high for a servo loop at the file's time step, as in "
                 "play.py. Lower env.stiffness or env.damping, or give the joints their motors' armature."
             )
         return [*super().approximations(), *notes]
+
+    def _drive(self) -> dict[str, list[float]]:
+        return {
+            "a servo's gain (env.stiffness) is": self._servos.stiffness.tolist(),
+            "a servo's gain (env.damping) is": self._servos.damping.tolist(),
+            "a standing angle (env.pose) is": self._anatomy.qpos[self._places].tolist(),
+            "the pace (env.frequency) is": [float(self._gait.frequency)],
+            "a part of env.forward is": self._anatomy.axes[:, 0].tolist(),
+        }
 
     def _other_findings(self, today: Any) -> list[str]:
         then, now = self._anatomy, today._anatomy

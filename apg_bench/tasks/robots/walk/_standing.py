@@ -93,11 +93,10 @@ def _unfolded(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
     for leg in legs:
         limbs.at(limbs.qpos)
         leg, places, outward = limbs.to_tip(leg), limbs.mj.jnt_qposadr[leg.joints], limbs.hip_of(leg) - middle
-        if sprawls:
-            qpos[places] = _sprawling(limbs, leg, outward)[places]
-        else:
-            straight = _hanging_straight(limbs, leg, np.sign(outward[1]))
-            qpos[places] = _raised(limbs, leg, straight, len(legs) == 2, np.random.default_rng(0), spread=1.5)[places]
+        pose = _sprawling(limbs, leg, outward) if sprawls else _hanging_straight(limbs, leg, np.sign(outward[1]))
+        if not sprawls and leg.joints[-1] not in limbs.pinned:  # A knee that is given sets the height.
+            pose = _raised(limbs, leg, pose, len(legs) == 2, np.random.default_rng(0), spread=1.5)
+        qpos[places] = pose[places]
     return qpos
 
 
@@ -109,7 +108,7 @@ def _hanging_straight(limbs: Limbs, leg: Leg, side: float) -> np.ndarray:
     def errors() -> np.ndarray:
         return np.array([(limbs.point_of(leg) - hip)[2] / length + 1.2, *10 * is_hinge * limbs.data.xaxis[knee, ::2]])
 
-    if is_hinge and len(leg.joints) > 1:
+    if is_hinge and len(leg.joints) > 1 and knee not in limbs.pinned:
         limbs.ranges[knee] = limits.mean() - np.pi, limits.mean() + np.pi
     # Turned half-way round at the hip, a leg hangs as straight, but under the body.
     pose = _best(limbs, leg, errors, limbs.qpos, lambda: -1e-2 * side * (limbs.point_of(leg) - hip)[1] / length, 1e-3)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from apg_bench._physics.spatial import quaternion_product, rotation_matrix
 from apg_bench.agent._symmetry import Mirror, Symmetry
-from apg_bench.config.fields import Fraction, NonNegative, Positive
+from apg_bench.config.fields import Fraction, NonNegative, Positive, PositiveRange
 from apg_bench.robots._joints import velocity_limits
 from apg_bench.robots.robot import Variation
 from apg_bench.tasks.base import uniform
@@ -42,7 +42,7 @@ class Walk(LeggedRobot):
     standing_share: Fraction
     push_seconds: Positive
     push_speed: NonNegative  # As a share of the forward speed.
-    weight: tuple[Positive, Positive]  # The range of a factor on all masses.
+    weight: PositiveRange  # A factor on all masses.
     joint_zero_error: NonNegative
     symmetric: bool  # Whether `algo=auto` may hold the left legs and the right ones to the same gait.
 
