@@ -54,6 +54,7 @@ NAMES = {
     "config.outline": {"outline": "config.user_modules.import_module", "LIGHT": "released.constants.LIGHT"},
     "config.comparison": {"UNUSED_BY_PPO": "released.constants.UNUSED_BY_PPO"},
     "config.machine": {"MAX_FUSED_WIDTH": "released.constants.MAX_FUSED_WIDTH"},
+    "compiler.cuda": _all_in("released.warp_program", "Numbers kernel_of"),
     "engines.fused.engine": {name: f"released.constants.{name}" for name in ("CPU_TILE", "CUDA_TILE", "Struct")},
     "robots.pairs": _all_in("_physics.pairs", "PLANE SPHERE CAPSULE CYLINDER BOX ROUND MAX_GEOMS Pair")
     | _all_in("robots._released", "MAX_PLANE_PAIRS MAX_ROUND_PAIRS contact_pairs"),

@@ -6,6 +6,7 @@ import gc
 import importlib
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -109,6 +110,12 @@ def _rate(text: str) -> float:
     return float(text)
 
 
+def _capability(text: str) -> int:
+    if not (match := re.fullmatch(r"(?:sm_?)?([1-9]\d?)\.?(\d)a?", text.lower())):
+        raise argparse.ArgumentTypeError(f"'{text}' is no compute capability: an A100's is sm_80, and an H100's sm_90")
+    return int(match[1] + match[2])
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="apg-bench", description="Train, compare and use control policies.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -159,6 +166,9 @@ def _parser() -> argparse.ArgumentParser:
     gradients.add_argument("--batches", type=_count, default=64, help="estimates of each kind (default: 64)")
     gradients.add_argument("--reference", type=_count, default=16384, help="episodes in a reference (default: 16384)")
     check = command("check", "policies.check", "test a task, as in: check env=push_t", "overrides")
+    check.add_argument(
+        "--cuda", type=_capability, metavar="sm_90", help="instead, compile it for that GPU, which need not be at hand"
+    )
 
     for sub in train, check:
         sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")

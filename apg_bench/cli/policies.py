@@ -93,7 +93,11 @@ def check(options: Namespace) -> int:
     from apg_bench.config.composer import Composer
     from apg_bench.config.machine import check_runnable
 
-    config = Composer(options.config_dir).config(["algo=ppo", "device=cpu", *options.overrides])
+    capability = getattr(options, "cuda", None)
+    overrides = ["algo=ppo", "device=cpu", *options.overrides, *["device=cpu"] * bool(capability)]
+    config = Composer(options.config_dir).config(overrides)
+    if capability:
+        return _check_for_gpu(config, capability)
     if not config.task_settings.differentiable:
         raise UserError(f"env={config.env['name']} is a black box; use gymnasium.utils.env_checker for it")
     check_runnable(config)
@@ -107,3 +111,25 @@ def check(options: Namespace) -> int:
         failures += problem is not None
     print(f"env={config.env['name']} " + (f"failed {failures} of the checks." if failures else "passed every check."))
     return int(failures > 0)
+
+
+def _check_for_gpu(config: Any, capability: int) -> int:
+    from apg_bench.compiler import nvrtc
+
+    nvrtc.target_for(capability)  # An NVRTC that is missing or too new is named before the task is traced.
+    from apg_bench.analysis.cuda_check import describe_kernels
+    from apg_bench.config.machine import why_not_compiled
+    from apg_bench.engines.gpu import CpuOnlyError
+
+    name = f"env={config.env['name']}"
+    config.task_settings.verify()
+    try:
+        if config.task_settings.differentiable and (obstacle := why_not_compiled(config)):
+            raise CpuOnlyError(f"does not compile: {obstacle}")
+        for text in describe_kernels(components.build(config.env, "env"), capability):
+            print(text, flush=True)
+    except CpuOnlyError as error:
+        print(f"FAIL  {name} {error}.")
+        return 1
+    print(f"Nothing keeps {name} off an sm_{capability} GPU.")
+    return 0

@@ -83,7 +83,10 @@ class _Compiled(torch.autograd.Function):
     def forward(ctx: Any, runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.runner, ctx.inputs = runner, torch.cat(inputs, 1)
         sizes, taken = runner.program.outputs, runner.program.function.differentiable[1]
-        *outputs, rest = runner.forward(ctx.inputs).split_with_sizes([*sizes[:taken], sum(sizes[taken:])], 1)
+        keeps_tape = getattr(runner, "keeps_tape", False) and any(ctx.needs_input_grad)
+        results, *tape = runner.forward_with_tape(ctx.inputs) if keeps_tape else [runner.forward(ctx.inputs)]  # type: ignore[attr-defined]
+        ctx.save_for_backward(*tape)  # So autograd frees it as soon as it has been used.
+        *outputs, rest = results.split_with_sizes([*sizes[:taken], sum(sizes[taken:])], 1)
         ctx.mark_non_differentiable(rest)
         return *outputs, rest
 
@@ -91,7 +94,7 @@ class _Compiled(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         function = ctx.runner.program.function
         given, taken = function.differentiable
-        d_inputs = ctx.runner.backward(ctx.inputs, torch.cat(cotangents[:taken], 1))
+        d_inputs = ctx.runner.backward(ctx.inputs, torch.cat(cotangents[:taken], 1), *ctx.saved_tensors)
         return None, *d_inputs.split_with_sizes(function.inputs[:given], 1), *[None] * (len(function.inputs) - given)
 
 

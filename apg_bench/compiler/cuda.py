@@ -1,89 +1,94 @@
-"""A program as Warp kernels with one thread an env. They are for CUDA, and also run on a CPU."""
+"""A program as CUDA kernels, with one thread an env. The same source also runs on a CPU, for the tests."""
 
+import ctypes
 import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import warp as wp
+import torch
 from torch import Tensor
 
-from apg_bench.bridge.launch import Launcher
+from apg_bench.aliases import moved_from
+from apg_bench.compiler import driver
 from apg_bench.compiler.program import Program
+from apg_bench.kernels import toolchain
 
-BLOCK = 32  # Threads. With Warp's 256, a thousand envs would occupy four of a GPU's hundred multiprocessors.
-_MAX_LOCAL = 1024  # Floats of tape and frame in a thread's own memory: under 1 GB over all of an A100's threads.
-Numbers = wp.array2d[float]
+__getattr__ = moved_from(__name__)
+BLOCK = 32  # Threads. With 256, a thousand envs would occupy four of a GPU's hundred multiprocessors.
+Launch = Callable[..., None]  # (blocks, threads, envs, *tensors)
 
 
 class CudaProgram:
-    """It takes and returns [env, number]. Its kernels see the transpose, so that a warp's loads coalesce."""
+    """It takes and returns [env, number]."""
+
+    keeps_tape = True  # Until the reverse pass. Otherwise that runs the forward kernel again, which saves memory.
 
     def __init__(self, program: Program, device: Any) -> None:
-        self.program, self.device, self.constants = program, device, program.constants.to(device)
-        slots = program.tape_size + program.frame_size
-        self._spare_rows = slots if slots > _MAX_LOCAL else 0
+        self.program, self.device, self.constants = program, torch.device(device), program.constants.to(device)
+        self._kernels: dict[str, Launch] = {}
+
+    def load(self, *directions: str) -> None:
+        """Compile these kernels side by side, and not each at its first launch."""
+        with ThreadPoolExecutor() as pool:
+            sources = (source_of(self.program, direction) for direction in directions)
+            loaded = pool.map(functools.partial(load_kernel, device=self.device), sources)
+            self._kernels.update(zip(directions, loaded, strict=True))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        columns = inputs.T.contiguous()
-        return self._run(self._forward, columns, columns, self.program.sizes[1])
+        return self.forward_with_tape(inputs)[0]
 
-    def backward(self, inputs: Tensor, d_outputs: Tensor) -> Tensor:
-        return self._run(self._backward, inputs.T.contiguous(), d_outputs.T.contiguous(), self.program.sizes[2])
+    def forward_with_tape(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        tape = self._slots(len(inputs), self.program.tape_size)
+        return self._run("forward", inputs, inputs, tape, self.program.sizes[1]), tape
 
-    def _run(self, launch: Launcher, given: Tensor, cotangents: Tensor, size: int) -> Tensor:
-        results = given.new_empty(size + self._spare_rows, given.shape[1])
-        launch(given.shape[1], self.constants, given, cotangents, results)
-        return results[:size].T.clone() if self._spare_rows else results.T
+    def backward(self, inputs: Tensor, d_outputs: Tensor, tape: Tensor | None = None) -> Tensor:
+        tape = self.forward_with_tape(inputs)[1] if tape is None else tape
+        return self._run("backward", inputs, d_outputs, tape, self.program.sizes[2])
 
-    @functools.cached_property
-    def _forward(self) -> Launcher:
-        return Launcher(kernel_of(self.program, False, bool(self._spare_rows)), self.device, BLOCK)
+    def _run(self, direction: str, inputs: Tensor, d_outputs: Tensor, tape: Tensor, size: int) -> Tensor:
+        if direction not in self._kernels:
+            self.load(direction)
+        envs = len(inputs)
+        results, frame = self.constants.new_empty(envs, size), self._slots(envs, self.program.frame_size)
+        given = (tensor.to(self.constants).contiguous() for tensor in (inputs, d_outputs))
+        if envs:
+            self._kernels[direction](len(tape), BLOCK, envs, self.constants, *given, results, tape, frame)
+        return results
 
-    @functools.cached_property
-    def _backward(self) -> Launcher:
-        return Launcher(kernel_of(self.program, True, bool(self._spare_rows)), self.device, BLOCK)
+    def _slots(self, envs: int, size: int) -> Tensor:
+        """[block, slot, thread], as slots.h reads it."""
+        return self.constants.new_empty(-(-envs // BLOCK), size, BLOCK)
 
 
-def kernel_of(program: Program, backward: bool, has_spare_rows: bool = False) -> wp.Kernel:
-    """The backward kernel runs the forward pass again, so the tape never leaves its thread.
-
-    With `has_spare_rows`, the results are followed by a row for each number of the tape and the frame.
-    """
+def source_of(program: Program, direction: str) -> str:
+    """Of the kernel for "forward" or "backward"."""
     inputs, outputs, d_inputs, d_outputs = program.sizes
     natives = (f"namespace native{number} {{\n{each.source()}}}\n" for number, each in enumerate(program.natives))
-    code = (
-        Path(__file__).with_name("scalar.h").read_text()
-        + "".join(natives)
-        + program.forward
-        + program.backward * backward
-    )
-    preamble, tape = f"namespace apg {{\n{code}}}\n", f"float tape[{program.tape_size + 1}]"
-    if has_spare_rows:
-        preamble = f"#define TAPE_ROWS {program.tape_size}\n{preamble}"
-        tape = f"apg::Slots tape{{&wp::index(results, {d_inputs if backward else outputs}, env), results.shape[1]}}"
-    ending = f"""
-        float d_out[{d_outputs + 1}], d_in[{d_inputs + 1}];
-        for (int i = 0; i < {d_outputs}; ++i) d_out[i] = wp::index(cotangents, i, env);
-        apg::backward(constants.data, in, d_out, d_in, tape, 1);
-        for (int i = 0; i < {d_inputs}; ++i) wp::index(results, i, env) = d_in[i];
-    """
+    return f"""constexpr int BLOCK = {BLOCK};
+{_header("scalar.h")}{_header("slots.h")}{"".join(natives)}{getattr(program, direction)}
+extern "C" __global__ void __launch_bounds__(BLOCK, 1)
+kernel(int envs, const float* constants, const float* in, const float* d_out, float* out, float* tape, float* frame) {{
+    const long long env = blockIdx.x * BLOCK + threadIdx.x;
+    if (env >= envs) return;
+    {direction}(constants, in + env * {inputs}, d_out + env * {d_outputs * (direction == "backward")},
+        out + env * {outputs if direction == "forward" else d_inputs}, own_slots(tape, {program.tape_size}),
+        own_slots(frame, {program.frame_size}));
+}}
+"""
 
-    @wp.func_native(f"""
-        // {program.digest}
-        float in[{inputs}], out[{outputs}];
-        {tape};
-        for (int i = 0; i < {inputs}; ++i) in[i] = wp::index(given, i, env);
-        apg::forward(constants.data, in, nullptr, out, tape, 1);
-        {ending if backward else f"for (int i = 0; i < {outputs}; ++i) wp::index(results, i, env) = out[i];"}
-    """)
-    def one_env(
-        constants: wp.array[float], given: Numbers, cotangents: Numbers, results: Numbers, env: int
-    ) -> None: ...
 
-    options = wp.ModuleBuildOptions(extra_cpu_preamble=preamble, extra_cuda_preamble=preamble)
+def load_kernel(source: str, device: torch.device) -> Launch:
+    return driver.Kernel(source, device) if device.type == "cuda" else _on_cpu(source)
 
-    @wp.kernel(module="unique", enable_backward=False, module_options={"extra_build_options": options})
-    def every_env(constants: wp.array[float], given: Numbers, cotangents: Numbers, results: Numbers) -> None:
-        one_env(constants, given, cotangents, results, wp.tid())
 
-    return every_env
+def _on_cpu(source: str) -> Launch:
+    """It runs the threads one after another."""
+    (module,) = toolchain.load([_header("cuda_on_cpu.h") + source], None, 1)
+    launch = ctypes.CFUNCTYPE(None, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 6)(module.address("launch"))
+    return lambda blocks, threads, envs, *tensors: launch(blocks, threads, envs, *(each.data_ptr() for each in tensors))
+
+
+def _header(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()

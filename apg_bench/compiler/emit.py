@@ -134,7 +134,7 @@ class Emitter:
         calls = "\n".join(lines).replace("PART_", f"{name}_")
         frame = f"FRAME(v, {self._own_size} + SCRATCH({self.frame_size - self._own_size}));"
         body = f"{frame}\nconst Slots scratch = v + {self._own_size};\nSlots tape[{depth}] = {{whole_tape}};\n{calls}"
-        return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, Slots whole_tape, int live) {{\n{body}\n}}\n"
+        return "".join(parts) + f"ENTRY void {name}({PARAMETERS}, Slots whole_tape, LAST_PARAMETER) {{\n{body}\n}}\n"
 
     def _reserve_exchanges(self) -> int:
         """An argument is put in place as soon as it is known, which for a constant is once."""

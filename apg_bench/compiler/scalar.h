@@ -1,6 +1,9 @@
 // The graph's operations on one env's floats. kernels/lanes.h has them for a vector of envs.
 
 typedef float T;
+#ifndef CUDA_CALLABLE
+#define CUDA_CALLABLE  // Only Warp needs it.
+#endif
 #define ENTRY CUDA_CALLABLE static
 #define PART CUDA_CALLABLE static __attribute__((noinline))
 #define OPERATION CUDA_CALLABLE static inline T
@@ -30,29 +33,12 @@ OPERATION first_lane(T x) { return x; }
 
 // For native functions, which _native.py describes.
 constexpr int LANES = 1;
-#define CALLABLE CUDA_CALLABLE
+#define CALLABLE CUDA_CALLABLE __attribute__((noinline))
 #define FUNCTION CUDA_CALLABLE inline
 #define SCRATCH(size) size
 #define NATIVE(number, pass, ...) native##number::pass(nullptr, __VA_ARGS__)
-#ifdef __CUDACC__
+#if defined(__CUDACC__) || defined(__CUDACC_RTC__)
 #define TABLE static __device__ const
 #else
 #define TABLE static const
-#endif
-
-// Where a program keeps its numbers. A driver reserves a thread's own memory for every thread that the GPU could hold,
-// so a large program keeps them in rows of a tensor instead: the tape, and after it the frame.
-#ifdef TAPE_ROWS
-struct Slots {
-    float* first;
-    long long stride;
-    CUDA_CALLABLE float& operator[](int i) const { return first[i * stride]; }
-    CUDA_CALLABLE Slots operator+(int i) const { return {first + i * stride, stride}; }
-};
-typedef Slots Frame;
-#define FRAME(name, size) const Slots name = whole_tape + TAPE_ROWS
-#else
-typedef T* Slots;
-typedef T* __restrict Frame;
-#define FRAME(name, size) T name[size]
 #endif

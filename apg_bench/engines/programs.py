@@ -30,6 +30,11 @@ class TaskPrograms:
         """Roughly, in steps of a small task."""
         return 1 + self.step.program.operations // 1000
 
+    @property
+    def needs_cpu(self) -> str | None:
+        """Why, as a phrase that follows "the compiled step"."""
+        return next((native.needs_cpu for native in self.step.program.natives if native.needs_cpu), None)
+
 
 def programs_of(task: Task, gradients: bool = True) -> TaskPrograms:
     """Raises UntraceableError if the task is in PyTorch and does not compile."""

@@ -1,6 +1,7 @@
 """What `engine=auto`, `device=auto` and `threads=auto` choose."""
 
 import logging
+import sys
 from typing import Any
 
 import torch
@@ -34,12 +35,8 @@ def choose_device(config: Config) -> torch.device:
 
 
 def usable_device(config: Config) -> torch.device:
-    """`choose_device`, but not a GPU that `device=auto` could use only for the torch engine."""
-    device = choose_device(config)
-    if config.device == "auto" and config.engine != "torch" and device.type == "cuda" and not _warp_can_use(device):
-        log.warning("Warning: device=auto stays on the CPU, because %s.", OLD_GPU)
-        return torch.device("cpu")
-    return device
+    """The same. Whether the task can use that device shows in `make_engine`."""
+    return choose_device(config)
 
 
 def choose_threads(config: Config, step_cost: int = 1) -> int:
@@ -57,7 +54,7 @@ def make_engine(config: Config, task: Any, architecture: Architecture, device: t
 
         return GymEngine(task, device)
     if config.engine == "torch":
-        return TorchEngine(task.oracle(), device, getattr(torch, config.dtype))
+        return _torch_engine(config, task.oracle(), device)
     if not (obstacle := why_not_compiled(config) or _why_not_on(device, task)):
         try:
             return _compiled_engine(config, task, architecture, device)
@@ -65,9 +62,26 @@ def make_engine(config: Config, task: Any, architecture: Architecture, device: t
             obstacle = f"{type(task).__name__} {error}"
     if config.engine != "auto":
         raise UserError(f"engine={config.engine}: {obstacle}")
-    engine = TorchEngine(task, device, getattr(torch, config.dtype))
+    engine = _torch_engine(config, task, device)
     engine.remark = obstacle
     return engine
+
+
+def _torch_engine(config: Config, task: Task, device: torch.device) -> Engine:
+    if config.device == "auto" and device.type != "cpu" and (problem := _why_torch_stays(task, device)):
+        log.warning("Warning: device=auto stays on the CPU, because %s.", problem)
+        device = CPU
+    return TorchEngine(task, device, getattr(torch, config.dtype))
+
+
+def _why_torch_stays(task: Task, device: torch.device) -> str | None:
+    if not task._has_gradient():
+        return "MuJoCo steps the task"
+    if "warp" not in sys.modules:  # A task that calls Warp has imported it.
+        return None
+    from apg_bench.bridge.launch import warp_can_use
+
+    return None if warp_can_use(device) else OLD_GPU
 
 
 def _compiled_engine(config: Config, task: Task, architecture: Architecture, device: torch.device) -> Engine:
@@ -112,14 +126,5 @@ def _fused_seconds(config: Config, architecture: Architecture, programs: TaskPro
 
 
 def _why_not_on(device: torch.device, task: Task) -> str | None:
-    if device.type == "cpu":
-        return None
-    if not _warp_can_use(device):
-        return OLD_GPU
-    return "on a GPU, a step that is written in Warp runs through the tape" if offered_in_warp(task) else None
-
-
-def _warp_can_use(device: torch.device) -> bool:
-    from apg_bench.bridge.launch import warp_can_use
-
-    return warp_can_use(device)
+    is_warp = device.type != "cpu" and offered_in_warp(task)
+    return "on a GPU, a step that is written in Warp runs through the tape" if is_warp else None

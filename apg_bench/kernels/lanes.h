@@ -37,6 +37,7 @@ INLINE float first_lane(T x) { return x[0]; }
 // Where a program keeps its numbers.
 typedef T* Slots;
 typedef T* __restrict Frame;
+#define LAST_PARAMETER int live
 #define FRAME(name, size) T name[size]
 
 // For native functions, which compiler/_native.py describes.

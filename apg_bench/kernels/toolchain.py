@@ -7,7 +7,7 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,15 +73,28 @@ def _spare_folder(cache: Path) -> Path:
     return Path(folder)
 
 
+def cached(name: str, make: Callable[[], bytes]) -> bytes:
+    """The cache's file of that name. `make` gives its contents if it is missing."""
+    if not _is_whole(path := _place_for(name)):
+        _store(path, lambda _: make())
+    return path.read_bytes()[:-32]
+
+
 def _compile(optimization: int, path: Path, source: str) -> None:
-    """Other jobs may be compiling the same file. Each renames a whole copy into place, which ends in its checksum."""
+    def make(partial: Path) -> bytes:
+        partial.write_bytes(bytes(2 * len(source) + 2**18))  # Clang ends the process if the disk has no room.
+        if not warp_internals.compile_cpp(source, partial, FLAGS, optimization):
+            raise RuntimeError("the generated C++ did not compile")
+        return partial.read_bytes()
+
+    _store(path, make)
+
+
+def _store(path: Path, make: Callable[[Path], bytes]) -> None:
+    """Other jobs may be making the same file. Each renames a whole copy into place, which ends in its checksum."""
     try:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            partial = Path(folder, path.name)
-            partial.write_bytes(bytes(2 * len(source) + 2**18))  # Clang ends the process if the disk has no room.
-            if not warp_internals.compile_cpp(source, partial, FLAGS, optimization):
-                raise RuntimeError("the generated C++ did not compile")
-            code = partial.read_bytes()
+            code = make(partial := Path(folder, path.name))
             partial.write_bytes(code + hashlib.sha256(code).digest())
             partial.replace(path)
     except OSError as error:

@@ -5,11 +5,11 @@ import itertools
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import CPU, assert_compiles_to_ptx, seeded
+from helpers import CPU, seeded
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from apg_bench.compiler import cuda
+from apg_bench.compiler import cuda, nvrtc
 from apg_bench.compiler.compiled import apply
 from apg_bench.compiler.cpu import CpuProgram
 from apg_bench.compiler.cuda import CudaProgram
@@ -321,16 +321,17 @@ def test_random_programs_match_pytorch(steps):
 
 
 @pytest.mark.parametrize("third", range(3))
-def test_the_kernels_for_cuda_match_pytorch_on_this_cpu_and_compile_to_ptx(third, tmp_path, monkeypatch):
-    monkeypatch.setattr(cuda, "_MAX_LOCAL", 10**6 * third)  # The first keeps its tape in a tensor.
+def test_the_kernels_for_cuda_match_pytorch_on_this_cpu_and_compile_with_nvrtc(third):
     operations, runners = list(OPERATIONS.values())[third::3], []
 
     def runner(program):
         runners.append(CudaProgram(program, CPU))
+        runners[0].keeps_tape = bool(third)
         return runners[0]
 
     assert_compiles(lambda a, b: torch.cat([operation(a, b) for operation in operations], 1), runner)
-    assert_compiles_to_ptx([cuda.kernel_of(runners[0].program, True, not third)], tmp_path)
+    for direction in "forward", "backward":
+        assert nvrtc.compile_for(90, cuda.source_of(runners[0].program, direction)).registers
 
 
 def test_a_program_of_many_parts_keeps_its_values_between_them():

@@ -4,7 +4,6 @@ import logging
 from dataclasses import dataclass
 
 import pytest
-import second_device
 import torch
 from helpers import ROOT, assert_same_run
 
@@ -14,6 +13,7 @@ from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines import selection
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
+from benchmarks import stand_in
 
 SMALL = {"total_steps": 384, "num_envs": 16, "eval.episodes": 4, "eval.curve_episodes": 4, "eval.points": 1}
 SMALL |= {"env.horizon": 4, "logger": "none"}
@@ -53,7 +53,7 @@ def train(settings=(), **more):
 
 
 def test_the_stand_in_refuses_what_a_gpu_refuses():
-    there = torch.ones(2, device=second_device.DEVICE)
+    there = torch.ones(2, device=stand_in.DEVICE)
     for mistake in lambda: there + torch.ones(2), there.numpy, lambda: there.normal_(generator=torch.Generator()):
         with pytest.raises((RuntimeError, TypeError)):
             mistake()

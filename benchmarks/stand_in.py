@@ -8,7 +8,6 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from apg_bench.bridge import launch
 from apg_bench.compiler import cuda
 from apg_bench.engines import selection
 
@@ -80,14 +79,9 @@ class Generator(torch.Generator):
         return super().manual_seed(seed)
 
 
-class Launcher(launch.Launcher):
-    """The kernels for CUDA, which Warp runs on the CPU."""
-
-    def __init__(self, kernel, device, block):
-        super().__init__(kernel, CPU, block)
-
-    def __call__(self, threads, *tensors):
-        super().__call__(threads, *(tensor.held for tensor in tensors))
+def load_kernel(source, device, on_cpu=cuda.load_kernel):
+    launch = on_cpu(source, CPU)
+    return lambda *given: launch(*given[:3], *(tensor.held for tensor in given[3:]))
 
 
 library = torch.library.Library("aten", "IMPL")
@@ -101,6 +95,5 @@ def copy_from(target, source, *_):
 
 
 library.impl(aten._copy_from.default, lambda source, target, *_: copy_from(target, source), "PrivateUse1")
-torch.Generator, cuda.Launcher = Generator, Launcher
+torch.Generator, cuda.load_kernel = Generator, load_kernel
 selection.choose_device = lambda config: CPU if config.device == "cpu" else DEVICE
-selection._warp_can_use = lambda device: True
