@@ -3,8 +3,6 @@
 On networks this small it costs less than the gradient does, and it needs several times fewer steps than Adam.
 """
 
-import math
-
 import torch
 from torch import Tensor, nn
 
@@ -13,8 +11,12 @@ from apg_bench.agent.network import Network
 from apg_bench.config.schema import AdamConfig
 
 MAX_SIDE = 512  # A larger matrix gets plain Adam, as do the vectors and a user's own module.
-COVARIANCE_EVERY, COVARIANCE_KEEP, BASIS_EVERY, WARM_UP = 4, 0.97, 40, 20  # In steps, but for the share that is kept.
-MAX_JUMP, NORM_KEEP = 2.0, 0.95  # A gradient is clipped to so many times the running norm.
+COVARIANCE_EVERY = 4  # Steps.
+COVARIANCE_KEEP = 0.97
+BASIS_EVERY = 40  # Steps, at least.
+WARM_UP = 20  # Steps, in which the learning rate rises and the bases are renewed more often.
+MAX_JUMP = 2.0  # A gradient is clipped to so many times the running norm.
+NORM_KEEP = 0.95
 
 
 class _Side(nn.Module):
@@ -28,11 +30,11 @@ class _Side(nn.Module):
         self.register_buffer("covariance", like.new_zeros(size, size))
         self.register_buffer("basis", torch.eye(size, dtype=like.dtype, device=like.device))
 
-    def renew(self) -> None:
-        """The ridge keeps the solver converging where units are dead."""
-        unit = self.covariance / (self.covariance.trace() + 1e-30)
+    def renew(self, covariance: Tensor) -> None:
+        """From its covariance on the CPU. The ridge keeps the solver converging where units are dead."""
+        unit = covariance / (covariance.trace() + 1e-30)
         unit.diagonal().add_(1e-7)
-        self.basis.copy_(torch.linalg.eigh(unit).eigenvectors)
+        self.basis.copy_(torch.linalg.eigh(unit).eigenvectors, non_blocking=True)
 
 
 class Soap(nn.Module):
@@ -43,8 +45,9 @@ class Soap(nn.Module):
 
     def __init__(self, network: Network, config: AdamConfig) -> None:
         super().__init__()
-        self.config, self.steps, self.norm = config, 0, 0.0
+        self.config, self.is_warm = config, False
         self._weights, architecture = network.weights.detach(), network.architecture
+        self._steps, self._norm = self._weights.new_zeros(()), self._weights.new_zeros(())
         self.register_buffer("momentum", torch.zeros_like(self._weights))
         self.register_buffer("velocity", torch.zeros_like(self._weights))
         self._direction = torch.zeros_like(self._weights)
@@ -57,50 +60,62 @@ class Soap(nn.Module):
             for name, (left, right) in zip(names, sides, strict=True)
         ]
 
-    def step(self, gradient: Tensor, lr: float, mirror: Mirror | None = None) -> float:
+    def step(self, gradient: Tensor, lr: float, mirror: Mirror | None = None, index: int = 0) -> Tensor:
         """Returns the gradient's norm. No step is taken if that is zero or not finite.
 
-        Weights that are symmetric under `mirror` stay so.
+        Weights that are symmetric under `mirror` stay so. `index` counts the steps of one descent.
+        Once it `is_warm`, a step reads nothing from the device, and the caller sees to `renew_bases`.
         """
         gradient = mirror.symmetric_part(gradient) if mirror else gradient
-        norm, direction, (beta1, beta2) = (
-            gradient.norm().item(),
-            self._direction,
-            (self.config.beta1, self.config.beta2),
-        )
-        if not 0 < norm < math.inf:
-            return norm
-        self.norm = NORM_KEEP * self.norm + (1 - NORM_KEEP) * min(norm, MAX_JUMP * self.norm) if self.steps else norm
-        torch.mul(gradient, min(1, MAX_JUMP * self.norm / norm), out=direction)
-        self._follow_covariances()
-        self.steps += 1
+        norm, direction, beta1, beta2 = gradient.norm(), self._direction, self.config.beta1, self.config.beta2
+        counts = (norm / norm).nan_to_num_(0)  # 1 or 0.
+        if not self.is_warm:
+            if not counts:
+                return norm
+            self._norm.copy_(self._norm if (made := int(self._steps)) else norm)
+            lr *= (made + 1) / WARM_UP
+        self._norm.lerp_(norm.fmin(MAX_JUMP * self._norm), (1 - NORM_KEEP) * counts)
+        torch.mul(gradient, (MAX_JUMP * self._norm / norm).clamp_max_(1), out=direction).nan_to_num_(0, 0, 0)
+        if not self.is_warm or index % COVARIANCE_EVERY == 0:
+            self._follow_covariances()
+        if not self.is_warm:
+            if made % COVARIANCE_EVERY == 0:
+                self.renew_bases()
+            self.is_warm = made + 1 == WARM_UP
+        self._steps += counts
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis.T @ matrix, right.basis, out=matrix)
         self.momentum.lerp_(direction, 1 - beta1)
         self.velocity.lerp_(direction.square(), 1 - beta2)
-        deviation = (self.velocity / (1 - beta2**self.steps)).sqrt_().add_(self.config.eps * self.norm + 1e-30)
+        deviation = (self.velocity / (1 - beta2**self._steps)).sqrt_().add_(self.config.eps * self._norm + 1e-30)
         torch.div(self.momentum, deviation, out=direction)
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis @ matrix, right.basis.T, out=matrix)
         direction = mirror.symmetric_part(direction) if mirror else direction
-        self._weights.add_(direction, alpha=-lr * min(1, self.steps / WARM_UP) / (1 - beta1**self.steps))
+        self._weights.addcmul_(direction, lr * counts / (beta1**self._steps - 1))
         return norm
 
+    def renew_bases(self) -> None:
+        """On the CPU, since a GPU's solver would be waited for once a matrix."""
+        if not self._matrices:
+            return
+        sides = [side for _, _, *both in self._matrices for side in both]
+        unrotated = [left.basis @ momentum @ right.basis.T for _, momentum, left, right in self._matrices]
+        covariances = torch.cat([side.covariance.flatten() for side in sides]).cpu()
+        for side, covariance in zip(sides, covariances.split([side.basis.numel() for side in sides]), strict=True):
+            side.renew(covariance.view(side.basis.shape))
+        for (_, momentum, left, right), before in zip(self._matrices, unrotated, strict=True):
+            torch.mm(left.basis.T @ before, right.basis, out=momentum)
+
     def get_extra_state(self) -> tuple[int, float]:
-        return self.steps, self.norm
+        return int(self._steps), float(self._norm)
 
     def set_extra_state(self, state: tuple[int, float]) -> None:
-        self.steps, self.norm = state
+        self._steps.fill_(state[0])
+        self._norm.fill_(state[1])
+        self.is_warm = state[0] >= WARM_UP
 
     def _follow_covariances(self) -> None:
-        is_early = self.steps < WARM_UP
-        if self.steps % COVARIANCE_EVERY and not is_early:
-            return
-        for gradient, momentum, left, right in self._matrices:
+        for gradient, _, left, right in self._matrices:
             left.covariance.addmm_(gradient, gradient.T, beta=COVARIANCE_KEEP)
             right.covariance.addmm_(gradient.T, gradient, beta=COVARIANCE_KEEP)
-            if self.steps % (COVARIANCE_EVERY if is_early else BASIS_EVERY) == 0:
-                unrotated = left.basis @ momentum @ right.basis.T
-                left.renew()
-                right.renew()
-                torch.mm(left.basis.T @ unrotated, right.basis, out=momentum)

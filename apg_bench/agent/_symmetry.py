@@ -32,7 +32,8 @@ class Mirror(NamedTuple):
         return cls(torch.cat(orders), torch.cat([part.signs for part in parts]))
 
     def to(self, like: Tensor) -> "Mirror":
-        return Mirror(self.order.to(like.device), self.signs.to(like))
+        at_once = self.order.is_cpu  # A copy from the CPU need not wait for the device.
+        return Mirror(self.order.to(like.device, non_blocking=at_once), self.signs.to(like, non_blocking=at_once))
 
     def image(self, values: Tensor) -> Tensor:
         """[..., size] -> [..., size]"""

@@ -31,12 +31,13 @@ class Adam(nn.Module):
         self._tensors = [weights], [self.momentum], [self.velocity], [self.steps]
         self._settings: dict[str, Any] = {**asdict(config), "weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
-    def step(self, gradient: Tensor, lr: float, scale: float = 1.0) -> None:
-        """Descend along `scale * gradient`, which may be overwritten."""
+    def step(self, gradient: Tensor, lr: float | Tensor, scale: float | Tensor = 1.0) -> None:
+        """Descend along `scale * gradient`, which may be overwritten. A tensor `scale` that is NaN skips the step."""
         weights, momentum, velocity, steps = self._tensors
-        steps[0].add_(self._one)
-        gradients = [gradient if scale == 1 else gradient.mul_(scale)]
-        torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, lr=lr, **self._settings)
+        skips = scale.isnan().float() if isinstance(scale, Tensor) else None
+        steps[0].add_(self._one if skips is None else self._one - skips)
+        gradients, settings = [gradient.mul_(scale)], self._settings | {"lr": lr, "found_inf": skips}
+        torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, **settings)
 
 
 def norm_of(*gradients: Tensor) -> float:
@@ -49,9 +50,16 @@ def clipped_step(steps: Sequence[tuple[Adam, Tensor, float]], max_norm: float) -
 
     Returns that norm.
     """
-    norm = norm_of(*(gradient for _, gradient, _ in steps))
-    if math.isfinite(norm):
-        scale = min(1.0, max_norm / (norm + 1e-6))
-        for optimizer, gradient, lr in steps:
-            optimizer.step(gradient, lr, scale)
+    return float(clipped_step_on_device(steps, max_norm))
+
+
+def clipped_step_on_device(
+    steps: Sequence[tuple[Adam, Tensor, float]], max_norm: float, last_norm: Tensor | None = None
+) -> Tensor:
+    """The same, without waiting for the device. After a `last_norm` that is not finite, it makes no step either."""
+    norm = torch.stack([gradient.dot(gradient) for _, gradient, _ in steps]).double().sum().sqrt()
+    norm = norm if last_norm is None else norm.where(last_norm < math.inf, last_norm)
+    scale = (max_norm / (norm + 1e-6)).clamp_max(1).where(norm < math.inf, math.nan)
+    for optimizer, gradient, lr in steps:
+        optimizer.step(gradient, lr, scale)
     return norm

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from apg_bench.agent.adam import Adam, clipped_step
+from apg_bench.agent.adam import Adam, clipped_step_on_device
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.config.schema import AdamConfig
@@ -45,5 +45,6 @@ class Dynamics(nn.Module):
         for minibatch in self.normalizer(rows[chosen]):
             inputs, targets = minibatch.split(self.sizes, -1)
             error = (self.network(inputs) - targets).square().mean()
-            clipped_step([(self.optimizer, *torch.autograd.grad(error, self.network.weights), lr)], MAX_GRAD_NORM)  # type: ignore[list-item]
+            (gradient,) = torch.autograd.grad(error, self.network.weights)
+            clipped_step_on_device([(self.optimizer, gradient, lr)], MAX_GRAD_NORM)
         return error.detach()

@@ -40,15 +40,18 @@ class Normalizer(nn.Module):
         rows = values.shape[0] * values.shape[1]
         total = centred.sum(1).sum(0, dtype=torch.float64)
         squares = centred.square_().sum(1).sum(0, dtype=torch.float64)
-        if not squares.sum().isfinite():
-            return
         offset = total / rows
         jump = offset + (origin - self.mean)
         count = self.count + rows
         share = rows / count
         spread = (squares / rows).addcmul_(offset, offset, value=-1).clamp_min_(0)
         variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
-        self._set_moments(count, self.mean.addcmul(jump, share), variance)
+        is_finite, moments = squares.sum().isfinite(), (count, self.mean.addcmul(jump, share), variance)
+        if not values.is_cpu:  # Asking would wait for the device.
+            before = self.count, self.mean, self.variance
+            self._set_moments(*(new.where(is_finite, old) for new, old in zip(moments, before, strict=True)))
+        elif is_finite:
+            self._set_moments(*moments)
 
     def _set_moments(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
         size, dtype = mean.abs().clamp_min_(1), self.shift.dtype

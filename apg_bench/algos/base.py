@@ -30,7 +30,8 @@ class Context:
     scratch: dict[str, Any] = field(default_factory=dict)  # Buffers to use again; never saved.
 
     def __post_init__(self) -> None:
-        self.updates = (NativeUpdates if self.engine.uses_kernels else Updates)(self.config.max_grad_norm)
+        limit = self.config.max_grad_norm
+        self.updates = NativeUpdates(limit) if self.engine.uses_kernels else Updates(limit, self.engine.graphs)
 
     def actor(self, state: TrainState) -> Trained:
         return Trained(state.policy.actor, state.actor_optimizer, self.actor_lr)

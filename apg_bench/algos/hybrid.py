@@ -19,6 +19,7 @@ from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
 from apg_bench.engines.base import Trajectory
+from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
@@ -83,9 +84,9 @@ class Hybrid(Algorithm):
         """The advantages [rows] and the slopes are divided by the same number, so they stay comparable."""
         assert trajectory.action_gradients is not None and trajectory.noise is not None
         inputs, values, advantages = estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda)
-        unit = advantages.std().item() + 1e-8
+        unit = advantages.std().double() + 1e-8
         # The critic's gradient is clipped together with the actor's, so it must not grow with the rewards' scale.
-        value_weight = self.value_weight / (values.var().item() + unit**2) ** 0.5
+        value_weight = self.value_weight / (values.var().double() + unit**2) ** 0.5
 
         policy, noise, log_std = state.policy, trajectory.noise.flatten(0, 1), state.policy.actor.log_std
         if policy.state_dependent_std:
@@ -140,8 +141,8 @@ def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, contex
 def _errors_of(score: Tensor, analytic: Tensor) -> _Errors | None:
     """Of one update, from each estimator's gradients [2, weights]."""
     gap = score - analytic
-    noise, disagreement = ((score[0] - score[1]).dot(gap[0] - gap[1]) / 4).item(), gap.mean(0).square().sum().item()
-    analytic_size = analytic.mean(0).square().sum().item()
+    noise = (score[0] - score[1]).dot(gap[0] - gap[1]) / 4
+    noise, disagreement, analytic_size = on_host([noise, *(each.mean(0).square().sum() for each in (gap, analytic))])
     if not math.isfinite(noise + disagreement + analytic_size) or disagreement <= 0:
         return None
     unit = disagreement + abs(noise)

@@ -85,7 +85,7 @@ def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> T
     sums = accumulate_backward(terms.flip(0), carry.roll(1, 0).flip(0)).flip(0)
     memory["reward_carry"] = sums[-1] * carry[-1]
     seen = sums.double()
-    moments = torch.stack([seen.new_tensor(seen.numel()), seen.sum(), seen.square().sum()])
+    moments = torch.stack([seen.new_full((), seen.numel()), seen.sum(), seen.square().sum()])
     count, total, squares = memory["reward_moments"] = memory.get("reward_moments", 0) + moments
     std = ((squares / count - (total / count).square()).clamp_min(0) + 1e-8).sqrt()
     return (rewards / std).clamp(-MAX_SCALED_REWARD, MAX_SCALED_REWARD)

@@ -16,6 +16,7 @@ from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Natural, Number, Positive
 from apg_bench.engines.base import Trajectory
+from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import Trained, ValueBatch
 
 
@@ -51,7 +52,11 @@ class SAC(Algorithm):
         replay.add(trajectory, state.policy)
         steps = self.gradient_steps if replay.count >= self.learning_starts else 0
         for _ in range(steps):
-            metrics = self._learn(replay.sample(self.batch, state.generators["minibatches"]), state, context)
+            obs, actions, next_obs, *ends = replay.sample(self.batch, state.generators["minibatches"])
+            noise = [torch.empty_like(actions).normal_(generator=state.generators["noise"]) for _ in range(2)]
+            batch = state.policy.normalizer(obs), actions, state.policy.normalizer(next_obs), *ends, *noise
+            learners = state.policy, context.actor(state), state.memory["critics"], context.critic_lr
+            metrics = context.engine.graphs.run(self._learn, context.updates, *learners, context.config.gamma, batch)
         return Update(trajectory, metrics, finite=math.isfinite(metrics.get("grad_norm", 0)), grad_steps=steps)
 
     def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
@@ -64,25 +69,34 @@ class SAC(Algorithm):
             _load_parts(critics, source.memory["critics"], "log_temperature")
         return []
 
-    def _learn(self, batch: tuple[Tensor, ...], state: TrainState, context: Context) -> Metrics:
-        policy, critics, updates = state.policy, state.memory["critics"], context.updates
-        obs, actions, next_obs, rewards, terminated = batch
-        obs, next_obs, temperature = policy.normalizer(obs), policy.normalizer(next_obs), critics.log_temperature.exp()
+    def _learn(
+        self,
+        updates: Updates,
+        policy: Policy,
+        actor: Trained,
+        critics: "_Critics",
+        critic_lr: float,
+        gamma: float,
+        batch: tuple[Tensor, ...],
+    ) -> Metrics:
+        """One gradient step. The batch's observations are normalised."""
+        obs, actions, next_obs, rewards, terminated, next_noise, noise = batch
+        temperature = critics.log_temperature.exp()
         with torch.no_grad():
-            next_actions, next_log_probs = _draw(policy, next_obs, state.generators["noise"])
+            next_actions, next_log_probs = _draw(policy, next_obs, next_noise)
             beyond = critics.least(next_obs, next_actions, critics.targets) - temperature * next_log_probs
-            targets = rewards[:, 0] + context.config.gamma * (1 - terminated[:, 0]) * beyond
+            targets = rewards[:, 0] + gamma * (1 - terminated[:, 0]) * beyond
         for network, optimizer in zip(critics.networks, critics.optimizers, strict=True):
             batch_of = ValueBatch(torch.cat([obs, actions], 1), targets, targets, weight=0.5)
-            fitted = updates.descend(critics.rows(len(obs)), Trained(network, optimizer, context.critic_lr), batch_of)
+            fitted = updates.descend(critics.rows(len(obs)), Trained(network, optimizer, critic_lr), batch_of)
 
-        actions, log_probs = _draw(policy, obs, state.generators["noise"])
+        actions, log_probs = _draw(policy, obs, noise)
         weights = [network.weights.detach() for network in critics.networks]
         loss = (temperature * log_probs - critics.least(obs, actions, weights)).mean()
-        norm = updates.step(context.actor(state), torch.autograd.grad(loss, policy.actor.weights)[0])
+        norm = updates.step(actor, torch.autograd.grad(loss, policy.actor.weights)[0])
         entropy = -log_probs.detach().mean()
-        if math.isfinite(norm):
-            critics.follow(entropy - self.target_entropy * actions.shape[1], context.actor_lr, self.target_keep)
+        excess = (entropy - self.target_entropy * actions.shape[1]).nan_to_num(0, 0, 0)
+        critics.follow(excess, actor.lr, self.target_keep)
         return {
             "value_loss": fitted["value_loss"],
             "policy_loss": loss.detach(),
@@ -92,10 +106,9 @@ class SAC(Algorithm):
         }
 
 
-def _draw(policy: Policy, inputs: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def _draw(policy: Policy, inputs: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Normalised observations [n, obs] -> the env's actions [n, action], and their log densities [n]."""
     means, log_std = policy.gaussian(policy.actor(inputs))
-    noise = torch.randn(means.shape, generator=generator, device=means.device, dtype=means.dtype)
     drawn = means + log_std.exp() * noise
     return policy.squashed(drawn).clamp(-1, 1), policy.log_prob_of_squashed(drawn, noise, log_std)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from apg_bench.agent.adam import norm_of
 from apg_bench.algos.base import Metrics
 from apg_bench.algos.state import TrainState
 from apg_bench.config.fields import Count, Fraction, Positive, Settings
@@ -52,7 +51,7 @@ class Adaptive(SegmentSchedule):
         return round(state.memory.setdefault("segment_length", self._bounded(seg, window)))
 
     def observe(self, state: TrainState, gradient: Tensor, window: int) -> Metrics:
-        memory, direction = state.memory, gradient / (norm_of(gradient) or 1)
+        memory, direction = state.memory, (gradient / gradient.dot(gradient).double().sqrt()).nan_to_num(0, 0, 0)
         previous, memory["segment_direction"] = memory.get("segment_direction"), direction
         if previous is None:
             return {}

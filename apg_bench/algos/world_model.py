@@ -19,7 +19,7 @@ from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.algos.td_lambda import TDLambda
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Positive
-from apg_bench.engines.autograd import differentiate
+from apg_bench.engines.autograd import differentiate_on_device
 from apg_bench.engines.base import Trajectory
 
 
@@ -46,8 +46,9 @@ class WorldModel(Algorithm):
 
     def update(self, state: TrainState, context: Context) -> Update:
         config, real = context.config, context.collect(state)
-        if not (fresh := model_rows(real, state.policy)).isfinite().all():
+        if not real.is_finite():
             return Update(real, {}, finite=False)
+        fresh = model_rows(real, state.policy)
         if "model" not in state.memory:
             state.memory["model"] = self.new_model(real, config.seed)
         model, rows = state.memory["model"], torch.cat([state.memory.get("replay", fresh[:0]), fresh])[-self.capacity :]
@@ -59,7 +60,7 @@ class WorldModel(Algorithm):
             td_lambda=self.td_lambda, target_keep=self.target_keep, epochs=self.epochs, minibatches=self.minibatches
         )
         retraced = through_model(model, state.policy, real)
-        differentiate(
+        differentiate_on_device(
             retraced, [], state.policy, bootstrap.objective(state, config.gamma, real.rewards.shape), self.window
         )
         assert retraced.gradient is not None and retraced.loss is not None

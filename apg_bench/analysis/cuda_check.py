@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from tabulate import tabulate
-
 from apg_bench._activity import doing
 from apg_bench.compiler import nvrtc
 from apg_bench.compiler.cuda import source_of
@@ -13,7 +11,7 @@ from apg_bench.tasks.base import offered_in_warp
 
 
 def describe_kernels(task: Any, capability: int) -> Iterator[str]:
-    """Paragraphs to print. It raises CpuOnlyError if something keeps the task on the CPU."""
+    """Lines to print. It raises CpuOnlyError if something keeps the task on the CPU."""
     if task.differentiable and offered_in_warp(task):
         yield "Its step is written in Warp, which compiles it on the GPU's own machine. It runs on the torch engine."
         return
@@ -21,13 +19,12 @@ def describe_kernels(task: Any, capability: int) -> Iterator[str]:
     step = programs.step.program
     kernels = {"step": (step, "forward"), "reverse pass": (step, "backward")}
     kernels["observation"] = programs.observe.program, "forward"
-    images = {}
+    seconds = 0.0
     for name, (program, direction) in kernels.items():
         with doing(f"Compiling the {name} for sm_{capability}"):
-            images[name] = nvrtc.compile_for(capability, source_of(program, direction))
-    rows = [(name, each.seconds, each.registers or None, each.spilled_bytes) for name, each in images.items()]
-    yield tabulate(rows, ["kernel", "seconds to compile", "registers", "bytes spilled"], floatfmt=".1f")
-    seconds = sum(image.seconds for image in images.values())
+            image = nvrtc.compile_for(capability, source_of(program, direction))
+        seconds += image.seconds
+        yield f"ok    the {name} {image}"
     yield f"NVRTC {nvrtc.version()} took {seconds:.1f} s on one core. Runs with the same NVRTC find them in the cache."
     yield f"The reverse pass keeps {4 * step.tape_size:,} bytes for each step of each env."
     if capability not in nvrtc.capabilities():

@@ -27,6 +27,10 @@ class Kernel:
             _call("cuLaunchKernel", self.function, blocks, 1, 1, threads, 1, 1, 0, stream, (values, types), 0)
 
 
+def memory_of(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory
+
+
 @functools.cache
 def _load(code: bytes, index: int) -> Any:
     """A module stays loaded, since a CUDA graph may hold its function."""

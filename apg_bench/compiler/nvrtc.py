@@ -21,6 +21,10 @@ class Image(NamedTuple):
     log: str
     seconds: float  # Of one core, when it was compiled.
 
+    def __str__(self) -> str:
+        needs = f", takes {self.registers} registers, and spills {self.spilled_bytes:,} bytes" * bool(self.registers)
+        return f"compiles in {self.seconds:.1f} s{needs}"
+
     @property
     def registers(self) -> int:
         return max(map(int, re.findall(r"Used (\d+) registers", self.log)), default=0)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from apg_bench.engines.graphs import is_exactly
+
 TINY = 1e-30  # Of the unit. Nearer to zero, the derivative would overflow.
 
 
@@ -13,7 +15,7 @@ class Root(NamedTuple):
 
     def of(self, rewards: Tensor) -> Tensor:
         """unit (reward / unit) ^ power, for those that are positive."""
-        if self.power == 1:
+        if is_exactly(self.power, 1):
             return rewards
         shares = rewards / self.unit
         return (self.unit * shares.clamp_min(TINY) ** self.power).where(shares > TINY, rewards)

@@ -10,6 +10,7 @@ from apg_bench.agent.policy import Policy, steppable
 from apg_bench.engines._devices import task_code_on
 from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
+from apg_bench.engines.graphs import is_exactly, on_host
 from apg_bench.engines.objective import Objective
 from apg_bench.tasks.base import Task, _explained, outcome_of
 
@@ -70,10 +71,18 @@ class TorchEngine(Engine):
         objective: Objective | None = None,
     ) -> Trajectory:
         with torch.set_grad_enabled(differentiable or objective is not None):
-            with doing("Rolling out", len(noise), "steps") as stepping:
-                trajectory, drawn = self._unroll(policy, envs, noise, seg or len(noise), terminate, objective, stepping)
-            if objective:
-                differentiate(trajectory, drawn, policy, objective, seg or len(noise))
+            trajectory = self._rollout(policy, envs, noise, seg or len(noise), terminate, objective)
+        trajectory.loss = on_host(trajectory.loss)
+        return trajectory
+
+    def _rollout(
+        self, policy: Policy, envs: Envs, noise: Tensor, seg: int, terminate: bool, objective: Objective | None
+    ) -> Trajectory:
+        """It reads nothing from a GPU, so the loss is still a tensor."""
+        with doing("Rolling out", len(noise), "steps") as stepping:
+            trajectory, drawn = self._unroll(policy, envs, noise, seg, terminate, objective, stepping)
+        if objective:
+            differentiate_on_device(trajectory, drawn, policy, objective, seg)
         return trajectory
 
     def _unroll(
@@ -92,15 +101,16 @@ class TorchEngine(Engine):
         action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
         sample, rows, steps, log_stds = actor.sampler_along(action_noise), [], [], []
         last_times = horizon - 1 - envs.age  # Of each env's episode, on this rollout's clock.
+        fading = objective.gamma * objective.lam if objective and objective.per_action else None
         for time, step_noise in enumerate(stepping.through(task_noise)):
             if time % seg == 0:
                 state, obs = state.detach(), obs.detach()
-            elif objective and objective.per_action:
-                state, obs = (faded(each, objective.gamma * objective.lam) for each in (state, obs))
+            elif fading is not None:
+                state, obs = faded(state, fading), faded(obs, fading)
             drawn, log_std = sample(obs, time)
             inputs = state, actor.squashed(drawn)
-            if objective and objective.adjoint_clip:
-                inputs = clipped_adjoints(*inputs, objective.adjoint_clip)
+            if objective and not is_exactly(objective.adjoint_clip, None, 0):
+                inputs = clipped_adjoints(*inputs, objective.adjoint_clip)  # type: ignore[arg-type]
             step = self.step(*inputs, step_noise)
             terminated = terminations(step, terminate)
             done = terminated | (last_times <= time)
@@ -129,7 +139,7 @@ class TorchEngine(Engine):
             trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]
         for name in steps[0].metrics:
             trajectory.metrics[name] = torch.stack([step.metrics[name] for step in steps]).detach().to(self.dtype)
-        if objective and objective.entropy_weight:
+        if objective and not is_exactly(objective.entropy_weight, 0):
             spreads = torch.stack([log_std.expand_as(drawn) for log_std in log_stds])
             trajectory.log_probs = policy.log_prob_of_squashed(actions, action_noise, spreads)
         return trajectory, [row[1] for row in rows]
@@ -137,6 +147,14 @@ class TorchEngine(Engine):
 
 def differentiate(trajectory: Trajectory, drawn: list[Tensor], policy: Policy, objective: Objective, seg: int) -> None:
     """Fill in what an objective adds to a trajectory, and let go of autograd's graph."""
+    differentiate_on_device(trajectory, drawn, policy, objective, seg)
+    trajectory.loss = on_host(trajectory.loss)
+
+
+def differentiate_on_device(
+    trajectory: Trajectory, drawn: list[Tensor], policy: Policy, objective: Objective, seg: int
+) -> None:
+    """The same, but the loss stays a tensor."""
     ends = objective.ends(trajectory, seg)
     terms = objective.terms(trajectory, policy.normalizer, ends)
     loss = objective.loss(terms, ends, seg)
@@ -144,7 +162,7 @@ def differentiate(trajectory: Trajectory, drawn: list[Tensor], policy: Policy, o
         trajectory.action_gradients = torch.stack(gradients_of(terms.sum(), drawn))
     else:
         (trajectory.gradient,) = gradients_of(loss, [policy.actor.weights])
-    trajectory.loss, trajectory.to_go = loss.item(), objective.to_go(terms, ends)
+    trajectory.loss, trajectory.to_go = loss.detach(), objective.to_go(terms, ends)  # type: ignore[assignment]
     trajectory.rewards, trajectory.next_obs = trajectory.rewards.detach(), trajectory.next_obs.detach()
     if trajectory.log_probs is not None:
         trajectory.log_probs = trajectory.log_probs.detach()

@@ -12,6 +12,7 @@ from apg_bench.agent.policy import Policy
 from apg_bench.engines._records import Envs as Envs
 from apg_bench.engines._records import Episodes as Episodes
 from apg_bench.engines._records import Trajectory as Trajectory
+from apg_bench.engines.graphs import Graphs
 from apg_bench.engines.objective import Objective
 from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
@@ -31,6 +32,7 @@ class Engine(ABC):
         self._spare_starts: tuple[Tensor | None, int] = None, 0  # A queue, and how many every env has left at least.
         self._noise = torch.empty(0)
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
+        self.graphs = Graphs()
 
     @abstractmethod
     def rollout(

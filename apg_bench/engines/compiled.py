@@ -1,15 +1,25 @@
 """The torch engine's loop, with the task's step and its reverse pass as one kernel each."""
 
 import functools
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from apg_bench._activity import doing
+from apg_bench.agent.policy import Policy
+from apg_bench.compiler import driver
 from apg_bench.compiler.compiled import _disagreement_on, apply, apply_joined
+from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines.autograd import TorchEngine, Transition
+from apg_bench.engines.base import Envs, Trajectory
+from apg_bench.engines.graphs import Graphs, on_host
+from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import Stepping, TaskPrograms, programs_of
 from apg_bench.tasks.base import Task
+
+TAPE_SHARE = 0.3  # Of a GPU's memory. With a larger tape, the reverse pass repeats the forward one instead.
 
 
 class CompiledEngine(TorchEngine):
@@ -20,22 +30,67 @@ class CompiledEngine(TorchEngine):
         self.programs = programs or programs_of(task)
         self.runners: list[Any] = [self.programs.step, self.programs.observe]
         if device.type != "cpu":
-            from apg_bench.compiler.cuda import CudaProgram  # It imports Warp.
-
             self.runners = [CudaProgram(runner.program, device) for runner in self.runners]
+            self.graphs = Graphs(device, self.warnings)
+
+    def rollout(
+        self,
+        policy: Policy,
+        envs: Envs,
+        noise: Tensor,
+        *,
+        differentiable: bool = False,
+        seg: int | None = None,
+        terminate: bool = True,
+        reward_weights: Tensor | None = None,
+        objective: Objective | None = None,
+    ) -> Trajectory:
+        if self.device.type != "cpu":
+            tape_bytes = 4 * self.programs.step.program.tape_size * len(noise) * len(envs.state)
+            self.runners[0].keeps_tape = tape_bytes < TAPE_SHARE * driver.memory_of(self.device)
+        # Only training repeats a rollout often enough for a graph. Autograd's own graph cannot leave one.
+        if self.device.type == "cpu" or noise is not self._noise or (differentiable and not objective):
+            return super().rollout(
+                policy, envs, noise, differentiable=differentiable, seg=seg, terminate=terminate, objective=objective
+            )
+        scaling = {name: policy.normalizer.tensors[name] for name in ("shift", "scale")}
+        with torch.set_grad_enabled(objective is not None):
+            trajectory, (envs.state, envs.age, envs.used), totals = self.graphs.run(
+                self._recordable_rollout, scaling, policy, envs, noise, seg or len(noise), terminate, objective
+            )
+        trajectory.loss, (total, blow_ups, most_used) = on_host((trajectory.loss, totals))
+        trajectory.finite, trajectory.blow_ups = math.isfinite(total), int(blow_ups)
+        self._spare_starts = envs.starts, len(envs.starts) - int(most_used)
+        return trajectory
+
+    def _recordable_rollout(self, scaling: dict[str, Tensor], policy: Policy, envs: Envs, *rest: Any) -> tuple:
+        """With the envs' new state, and the totals that the host would otherwise ask for one by one.
+
+        The normaliser replaces its tensors at each update, so they come as inputs.
+        """
+        own = dict(policy.normalizer.tensors)
+        policy.normalizer.replace(**scaling)
+        try:
+            trajectory = self._rollout(policy, envs, *rest)
+        finally:
+            policy.normalizer.replace(**own)
+        blow_ups = trajectory.metrics["blow_ups"].ne(0).sum() if "blow_ups" in trajectory.metrics else 0
+        totals = trajectory.rewards.sum() + trajectory.next_obs.sum(), blow_ups, envs.used.max()
+        return trajectory, (envs.state, envs.age, envs.used), totals
 
     def _problem_on_device(self, gradients: bool) -> str | None:
         """How its kernels differ from PyTorch, or why they cannot run."""
-        for native in self.programs.step.program.natives:
-            if native.needs_cpu:
-                return native.needs_cpu
+        if self.programs.needs_cpu:
+            return self.programs.needs_cpu
         stepping = Stepping(self.task)
         with torch.random.fork_rng(devices=[]):
             inputs = stepping.samples(functools.partial(apply, self.programs.step))
             try:
+                with doing("Compiling for the GPU"):
+                    self.runners[0].load("forward", *["backward"] * gradients)
                 found = _disagreement_on(self.runners[0], inputs, gradients)
                 found = found or _disagreement_on(self.runners[1], inputs[:1], False)
-            except Exception as error:  # A driver, NVRTC and Warp each have errors of their own.
+            except Exception as error:  # The driver and NVRTC each have errors of their own.
                 return f"cannot be launched: {type(error).__name__}: {str(error).strip()[:300]}"
         return found and f"gives {found} than PyTorch"
 

@@ -18,7 +18,7 @@ def programs_for_gpu(task: Any, gradients: bool = True) -> TaskPrograms:
     try:
         programs = programs_of(task, gradients)
     except UntraceableError as error:
-        raise CpuOnlyError(f"does not compile, because it {error}") from None
+        raise CpuOnlyError(f"does not compile, because it {error}") from error
     if reason := programs.needs_cpu:
         raise CpuOnlyError(reason)
     return programs

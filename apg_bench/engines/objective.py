@@ -1,5 +1,6 @@
 """A loss that an engine differentiates while it rolls out. `kernels/rollout.h` computes the same."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.engines._records import Trajectory
 from apg_bench.engines._root import NO_ROOT, Root
+from apg_bench.engines.graphs import is_exactly
 
 
 @dataclass
@@ -45,7 +47,7 @@ class Objective:
     def terms(self, trajectory: Trajectory, normalizer: Normalizer, ends: Tensor) -> Tensor:
         """[time, env]: G[t] less its share of G[t + 1]."""
         terms = self.root.of(trajectory.rewards)
-        if self.entropy_weight:
+        if not is_exactly(self.entropy_weight, 0):
             assert trajectory.log_probs is not None
             terms = terms + (self.entropy_offset - self.entropy_weight * trajectory.log_probs)
         if self.critics:
@@ -53,10 +55,13 @@ class Objective:
                 trajectory.terminated if self.bootstraps_time_limit else trajectory.done
             )
             needed[-1] &= self.bootstraps_last
-            inputs = normalizer(trajectory.next_obs[needed])
-            values = torch.stack([critic(inputs, weights.detach())[:, 0] for critic, weights in self.critics]).mean(0)
+
+            def value(obs: Tensor) -> Tensor:
+                inputs = normalizer(obs)
+                return torch.stack([critic(inputs, weights.detach())[:, 0] for critic, weights in self.critics]).mean(0)
+
             shares = self.gamma * (1 - self.lam * (~ends).to(terms.dtype))
-            terms = terms + shares * torch.zeros_like(terms).masked_scatter(needed, values)
+            terms = terms + shares * where_needed(needed, value, trajectory.next_obs)
         return terms
 
     def loss(self, terms: Tensor, ends: Tensor, seg: int) -> Tensor:
@@ -71,6 +76,14 @@ class Objective:
     def to_go(self, terms: Tensor, ends: Tensor) -> Tensor:
         """G [time, env], without a gradient."""
         return accumulate_backward(terms.detach(), (~ends).to(terms.dtype) * (self.gamma * self.lam))
+
+
+def where_needed(needed: Tensor, function: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """`function` of `inputs` [time, env, size] where `needed` [time, env] is set, and zero elsewhere."""
+    if needed.is_cpu:
+        return inputs.new_zeros(needed.shape).masked_scatter(needed, function(inputs[needed]))
+    # Selecting rows would wait for the device to count them.
+    return function(inputs.where(needed[..., None], 0).flatten(0, 1)).view(needed.shape).where(needed, 0)
 
 
 def accumulate_backward(terms: Tensor, factors: Tensor) -> Tensor:

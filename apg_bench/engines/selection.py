@@ -16,13 +16,13 @@ from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine
 from apg_bench.engines.compiled import CompiledEngine
 from apg_bench.engines.fused.engine import FusedEngine
+from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
 from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, offered_in_warp
 
-# Timed on one AVX2 core. The first is the compiled engine's Python for a step and its reverse, which no GPU shortens,
-# doubled for the launches and the wait for their results.
-_HOST_SECONDS, _OPERATION_SECONDS, _WEIGHT_SECONDS = 6e-4, 2e-10, 1e-10
+_HOST_SECONDS = 6e-4  # A guess at the least that a GPU needs for a step and its reverse.
+_OPERATION_SECONDS, _WEIGHT_SECONDS = 2e-10, 1e-10  # Timed on one AVX2 core.
 log = logging.getLogger(__name__)
 OLD_GPU = "PyTorch sees a GPU that Warp cannot use: Warp needs driver R580 and compute capability 7.5, or newer"
 
@@ -100,12 +100,7 @@ def _on_gpu(
     config: Config, task: Task, architecture: Architecture, device: torch.device, programs: TaskPrograms, threads: int
 ) -> Engine | None:
     """None where `device=auto` had better take the CPU."""
-    is_fusable = config.engine != "compiled" and not why_not_fused(config)
-    if (
-        config.device == "auto"
-        and is_fusable
-        and _fused_seconds(config, architecture, programs) < threads * _HOST_SECONDS
-    ):
+    if _is_quicker_on_cpu(config, architecture, programs, threads):
         log.info("device=auto stays on the CPU, which takes so cheap a step before a GPU's kernels could be launched.")
         return None
     engine = CompiledEngine(task, device, programs)
@@ -116,6 +111,23 @@ def _on_gpu(
         raise UserError(f"device={config.device}: the compiled step {problem}; use device=cpu, or engine=torch")
     log.warning("Warning: device=auto takes the CPU, because on %s the compiled step %s.", device, problem)
     return None
+
+
+def why_gpu_idles(config: Config, task: Any, architecture: Architecture, cores: int) -> str | None:
+    """For a job that `device` would send to a GPU. It needs none at hand."""
+    try:
+        programs = programs_for_gpu(task, config.algo_settings.differentiates)
+    except CpuOnlyError as error:
+        is_in_pytorch = isinstance(error.__cause__, UntraceableError)  # Which a GPU can run.
+        return None if is_in_pytorch else f"env={config.env['name']} {error}"
+    if _is_quicker_on_cpu(config, architecture, programs, cores if config.threads == "auto" else config.threads):
+        return f"device=auto takes the CPU for so cheap a step as that of env={config.env['name']}"
+    return None
+
+
+def _is_quicker_on_cpu(config: Config, architecture: Architecture, programs: TaskPrograms, threads: int) -> bool:
+    may_be_fused = config.device == "auto" and config.engine in ("auto", "fused") and not why_not_fused(config)
+    return may_be_fused and _fused_seconds(config, architecture, programs) < threads * _HOST_SECONDS
 
 
 def _fused_seconds(config: Config, architecture: Architecture, programs: TaskPrograms) -> float:

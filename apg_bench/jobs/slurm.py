@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import time
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,10 @@ from typing import Any
 import submitit
 
 from apg_bench._activity import doing
+from apg_bench.config import components
 from apg_bench.config.fields import flatten, unknown_key
 from apg_bench.config.hydra_dialect import submitit_keys
-from apg_bench.config.schema import Config, LauncherConfig
+from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, Config, LauncherConfig
 from apg_bench.errors import UserError
 from apg_bench.jobs.status import _tally
 from apg_bench.jobs.worker import log_to_stderr, work
@@ -53,19 +55,32 @@ def check_slurm(settings: LauncherConfig, root: Path) -> None:
 
 
 def warn_of_idle_gpus(configs: Iterable[Config], settings: LauncherConfig) -> None:
-    idle = [
-        config
-        for config in configs
-        if config.device == "cpu" or (config.device == "auto" and not config.may_choose_gpu)
-    ]
-    if idle and (settings.gpus or settings.has_own_gpus):
-        remedy = "drop the GPU keys and add launcher.gpus=0" if settings.has_own_gpus else "add launcher.gpus=0"
-        log.warning(
-            "Warning: %d jobs book a GPU that device=%s leaves idle; %s to book none.",
-            len(idle),
-            idle[0].device,
-            remedy,
-        )
+    if not (settings.gpus or settings.has_own_gpus):
+        return
+    alike: dict[str, list[Config]] = defaultdict(list)  # Tracing every job's task would take too long.
+    for config in configs:
+        task = [config.env.get(key) for key in ("name", "task", "model", "simulator", "collisions")]
+        alike[repr([task, config.algo["name"], config.device, config.engine, config.num_envs])].append(config)
+    idle = Counter[str]()
+    for jobs in alike.values():
+        if reason := _why_gpu_idles(jobs[0], settings):
+            idle[reason] += len(jobs)
+    remedy = "drop the GPU keys and add launcher.gpus=0" if settings.has_own_gpus else "add launcher.gpus=0"
+    for reason, count in idle.items():
+        log.warning("Warning: %d jobs book a GPU that the run leaves idle: %s; %s to book none.", count, reason, remedy)
+
+
+@doing("Finding out whether the jobs would use a GPU")
+def _why_gpu_idles(config: Config, settings: LauncherConfig) -> str | None:
+    if config.device == "cpu":
+        return "device=cpu"
+    if config.device == "auto" and config.num_envs < MIN_ENVS_FOR_CUDA:
+        return f"device=auto takes one from {MIN_ENVS_FOR_CUDA} envs on, and num_envs={config.num_envs}"
+    from apg_bench.algos.state import architecture_of
+    from apg_bench.engines.selection import why_gpu_idles
+
+    task = components.build(config.env, "env")
+    return why_gpu_idles(config, task, architecture_of(config, task), settings.cpus)
 
 
 def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root: Path, stop: StopRequest) -> None:

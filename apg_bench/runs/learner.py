@@ -39,8 +39,8 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 class Learner:
-    def __init__(self, config: Config) -> None:
-        self.config, self.engine = config, engine_for(config)
+    def __init__(self, config: Config, engine: Engine | None = None) -> None:
+        self.config, self.engine = config, engine or engine_for(config)
         self.algorithm: Algorithm = components.build(config.algo, "algo")
         parts = (components.build(getattr(config, key), key) for key in ("bootstrap", "segment"))
         self.context = Context(config, self.engine, *parts)
@@ -80,7 +80,9 @@ class Learner:
         update = self.algorithm.update(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()
-        if (blow_ups := update.trajectory.metrics.get("blow_ups")) is not None:
+        if update.trajectory.blow_ups is not None:
+            counters.blow_ups += update.trajectory.blow_ups
+        elif (blow_ups := update.trajectory.metrics.get("blow_ups")) is not None:
             counters.blow_ups += int(blow_ups.count_nonzero())
         if counters.updates == 1:
             storable(state.memory)  # What a checkpoint cannot hold is refused now, and not after hours.

@@ -15,6 +15,7 @@ from apg_bench._activity import doing
 from apg_bench.algos.base import Update
 from apg_bench.algos.state import generator_for
 from apg_bench.config.schema import Config
+from apg_bench.engines.graphs import on_host
 from apg_bench.engines.selection import choose_threads
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, provenance
@@ -178,12 +179,11 @@ class TrainingLoop:
         self._has_left_compiled_step = True
 
     def _log_training(self, update: Update) -> None:
-        trajectory, metrics = update.trajectory, {name: float(value) for name, value in update.metrics.items()}
-        metrics |= {_score_key(name): values.mean().item() for name, values in trajectory.metrics.items()}
-        reward, skipped = trajectory.rewards.detach().mean().item(), self.counters.skipped_updates
-        self._log(
-            "train", {"reward": reward, **metrics, "lr": self.learner.context.actor_lr, "skipped_updates": skipped}
-        )
+        trajectory = update.trajectory
+        row = {"reward": trajectory.rewards.mean(), **update.metrics}
+        row |= {_score_key(name): values.mean() for name, values in trajectory.metrics.items()}
+        row = {name: float(value) for name, value in on_host(row).items()} | {"lr": self.learner.context.actor_lr}
+        self._log("train", row | {"skipped_updates": self.counters.skipped_updates})
 
     def _evaluate(self) -> None:
         """A point of the curve. All of them use the same episodes."""

@@ -1,26 +1,36 @@
 """The shared steps in PyTorch: for any device and network, and the oracle of the kernels."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from apg_bench.agent.adam import clipped_step
+from apg_bench.agent.adam import clipped_step_on_device
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.engines.base import Trajectory
-from apg_bench.engines.objective import accumulate_backward
+from apg_bench.engines.graphs import Graphs, on_host
+from apg_bench.engines.objective import accumulate_backward, where_needed
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, Estimates, Metrics, Trained, ValueBatch
+
+Actor = tuple[Policy, Trained, ActorBatch]
 
 
 class Updates:
-    def __init__(self, max_grad_norm: float) -> None:
-        self.max_grad_norm = max_grad_norm
+    """On a GPU, each descent is a CUDA graph, and its numbers stay tensors until a caller needs them."""
 
-    def step(self, trained: Trained, gradient: Tensor) -> float:
+    def __init__(self, max_grad_norm: float, graphs: Graphs | None = None) -> None:
+        self.max_grad_norm, self.graphs = max_grad_norm, graphs or Graphs()
+
+    def step(self, trained: Trained, gradient: Tensor) -> Any:
         """One clipped Adam step, unless the gradient's norm, which it returns, is not finite."""
-        return clipped_step([(trained.optimizer, gradient, trained.lr)], self.max_grad_norm)
+        norm = self.graphs.run(self._step_along, trained, gradient)
+        return norm.item() if norm.is_cpu else norm
+
+    def _step_along(self, trained: Trained, gradient: Tensor) -> Tensor:
+        return clipped_step_on_device([(trained.optimizer, gradient, trained.lr)], self.max_grad_norm)
 
     @torch.no_grad()
     def predict(self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -34,28 +44,28 @@ class Updates:
         """Generalised advantages, with `rewards` [time, env] for the trajectory's own."""
         inputs, unseen = normalizer(trajectory.obs).flatten(0, 1), trajectory.done.clone()
         unseen[-1] = True  # Elsewhere a step's next observation is the next step's.
-        values, beyond = critic(torch.cat([inputs, normalizer(trajectory.next_obs[unseen])]))[:, 0].tensor_split(
-            [len(inputs)]
-        )
-        next_values = values.view(unseen.shape).roll(-1, 0).masked_scatter_(unseen, beyond)
-        gains = advantages(
-            rewards, values.view(unseen.shape), next_values, trajectory.terminated, trajectory.done, gamma, lam
-        )
-        return Estimates(inputs, values, gains.flatten())
+        values = critic(inputs).view(unseen.shape)
+        beyond = where_needed(unseen, lambda obs: critic(normalizer(obs))[:, 0], trajectory.next_obs)
+        next_values = beyond.where(unseen, values.roll(-1, 0))
+        gains = advantages(rewards, values, next_values, trajectory.terminated, trajectory.done, gamma, lam)
+        return Estimates(inputs, values.flatten(), gains.flatten())
 
     def standardized(self, values: Tensor, order: Tensor) -> Tensor:
         """`values` [rows] in `order` [minibatch, row], with a mean of 0 and a deviation of 1 in each minibatch."""
         rows = order.shape[1]  # LayerNorm does it in one operation, but with a biased deviation.
         return torch.layer_norm(values.take(order), [rows], eps=1e-16) * math.sqrt(1 - 1 / rows)
 
-    def descend(
-        self, order: Tensor, critic: Trained, value: ValueBatch, actor: tuple[Policy, Trained, ActorBatch] | None = None
-    ) -> Metrics:
+    def descend(self, order: Tensor, critic: Trained, value: ValueBatch, actor: Actor | None = None) -> Metrics:
         """One Adam step for each minibatch of row indices in `order` [minibatch, row], clipped over both networks.
 
-        It stops before a step that is not finite. The metrics are the last minibatch's.
+        It makes no step from the first one that is not finite. The metrics are the last minibatch's.
         """
+        metrics = self.graphs.run(self._descend, order, critic, value, actor)
+        return on_host(metrics) if actor or order.is_cpu else metrics
+
+    def _descend(self, order: Tensor, critic: Trained, value: ValueBatch, actor: Actor | None) -> Metrics:
         metrics: Metrics = {}
+        norm = None
         for index, rows in enumerate(order):
             inputs, before, targets = value.inputs[rows], value.values[rows], value.targets[rows]
             values = critic.network(inputs)[:, 0]
@@ -68,22 +78,23 @@ class Updates:
                 gradient, measured = _actor_gradient(policy, inputs, rows, batch.advantages[index], batch)
                 steps.append((trained.optimizer, gradient, trained.lr))
                 metrics |= measured
-            metrics["grad_norm"] = clipped_step(steps, self.max_grad_norm)
-            if not math.isfinite(metrics["grad_norm"]):
-                break
+            metrics["grad_norm"] = norm = clipped_step_on_device(steps, self.max_grad_norm, norm)
         return metrics | ({"explained_variance": _explained_variance(value)} if actor else {})
 
-    def actor_gradients(self, order: Tensor, inputs: Tensor, actor: tuple[Policy, Trained, ActorBatch]) -> Tensor:
+    def actor_gradients(self, order: Tensor, inputs: Tensor, actor: Actor) -> Tensor:
         """[minibatch, weights]: what `descend` would follow first, for each minibatch. No step is taken."""
+        return self.graphs.run(self._actor_gradients, order, inputs, actor)
+
+    def _actor_gradients(self, order: Tensor, inputs: Tensor, actor: Actor) -> Tensor:
         policy, _, batch = actor
         pairs = zip(order, batch.advantages, strict=True)
         return torch.stack([_actor_gradient(policy, inputs[rows], rows, gains, batch)[0] for rows, gains in pairs])
 
-    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float]:
+    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float | Tensor]:
         """Of the mean squared error on these rows, and that error."""
         with torch.enable_grad():
             error = (critic.network(value.inputs[rows])[:, 0] - value.targets[rows]).square().mean()
-        return torch.autograd.grad(error, critic.network.weights)[0], error.item()
+        return torch.autograd.grad(error, critic.network.weights)[0], error.detach()
 
 
 def advantages(
@@ -98,10 +109,10 @@ def advantages(
     return accumulate_backward(errors, (~cut).to(errors.dtype) * (gamma * lam))
 
 
-def _explained_variance(batch: ValueBatch) -> float:
+def _explained_variance(batch: ValueBatch) -> Tensor:
     """The share of the returns' variance that the critic predicted. 0 is no better than their mean."""
-    unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1).tolist()
-    return 1 - unexplained / variance if variance else math.nan
+    unexplained, variance = torch.stack([batch.targets - batch.values, batch.targets]).var(1)
+    return (1 - unexplained / variance).where(variance > 0, math.nan)
 
 
 def _actor_gradient(

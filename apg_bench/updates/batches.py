@@ -30,7 +30,7 @@ class ValueBatch:
     targets: Tensor  # [rows]
     values: Tensor  # [rows]: what the critic said before this update, and is clipped to.
     clip: float = math.inf
-    weight: float = 1.0
+    weight: float | Tensor = 1.0
 
 
 @dataclass
@@ -54,5 +54,5 @@ class ActorBatch:
     log_probs: Tensor  # [rows], under the policy that acted.
     advantages: Tensor  # [minibatch, row], like the order.
     clip: float
-    entropy_weight: float
+    entropy_weight: float | Tensor
     analytic: AnalyticBatch | None = None

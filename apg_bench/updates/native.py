@@ -15,10 +15,9 @@ from apg_bench.engines.base import Trajectory
 from apg_bench.kernels import library
 from apg_bench.kernels.layout import PackedNetwork
 from apg_bench.kernels.memory import Workspace
+from apg_bench.updates.autograd import Actor as Actor
 from apg_bench.updates.autograd import Updates
-from apg_bench.updates.batches import ActorBatch, Estimates, Metrics, Trained, ValueBatch
-
-Actor = tuple[Policy, Trained, ActorBatch]
+from apg_bench.updates.batches import Estimates, Metrics, Trained, ValueBatch
 
 
 class NativeUpdates(Updates):
@@ -69,7 +68,7 @@ class NativeUpdates(Updates):
     def descend(self, order: Tensor, critic: Trained, value: ValueBatch, actor: Actor | None = None) -> Metrics:
         if actor and not _has_kernel(actor[0]):
             return super().descend(order, critic, value, actor)
-        fields = {"critic": self._adam("critic", critic), "value_clip": value.clip, "value_weight": value.weight}
+        fields = {"critic": self._adam("critic", critic), "value_clip": value.clip, "value_weight": float(value.weight)}
         fields |= {"targets": value.targets.contiguous(), "values": value.values.contiguous()}
         done = self._descent(order, value.inputs, fields | (self._actor_fields(actor) if actor else {}))
         names = ("policy_loss", "approx_kl", "clip_fraction", "explained_variance") if actor else ()
@@ -112,7 +111,7 @@ class NativeUpdates(Updates):
                 name: getattr(batch.analytic, name).contiguous() for name in ("action_gradients", "noise", "stds")
             }
             fields |= {"analytic_weight": batch.analytic.weight, "trust": batch.analytic.trust}
-        return fields | {"clip": batch.clip, "entropy_weight": batch.entropy_weight}
+        return fields | {"clip": batch.clip, "entropy_weight": float(batch.entropy_weight)}
 
     def _prediction(
         self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None

@@ -6,7 +6,7 @@ algo:
   slopes: auto
   rollout_steps: auto
   epochs: auto
-  minibatches: 4
+  minibatches: auto
   td_lambda: auto
   slope_growth: 1.25
   trust: 0.1

@@ -12,11 +12,12 @@ import apg_bench
 from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.algos.auto import _selection
-from apg_bench.algos.auto._episodes import count_failures
-from apg_bench.algos.auto._faint_rewards import root, steer_root
+from apg_bench.algos.auto._episodes import count_failures, failure_rate, success_bonus
+from apg_bench.algos.auto._faint_rewards import reward_statistics, root, steer_root
 from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
-from apg_bench.algos.auto._slopes import completed, steer_lambda
+from apg_bench.algos.auto._slopes import completed, slope_statistics, steer_lambda
 from apg_bench.config.schema import AdamConfig
+from apg_bench.engines.graphs import on_host
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints
 from apg_bench.runs.directory import RunDirectory
@@ -85,6 +86,8 @@ def test_soap_solves_a_regression_whose_inputs_are_too_correlated_for_adam():
             (error := (network(inputs) - targets).square().mean()).backward()
             adam.param_groups[0]["lr"] = lr = 0.05 * (1 - step / 400)
             soap.step(network.weights.grad, lr) if uses_soap else adam.step()
+            if step % 40 == 39:
+                soap.renew_bases()
         errors.append(error.item())
     assert errors[0] < errors[1] / 100
 
@@ -147,7 +150,7 @@ def test_an_action_without_a_slope_is_learned_from_the_score_function():
 def test_slopes_look_ahead_once_the_reward_has_taken_many_values():
     state, sizes, found = SimpleNamespace(memory={"analytic_lambda": 0.5}), torch.ones(4, 3), []
     for first in 0, 0, 12, 0:
-        steer_lambda(sizes, first + torch.arange(12.0).view(4, 3), state, growth=math.e)
+        steer_lambda(*on_host(slope_statistics(sizes, first + torch.arange(12.0).view(4, 3), state)), state, math.e)
         found.append(state.memory["analytic_lambda"])
     assert found == pytest.approx([0.2, 0.2, 0.22, 0.24])
 
@@ -184,7 +187,7 @@ def test_the_root_is_gone_by_half_of_the_run(anneals):
 def test_the_noise_is_lowered_while_episodes_fail():
     trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9")
     trainer.state.memory["failures"] = 1.0
-    assert trainer.update().metrics["action_std"].item() == pytest.approx(0.4 * math.exp(0.18))
+    assert trainer.update().metrics["action_std"] == pytest.approx(0.4 * math.exp(0.18))
 
 
 def weights_through_a_run(monkeypatch, returns, *overrides):
@@ -242,7 +245,7 @@ def powers_of_the_root(rewards, progress=0.0):
     state, powers = SimpleNamespace(memory={}), []
     for each in rewards:
         for _ in range(200):
-            steer_root(each, state, progress)
+            steer_root(*on_host(reward_statistics(each, state)), state, progress)
         powers.append(root(state).power)
     return powers
 
@@ -258,9 +261,55 @@ def test_failures_after_a_restart_from_the_archive_are_no_risk():
     context, found = SimpleNamespace(engine=SimpleNamespace(task=Line())), []
     for terminated in [True, False], [False, True]:
         state = SimpleNamespace(memory={})
-        count_failures(SimpleNamespace(terminated=torch.tensor([terminated])), state, context, 1)
+        count_failures(failure_rate(SimpleNamespace(terminated=torch.tensor([terminated])), 1).item(), state, context)
         found.append(state.memory["failures"])
     assert found == pytest.approx([0, 0.02])
+
+
+@pytest.mark.parametrize(
+    ("rewards", "success", "bonus"),
+    [
+        ([-1, -3, -2], [0, 0, 1], 2),
+        ([-1, -3, -1.7], [0, 0, 1], 0),
+        ([-3, 3, 0], [0, 0, 1], 3),
+        ([0, 0, 0], [0, 0, 1], 1),
+        ([1, 2, 3], [0, 0, 0], math.nan),
+        ([1, 2, 3], [1, 1, 1], math.nan),
+    ],
+)
+def test_a_success_that_pays_nothing_gets_the_other_rewards_size(rewards, success, bonus):
+    given = torch.tensor([rewards]).float(), torch.tensor([success]).bool(), SimpleNamespace(memory={})
+    found = success_bonus(*given, SimpleNamespace(engine=SimpleNamespace(task=Line())))
+    assert found.item() == pytest.approx(bonus, nan_ok=True)
+
+
+@pytest.mark.parametrize("steps", [3, WARM_UP + 3])
+@pytest.mark.parametrize("value", [0, math.nan, math.inf])
+def test_soap_skips_a_gradient_that_is_zero_or_not_finite(steps, value):
+    network, generator = Network(Architecture(2, 3, 1, False)), seeded()
+    soap, weights = Soap(network, AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8)), network.weights
+    for _ in range(steps):
+        soap.step(torch.randn(len(weights), generator=generator), 0.01)
+    before = weights.clone(), soap.get_extra_state()
+    soap.step(torch.full_like(weights, value), 0.01)
+    assert torch.equal(weights, before[0]) and soap.get_extra_state() == before[1]
+    soap.step(torch.ones_like(weights), 0.01)
+    assert weights.isfinite().all() and not torch.equal(weights, before[0])
+
+
+def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
+    def chosen(*overrides):
+        found = config("algo=auto", "device=auto", *overrides)
+        return found.num_envs, found.total_steps, found.algo["minibatches"], found.algo["heats"]
+
+    on_cpu, large = chosen(), (4096, 33_000_000, 16, 1)  # 500 updates of 16 steps.
+    assert on_cpu[::2] == (128, 4) and chosen("launcher=slurm", "launcher.gpus=0") == on_cpu
+    assert chosen("launcher=slurm") == chosen("device=cuda") == large
+    monkeypatch.setattr("apg_bench.config.machine._gpu_count", lambda: 1)
+    assert chosen() == large and chosen("device=cpu") == chosen("num_envs=128") == on_cpu
+    assert chosen("total_steps=1e7")[0] == 1024 and chosen("total_steps=1e6")[0] == 128
+    assert chosen("num_envs=1024")[1] == 8_200_000
+    assert chosen("env=hopper", "env.simulator=mujoco")[0] == 128 and chosen("env=gym", "env.id=Pendulum-v1")[0] == 16
 
 
 def test_early_restarts_move_some_of_the_last_envs_to_a_start():

@@ -1,19 +1,20 @@
 """Run by test_second_device.py, in a process of its own."""
 
 import logging
+import sys
 from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import ROOT, assert_same_run
+from helpers import ROOT, assert_same_run, learner, perturb, relative_error
 
 import apg_bench
 from apg_bench import UserError
 from apg_bench.compiler.cuda import CudaProgram
-from apg_bench.engines import selection
+from apg_bench.engines import graphs, selection
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
-from benchmarks import stand_in
+from benchmarks import gpu, stand_in
 
 SMALL = {"total_steps": 384, "num_envs": 16, "eval.episodes": 4, "eval.curve_episodes": 4, "eval.points": 1}
 SMALL |= {"env.horizon": 4, "logger": "none"}
@@ -86,6 +87,96 @@ def test_a_robot_is_trained_evaluated_filmed_continued_and_exported(cli):
     assert apg_bench.load_policy("run")(torch.zeros(11)).is_cpu
 
 
+@pytest.mark.parametrize("algo", SHORT_ROLLOUTS)
+def test_an_update_replays_its_graphs_and_waits_three_times_at_most(algo, monkeypatch):
+    """Twelve updates with graphs end as twelve without a recording do, while the learning rate falls."""
+    keys = SHORT_ROLLOUTS[algo] | {"num_envs": 16, "env.horizon": 4, "total_steps": 6400, "anneal_lr": True}
+    keys |= {"algo.learning_starts": 0} if algo == "sac" else {"algo.minibatches": 8} if algo == "auto" else {}
+    ends = []
+    for records in True, False:
+        trainer = learner(f"algo={algo}", "device=cuda", *(f"{key}={value}" for key, value in keys.items()))
+        for update in range(12):
+            stand_in.counts.clear()
+            assert trainer.update().finite
+            assert not records or update < 5 or (stand_in.counts["syncs"] <= 3 and stand_in.counts["replays"] >= 2)
+        ends.append(trainer.state.policy.actor.weights.cpu())
+        monkeypatch.setattr(
+            graphs._Graph, "run", lambda self, leaves, run=graphs._Graph.run: unrecorded(self, leaves, run)
+        )
+    assert torch.equal(*ends)
+
+
+def unrecorded(graph, leaves, run):
+    graph._results = None
+    return run(graph, leaves)
+
+
+@pytest.mark.parametrize("algo", ["shac", "sapo", "ppo", "hybrid", "auto"])
+def test_updates_give_the_cpus_weights(algo):
+    """The stand-in draws the CPU's random numbers, but takes the branches that spare a GPU its waiting."""
+    keys = SHORT_ROLLOUTS[algo] | {"num_envs": 16, "env.horizon": 3, "total_steps": 6400, "engine": "compiled"}
+    moves = []
+    for device in "cuda", "cpu":
+        trainer = learner(f"algo={algo}", f"device={device}", *(f"{key}={value}" for key, value in keys.items()))
+        perturb(trainer.state)
+        networks = trainer.state.policy.actor, trainer.state.critic
+        first = torch.cat([each.weights.detach().cpu() for each in networks])
+        seen = [trainer.update().trajectory.rewards.cpu() for _ in range(1 if algo == "auto" else 3)]
+        moves.append([torch.cat([each.weights.detach().cpu() for each in networks]) - first, torch.stack(seen)])
+    assert relative_error(moves[0][0], moves[1][0]) < (0.5 if algo == "auto" else 0.02)
+    assert relative_error(moves[0][1], moves[1][1]) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda x: x * x.sum().item(),
+        lambda x: x[x > 0],
+        lambda x: x + x.new_tensor([1.0, 2.0]),
+        lambda x: x.unique(),
+        torch.randn_like,
+    ],
+)
+def test_the_stand_in_records_nothing_that_a_cuda_graph_could_not(mistake):
+    recorded, there = graphs.Graphs(stand_in.DEVICE), torch.ones(2, device=stand_in.DEVICE)
+    recorded.run(mistake, there)
+    with pytest.raises(stand_in.NotRecordableError):
+        recorded.run(mistake, there)
+
+
+def test_a_replay_takes_new_tensors_and_floats_and_runs_no_python():
+    recorded, calls = graphs.Graphs(stand_in.DEVICE), []
+
+    def scaled(values, factor):
+        calls.append(factor)
+        return values * factor
+
+    found = [recorded.run(scaled, torch.full((2,), n, device=stand_in.DEVICE), n + 0.5) for n in (1.0, 2.0, 3.0, 4.0)]
+    assert [each[0].item() for each in found] == [1.5, 5, 10.5, 18] and len(calls) == 2
+
+
+def test_a_run_whose_capture_fails_says_so_and_goes_on(monkeypatch):
+    def refuse(*_):
+        raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
+
+    monkeypatch.setattr(stand_in.Capture, "record", refuse)
+    (warning,) = (text for text in train(env=Careless).result["warnings"] if "CUDA graph" in text)
+    assert "operation not permitted" in warning
+
+
+def test_a_users_network_is_not_recorded():
+    stand_in.counts.clear()
+    train({"network._target_": torch.nn.Linear, **SHORT_ROLLOUTS["ppo"]}, env=Careless, algo="ppo")
+    assert stand_in.counts["launches"] and not stand_in.counts["replays"]
+
+
+def test_the_acceptance_passes_on_the_stand_in(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["gpu", "-o", "found.txt"])
+    monkeypatch.setattr(gpu, "HAS_GPU", False)
+    assert gpu.main() == 0, (tmp_path / "found.txt").read_text()
+    assert all(f" {section}: " in (tmp_path / "found.txt").read_text() for section in gpu.SECTIONS)
+
+
 def test_a_gymnasium_env_trains():
     settings = {"env.id": "Pendulum-v1", "engine": "auto", **SHORT_ROLLOUTS["ppo"]}
     assert train(settings, env="gym", algo="ppo").result["device"] == "standin"
@@ -97,7 +188,6 @@ def test_a_kernel_that_fails_on_the_device_is_not_used(fault, monkeypatch, caplo
     monkeypatch.setattr(CudaProgram, "forward", lambda *both: forward(*both) * (1.1 if "values" in fault else None))
     with caplog.at_level(logging.WARNING):
         assert train(env=Careless).result["device"] == "cpu" and fault in caplog.text
-    monkeypatch.setattr("apg_bench.config.machine._gpu_count", lambda: 1)
     with pytest.raises(UserError, match=f"device=cuda: the compiled step {fault}"):
         train(env=Careless, device="cuda")
 

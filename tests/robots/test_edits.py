@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import seeded
-from model_files import ROBOTS, changed, play
+from model_files import changed, play
 
 import apg_bench
 from apg_bench import UserError, make_task

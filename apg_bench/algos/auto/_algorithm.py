@@ -14,20 +14,21 @@ from torch import Tensor
 
 from apg_bench.algos.auto import _episodes as episodes
 from apg_bench.algos.auto._choices import choose, usual_discount
-from apg_bench.algos.auto._descent import descend
-from apg_bench.algos.auto._faint_rewards import root, steer_root
+from apg_bench.algos.auto._descent import descend, running_moments
+from apg_bench.algos.auto._faint_rewards import reward_statistics, root, steer_root
 from apg_bench.algos.auto._mirroring import begin_symmetric, keep_normalizer_symmetric
 from apg_bench.algos.auto._restarts import restart_early, restart_from_archive
 from apg_bench.algos.auto._selection import end_with_best, race
-from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, steer_lambda
-from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.auto._slopes import FIRST_LAMBDA, completed, slope_statistics, steer_lambda
+from apg_bench.algos.base import Algorithm, Context, Metrics, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState
 from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.components import _fields
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive, _check_given
 from apg_bench.engines.base import Trajectory
+from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective
-from apg_bench.updates.batches import ActorBatch, AnalyticBatch
+from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
 NOISE_AT_RISK = 0.4  # Of the first deviation, at most, while episodes fail.
 
@@ -89,30 +90,46 @@ class Auto(Algorithm):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        archive_envs = min(int(self.restart_share * len(ages)), len(ages) - 1) // 2 * 2
-        episodes.count_failures(trajectory, state, context, archive_envs)
+        rewards = root(state).of(trajectory.rewards)
+        bonus = episodes.success_bonus(rewards, trajectory.success, state, context)
+        rewards = rewards + bonus.nan_to_num(0) * trajectory.success
         learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
-        rooted = replace(trajectory, rewards=root(state).of(trajectory.rewards))
-        rewards = episodes.with_success_bonus(rooted, state, context)
-        steer_root(trajectory.rewards, state, _progress(state, context))
         if "value_moments" not in state.memory:
-            if rewards.min() == rewards.max() and not trajectory.terminated.any():
+            if (rewards.min() == rewards.max()) & ~trajectory.terminated.any():
                 # Nothing yet tells one action from another.
                 return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)
             self._begin_critic(state, context, replace(learned, rewards=rewards), gamma)
         inputs, values, advantages = context.updates.estimate(
             state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
         )
-        returns, batch = values + advantages, self._actor_batch(trajectory, inputs, advantages, state)
+        returns, (batch, slope_sizes) = values + advantages, self._actor_batch(trajectory, inputs, advantages, state)
         order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
-        metrics = descend(state, context, order, inputs, returns, batch)
+        moments = running_moments(state, returns)
+        metrics = descend(state, context, order, ValueBatch(inputs, returns, values), moments[1:], batch)
+        metrics["action_std"] = state.policy.actor.log_std.exp().mean()
+        archive_envs = min(int(self.restart_share * len(ages)), len(ages) - 1) // 2 * 2
         if self.restart_share and trajectory.states is not None:
             restart_from_archive(state, trajectory, ages, returns, advantages, archive_envs)
             restart_early(state, min(archive_envs // 2, len(ages) - archive_envs))
-        metrics["action_std"] = state.policy.actor.log_std.exp().mean()
-        metrics["reward_power"] = root(state).power
-        metrics |= {"analytic_lambda": state.memory["analytic_lambda"]} if self.slopes else {}
+
+        # What steers the next update is read from the device all at once.
+        of_slopes = None if slope_sizes is None else slope_statistics(slope_sizes, trajectory.rewards, state)
+        found = episodes.failure_rate(trajectory, archive_envs), reward_statistics(trajectory.rewards, state), of_slopes
+        metrics, state.memory["value_moments"], decided, found = on_host((metrics, moments, bonus, found))
+        if not math.isnan(decided):
+            state.memory["success_bonus"] = decided
+        metrics |= self._steer(state, context, *found)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
+
+    def _steer(
+        self, state: TrainState, context: Context, failure_rate: Any, of_rewards: Any, of_slopes: Any
+    ) -> Metrics:
+        episodes.count_failures(failure_rate, state, context)
+        steer_root(*of_rewards, state, _progress(state, context))  # type: ignore[call-arg]
+        if not of_slopes:
+            return {"reward_power": root(state).power}
+        steer_lambda(*of_slopes, state, self.slope_growth)  # type: ignore[call-arg]
+        return {"reward_power": root(state).power, "analytic_lambda": state.memory["analytic_lambda"]}
 
     def _begin(self, state: TrainState, context: Context) -> None:
         state.memory["has_clock"] = episodes.has_clock(state, context)
@@ -157,28 +174,34 @@ class Auto(Algorithm):
         with torch.enable_grad():
             return context.collect(state, terminate=False, objective=objective if self.slopes else None)
 
-    def _actor_batch(self, trajectory: Trajectory, inputs: Tensor, advantages: Tensor, state: TrainState) -> ActorBatch:
-        """Its advantages are [rows]. They and the slopes are in units of the advantages' deviation."""
-        policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), advantages.std().item() or 1.0
+    def _actor_batch(
+        self, trajectory: Trajectory, inputs: Tensor, advantages: Tensor, state: TrainState
+    ) -> tuple[ActorBatch, Tensor | None]:
+        """With the slopes' sizes [time, env]. They and the advantages [rows] are in units of the latter's deviation."""
+        policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), _or_one(advantages.std())
         advantages = (advantages - advantages.mean()) / unit
         # Alone, the entropy's gradient would be a full step for the optimiser. Beside failures it is nearly alone,
         # because they make up most of the unit.
-        entropy_weight = self.entropy_weight * bool(advantages.any()) * (1 - episodes.risk(state))
+        entropy_weight = self.entropy_weight * (1 - episodes.risk(state)) * advantages.any()
         if not self.slopes:
             log_probs, _ = policy.log_prob_and_entropy(inputs, actions)
-            return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight)
+            return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight), None
         assert trajectory.noise is not None and trajectory.action_gradients is not None
         noise = trajectory.noise.flatten(0, 1)
         log_std = policy.gaussian(policy.actor(inputs))[1] if policy.state_dependent_std else policy.actor.log_std
         stds = log_std.exp().expand_as(noise)
         slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
         sizes = (slopes * stds).norm(dim=1)
-        steer_lambda(sizes.view(trajectory.rewards.shape), trajectory.rewards, state, self.slope_growth)
-        size = sizes.square().mean().sqrt().item() or 1.0
+        size = _or_one(sizes.square().mean().sqrt())
         slopes = completed(slopes, size, advantages[:, None] * noise / stds, trajectory, state)
         analytic = AnalyticBatch(slopes, noise.contiguous(), stds.contiguous(), 1.0, self.trust)
         log_probs = policy.log_prob_of_noise(noise, log_std)
-        return ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
+        batch = ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
+        return batch, sizes.view(trajectory.rewards.shape)
+
+
+def _or_one(size: Tensor) -> Tensor:
+    return size.where(size != 0, 1)
 
 
 def _progress(state: TrainState, context: Context) -> float:

@@ -1,4 +1,4 @@
-"""The keys that are `auto` in the YAML file, chosen from the task. Nothing is timed, so every machine chooses alike."""
+"""The keys that are `auto` in the YAML file, chosen from the task and the kind of device. Nothing is timed."""
 
 import functools
 import json
@@ -11,7 +11,10 @@ import torch
 from apg_bench._activity import doing
 from apg_bench.algos.auto._selection import heat_steps
 from apg_bench.compiler.graph import UntraceableError
-from apg_bench.config import components
+from apg_bench.config import components, machine
+from apg_bench.config.fields import checked
+from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, LauncherConfig
+from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
 from apg_bench.engines.programs import programs_of
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import offered_in_warp
@@ -23,6 +26,10 @@ LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.0
 SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
 LONG_HORIZON, FEW_ACTIONS = 500, 6
 WINNERS_HEATS, MOST_HEATS = 6, 5  # A race leaves its winner the steps of at least so many heats.
+GPU_ENVS = 4096
+GPU_MINIBATCHES = 16
+GPU_UPDATE_SHARE = 1 / 6  # Of the updates that a CPU would make, with its small batch.
+FEWEST_GPU_UPDATES = 500
 
 
 class _Choices(NamedTuple):
@@ -37,6 +44,7 @@ class _Choices(NamedTuple):
     step_limit: int
     heats: int = 1
     adapts_gamma: bool = True
+    minibatches: int = 4
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -44,9 +52,10 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     env = components.normalized(values["env"], "env")
     is_own = not env["_target_"].startswith("apg_bench.")
     # A user's class may be defined anew under the same name.
-    chosen = _choices(
-        json.dumps(env), components.find(env["_target_"], "env"), is_own and values["gradient_check"] != "skip"
-    )
+    kind = components.find(env["_target_"], "env")
+    chosen = _choices(json.dumps(env), kind, is_own and values["gradient_check"] != "skip")
+    if _will_have_gpu(values) and (larger := _for_gpu(chosen, values)) and _compiles_for_gpu(json.dumps(env), kind):
+        chosen = larger
     chosen = chosen._replace(adapts_gamma=values["gamma"] == "auto")
     values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
@@ -60,6 +69,40 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
         return {key: getattr(chosen, key, value) if value == "auto" else value for key, value in node.items()}
 
     return filled(values) | {key: filled(values[key]) for key in ("algo", "network")}
+
+
+def _will_have_gpu(values: Mapping[str, Any]) -> bool:
+    if values["device"] == "cpu" or values["engine"] == "torch" or values["dtype"] != "float32":
+        return False
+    if values["device"] != "auto":
+        return True
+    launcher = checked(LauncherConfig, values["launcher"], "launcher.")
+    return bool(launcher.gpus or launcher.has_own_gpus) if launcher.name == "slurm" else machine._gpu_count() > 0
+
+
+def _for_gpu(on_cpu: _Choices, values: Mapping[str, Any]) -> _Choices | None:
+    """A GPU steps thousands of envs as soon as a hundred. None if the user's own keys leave it too few."""
+    envs, steps = values["num_envs"], values["total_steps"]
+    if envs == "auto":
+        envs = GPU_ENVS
+        while (
+            steps != "auto" and envs >= MIN_ENVS_FOR_CUDA and steps < FEWEST_GPU_UPDATES * on_cpu.rollout_steps * envs
+        ):
+            envs //= 2
+    if envs < MIN_ENVS_FOR_CUDA:
+        return None
+    updates = max(GPU_UPDATE_SHARE * on_cpu.total_steps / (on_cpu.rollout_steps * on_cpu.num_envs), FEWEST_GPU_UPDATES)
+    total_steps = int(float(f"{updates * on_cpu.rollout_steps * envs:.2g}"))
+    return on_cpu._replace(total_steps=total_steps, num_envs=envs, minibatches=GPU_MINIBATCHES, heats=1)
+
+
+@functools.cache
+def _compiles_for_gpu(node: str, kind: type) -> bool:
+    task = components.build(json.loads(node), "env")
+    try:
+        return bool(programs_for_gpu(task)) and not offered_in_warp(task)
+    except CpuOnlyError:
+        return False
 
 
 def usual_discount(task: Any) -> float:

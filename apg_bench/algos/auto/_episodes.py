@@ -1,5 +1,7 @@
 """What the ends of episodes mean for learning."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -33,10 +35,14 @@ def stagger(state: TrainState, context: Context) -> None:
         envs.age = (torch.arange(len(envs.age)) * task.horizon // len(envs.age)).to(envs.age)
 
 
-def count_failures(trajectory: Trajectory, state: TrainState, context: Context, archive_envs: int) -> None:
-    """Not those of the first envs, which restart from the archive, where many a state is doomed."""
-    rate = trajectory.terminated[:, archive_envs:].float().mean().item() * context.engine.task.step_limit
-    state.memory["failures"] = FAILURES_KEEP * state.memory.get("failures", 0.0) + (1 - FAILURES_KEEP) * min(rate, 1)
+def failure_rate(trajectory: Trajectory, archive_envs: int) -> Tensor:
+    """In a step. The first envs do not count: they restart from the archive, where many a state is doomed."""
+    return trajectory.terminated[:, archive_envs:].float().mean()
+
+
+def count_failures(rate: float, state: TrainState, context: Context) -> None:
+    share = min(rate * context.engine.task.step_limit, 1)
+    state.memory["failures"] = FAILURES_KEEP * state.memory.get("failures", 0.0) + (1 - FAILURES_KEEP) * share
 
 
 def risk(state: TrainState) -> float:
@@ -44,17 +50,17 @@ def risk(state: TrainState) -> float:
     return min(state.memory.get("failures", 0.0) / MANY_FAILURES, 1.0)
 
 
-def with_success_bonus(trajectory: Trajectory, state: TrainState, context: Context) -> Tensor:
-    """The rewards [time, env]. Training goes on past a success, so one that pays nothing by itself needs a bonus.
+def success_bonus(rewards: Tensor, success: Tensor, state: TrainState, context: Context) -> Tensor:
+    """Training goes on past a success, so one that pays nothing by itself needs a bonus. Both are [time, env].
 
-    That is so where a task only charges for time. The first successes decide it.
+    That is so where a task only charges for time. The first successes decide it, and until then it is NaN.
     """
-    task, rewards, success = context.engine.task, trajectory.rewards, trajectory.success
-    if not (task.differentiable and task.terminate_on_success and task.defines_success):
-        return rewards
-    if "success_bonus" not in state.memory and success.any() and not success.all():
-        others = rewards[~success]
-        unit = max(others.std(correction=0).item(), others.mean().abs().item()) or 1.0
-        pays = rewards[success].mean() - others.mean() > PAYS * unit
-        state.memory["success_bonus"] = 0.0 if pays else unit
-    return rewards + state.memory.get("success_bonus", 0.0) * success
+    task = context.engine.task
+    ends_episodes = task.differentiable and task.terminate_on_success and task.defines_success
+    if "success_bonus" in state.memory or not ends_episodes:
+        return rewards.new_full((), state.memory.get("success_bonus", 0.0))
+    others = rewards.masked_fill(success, math.nan)
+    usual = others.nanmean()
+    unit = (others - usual).square().nanmean().sqrt().maximum(usual.abs())
+    unit, gain = unit.where(unit > 0, 1), rewards.where(success, math.nan).nanmean() - usual
+    return unit.where(gain <= PAYS * unit, 0).where(gain.isfinite(), math.nan)

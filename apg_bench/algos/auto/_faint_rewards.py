@@ -14,16 +14,21 @@ def root(state: TrainState) -> Root:
     return Root(state.memory.get("root_power", 1.0), state.memory.get("reward_range", (0.0, 1.0))[1])
 
 
-def steer_root(rewards: Tensor, state: TrainState, progress: float) -> None:
+def reward_statistics(rewards: Tensor, state: TrainState) -> tuple[Tensor, Tensor, Tensor]:
+    """The lowest, the highest, and the evenness of the positive ones' roots.
+
+    The evenness is Kish's effective sample size as a share: 1 if all are equal, and near 0 if a few outweigh the rest.
+    """
+    roots = rewards.clamp_min(0).double() ** root(state).power
+    evenness = roots.sum().square() / roots.square().sum() / (rewards > 0).sum()
+    return rewards.min(), rewards.max(), evenness.nan_to_num(1)
+
+
+def steer_root(lowest: float, highest: float, evenness: float, state: TrainState, progress: float) -> None:
     """A task that has ever had a negative reward gets no root."""
     low, high = state.memory.get("reward_range", (0.0, 0.0))
-    low, high = state.memory["reward_range"] = min(low, rewards.min().item()), max(high, rewards.max().item())
+    low, high = state.memory["reward_range"] = min(low, lowest), max(high, highest)
     power = root(state).power
-    is_uneven = low == 0 and _evenness(rewards[rewards > 0].double() ** power) < (FAINT if power == 1 else EVEN)
+    is_uneven = low == 0 and evenness < (FAINT if power == 1 else EVEN)
     power *= 1 / POWER_STEP if is_uneven else POWER_STEP
     state.memory["root_power"] = min(max(power, LOWEST_POWER, progress / RAW_FROM), 1.0)
-
-
-def _evenness(values: Tensor) -> float:
-    """About the share of the values that make up their sum (Kish's effective sample size)."""
-    return (values.mean().square() / values.square().mean()).nan_to_num(1).item()

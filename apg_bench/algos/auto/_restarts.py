@@ -5,6 +5,7 @@ start states.
 """
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from apg_bench.algos.state import TrainState
@@ -28,7 +29,7 @@ def restart_from_archive(
     # Going back from where it went back to must lead up, or states on the brink of a fall would pile up.
     returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
     advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
-    surprise = (advantages / (advantages.std().item() or 1.0)).relu().square().nan_to_num(0, 0) + 1e-9
+    surprise = (advantages / advantages.std()).relu().square().nan_to_num(0, 0) + 1e-9
     rows = torch.multinomial(surprise.flatten(), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
     older = state.memory.get("archive", [part[:0] for part in found])
@@ -44,9 +45,9 @@ def restart_early(state: TrainState, count: int) -> None:
     """Send some of the last `count` envs back to a start. Long episodes have few starts to learn from."""
     envs, generator, starts = state.envs, state.generators["minibatches"], state.envs.starts.flatten(0, 1)
     draws = torch.rand(count, generator=generator, device=generator.device)
-    moved = len(envs.age) - 1 - (draws < EARLY_ODDS).nonzero()[:, 0]
+    moved = F.pad(draws < EARLY_ODDS, (len(envs.age) - count, 0))
     chosen = torch.randint(len(starts), moved.shape, generator=generator, device=generator.device)
-    envs.state, envs.age = envs.state.index_put((moved,), starts[chosen]), envs.age.index_fill(0, moved, 0)
+    envs.state, envs.age = starts[chosen].where(moved[:, None], envs.state), envs.age.masked_fill(moved, 0)
 
 
 def ages_along(done: Tensor, first: Tensor) -> Tensor:

@@ -17,26 +17,36 @@ BOUND_PULL = 0.02  # Of the slopes' size.
 CALM_LAMBDA, FAILURE_WEIGHT = 0.85, 4.0  # The score function's weight, for each unit that lambda is below the first.
 
 
-def steer_lambda(sizes: Tensor, rewards: Tensor, state: TrainState, growth: float) -> None:
-    """`sizes` and `rewards` are [time, env]. A rollout's last slopes look one step ahead, and its first ones as far as
-    lambda lets them. They estimate the same thing, so what the first ones have in excess is the noise of chaos."""
-    far, near = sizes[: (len(sizes) + 1) // 2].mean().item(), sizes[-1].mean().item()
-    if _takes_few_values(rewards, state):  # Such a reward has no slope, so there is nothing ahead but the critic.
+def slope_statistics(sizes: Tensor, rewards: Tensor, state: TrainState) -> tuple[Tensor, Tensor, Tensor | int]:
+    """The mean size of the first slopes and of the last, and the rewards' count of values. Both are [time, env]."""
+    return sizes[: (len(sizes) + 1) // 2].mean(), sizes[-1].mean(), _count_values(rewards, state)
+
+
+def steer_lambda(far: float, near: float, reward_values: float, state: TrainState, growth: float) -> None:
+    """A rollout's last slopes look one step ahead, and its first ones as far as lambda lets them.
+
+    They estimate the same thing, so what the first ones have in excess is the noise of chaos.
+    """
+    state.memory["reward_values"] = state.memory["reward_values"][: int(reward_values)]
+    if reward_values <= FEW_VALUES:  # Such a reward has no slope, so there is nothing ahead but the critic.
         state.memory["analytic_lambda"] = LOW_LAMBDA
     elif 0 < far * near < math.inf:
         change = LAMBDA_STEP * min(max(math.log(growth * near / far), -1), 1)
         state.memory["analytic_lambda"] = min(max(state.memory["analytic_lambda"] + change, LOW_LAMBDA), HIGH_LAMBDA)
 
 
-def _takes_few_values(rewards: Tensor, state: TrainState) -> bool:
-    """In all rollouts so far."""
+def _count_values(rewards: Tensor, state: TrainState) -> Tensor | int:
+    """In all rollouts so far, up to one more than a few. `unique` would wait for the device to size its result."""
     seen = state.memory.get("reward_values", rewards.new_empty(0))
-    if len(seen) <= FEW_VALUES:
-        seen = state.memory["reward_values"] = torch.cat([seen, rewards.flatten()]).unique()[: FEW_VALUES + 1]
-    return len(seen) <= FEW_VALUES
+    if len(seen) > FEW_VALUES:
+        return len(seen)
+    values = torch.cat([seen, rewards.flatten()]).sort().values
+    values[1:].masked_fill_(values[1:] == values[:-1], math.inf)
+    seen = state.memory["reward_values"] = values.sort().values[: FEW_VALUES + 1].clone()
+    return (seen < math.inf).sum()
 
 
-def completed(slopes: Tensor, size: float, scores: Tensor, trajectory: Trajectory, state: TrainState) -> Tensor:
+def completed(slopes: Tensor, size: Tensor, scores: Tensor, trajectory: Trajectory, state: TrainState) -> Tensor:
     """`slopes` and the score function's estimates of them, `scores`, are [rows, action]. `size` is a slope's usual."""
     # An action that acts through a threshold has no slope.
     slopes = slopes.where(slopes.any(0), size * scores)
