@@ -36,8 +36,8 @@ class Adam(nn.Module):
         weights, momentum, velocity, steps = self._tensors
         skips = scale.isnan().float() if isinstance(scale, Tensor) else None
         steps[0].add_(self._one if skips is None else self._one - skips)
-        gradients, settings = [gradient.mul_(scale)], self._settings | {"lr": lr, "found_inf": skips}
-        torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, **settings)
+        gradients = [gradient.mul_(scale)]
+        torch._fused_adam_(weights, gradients, momentum, velocity, [], steps, lr=lr, found_inf=skips, **self._settings)
 
 
 def norm_of(*gradients: Tensor) -> float:

@@ -117,6 +117,7 @@ class _Critics(nn.Module):
     """Two Q networks, their slow copies, and the temperature."""
 
     networks: Any
+    optimizers: Any
     targets: Tensor  # [2, weights]
     log_temperature: Tensor
     excess_moments: Tensor  # Adam's two for the temperature, and its steps.

@@ -37,9 +37,9 @@ class Image(NamedTuple):
 
 def compile_for(capability: int, source: str) -> Image:
     """`capability` is 90 for sm_90. The result is cached."""
-    options = *OPTIONS, f"--gpu-architecture={target_for(capability)}", "--ptxas-options=-v"
+    options = [*OPTIONS, f"--gpu-architecture={target_for(capability)}", "--ptxas-options=-v"]
     if _call("nvrtcVersion") >= _HAS_QUICK_COMPILE:
-        options += (_QUICK_COMPILE,)
+        options.append(_QUICK_COMPILE)
     name = hashlib.sha256(repr((version(), options)).encode() + source.encode()).hexdigest()[:32]
     facts, _, code = toolchain.cached(f"{name}.cubin", lambda: _compile(source, options)).partition(b"\0")
     return Image(code, *json.loads(facts))
@@ -65,7 +65,7 @@ def version() -> str:
     return "{}.{}".format(*_call("nvrtcVersion"))
 
 
-def _compile(source: str, options: tuple[str, ...]) -> bytes:
+def _compile(source: str, options: list[str]) -> bytes:
     """The log and the seconds as JSON, a zero byte, and the code."""
     (program,), began = _call("nvrtcCreateProgram", source.encode(), b"step.cu", 0, [], []), time.thread_time()
 

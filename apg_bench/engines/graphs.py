@@ -5,8 +5,6 @@ numbers, or change a Python object, since a replay would not repeat that.
 """
 
 import contextlib
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
@@ -36,7 +34,8 @@ class Graphs:
         if not self._capture or self._is_running or not all(map(_is_recordable, leaves := _leaves(arguments))):
             return function(*arguments)
         key = function, torch.is_grad_enabled(), *map(_kind, leaves)
-        graph = self._graphs[key] = self._graphs.pop(key, None) or _Graph(function, arguments, self._capture)
+        graph = self._graphs.pop(key) if key in self._graphs else _Graph(function, arguments, self._capture)
+        self._graphs[key] = graph
         if len(self._graphs) > MAX_GRAPHS:
             del self._graphs[next(iter(self._graphs))]
         self._is_running = True
@@ -145,8 +144,8 @@ def mapped(change: Callable[[Any], Any], tree: Any) -> Any:
         return getattr(tree, "_make", type(tree))([mapped(change, each) for each in tree])
     if isinstance(tree, dict):
         return {name: mapped(change, each) for name, each in tree.items()}
-    if dataclasses.is_dataclass(tree) and _is_ours(type(tree)):
-        return type(tree)(**{each.name: mapped(change, getattr(tree, each.name)) for each in dataclasses.fields(tree)})  # type: ignore[operator]
+    if hasattr(tree, "__dataclass_fields__") and _is_ours(tree):
+        return type(tree)(**{name: mapped(change, getattr(tree, name)) for name in tree.__dataclass_fields__})
     return change(tree)
 
 
@@ -171,10 +170,9 @@ def _kind(leaf: Any) -> Hashable:
 def _is_recordable(leaf: Any) -> bool:
     """A user's code may do in Python what a replay would leave out."""
     if isinstance(leaf, nn.Module):
-        return all(_is_ours(type(part)) or type(part) is nn.ModuleList for part in leaf.modules())
-    return leaf is None or isinstance(leaf, Tensor | int | float) or _is_ours(type(leaf))
+        return all(_is_ours(part) or type(part) is nn.ModuleList for part in leaf.modules())
+    return leaf is None or isinstance(leaf, Tensor | int | float) or _is_ours(leaf)
 
 
-@functools.cache
-def _is_ours(kind: type) -> bool:
-    return kind.__module__.startswith("apg_bench.")
+def _is_ours(value: Any) -> bool:
+    return type(value).__module__.startswith("apg_bench.")

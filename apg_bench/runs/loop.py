@@ -182,8 +182,9 @@ class TrainingLoop:
         trajectory = update.trajectory
         row = {"reward": trajectory.rewards.mean(), **update.metrics}
         row |= {_score_key(name): values.mean() for name, values in trajectory.metrics.items()}
-        row = {name: float(value) for name, value in on_host(row).items()} | {"lr": self.learner.context.actor_lr}
-        self._log("train", row | {"skipped_updates": self.counters.skipped_updates})
+        numbers = {name: float(value) for name, value in on_host(row).items()}
+        lr, skipped = self.learner.context.actor_lr, self.counters.skipped_updates
+        self._log("train", {**numbers, "lr": lr, "skipped_updates": skipped})
 
     def _evaluate(self) -> None:
         """A point of the curve. All of them use the same episodes."""

@@ -63,7 +63,7 @@ class _Search:
     def component(self, module: str) -> None:
         """It may also be installed, or on PYTHONPATH. Then only its own package is followed."""
         top = module.partition(".")[0]
-        if top in ("", "apg_bench", "__main__"):
+        if top in ("", "apg_bench", "__main__", "torch"):  # The provenance has PyTorch's version.
             return
         if not self._modules([top], self.roots):
             with suppress(ImportError, ValueError):

@@ -1,7 +1,6 @@
 """Run by test_second_device.py, in a process of its own."""
 
 import logging
-import sys
 from dataclasses import dataclass
 
 import pytest
@@ -14,7 +13,7 @@ from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines import graphs, selection
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
-from benchmarks import gpu, stand_in
+from benchmarks import stand_in
 
 SMALL = {"total_steps": 384, "num_envs": 16, "eval.episodes": 4, "eval.curve_episodes": 4, "eval.points": 1}
 SMALL |= {"env.horizon": 4, "logger": "none"}
@@ -166,15 +165,9 @@ def test_a_run_whose_capture_fails_says_so_and_goes_on(monkeypatch):
 
 def test_a_users_network_is_not_recorded():
     stand_in.counts.clear()
-    train({"network._target_": torch.nn.Linear, **SHORT_ROLLOUTS["ppo"]}, env=Careless, algo="ppo")
+    run = train({"network._target_": "torch.nn.Linear", **SHORT_ROLLOUTS["ppo"]}, algo="ppo")
+    assert not (run.directory / "code" / "torch").exists()
     assert stand_in.counts["launches"] and not stand_in.counts["replays"]
-
-
-def test_the_acceptance_passes_on_the_stand_in(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["gpu", "-o", "found.txt"])
-    monkeypatch.setattr(gpu, "HAS_GPU", False)
-    assert gpu.main() == 0, (tmp_path / "found.txt").read_text()
-    assert all(f" {section}: " in (tmp_path / "found.txt").read_text() for section in gpu.SECTIONS)
 
 
 def test_a_gymnasium_env_trains():

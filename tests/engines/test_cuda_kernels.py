@@ -137,6 +137,7 @@ with pytest.raises(RuntimeError, match="cuLaunchKernel gave CUDA_ERROR_LAUNCH_OU
     not shutil.which("cc") or torch.cuda.is_available(), reason="needs a C compiler, and no real driver"
 )
 def test_a_launch_reaches_the_driver_with_its_arguments_stream_and_context(tmp_path):
+    nvrtc.compile_for(90, 'extern "C" __global__ void kernel() {}')  # Beside a driver, NVRTC would call it too.
     subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-", "-o", "libcuda.so.1"], input=DRIVER.encode(), check=True)
     env = os.environ | {"LD_LIBRARY_PATH": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", LAUNCH], env=env, capture_output=True, text=True)
