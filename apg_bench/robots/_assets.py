@@ -2,6 +2,7 @@
 
 from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.parse import unquote
 
 import mujoco
 import numpy as np
@@ -17,16 +18,18 @@ def compile_without_missing(spec: Any, folder: Path, searches: bool) -> tuple[An
     If it `searches`, a mesh that MuJoCo does not find is looked for, and one that it cannot read is converted.
     """
     lost: dict[str, list[str]] = {}  # What was lost -> the files.
+    moved: dict[str, Path] = {}
     while True:
         try:
-            return spec.copy().compile(), [_note(what, files) for what, files in lost.items()]
+            return spec.copy().compile(), [_note(what, files) for what, files in lost.items()] + namesakes(moved)
         except ValueError as error:
             message = str(error)
             if mesh := _named_in(message, spec.meshes):
                 file = mesh.file
-                found = find_asset(file, folder, spec.meshdir) if searches else [*in_ros_package(file, folder), None][0]
+                found = find_mesh(file, folder, spec.meshdir) if searches else [*in_ros_package(file, folder), None][0]
                 if found and str(found) != file:
                     mesh.file = str(found)
+                    moved |= {file: found} if searches else {}
                 elif not (searches and found and convert(mesh)) and (what := _drop_mesh(spec, mesh)):
                     lost.setdefault(what, []).append(file)
             elif field := _named_in(message, spec.hfields):
@@ -34,6 +37,22 @@ def compile_without_missing(spec: Any, folder: Path, searches: bool) -> tuple[An
                 field.file, field.content_type, field.nrow, field.ncol, field.userdata = "", "", 2, 2, [0.0] * 4
             elif not _drop_looks(spec):
                 raise
+
+
+def find_mesh(name: str, folder: Path, meshdir: str) -> Path | None:
+    """A URI may be percent-encoded, but many files have plain paths in theirs."""
+    decoded = unquote(name) if "://" in name else name
+    return find_asset(decoded, folder, meshdir) or (find_asset(name, folder, meshdir) if decoded != name else None)
+
+
+def namesakes(found: dict[str, Path]) -> list[str]:
+    """A note on the meshes that were found in a folder of another name than the model's path for them gives."""
+    others = []
+    for name, file in found.items():
+        written = PurePosixPath(unquote(name).replace("\\", "/").rpartition("://")[2]).parent.name
+        if written.lower() not in ("", "..", unquote(file.parent.name).lower()):
+            others.append(f"{file} for {name}")
+    return [f"has meshes of which only the file name matches, so check them: {some_of(others)}"] * bool(others)
 
 
 def some_of(names: list[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from apg_bench._mujoco_log import silenced
 from apg_bench._physics.model import BALL
-from apg_bench.robots._joints import velocity_limits
+from apg_bench.robots._joints import unique_names, velocity_limits
 
 TOLERANCE = 1e-4
 UNLIMITED = 1e6  # A larger torque counts as this one.
@@ -41,7 +41,8 @@ def differences(ours: Any, theirs: Any, ignored: Collection[str] = ()) -> list[s
 
 def _joints(mj: Any) -> dict[tuple[str, int], int]:
     """By name and type. A task names the nameless ones after their numbers."""
-    return {(mj.joint(joint).name or f"joint{joint}", int(mj.jnt_type[joint])): joint for joint in range(mj.njnt)}
+    names = unique_names([mj.joint(joint).name for joint in range(mj.njnt)], "joint")
+    return {(name, int(mj.jnt_type[joint])): joint for joint, name in enumerate(names)}
 
 
 @silenced()

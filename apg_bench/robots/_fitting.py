@@ -6,7 +6,8 @@ import mujoco
 import numpy as np
 
 from apg_bench._physics.model import BALL, FREE
-from apg_bench.robots._joints import masters
+from apg_bench.robots._joints import masters, unique_names
+from apg_bench.robots._urdf import weigh_base
 
 SERVO_RATE = 20.0  # Radians a second: the natural frequency of the servos that a file without actuators is given.
 _FULL_TORQUE_AT = 0.3  # Radians. A stiffer servo would spend its time at its limit.
@@ -15,7 +16,7 @@ _EMPTY = mujoco.MjSpec()
 
 
 def plain_defaults(spec: Any, revision: int) -> Any:
-    """For an element that is added. It would otherwise take the file's top-level <default>, as it did until 3."""
+    """The default class for an element that a task adds: MuJoCo's own. Revisions 1 and 2 used the file's <default>."""
     return _EMPTY.default if revision > 2 else spec.default
 
 
@@ -34,14 +35,25 @@ def keep_masses(spec: Any, model: Any) -> None:
         body.ipos, body.iquat = model.body_ipos[number], model.body_iquat[number]
 
 
+def name_all(parts: list[Any], kind: str) -> None:
+    for part, name in zip(parts, unique_names([part.name for part in parts], kind), strict=True):
+        part.name = name
+
+
+def set_free(base: Any, model: Any, revision: int) -> list[str]:
+    """`model` has the base still fixed."""
+    weighed = weigh_base(base, model) if revision > 2 else []
+    base.add_freejoint()
+    return [f"has a fixed base, so {base.name} was given a free joint", *weighed]
+
+
 def with_servos(spec: Any, revision: int, least_stiffness: float = 0) -> str:
     """Critically damped, for the inertia that each joint moves in the reference pose. Each has its joint's name."""
     change = "has no actuators, so each joint was given a position servo"
     if spec.option.integrator in (int(mujoco.mjtIntegrator.mjINT_EULER), int(mujoco.mjtIntegrator.mjINT_RK4)):
         spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
         change += ", and the integrator was changed to implicitfast, which keeps them stable"
-    for number, joint in enumerate(spec.joints):
-        joint.name = joint.name or f"joint{number}"
+    name_all(spec.joints, "joint")
     model = spec.compile()
     inertias = model.dof_M0[model.jnt_dofadr]
     least_inertia = 0.05 * np.max(inertias[model.jnt_type > BALL] if least_stiffness else model.dof_M0, initial=0)
@@ -69,11 +81,9 @@ def with_floor(spec: Any, revision: int) -> list[str]:
 
 def on_its_legs(spec: Any, revision: int) -> list[str]:
     """A URDF describes a robot alone, fixed at its first link. This sets it free above a floor, with servos."""
-    changes, model = [], spec.compile()
+    changes, model = list[str](), spec.compile()
     if model.jnt_type[0] != FREE:
-        base = spec.bodies[int(model.body_rootid[model.jnt_bodyid[0]])]
-        base.add_freejoint()
-        changes.append(f"has a fixed base, so {base.name} was given a free joint")
+        changes += set_free(spec.bodies[int(model.body_rootid[model.jnt_bodyid[0]])], model, revision)
     changes += with_floor(spec, revision)
     model = spec.compile()
     data, joints = mujoco.MjData(model), np.flatnonzero(model.jnt_limited & (model.jnt_type > BALL))

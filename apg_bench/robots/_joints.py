@@ -18,6 +18,15 @@ def velocity_limits(mj: Any) -> np.ndarray:
     return np.array([given.get(_VELOCITY_LIMIT + mj.joint(joint).name, np.inf) for joint in range(mj.njnt)])
 
 
+def unique_names(names: list[str], kind: str) -> list[str]:
+    """An empty name becomes the kind and its index, such as joint0, or joint0_ if that is taken."""
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in names else name
+
+    return [name or unused(f"{kind}{number}") for number, name in enumerate(names)]
+
+
 def masters(mj: Any) -> dict[int, int]:
     """Each joint that an equality ties to another, as a URDF's <mimic> does -> that other joint."""
     return {int(mj.eq_obj1id[tie]): int(mj.eq_obj2id[tie]) for tie in _ties(mj)}

@@ -1,5 +1,6 @@
 """A URDF with the meaning that it has in ROS, where MuJoCo's own reading differs. https://wiki.ros.org/urdf/XML"""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,31 +8,35 @@ from typing import Any
 import mujoco
 import numpy as np
 
-from apg_bench.config._model_files import elements, find_asset
-from apg_bench.robots._assets import compile_without_missing, convert, some_of
+from apg_bench.robots._assets import compile_without_missing, convert, find_mesh, namesakes, some_of
 from apg_bench.robots._joints import set_velocity_limit
 
 DENSITY = 1000.0  # Of a link that has a mass, but neither an inertia nor a shape.
 TOKEN_MASS = 1e-4  # Of the robot's. MuJoCo cannot move a link that weighs nothing.
 THINNEST = 1e-3  # A repaired link's least second moment of mass, as a share of its largest.
 MOST_GYRATION = 3.0  # A link's radius of gyration, over the radius of its shape.
+HUGE_MESH = 5.0  # A mesh's radius, over the span of all the links.
 # MuJoCo's default coupling is so soft that a light finger would give way by centimetres.
 MIMIC_SOLREF, MIMIC_SOLIMP = [0.005, 1], [0.99, 0.99, 0.001, 0.5, 2]
+_OTHER_UP_AXIS = re.compile(rb"<up_axis>\s*[XY]_UP")
 _CORNERS = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
 
 
-def compile_urdf(spec: Any, path: Path) -> tuple[Any, list[str]]:
+def compile_urdf(spec: Any, path: Path, velocity_limits: dict[str, float]) -> tuple[Any, list[str]]:
     """The `MjModel`, and notes on what had to be repaired or left out. `spec` is changed to match."""
-    seen = {geom.meshname for geom in spec.geoms if not geom.contype}
-    for mesh in spec.meshes:
-        mesh.file = str(find_asset(mesh.file, path.parent, spec.meshdir) or mesh.file)
-        if not mesh.file.lower().endswith(".stl"):  # Of an .obj, MuJoCo would keep only the first object.
-            convert(mesh, as_hull=mesh.name not in seen and _weighs_by_inertials(spec))
-    notes = _read_joints(spec, path)
+    for link in (link for link in spec.bodies if link.mass < 0):
+        raise ValueError(f"the link {link.name} has a negative mass")
+    notes = _read_meshes(spec, path.parent)
+    for joint, speed in velocity_limits.items():
+        set_velocity_limit(spec, joint, speed)
+    for mimic in spec.equalities:
+        mimic.solref, mimic.solimp = MIMIC_SOLREF, MIMIC_SOLIMP
+        spec.joint(mimic.name1).limited = mujoco.mjtLimited.mjLIMITED_FALSE  # Its master's limits bound it.
     _exclude_base(spec)
     if not _weighs_by_inertials(spec):
         model, lost = compile_without_missing(spec, path.parent, searches=True)
-        return model, [*notes, *lost, "has its masses from its collision shapes, and not from <inertial> elements"]
+        notes += [*lost, *_in_millimetres(model)]
+        return model, [*notes, "has its masses from its collision shapes, and not from <inertial> elements"]
     for geom in spec.geoms:
         geom.density = 0
     repaired = [link.name for link in spec.bodies[1:] if _repair_inertia(link)]
@@ -46,25 +51,51 @@ def compile_urdf(spec: Any, path: Path) -> tuple[Any, list[str]]:
         "has inertias that are far too large for their links' shapes, and were kept": _too_large(model),
     }
     notes += [f"{what}: {some_of(names)}" for what, names in found.items() if names]
-    return spec.copy().compile() if massless or points else model, notes + lost
+    return spec.copy().compile() if massless or points else model, notes + lost + _in_millimetres(model)
 
 
-def _read_joints(spec: Any, path: Path) -> list[str]:
-    """MuJoCo drops velocity limits, and lets a joint whose limits are equal turn freely."""
-    joint, stuck = None, []
-    for tag, attributes in elements(path):
-        if tag == "joint":  # A <transmission> names joints too, but gives them no type.
-            joint, kind = spec.joint(attributes.get("name", "")), attributes.get("type")
-        elif tag == "limit" and joint and kind:
-            if (speed := float(attributes.get("velocity") or 0)) > 0:
-                set_velocity_limit(spec, joint.name, speed)
-            if kind in ("revolute", "prismatic") and "upper" in attributes and joint.range[0] == joint.range[1]:
-                stuck.append(joint.name)
-    for mimic in spec.equalities:
-        mimic.solref, mimic.solimp = MIMIC_SOLREF, MIMIC_SOLIMP
-        spec.joint(mimic.name1).limited = mujoco.mjtLimited.mjLIMITED_FALSE  # Its master's limits bound it.
-    note = f"has joints whose two limits are equal, which were taken as unlimited: {some_of(stuck)}"
-    return [f"{note}. To lock one, make it a fixed joint"] * bool(stuck)
+def weigh_base(base: Any, model: Any) -> list[str]:
+    """A base may weigh nothing while it is fixed, as it is in `model`. It needs a mass to be set free."""
+    if model.body_mass[[link.id for link in _rigid(base)]].any():
+        return []
+    _make_ball(base, TOKEN_MASS * model.body_subtreemass[base.id])
+    _fill_shape(base, model)
+    return [f"has a trunk without a mass, {base.name}, which got a token one. Give it its true mass"]
+
+
+def _read_meshes(spec: Any, folder: Path) -> list[str]:
+    seen, solid = ({geom.meshname for geom in spec.geoms if bool(geom.contype) == each} for each in (False, True))
+    turned = list[str]()
+    found = {mesh.file: file for mesh in spec.meshes if (file := find_mesh(mesh.file, folder, spec.meshdir))}
+    colliding = {mesh.file: found[mesh.file] for mesh in spec.meshes if mesh.name in solid and mesh.file in found}
+    notes = [] if spec.strippath else namesakes(colliding)
+    for mesh in spec.meshes:
+        file = found.get(mesh.file)
+        if file and mesh.name in solid and file.suffix.lower() == ".dae" and _OTHER_UP_AXIS.search(file.read_bytes()):
+            turned.append(file.name)
+        mesh.file = str(file or mesh.file)
+        if not mesh.file.lower().endswith(".stl"):  # Of an .obj, MuJoCo would keep only the first object.
+            convert(mesh, as_hull=mesh.name not in seen and _weighs_by_inertials(spec))
+    if turned:
+        notes.append(
+            f"has collision meshes whose <up_axis> is not Z_UP: {some_of(list(dict.fromkeys(turned)))}. That is "
+            "ignored, as in ROS. If they look turned in a render, correct the rpy of their <origin>"
+        )
+    return notes
+
+
+def _in_millimetres(model: Any) -> list[str]:
+    """A mesh has no unit of its own, and CAD programs often write millimetres."""
+    mujoco.mj_kinematics(model, data := mujoco.MjData(model))
+    span = np.linalg.norm(np.ptp([*data.xpos[1:], *data.xipos[1:]], axis=0))
+    is_solid_mesh = (model.geom_type == int(mujoco.mjtGeom.mjGEOM_MESH)) & (model.geom_contype > 0)
+    if not (is_huge := is_solid_mesh & (model.geom_rbound > max(HUGE_MESH * span, 1))).any():
+        return []
+    names = some_of([model.mesh(mesh).name for mesh in np.unique(model.geom_dataid[is_huge])])
+    return [
+        f"has collision meshes up to {2 * model.geom_aabb[is_huge, 3:].max():.3g} m wide, on links that span "
+        f'{span:.2g} m: {names}. If they are in millimetres, give each <mesh> scale="0.001 0.001 0.001"'
+    ]
 
 
 def _exclude_base(spec: Any) -> None:
@@ -109,9 +140,13 @@ def _without_inertia(spec: Any) -> tuple[list[Any], list[Any]]:
         if any(part.fullinertia[0] > 0 for part in parts) or not (link.mass or first.joints):
             continue
         (points if link.mass else massless).append(link)
-        link.explicitinertial, link.mass, link.ipos = True, link.mass or TOKEN_MASS * total, np.nan_to_num(link.ipos)
-        link.inertia = [0.4 * link.mass * (link.mass / DENSITY * 3 / (4 * np.pi)) ** (2 / 3)] * 3
+        _make_ball(link, link.mass or TOKEN_MASS * total)
     return massless, points
+
+
+def _make_ball(link: Any, mass: float) -> None:
+    link.explicitinertial, link.mass, link.ipos = True, mass, np.nan_to_num(link.ipos)
+    link.inertia = [0.4 * mass * (mass / DENSITY * 3 / (4 * np.pi)) ** (2 / 3)] * 3
 
 
 def _fill_shape(link: Any, model: Any) -> None:

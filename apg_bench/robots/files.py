@@ -1,5 +1,6 @@
 """An MJCF or URDF file as MuJoCo compiles it."""
 
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ from apg_bench.robots._assets import compile_without_missing
 from apg_bench.robots._fitting import SERVO_RATE as SERVO_RATE
 from apg_bench.robots._fitting import keep_masses, with_servos
 from apg_bench.robots._urdf import compile_urdf
+from apg_bench.robots._urdf_xml import XACRO, Urdf, root_tag
 
 MAX_DOFS, MAX_FILE_BYTES = 128, 2**25
 REVISION: Final = 3  # Of how a file is read. A stored run keeps the one that it was trained with.
@@ -49,11 +51,11 @@ def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) 
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(f"{path}: a model file may have at most {MAX_FILE_BYTES // 2**20} MiB")
     try:
-        spec = _parsed(path)
-        _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
         if revision > 2 and _is_urdf(path):
-            model, changes = compile_urdf(spec, path)
+            spec, model, changes = _load_urdf(path, Urdf(_as_utf8(path).decode()))
         else:
+            _refuse_xacro(path)
+            spec = _parsed(path, _as_utf8(path))
             model, changes = compile_without_missing(spec, path.parent, searches=revision > 2)
         if edit:
             spec.compiler.discardvisual = False  # A geom whose contacts are switched off must keep its number.
@@ -73,33 +75,48 @@ def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) 
 
 
 def _is_urdf(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and next(elements(path), [""])[0] == "robot"
+    return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and root_tag(_as_utf8(path).decode()) == "robot"
 
 
-def _parsed(path: Path) -> Any:
-    """The `MjSpec`. MuJoCo picks its parser by a lower-case suffix, so it reads the text under such a name."""
-    found = list(elements(path))
-    if not found:
-        raise UserError(f"{path} is no MJCF or URDF file")
-    for tag, attributes in found:
-        if tag.startswith("xacro:") or any(re.search(r"\$[{(]", value) for value in attributes.values()):
+def _load_urdf(path: Path, urdf: Urdf) -> tuple[Any, Any, list[str]]:
+    try:
+        spec = _parsed(path, urdf.text())
+        model, changes = compile_urdf(spec, path, urdf.velocity_limits)
+    except ValueError:
+        if not urdf.drop_looks():
+            raise
+        return _load_urdf(path, urdf)
+    return spec, model, urdf.notes + changes
+
+
+def _refuse_xacro(path: Path) -> None:
+    for tag, attributes in elements(path):
+        if tag.startswith("xacro:") or any(map(XACRO.search, attributes.values())):
             raise UserError(f"{path} still has xacro in it, at <{tag}>; expand it first: xacro FILE > robot.urdf")
-    text = _as_utf8(path)
+
+
+def _parsed(path: Path, text: bytes) -> Any:
+    """The `MjSpec`. MuJoCo picks its parser by a lower-case suffix, so it reads the text under such a name."""
+    if not (root := root_tag(text.decode())):
+        raise UserError(f"{path} is no MJCF or URDF file")
     if path.suffix in (".xml", ".urdf") and text == path.read_bytes():
         spec = mujoco.MjSpec.from_file(str(path))
     else:
         with mujoco.MjVfs() as files:
             files[name := f"{path.absolute()}.xml"] = text
             spec = mujoco.MjSpec.from_file(name, vfs=files)
-    if found[0][0] == "robot":
+    if root == "robot":
         spec.compiler.fusestatic = False  # Or a URDF's fixed links, such as its tool, would lose their names.
     for item in (*spec.bodies, *spec.joints, *spec.geoms, *spec.sites, *spec.actuators, *spec.keys):
         _ = item.name  # One in another encoding raises now, and not in the middle of a run.
+    _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
     return spec
 
 
 def _as_utf8(path: Path) -> bytes:
     data = path.read_bytes()
+    if not (encoding := json.detect_encoding(data)).startswith("utf-8"):  # UTF-16 or UTF-32, as XML detects them.
+        return data.decode(encoding, "replace").encode()
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
     try:
         data.decode()

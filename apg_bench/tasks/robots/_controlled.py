@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -178,9 +179,9 @@ class Fitted(Controlled):
         return has_terms or any(callable(member) or hasattr(member, "__get__") for member in members)
 
     def _refuse(self, problem: str) -> UserError:
-        """A mesh that could not be read is often the true cause."""
+        """A mesh that could not be read, or is in the wrong unit, is often the true cause."""
         changes = files._load(self.path, False, revision=self.revision).changes
-        lost = "".join(f". It {change}" for change in changes if "cannot be read" in change)
+        lost = "".join(f". It {change}" for change in changes if re.search("cannot be read|millimetres", change))
         return UserError(f"env.model={self.path} {problem}{lost}")
 
 

@@ -6,6 +6,7 @@ import mujoco
 import numpy as np
 
 from apg_bench.robots._assets import some_of
+from apg_bench.robots._fitting import name_all
 from apg_bench.tasks.robots._actions import Actuators, _overlap
 
 
@@ -36,12 +37,24 @@ def torque_limits(mj: Any, revision: int) -> np.ndarray:
     return np.where(is_motor, _overlap(actuators._offered(), actuators.torque_range), actuators.torque_range)
 
 
+def too_weak(mj: Any, joints: np.ndarray, torques: np.ndarray, limits: np.ndarray, pose: str) -> list[str]:
+    """A note, if any of the `joints` needs a torque beyond its `limits` [2, joint] to hold a pose against gravity."""
+    allowed = np.abs(np.where(torques < 0, *limits)) + mj.dof_frictionloss[mj.jnt_dofadr[joints]]
+    if not (is_weak := np.abs(torques) > allowed).any():
+        return []
+    worst = (np.abs(torques) - allowed).argmax()
+    return [
+        f"The motors of {some_of([mj.joint(joint).name for joint in joints[is_weak]])} cannot hold {pose}: "
+        f"{mj.joint(joints[worst]).name} needs {abs(torques[worst]):.3g} N m, and has {allowed[worst]:.3g}. "
+        "Check the file's torque limits (a URDF's effort) and masses."
+    ]
+
+
 def name_parts(spec: Any) -> None:
     """A controller and its script find joints and feet by their names."""
     spec.compile()
-    for kind, parts in ("joint", spec.joints), ("body", spec.bodies):
-        for part in parts:
-            part.name = part.name or f"{kind}{part.id}"
+    name_all(sorted(spec.joints, key=lambda joint: joint.id), "joint")
+    name_all(sorted(spec.bodies, key=lambda body: body.id), "body")
 
 
 def make_servo(actuator: Any, stiffness: float, damping: float, limits: np.ndarray) -> None:
