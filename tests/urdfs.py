@@ -85,6 +85,33 @@ def arm(follows='<mimic joint="left"/>', more="", **limits):
     return robot(*parts, more)
 
 
+def clamp(ends, dynamics=""):
+    """The arm with one fixed jaw, and one of 8 cm that swings out from it as its angle's size grows.
+
+    A part of the hand lies where the open jaw goes, so the geoms' centres are closest together when it is open.
+    """
+    jaw, side = '<box size="0.02 0.008 0.08"/>', np.sign(sum(ends))
+    parts = [line for line in arm().splitlines(keepends=True)[1:-1] if "_finger" not in line]
+    parts += [
+        fixed("stator", inertial(0.04), solid(jaw, (0, 0, 0.04)), parent="twist_link", place=(0, -0.0045, 0.02)),
+        fixed("shell", solid('<sphere radius="0.005"/>'), parent="twist_link", place=(0, 0.08, 0)),
+        link("mover", inertial(0.04), solid(jaw, (0, 0, 0.04))),
+        joint("jaw", "twist_link", "mover", (0, 0.0045, 0.02), (-side, 0, 0), ends, more=dynamics),
+    ]
+    return robot(*parts)
+
+
+def coupled_dog(multiplier):
+    """Each knee follows its hip."""
+    text = dog(
+        zero={f"{leg}_pitch": np.pi / 2 for leg in LEGS} | {f"{leg}_knee": multiplier * np.pi / 2 for leg in LEGS}
+    )
+    for leg in LEGS:
+        child = f'<child link="{leg}_shin"/>'
+        text = text.replace(child, f'{child}<mimic joint="{leg}_pitch" multiplier="{multiplier}"/>')
+    return text
+
+
 def fixed(name, *parts, parent="trunk", place=(0, 0, 0), rpy=(0, 0, 0)):
     """A link, and the joint that bolts it on."""
     return link(name, *parts) + joint(f"{name}_mount", parent, name, place, rpy=rpy)

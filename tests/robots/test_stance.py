@@ -10,7 +10,7 @@ import torch
 from helpers import config
 from model_files import ROBOTS, changed, play
 from scipy.spatial.transform import Rotation
-from urdfs import LEGS, dog, fixed, inertial, joint, link, robot, saved, solid
+from urdfs import BALL, LEGS, arm, coupled_dog, dog, fixed, inertial, joint, link, robot, saved, solid
 
 from apg_bench import UserError, make_task
 from apg_bench.tasks.robots.walk import Walk
@@ -133,6 +133,16 @@ WHEELS = "".join(
     + joint(f"{leg}_axle", f"{leg}_shin", f"{leg}_tyre", (0, 0, -0.22), (0, 1, 0))
     for leg in LEGS
 )
+CAR = robot(
+    link("trunk", inertial(4), solid('<box size="0.4 0.1 0.04"/>')),
+    *(
+        link(f"{leg}_hub", inertial(0.1))
+        + link(f"{leg}_tyre", inertial(0.3), solid('<cylinder radius="0.06" length="0.03"/>', rpy=(QUARTER, 0, 0)))
+        + joint(f"{leg}_steer", "trunk", f"{leg}_hub", (0.2 * ahead, 0.1 * left, 0), (0, 0, 1), (-1, 1))
+        + joint(f"{leg}_axle", f"{leg}_hub", f"{leg}_tyre", (0, 0.02 * left, 0), (0, 1, 0))
+        for leg, (ahead, left) in LEGS.items()
+    ),
+)
 FLAT = {f"{leg}_{part}": angle for leg in LEGS for part, angle in (("roll", 0), ("pitch", 1.7), ("knee", -0.2))}
 HALVES = {
     f"{leg}{half}": (ahead, left * width) for leg, (ahead, left) in LEGS.items() for half, width in enumerate((1, 1.5))
@@ -146,6 +156,16 @@ HALVES = {
         (dog(), {"pose": {"fl_knee": -90}}, "in radians"),
         (dog(), {"pose": FLAT}, "lies flat.*env.pose"),
         (dog(more=WHEELS), {}, r"has wheels \(fl_tyre.*env.feet"),
+        (CAR, {}, "has wheels .* and no legs"),
+        (CAR, {"feet": ["fl_tyre", "fr_tyre"]}, "has wheels .* and no legs"),
+        (
+            re.sub('<joint name="right".*|<link name="right.*', "", arm()).replace(inertial(3), ""),
+            {},
+            "fewer than two legs",
+        ),
+        (arm(), {}, "fewer than two limbs with motors"),
+        (dog().replace(solid(BALL, (0, 0, -0.22)), ""), {}, "no shapes that collide .* fl_shin.*<collision>"),
+        (dog().replace(solid(BALL, (0, 0, -0.22)), ""), {"feet": ["fl_shin", "fr_shin"]}, "on fl_shin.*<collision>"),
         (dog(legs=HALVES), {}, "closed linkage"),
         (
             dog(more=fixed("keel", solid('<sphere radius="0.1"/>'), place=(0, 0, -0.5))),
@@ -215,3 +235,45 @@ def test_gains_are_given_by_joint_and_are_not_rounded(words):
 
 def test_gains_that_would_shake_a_servo_loop_are_warned_of():
     assert "too high for a servo loop" in make_task("walk", damping=20).approximations()[0]
+
+
+@pytest.mark.parametrize(
+    ("legs", "turn"),
+    [({"l": (0, 1), "r": (0, -1)}, (0, 0.15, 0)), ({"l": (0, 1), "r": (0, -1)}, (0.06, -0.3, 1)), (LEGS, (0, 0.03, 0))],
+)
+def test_a_robot_that_is_drawn_a_little_tilted_is_set_upright(tmp_path, legs, turn):
+    level, tilted = (walker(dog(each, legs=legs, knee=None), tmp_path / str(each)) for each in ((0, 0, 0), turn))
+    np.testing.assert_allclose(tilted._anatomy.axes, Rotation.from_euler("xyz", turn).as_matrix(), atol=1e-6)
+    np.testing.assert_allclose(tilted._anatomy.qpos[7:], level._anatomy.qpos[7:], atol=0.01)
+
+
+FOLDED = {f"{leg}_{part}": angle for leg in NAMELESS for part, angle in (("pitch", QUARTER), ("knee", -math.pi))}
+
+
+def test_up_is_said_to_be_a_guess_where_the_legs_lie_flat(tmp_path):
+    on_its_back = walker(dog((math.pi, 0, 0), legs=NAMELESS, zero=FOLDED, knee=(-math.pi, 0)), tmp_path)
+    assert "up is -z (env.up), which is a guess" in " ".join(on_its_back.findings())
+    assert "guess" not in " ".join(walker(dog(), tmp_path).findings())
+
+
+def test_a_knee_that_follows_its_hip_is_bent_with_it(tmp_path):
+    task = walker(coupled_dog(-2), tmp_path)
+    assert task._anatomy.height == pytest.approx(0.72 * 0.44 + 0.025, abs=0.005) and task.action_dim == 8
+
+
+def test_legs_that_cannot_lift_their_feet_are_said_to(tmp_path):
+    task = walker(coupled_dog(-1), tmp_path)
+    assert "cannot lift fl_shin" in " ".join(task.approximations()) and "bent" not in " ".join(task.findings())
+
+
+def test_the_run_says_why_the_two_sides_learn_apart(tmp_path):
+    loaded_on_the_left = walker(dog(more=fixed("load", inertial(2), place=(0, 0.2, 0))), tmp_path)
+    assert "since its centre of mass is 3.1 cm left or right" in loaded_on_the_left.findings()[-1]
+    assert "since you turned symmetry off" in make_task("walk", symmetric=False).findings()[-1]
+    assert "since env.phases" in make_task("walk", phases=[0, 0.25, 0.5, 0.75]).findings()[-1]
+
+
+def test_other_automatic_gains_in_a_stored_run_are_no_misreading(tmp_path):
+    path = changed("quadruped.xml", tmp_path, 'armature="0.01"', 'armature="0"')
+    stored, new = (make_task("walk", model=path, revision=revision) for revision in (2, 3))
+    assert stored.description()["damping"] != new.description()["damping"] and not stored.approximations()

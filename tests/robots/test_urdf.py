@@ -213,6 +213,146 @@ def test_a_refusal_names_the_mesh_that_the_feet_lost(tmp_path, content):
 
 
 def test_a_drones_urdf_is_told_what_it_lacks(tmp_path):
-    with pytest.raises(UserError, match="has no rotors. Describe it in MJCF") as refusal:
+    with pytest.raises(UserError, match=r"has no rotors\. Describe it in MJCF") as refusal:
         make_task("fly", model=saved(robot(link("frame", inertial(1))), tmp_path)).verify()
     assert len(re.findall("robot.urdf", str(refusal.value))) == 1
+
+
+def limited(limit):
+    return re.sub("<limit[^>]*>", limit, pendulum(inertial(1))).replace("continuous", "revolute")
+
+
+@pytest.mark.parametrize(("limit", "ends"), [('lower="-0.4"', [-0.4, 0]), ('upper="0.7"', [0, 0.7])])
+def test_a_missing_end_of_a_range_is_zero(tmp_path, limit, ends):
+    hinge = loaded(limited(f"<limit {limit}/>"), tmp_path).mj.joint("hinge")
+    assert hinge.limited and hinge.range.tolist() == ends
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [
+        ("", "two limits are equal"),
+        ('<limit effort="1"/>', "two limits are equal"),
+        ('<limit lower="3" upper="0"/>', "lower limit is not below"),
+        ('<limit upper="1" effort="0"/>', "torque is unlimited"),
+        ('<limit upper="1" effort="-1"/>', "torque is unlimited"),
+        ('<limit upper="1" velocity="0"/>', "speed is unlimited"),
+    ],
+)
+def test_a_limit_that_is_none_is_said(tmp_path, limit, words):
+    own = loaded(limited(limit), tmp_path)
+    assert re.search(f"{words}.*: hinge", own.approximations[0])
+    assert "torque" not in words or not own.mj.jnt_actfrclimited[0]
+
+
+def test_revision_2_keeps_its_reading_of_limits(tmp_path):
+    mj = Robot.from_file(saved(limited('<limit lower="-0.4" effort="-1"/>'), tmp_path), revision=2).mj
+    assert not mj.jnt_limited[0] and mj.jnt_actfrcrange[0].tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (limited('<limit velocity="1,5"/>'), 'joint hinge has <limit velocity="1,5">'),
+        (limited('<limit effort="high"/>'), 'joint hinge has <limit effort="high">'),
+        (arm('<mimic joint="nope"/>'), "joint right mimics 'nope'"),
+        (pendulum(inertial(-1)), "link bob has a negative mass"),
+        (pendulum(solid('<box size="$(arg size)"/>')), "xacro in it, on line 3, in <box> of the link bob"),
+        ("<!--\n\n-->" + pendulum(solid('<box\nsize="1 1 1"/>'), solid('<box size="1"/>')), "line 6"),
+    ],
+    ids=["velocity", "effort", "mimic", "mass", "xacro", "line"],
+)
+def test_a_fault_is_refused_with_its_place(tmp_path, text, words):
+    with pytest.raises(UserError, match=re.escape(words)):
+        loaded(text, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "looks",
+    [
+        f'<geometry>{BOX}</geometry><material name="a"/><material name="b"/>',
+        f'<geometry>{BOX}</geometry><material><color rgba="1 0"/></material>',
+        '<geometry><box size="0 0 0"/></geometry>',
+        '<geometry><mesh filename="$(find dog)/shell.stl"/></geometry>',
+    ],
+)
+def test_looks_never_stop_a_load(tmp_path, looks):
+    text = pendulum(inertial(1), solid(BOX), f"<visual>{looks}</visual>")
+    text = text.replace("<link", '<mujoco><compiler discardvisual="false"/></mujoco><link', 1)
+    assert loaded(text, tmp_path).mj.geom_contype.sum() == 1
+
+
+def test_what_only_gazebo_reads_never_stops_a_load(tmp_path):
+    more = '<!-- a -- b --><gazebo><sensor:camera a="1"b="R&D"/><plugin filename="$(find dog)/x.so"/></gazebo>'
+    assert loaded('\n<?xml version="1.0"?>' + dog(more=more), tmp_path).nu == 12
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-8-sig"])
+def test_a_file_is_read_in_its_own_encoding(tmp_path, encoding):
+    (path := tmp_path / "dog.urdf").write_text(dog().replace("fl_knee", "genou_é"), encoding)
+    assert "genou_é" in make_task("walk", model=str(path)).description()["joint_names"]
+
+
+def test_a_joint_may_have_a_name_that_a_task_would_make_up(tmp_path):
+    task = make_task("walk", model=saved(dog().replace("fl_knee", "joint0"), tmp_path))
+    assert task.description()["joint_names"][2] == "joint0" and not task._unlike_file()
+
+
+@pytest.mark.parametrize("trunk", ["", inertial(0)], ids=["no inertial", "zero"])
+@pytest.mark.parametrize("keys", [{}, {"trunk": "trunk"}])
+def test_a_trunk_without_mass_gets_a_token_one(tmp_path, trunk, keys):
+    task = make_task("walk", model=saved(dog().replace(inertial(6, 0.06), trunk), tmp_path), **keys)
+    assert task.scene().body("trunk").mass == pytest.approx(1e-4 * (DOG_MASS - 6))
+    assert "trunk without a mass" in " ".join(task.approximations()) and not task._unlike_file()
+
+
+def test_motors_that_cannot_hold_the_stance_are_said(tmp_path):
+    """A knee holds a quarter of the weight at its lever, less the shin's own weight at half of that."""
+    lever = 0.22 * np.sin(np.arccos(0.72))
+    needed = 9.81 * lever * (DOG_MASS / 4 - 0.25 / 2)
+    weak, enough = (
+        make_task("walk", model=saved(dog(effort=share * needed), tmp_path / str(share))) for share in (0.5, 1.2)
+    )
+    said = re.search(r"cannot hold the stance: \w+_knee needs ([\d.]+) N m", weak.approximations()[-1])
+    assert float(said[1]) == pytest.approx(needed, rel=0.12) and "cannot hold" not in " ".join(enough.approximations())
+
+
+def test_motors_that_cannot_hold_an_arm_are_said(tmp_path):
+    weak, enough = (make_task("pick", model=saved(arm(effort=each), tmp_path / str(each))) for each in (0.5, 60))
+    assert "cannot hold the arm" in weak.approximations()[-1] and "cannot hold" not in enough.approximations()[-1]
+
+
+def test_velocity_limits_that_allow_no_gait_are_refused(tmp_path):
+    with pytest.raises(UserError, match=r"too slow to walk.*fl_roll has 0\.01"):
+        make_task("walk", model=saved(dog(velocity=0.01), tmp_path)).findings()
+
+
+def notes_on_mesh(tmp_path, written, lies, size=0.1, edit=lambda text: text):
+    (mesh := tmp_path / lies).parent.mkdir(exist_ok=True)
+    trimesh.creation.box([size, 2 * size, 3 * size]).export(mesh)
+    mesh.write_bytes(edit(mesh.read_bytes()))
+    own = loaded(pendulum(solid(f'<mesh filename="{written}"/>')), tmp_path)
+    return own.mj, " ".join(own.approximations)
+
+
+def test_a_mesh_that_only_shares_its_file_name_is_said(tmp_path):
+    assert "only the file name" in notes_on_mesh(tmp_path, "package://other/collision/a.stl", "meshes/a.stl")[1]
+    assert "only the file name" not in notes_on_mesh(tmp_path, "package://renamed/meshes/a.stl", "meshes/a.stl")[1]
+
+
+def test_a_file_uri_is_percent_decoded(tmp_path):
+    mj, notes = notes_on_mesh(tmp_path, (tmp_path / "my parts/a 1.stl").as_uri(), "my parts/a 1.stl")
+    assert mj.geom_contype[0] and "mesh" not in notes
+
+
+def test_a_mesh_in_millimetres_is_said(tmp_path):
+    assert 'scale="0.001 0.001 0.001"' in notes_on_mesh(tmp_path, "a.stl", "a.stl", size=20)[1]
+    assert "millimetres" not in notes_on_mesh(tmp_path, "a.stl", "a.stl")[1]
+
+
+@pytest.mark.parametrize("axis", [b"X_UP", b"Y_UP", b"Z_UP"])
+def test_a_daes_up_axis_is_ignored_as_in_ros_and_said(tmp_path, axis):
+    mj, notes = notes_on_mesh(tmp_path, "a.dae", "a.dae", edit=lambda text: re.sub(b"[XYZ]_UP", axis, text))
+    mujoco.mj_kinematics(mj, data := mujoco.MjData(mj))
+    assert np.ptp(mj.mesh_vert @ data.geom_xmat[0].reshape(3, 3).T, axis=0) == pytest.approx([0.1, 0.2, 0.3], abs=1e-5)
+    assert ("<up_axis>" in notes) == (axis != b"Z_UP")

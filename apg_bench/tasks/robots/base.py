@@ -5,7 +5,7 @@ import functools
 from abc import abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -34,6 +34,7 @@ class RobotTask(Task):
     revision: Literal[1, 2, 3] = 3  # Of how the file is read. Release ad002e7 stored 1, and eedc99c stored 2.
 
     adds_servos, staggers_episodes = False, True
+    _not_from_file: ClassVar[tuple[str, ...]] = ()  # Quantities that the task chooses, and so cannot misread.
 
     @property
     @abstractmethod
@@ -97,7 +98,7 @@ class RobotTask(Task):
             return []
         today = dataclasses.replace(self, revision=files.REVISION)
         try:
-            found = self._other_findings(today) + differences(self.robot.mj, today.robot.mj)
+            found = self._other_findings(today) + differences(self.robot.mj, today.robot.mj, self._not_from_file)
         except UserError as error:
             found = [f"today it is refused: {error}"]
         kept = f"This run keeps {self.path.name} as an earlier release read it (env.revision={self.revision})"

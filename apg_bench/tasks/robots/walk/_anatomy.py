@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import mujoco
 import numpy as np
 
-from apg_bench._physics.model import BALL, FREE, snapped
+from apg_bench._physics.model import BALL, FREE, HINGE, snapped
 from apg_bench.errors import UserError
+from apg_bench.robots._assets import some_of
 from apg_bench.tasks.robots._actions import joint_ranges
 from apg_bench.tasks.robots._stance import _lowered_to_the_floor, _upright_axes, require_gravity_down
 from apg_bench.tasks.robots.walk import _orientation as orientation
 from apg_bench.tasks.robots.walk import _standing as standing
-from apg_bench.tasks.robots.walk._limbs import NEAR_FLOOR, Leg, Limbs
+from apg_bench.tasks.robots.walk._limbs import ADD_SHAPES, NEAR_FLOOR, Leg, Limbs
 
 POSES, POSE_SPREAD, LIKELY, MOST_PAIRS = 1000, 0.2, 0.005, 24
 PAST_LIMIT = 0.01  # Radians by which a given angle may pass its joint's range, as a rounded one does.
 FAR_ORIGIN = 0.6  # From the trunk's origin to the middle of the hips, as a share of their height.
+_FOR_AN_ARM = "an arm can train env=reach or env=pick"
 
 
 class Given(NamedTuple):
@@ -50,6 +52,7 @@ class Anatomy:
     toes: np.ndarray  # [leg, 3]: forward when standing, in each foot's frame.
     is_bent: bool  # Whether the legs were bent from the file's pose.
     facing: str = ""  # What showed which way is forward.
+    up_remark: str = ""  # Why up is a guess, if it is one.
     couples: bool = False  # Whether a joint that is tied to another follows it.
     wheels: tuple[int, ...] = ()  # Joints that are held, so that the robot walks on their wheels.
     # The point whose speed and height count, in the trunk's frame. A CAD export may have its origin anywhere.
@@ -66,13 +69,16 @@ def find_anatomy(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
     require_gravity_down(mj)
     pinned = _given_angles(mj, given.pose)
     limbs = Limbs(mj, start, pinned)
+    if not given.feet:
+        _check_limbs(limbs)
     legs = limbs.named(given.feet) if given.feet else orientation.likely_legs(limbs)
+    is_posed = not np.allclose(start[7:], mj.qpos0[7:])
     if not given.keyframe and not limbs.stands(legs) and (reference := Limbs(mj, mj.qpos0, pinned)).stands(legs):
-        limbs = reference  # The keyframe sits or lies.
-    up = orientation.find_up(limbs, legs, given.up, trusts_file=bool(given.keyframe))
+        limbs, is_posed = reference, False  # The keyframe sits or lies.
+    up, up_remark = orientation.find_up(limbs, legs, given.up, bool(given.keyframe), is_posed)
     if not given.feet:
         legs = Limbs(mj, orientation.upright(limbs.qpos, _level_axes(up)), pinned).with_others_on_the_floor(legs)
-    wheels = _wheels(limbs, legs, are_named=bool(given.feet))
+    wheels = _wheels(limbs, legs, up, are_named=bool(given.feet))
     legs = [leg._replace(joints=leg.joints[~np.isin(leg.joints, wheels)]) for leg in legs]
     axes, facing = orientation.find_axes(limbs, legs, up, given.forward)
     limbs = Limbs(mj, orientation.upright(limbs.unclipped, axes), pinned)
@@ -87,7 +93,7 @@ def find_anatomy(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
     anatomy = _measured(limbs, legs, qpos, axes, is_bent=not np.allclose(qpos[7:], limbs.qpos[7:], atol=0.02))
     hips = np.mean([limbs.hip_of(leg) for leg in legs], 0) - qpos[:3]
     centre = snapped(axes @ hips) * (np.linalg.norm(hips) > FAR_ORIGIN * anatomy.height)
-    return replace(anatomy, facing=facing, couples=True, wheels=wheels, centre=centre)
+    return replace(anatomy, facing=facing, up_remark=up_remark, couples=True, wheels=wheels, centre=centre)
 
 
 def find_anatomy_of_revision_2(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
@@ -127,6 +133,20 @@ def _check_joints(mj: Any) -> None:
         raise UserError("has a ball joint, and may have only hinges and slides below its trunk")
 
 
+def _check_limbs(limbs: Limbs) -> None:
+    mj, ends = limbs.mj, limbs.ends(with_shapeless=True)
+    if len(ends) < 2:
+        raise UserError(f"has fewer than two legs, since its joints form one chain; {_FOR_AN_ARM}")
+    own = {end: joints for end, joints in limbs.own_joints(ends).items() if len(joints)}
+    if len(own) < 2 and len(limbs.ends()) < 3:
+        raise UserError(f"has fewer than two limbs with motors, so it cannot walk; {_FOR_AN_ARM}")
+    masses = {end: mj.body_subtreemass[mj.jnt_bodyid[joints[0]]] for end, joints in own.items()}
+    bare = [end for end, joints in own.items() if not limbs.shapes_below(joints[0])]
+    if len(bare) > 1 and sum(map(masses.__getitem__, bare)) > sum(masses.values()) / 2:
+        names = some_of([mj.body(end).name for end in bare])
+        raise UserError(f"has no shapes that collide on the limbs that end in {names}; {ADD_SHAPES}")
+
+
 def _joint_named(mj: Any, name: str) -> int:
     if (joint := mujoco.mj_name2id(mj, mujoco.mjtObj.mjOBJ_JOINT, name)) < 1:
         raise UserError(f"has no hinge or slide {name!r}, which env.pose names")
@@ -143,11 +163,14 @@ def _given_angles(mj: Any, pose: dict[str, float]) -> dict[int, float]:
     return angles
 
 
-def _wheels(limbs: Limbs, legs: list[Leg], are_named: bool) -> tuple[int, ...]:
+def _wheels(limbs: Limbs, legs: list[Leg], up: np.ndarray, are_named: bool) -> tuple[int, ...]:
     """Their joints. Only a user who names wheels as feet means the robot to walk on them."""
     wheeled = {leg.body: joint for leg in legs if (joint := limbs.wheel_joint(leg)) is not None}
     names = ", ".join(limbs.mj.body(body).name for body in wheeled)
-    if any(set(leg.joints) <= {*wheeled.values()} for leg in legs):
+    data = limbs.at(limbs.qpos)
+    is_vertical = np.abs(data.xaxis @ data.xmat[limbs.trunk].reshape(3, 3) @ up) > orientation.PARALLEL
+    steering = np.flatnonzero(is_vertical & (limbs.mj.jnt_type == HINGE))  # These cannot lift a wheel.
+    if any({*leg.joints} <= {wheeled[leg.body], *steering} for leg in legs if leg.body in wheeled):
         raise UserError(f"has wheels ({names}) and no legs; env=walk cannot drive, but a ModelTask of your own can")
     if wheeled and not are_named:
         raise UserError(
@@ -183,6 +206,31 @@ def lifts(mj: Any, anatomy: Anatomy, height: float) -> np.ndarray:
     limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
     targets = [limbs.point_of(leg) + np.array([0, 0, height]) for leg in anatomy.legs]
     return np.array([limbs.reaching(*each)[0] - anatomy.qpos for each in zip(anatomy.legs, targets, strict=True)])
+
+
+def stuck_feet(mj: Any, anatomy: Anatomy, height: float) -> list[str]:
+    """Those that `lifts` raises by less than half of `height`, as when a knee's coupling keeps the leg's length."""
+    limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
+    standing_on = [limbs.point_of(leg)[2] for leg in anatomy.legs]
+    limbs.at(anatomy.qpos + lifts(mj, anatomy, height).sum(0))
+    rises = [limbs.point_of(leg)[2] for leg in anatomy.legs] - np.array(standing_on)
+    return [mj.body(leg.body).name for leg, rise in zip(anatomy.legs, rises, strict=True) if rise < height / 2]
+
+
+def standing_torques(mj: Any, anatomy: Anatomy, joints: np.ndarray) -> np.ndarray:
+    """[joint]: what holds the stance, by virtual work. The feet share the weight as evenly as balance allows."""
+    limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
+    weight = -mj.opt.gravity[2] * mj.body_subtreemass[limbs.trunk]
+    levers = np.array([limbs.point_of(leg) - limbs.centre_of_mass() for leg in anatomy.legs]) / anatomy.height
+    shares = np.linalg.lstsq([np.ones(len(levers)), *levers.T[:2]], [1, 0, 0])[0]
+
+    def energy(qpos: np.ndarray) -> float:
+        limbs.at(qpos)
+        lifted = limbs.centre_of_mass()[2] - shares @ [limbs.point_of(leg)[2] for leg in anatomy.legs]
+        return weight * lifted + mj.jnt_stiffness[1:] @ (limbs.data.qpos - mj.qpos_spring)[7:] ** 2 / 2
+
+    steps = 1e-5 * np.eye(mj.nq)[mj.jnt_qposadr[joints]]
+    return np.array([energy(anatomy.qpos + step) - energy(anatomy.qpos - step) for step in steps]) / 2e-5
 
 
 def knees(mj: Any, anatomy: Anatomy) -> list[Knee]:

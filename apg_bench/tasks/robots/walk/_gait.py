@@ -19,6 +19,7 @@ FULL_TORQUE_AT = 0.25  # Radians. A stiffer servo would spend its time at its li
 SERVO_LAG, MOST_LAG = 0.03, 0.05  # Damping over stiffness, in seconds.
 USABLE_SPEED = 0.8  # The share of a joint's velocity limit that the gait may take. The rest is for balance.
 LOWEST_SWING = 0.5  # The least share of its usual height to which slow joints bring a swing down.
+MOST_PACE = 20.0  # A gait that must be slowed by more than this is no gait.
 ByJoint = float | dict[str, float]
 
 
@@ -49,7 +50,7 @@ def within_limits(gait: Gait, given: set[str], pace: float) -> Gait:
     """`pace` is the speed that the gait needs of its joints, over what they may do. `given` fields stay as they are."""
     if pace <= 1:
         return gait
-    # Slow strides are hard to balance, and low ones stumble, so each gives way a part.
+    # Both the stride frequency and the swing height drop: cutting only one would spoil the balance, or trip the feet.
     lower = max(pace**-0.5, LOWEST_SWING)
     slower = 1 / pace if "swing_height" in given else 1 / (pace * lower)
     lower = max(1 / pace, LOWEST_SWING) if "frequency" in given else lower

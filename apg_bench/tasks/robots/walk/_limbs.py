@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 
 from apg_bench._physics.model import HINGE
 from apg_bench.errors import UserError
-from apg_bench.robots._joints import with_followers
+from apg_bench.robots._joints import masters, with_followers
 from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 
@@ -20,6 +20,7 @@ LEVEL_FEET = 0.05  # Of the hips' height: how far the feet of a standing pose ma
 STANDING = 0.3  # The hips' least height in a standing pose, as a share of the legs' length.
 OVER_FEET = 0.6  # How far its centre of mass may be from the middle of the feet, as a share of the hips' height.
 ROUND = 0.1  # How much a wheel's radius may vary.
+ADD_SHAPES = "give each foot a <collision> element, or in MJCF a geom that collides"
 _PINNED = 1e-3  # The optimiser needs a range with some width.
 
 
@@ -42,6 +43,7 @@ class Limbs:
         for joint, angle in self.pinned.items():
             self.ranges[joint] = angle - _PINNED, angle + _PINNED
         self.driven = set(Actuators(mj).joints)
+        self._followers = masters(mj).keys() - self.driven if couples else set()
         self.unclipped = self.posed(qpos)
         clipped = np.where(mj.jnt_limited[1:], self.unclipped[7:].clip(*self.ranges[1:].T), self.unclipped[7:])
         self.qpos = self.posed(np.concatenate([qpos[:7], clipped]))
@@ -71,6 +73,11 @@ class Limbs:
     def point_of(self, leg: Leg) -> np.ndarray:
         return self.data.xpos[leg.body] + self.data.xmat[leg.body].reshape(3, 3) @ leg.point
 
+    def moving(self, leg: Leg) -> np.ndarray:
+        """The leg's joints, with those below its hip that follow another, as a knee on a linkage does."""
+        path = [joint for joint in self._path(leg.body) if joint >= leg.joints[0]]
+        return np.array([joint for joint in path if joint in leg.joints or joint in self._followers])
+
     def hip_of(self, leg: Leg) -> np.ndarray:
         return self.data.xanchor[leg.joints[0]].copy()
 
@@ -84,7 +91,7 @@ class Limbs:
 
     def length_of(self, legs: list[Leg]) -> float:
         """The mean, from joint to joint and on to the foot."""
-        paths = [[*self.data.xanchor[leg.joints], self.point_of(leg)] for leg in legs]
+        paths = [[*self.data.xanchor[self.moving(leg)], self.point_of(leg)] for leg in legs]
         return float(np.mean([np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for path in paths]))
 
     def centre_of_mass(self) -> np.ndarray:
@@ -100,7 +107,7 @@ class Limbs:
         return next(iter([*solid, *np.flatnonzero(shapeless & (self.data.xipos[:, 2] < level))]), None)
 
     def stands(self, legs: list[Leg], qpos: np.ndarray | None = None) -> bool:
-        """On all its feet. A pose that the user has had a hand in may be less even."""
+        """Whether it stands on all its feet. If env.pose sets any angle, the feet's heights may differ more."""
         self.at(self.qpos if qpos is None else qpos)
         height, middle = self.height_of(legs), np.mean([self.point_of(leg) for leg in legs], 0)
         return bool(
@@ -112,11 +119,15 @@ class Limbs:
 
     # Which limbs there are
 
-    def ends(self) -> list[int]:
-        """The last link of each limb, of those that can touch something."""
-        mj, links = self.mj, sorted({self.links[geom] for geom in self.solid} - {self.trunk})
+    def ends(self, with_shapeless: bool = False) -> list[int]:
+        """The last link of each limb, of those that can touch something or, `with_shapeless`, of all."""
+        mj = self.mj
+        links = sorted({*(mj.jnt_bodyid if with_shapeless else self.links[self.solid])} - {self.trunk})
         inner = {mj.jnt_bodyid[joint] for link in links for joint in self._path(link)[: -mj.body_jntnum[link]]}
         return [link for link in links if link not in inner]
+
+    def shapes_below(self, joint: int) -> list[int]:
+        return [geom for geom in self.solid if joint in self._path(self.links[geom])]
 
     def near_floor(self) -> list[int]:
         lows = {link: self.lowest_of(self.geoms_of(link)) for link in self.ends()}
@@ -132,8 +143,10 @@ class Limbs:
     def named(self, names: list[str]) -> list[Leg]:
         bodies = [mujoco.mj_name2id(self.mj, mujoco.mjtObj.mjOBJ_BODY, name) for name in names]
         for name, body in zip(names, bodies, strict=True):
-            if body < 0 or not self.geoms_of(self.mj.body_weldid[body]):
+            if body < 0:
                 raise UserError(f"has no body {name!r} that can touch the floor, which env.feet names")
+            if not self.geoms_of(self.mj.body_weldid[body]):
+                raise UserError(f"has no shape that collides on {name}, which env.feet names; {ADD_SHAPES}")
         if len(links := dict.fromkeys(self.mj.body_weldid[bodies])) < 2:
             raise UserError("needs at least two feet in env.feet")
         return self.legs_to(list(links))
@@ -183,7 +196,7 @@ class Limbs:
                     else data.geom_xpos[geom] + np.outer([-half, half], axis)
                 )
             ]
-        local, joint = self._in_link(leg.body, np.array(points)), leg.joints[-1]
+        local, joint = self._in_link(leg.body, np.array(points)), self.moving(leg)[-1]
         distances = np.linalg.norm(np.cross(np.array(points) - data.xanchor[joint], data.xaxis[joint]), axis=1)
         far = local[distances >= 0.97 * distances.max()]
         return leg._replace(point=(far.min(0) + far.max(0)) / 2)
@@ -199,7 +212,9 @@ class Limbs:
         mujoco.mju_mulQuat(level := np.empty(4), np.array([1, 1, 0, 0]) / 2**0.5, tilt)  # It lays the axle flat.
         mujoco.mju_mulQuat(qpos[3:7], level, self.qpos[3:7])
         for qpos[mj.jnt_qposadr[joint]] in np.arange(0, 2 * np.pi, 0.4):
-            radii.append(self.at(qpos).xanchor[joint, 2] - self.lowest_of(self.geoms_of(leg.body)))
+            self.data.qpos = qpos  # Not by `at`, which would undo the turn of a joint that follows another.
+            mujoco.mj_kinematics(mj, self.data)
+            radii.append(self.data.xanchor[joint, 2] - self.lowest_of(self.geoms_of(leg.body)))
         self.at(self.qpos)
         return joint if min(radii) > (1 - ROUND) * max(radii) else None
 

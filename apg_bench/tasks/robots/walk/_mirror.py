@@ -27,8 +27,8 @@ class Sides(NamedTuple):
     clock: float  # The sign of its sine and cosine: -1 if the sides take turns, and 1 if they step together.
 
 
-def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]) -> Sides | None:
-    """None unless the standing robot and its gait are symmetric. `joints` are in the order of the actions."""
+def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]) -> Sides | str:
+    """Or else why the standing robot or its gait is not symmetric. `joints` are in the order of the actions."""
     (data := mujoco.MjData(mj)).qpos = anatomy.qpos
     mujoco.mj_kinematics(mj, data)
     mujoco.mj_comPos(mj, data)
@@ -40,8 +40,12 @@ def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]
     others = gaps.argmin(1)
     lags = np.exp(2j * np.pi * (np.array(phases)[others] - phases))
     clock = 1.0 if lags[0].real > 0 else -1.0
-    if gaps.min(1).max() > 2 * TOLERANCE or not np.allclose(lags, clock):
-        return None
+    if gaps.min(1).max() > 2 * TOLERANCE:
+        if (aside := abs(feet[:, 1].mean())) > TOLERANCE / 2:
+            return f"its centre of mass is {100 * aside * anatomy.height:.1f} cm left or right of its feet's middle"
+        return "its feet do not stand in mirrored places"
+    if not np.allclose(lags, clock):
+        return "env.phases does not treat the two sides alike"
 
     def motions(leg: Leg, point: np.ndarray) -> np.ndarray:
         """[joint, 6]: the foot's velocity and spin, for a unit of each joint's speed."""
@@ -53,11 +57,12 @@ def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]
     images: dict[int, tuple[int, float]] = {}
     for leg, own, other in zip(anatomy.legs, each_legs, others, strict=True):
         mirrored = each_legs[other] * [*VECTOR, *SPIN]
+        feet_names = " and ".join(mj.body(each.body).name for each in (leg, anatomy.legs[other]))
         if own.shape != mirrored.shape:
-            return None
+            return f"the legs of {feet_names} have unequal numbers of motors"
         signs = np.sign((own * mirrored).sum(1))
         if np.abs(own - signs[:, None] * mirrored).max() > TOLERANCE:
-            return None
+            return f"the joints of {feet_names} do not move those feet in mirrored ways"
         images |= zip(leg.joints, zip(map(joints.index, anatomy.legs[other].joints), signs, strict=True), strict=True)
     order, joint_signs = zip(*(images[joint] for joint in joints), strict=True)
     legs = Mirror(torch.tensor(others), torch.ones(len(others)))

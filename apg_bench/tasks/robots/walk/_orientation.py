@@ -21,7 +21,9 @@ ALIKE = 0.85  # The least ratio of the masses of two limbs of one kind.
 SIMILAR = 0.5  # The same for a quadruped's front and hind legs, and for their lengths.
 PARALLEL = np.cos(np.radians(20))
 ON_AXIS = np.cos(np.radians(3))  # A direction so near to one of the trunk's axes is taken as that axis.
+ALIGNED = np.cos(np.radians(0.5))  # Two axes this near are the same one, as with an rpy of 1.57.
 ELONGATED = 1.15  # A body's length over its width.
+_GUESS = "which is a guess, since {}"
 _INITIALS = {"left": "l", "right": "r", "front": "f", "fore": "f", "rear": "b", "hind": "b", "back": "b"}
 _INITIALS |= {"middle": "m", "mid": "m", "center": "m", "centre": "m"}
 _AXES = np.vstack([np.eye(3), -np.eye(3)])
@@ -51,23 +53,36 @@ def likely_legs(limbs: Limbs) -> list[Leg]:
     return [limbs.to_tip(leg) for leg in limbs.legs_to(sorted(feet))]
 
 
-def find_up(limbs: Limbs, legs: list[Leg], given: Direction | None, trusts_file: bool) -> np.ndarray:
-    """The file's, if the robot stands in it. Otherwise it is across the plane of the hips, or along a biped's legs."""
+def find_up(
+    limbs: Limbs, legs: list[Leg], given: Direction | None, is_named: bool, is_posed: bool
+) -> tuple[np.ndarray, str]:
+    """The file's, if the robot stands in it. Otherwise it is across the plane of the hips, or along a biped's legs.
+
+    With it comes a remark, if it is a guess. The pose may be a keyframe (`is_posed`) that the user chose (`is_named`).
+    """
     if given:
-        return _vector(given, "env.up")
+        return _vector(given, "env.up"), ""
     in_file = _trunk_axes(limbs)[2]
-    if trusts_file or limbs.stands(legs):
-        return _on_axis(in_file, np.cos(1e-3))
+    if is_named or limbs.stands(legs):
+        in_file = _on_axis(in_file, np.cos(1e-3))
+        return (in_file, "") if is_named or is_posed else _untilted(limbs, legs, in_file)
     legs = [limbs.to_tip(leg) for leg in legs]
     hips, hanging = _hips(limbs, legs), _hanging(limbs, legs) @ _trunk_axes(limbs)
     _, spreads, directions = np.linalg.svd(hips)
     if len(legs) == 2 or spreads[1] < 0.05 * spreads[0]:
-        return _along_legs(limbs, legs, hanging) if np.linalg.norm(hanging) > 0.6 else in_file
+        if np.linalg.norm(hanging) > 0.6:
+            return _along_legs(limbs, legs, hanging), ""
+        return in_file, _GUESS.format("its legs are folded")
     (ahead, left), normal = _by_names(limbs, legs), directions[2]
-    signs = [np.cross(ahead, left) @ normal, -hanging @ normal, in_file @ normal]
-    if not (clear := [sign for sign in signs if abs(sign) > 0.15]):
-        raise UserError("lies on its side, and does not show which way is up; set env.up, as in env.up=y")
-    return _on_axis(np.sign(clear[0]) * normal, ON_AXIS)
+    for sign, remark in (
+        (np.cross(ahead, left) @ normal, ""),
+        (-hanging @ normal, ""),
+        (-_hanging_at_mid_range(limbs, legs) @ normal, _GUESS.format("only its joints' ranges tell top from bottom")),
+        (in_file @ normal, _GUESS.format("its top and bottom look alike")),
+    ):
+        if abs(sign) > 0.15:
+            return _on_axis(np.sign(sign) * normal, ON_AXIS), remark
+    raise UserError("lies on its side, and does not show which way is up; set env.up, as in env.up=y")
 
 
 def find_axes(limbs: Limbs, legs: list[Leg], up: np.ndarray, given: Direction | None) -> tuple[np.ndarray, str]:
@@ -79,7 +94,8 @@ def find_axes(limbs: Limbs, legs: list[Leg], up: np.ndarray, given: Direction | 
     limbs.at(limbs.qpos)
     legs = [limbs.to_tip(leg) for leg in legs]
     ahead, left = _by_names(limbs, legs)
-    if left.any() and abs(left @ up) < 0.5:  # The line between the sides is exact, where front hips may be higher.
+    # Left and right hips mirror each other, so the line between them is a surer axis than that from hind to front.
+    if left.any() and abs(left @ up) < 0.5:
         forward = np.cross(left, up)
         return _snapped_axes(forward * np.sign(forward @ ahead or 1), up), "by its legs' names"
     if ahead.any() and abs(ahead @ up) < 0.5:
@@ -92,7 +108,7 @@ def find_axes(limbs: Limbs, legs: list[Leg], up: np.ndarray, given: Direction | 
         if sign:
             return _snapped_axes(sign * forward, up), reason
     sign = np.sign(next(part for part in forward if abs(part) > 0.5))
-    return _snapped_axes(sign * forward, up), "which is a guess, since its front and back look alike"
+    return _snapped_axes(sign * forward, up), _GUESS.format("its front and back look alike")
 
 
 def axes_of(forward: np.ndarray, up: np.ndarray) -> np.ndarray:
@@ -157,7 +173,7 @@ def _long_axis(limbs: Limbs, legs: list[Leg], up: np.ndarray) -> np.ndarray:
         return _unit(np.cross(np.sign(knees @ knees[0]) @ knees, up))
     if spreads[0] > ELONGATED * spreads[1]:
         return directions[0]
-    # A round body goes between two neighbouring legs.
+    # The hips form a ring with no long axis, so forward is taken midway between two neighbouring hips.
     ring = hips[np.argsort(np.arctan2(hips @ directions[1], hips @ directions[0]))]
     return max(map(_unit, ring + np.roll(ring, 1, 0)), key=lambda between: between @ [1, 0.01, 0.001])
 
@@ -190,13 +206,48 @@ def _by_knees(limbs: Limbs, legs: list[Leg], forward: np.ndarray, up: np.ndarray
     return np.sign(bends[0]) * (1 if len(legs) == 2 else -1) * are_alike
 
 
+def _untilted(limbs: Limbs, legs: list[Leg], in_file: np.ndarray) -> tuple[np.ndarray, str]:
+    """A robot that is drawn tilted may still stand. Its up is where its hinges and its legs agree that it is."""
+    legs = [limbs.to_tip(leg) for leg in legs]
+    limbs.at(np.concatenate([limbs.qpos[:7], limbs.mj.qpos0[7:]]))
+    axes, turn = _hinge_axes(limbs, legs), _trunk_axes(limbs)
+    # A flat foot's tip is its toe, which is not below the hip.
+    ends = [limbs.data.xanchor[leg.joints[-1]] if len(leg.joints) > 3 else limbs.point_of(leg) for leg in legs]
+    by_legs = _unit(np.mean([limbs.hip_of(leg) - end for leg, end in zip(legs, ends, strict=True)], 0)) @ turn
+    _, spreads, directions = np.linalg.svd(_hips(limbs, legs))
+    limbs.at(limbs.qpos)
+    if len(legs) > 2 and spreads[1] > 0.05 * spreads[0]:
+        by_legs = directions[2] * np.sign(directions[2] @ in_file)
+    nearest = axes[(axes @ by_legs).argmax()]
+    if (axes @ in_file).max() > ALIGNED or by_legs @ in_file > ALIGNED:
+        return in_file, ""
+    if nearest @ by_legs > max(ON_AXIS, in_file @ by_legs):
+        return _on_axis(nearest, ALIGNED), ""
+    return in_file, _GUESS.format("its legs and their hinges are tilted from that") * bool(by_legs @ in_file < ON_AXIS)
+
+
 def _along_legs(limbs: Limbs, legs: list[Leg], hanging: np.ndarray) -> np.ndarray:
-    """A biped's up. Its hinges are nearly always along that, or at right angles to it."""
+    """A biped's up."""
+    axes = _hinge_axes(limbs, legs)
+    nearest = axes[(axes @ hanging).argmin()]
+    return _on_axis(nearest if -nearest @ _unit(hanging) > PARALLEL else -_unit(hanging), ON_AXIS)
+
+
+def _hinge_axes(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
+    """[axis, 3], one of which is nearly always up: a leg's hinges are along that, or at right angles to it."""
     hinges = limbs.data.xaxis[legs[0].joints] @ _trunk_axes(limbs)
     crossed = [np.cross(*two) for two in itertools.combinations(hinges, 2) if abs(two[0] @ two[1]) < 0.1]
-    candidates = np.array([sign * _unit(each) for each in (*hinges, *crossed) for sign in (1, -1)])
-    nearest = candidates[(candidates @ hanging).argmin()]
-    return _on_axis(nearest if -nearest @ _unit(hanging) > PARALLEL else -_unit(hanging), ON_AXIS)
+    return np.array([sign * _unit(each) for each in (*hinges, *crossed) for sign in (1, -1)])
+
+
+def _hanging_at_mid_range(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
+    """As `_hanging`, in the trunk's frame. Most of a leg's travel is below the body."""
+    mj, pose = limbs.mj, limbs.qpos.copy()
+    pose[7:] = np.where(mj.jnt_limited[1:], mj.jnt_range[1:].mean(1), pose[7:])
+    limbs.at(pose)
+    hanging = _hanging(limbs, legs) @ _trunk_axes(limbs)
+    limbs.at(limbs.qpos)
+    return hanging
 
 
 def _hanging(limbs: Limbs, legs: list[Leg]) -> np.ndarray:

@@ -13,6 +13,7 @@ from apg_bench.errors import UserError
 from apg_bench.robots import files
 from apg_bench.robots._assets import some_of
 from apg_bench.robots._fitting import on_its_legs, with_floor, with_servos
+from apg_bench.robots._joints import velocity_limits
 from apg_bench.robots.robot import Robot
 from apg_bench.tasks.robots import _surgery as surgery
 from apg_bench.tasks.robots._actions import Actuators
@@ -26,8 +27,11 @@ from apg_bench.tasks.robots.walk._anatomy import (
     knees,
     lifts,
     likely_contacts,
+    standing_torques,
+    stuck_feet,
 )
 from apg_bench.tasks.robots.walk._gait import (
+    MOST_PACE,
     USABLE_SPEED,
     Gait,
     gait_of,
@@ -63,6 +67,7 @@ class LeggedRobot(Fitted):
     imu: str | None = None  # A site or a body.
 
     packaged, _usual_period = "quadruped.xml", 0.02
+    _not_from_file = ("servo gain",)
 
     def findings(self) -> list[str]:
         mj, anatomy, gait, servos = self.scene(), self._anatomy, self._gait, self._servos
@@ -75,7 +80,7 @@ class LeggedRobot(Fitted):
             f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
             f"It stands with its hips {anatomy.height:.2f} m up"
-            + (", on legs that were bent from the file's pose" if anatomy.is_bent else "")
+            + (", on legs that were bent from the file's pose" if anatomy.is_bent and not self._stuck_feet else "")
             + " (env.keyframe, env.pose).",
             f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
             f"and lifts its feet {gait.swing_height:g} m (env.swing_height)."
@@ -83,7 +88,9 @@ class LeggedRobot(Fitted):
             * is_slowed,
             "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains),
             "Commands go up to {:g} m/s forwards, {:g} m/s sideways and {:g} rad/s (env.speeds).".format(*gait.speeds),
-            f"In the trunk's frame, up is {up} (env.up), and it faces {forward} (env.forward)"
+            f"In the trunk's frame, up is {up} (env.up)"
+            + f", {anatomy.up_remark}" * bool(anatomy.up_remark)
+            + f", and it faces {forward} (env.forward)"
             + f", {anatomy.facing}" * bool(anatomy.facing)
             + ".",
             *([self._imu.finding()] if self._imu else []),
@@ -105,6 +112,13 @@ class LeggedRobot(Fitted):
                 f"The gains of {some_of(shaking)} are too high for a servo loop at the file's time step, as in "
                 "play.py. Lower env.stiffness or env.damping, or give the joints their motors' armature."
             )
+        if self._stuck_feet:
+            notes.append(
+                f"The legs cannot lift {some_of(self._stuck_feet)} straight up by even half of env.swing_height. Check "
+                "the joints' ranges and couplings, or give a more bent stance in env.pose."
+            )
+        joints, limits = self._servos.joints, self._servos.limits
+        notes += surgery.too_weak(mj, joints, standing_torques(mj, self._anatomy, joints), limits, "the stance")
         return [*super().approximations(), *notes]
 
     def _drive(self) -> dict[str, list[float]]:
@@ -127,13 +141,14 @@ class LeggedRobot(Fitted):
     def _complete(self, spec: Any) -> list[str]:
         surgery.name_parts(spec)
         try:
-            changes = keep_robot(spec, self.trunk)
+            changes = keep_robot(spec, self.trunk, self.revision)
         except UserError as error:
             raise self._refuse(str(error)) from None
         if files._is_urdf(self.path):
             changes += on_its_legs(spec, self.revision)
             resting = np.array(spec.keys[-1].qpos)
-            spec.delete(spec.keys[-1])  # It has the joints within their limits, which hides that the legs are straight.
+            # That keyframe clips the joints to their ranges, so straight legs would pass for a bent standing pose.
+            spec.delete(spec.keys[-1])
             resting = self._anatomy_of(spec.compile()).qpos if self.revision > 2 else resting
             return changes + surgery.exclude_overlaps(spec, resting)
         changes += with_floor(spec, self.revision) + cleared(spec) + (levelled(spec) if self.revision > 2 else [])
@@ -175,9 +190,22 @@ class LeggedRobot(Fitted):
         return knees(self.scene(), self._anatomy)
 
     @functools.cached_property
+    def _stuck_feet(self) -> list[str]:
+        return stuck_feet(self.scene(), self._anatomy, self._gait.swing_height) if self.revision > 2 else []
+
+    @functools.cached_property
     def _gait(self) -> Gait:
-        gait = self._unlimited_gait
-        return within_limits(gait, set(self._given_gait), pace_of(self.scene(), self._anatomy, gait))
+        mj, gait, given = self.scene(), self._unlimited_gait, set(self._given_gait)
+        pace = pace_of(mj, self._anatomy, gait)
+        if self.revision > 2 and pace > MOST_PACE and not {"frequency", "speeds"} <= given:
+            limits = velocity_limits(mj)
+            slowest = min((joint for leg in self._anatomy.legs for joint in leg.joints), key=limits.__getitem__)
+            raise self._refuse(
+                f"is too slow to walk: a gait needs {pace * USABLE_SPEED:.0f} times its joints' velocity limits, of "
+                f"which {mj.joint(slowest).name} has {limits[slowest]:g}. Correct them in the file, or set "
+                "env.frequency and env.speeds"
+            )
+        return within_limits(gait, given, pace)
 
     @functools.cached_property
     def _unlimited_gait(self) -> Gait:

@@ -86,7 +86,7 @@ def sharing_a_hip(limbs: Limbs, legs: list[Leg]) -> tuple[Leg, Leg] | None:
 
 
 def _unfolded(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
-    """Whatever the legs do at zero angles."""
+    """A standing pose that is built from nothing, for legs that are folded or splayed in the file's pose."""
     qpos, sprawls = limbs.qpos.copy(), is_sprawled(limbs, _with_soles(limbs, legs, limbs.qpos), UP)
     middle = np.mean([limbs.hip_of(leg) for leg in legs], 0)
     _require_mirrored_hips(limbs, legs)
@@ -150,7 +150,7 @@ def _raised(
     target = foot + (1 - (BIPED_BEND if is_biped else OTHER_BEND)) * (limbs.hip_of(leg)[2] - foot[2]) * UP
     for _ in range(STARTS):
         pose, cost = limbs.reaching(leg, target, random.normal(0, spread, len(leg.joints)), straight)
-        knee_ahead = (limbs.data.xanchor[leg.joints[1:] if spread > 1 else leg.joints, 0] - foot[0]).sum()
+        knee_ahead = (limbs.data.xanchor[limbs.moving(leg)[int(spread > 1) :], 0] - foot[0]).sum()
         tries.append((cost - 1e-3 * np.sign(knee_ahead) * (1 if is_biped else -1), pose))
     return min(tries, key=lambda each: each[0])[1]
 
@@ -217,15 +217,18 @@ def _best(
     leg: Leg,
     errors: Callable[[], np.ndarray],
     rest: np.ndarray,
-    dislike: Callable[[], float],
+    penalty: Callable[[], float],
     pull: float = 0.01,
 ) -> np.ndarray:
-    """Of searches from `rest` and from random poses. `dislike` of the pose that one ends in breaks ties."""
+    """Multi-start inverse kinematics, from `rest` and from random poses. The solution with the least cost wins.
+
+    `penalty` is added to each solution's cost, to choose between solutions that fit equally well.
+    """
     own, random = rest[limbs.mj.jnt_qposadr[leg.joints]], np.random.default_rng(0)
     (low, high), tries = limbs.ranges[leg.joints].T, []
     for start in (own, *random.uniform(low, high, (STARTS, len(own)))):
         pose, cost = limbs.solve(leg, errors, rest, start - own, pull, SEARCH_STEPS)
-        tries.append((cost + dislike(), pose))
+        tries.append((cost + penalty(), pose))
     return min(tries, key=lambda each: each[0])[1]
 
 

@@ -62,9 +62,10 @@ class Walk(LeggedRobot):
         return max(round(0.8 / (self._gait.frequency * self.dt)), 2)
 
     def findings(self) -> list[str]:
-        sides = "mirror each other, as algo=auto's gait will" if self._symmetry else "each learn their own gait"
-        reason = ", since {} and {} are not alike".format(*self._unequal_joints) if self._unequal_joints else ""
-        return [*super().findings(), f"Its left and right legs {sides}{reason} (env.symmetric)."]
+        sides = "mirror each other, as algo=auto's gait will"
+        if not self._symmetry:
+            sides = f"each learn their own gait, since {self._why_asymmetric}"
+        return [*super().findings(), f"Its left and right legs {sides} (env.symmetric)."]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def spread(size: float, *shape: int) -> Tensor:
@@ -211,11 +212,22 @@ class Walk(LeggedRobot):
         shown = [mirrors[name] for name, term in self._observed.items() for _ in range(term.options.history)]
         return Symmetry(Mirror.joined(shown), sides.joints)
 
-    @functools.cached_property
+    @property
+    def _why_asymmetric(self) -> str:
+        if self._unequal_joints:
+            return "{} and {} are not alike".format(*self._unequal_joints)
+        return str(self._sides_or_why_not)
+
+    @property
     def _sides(self) -> Sides | None:
-        """A user's own terms, or a subclass's methods, may tell left from right."""
-        if not self.symmetric or self._has_own_code or (self.revision < 3 and type(self) not in (Walk, Biped)):
-            return None
+        return found if isinstance(found := self._sides_or_why_not, Sides) else None
+
+    @functools.cached_property
+    def _sides_or_why_not(self) -> Sides | str:
+        if not self.symmetric:
+            return "you turned symmetry off"
+        if self._has_own_code or (self.revision < 3 and type(self) not in (Walk, Biped)):
+            return "your own terms or methods may treat left and right differently"
         return find_sides(self.scene(), self._anatomy, self._servos.joints[self._moved].tolist(), self._gait.phases)
 
     @functools.cached_property

@@ -7,9 +7,10 @@ import numpy as np
 
 from apg_bench._physics.model import FREE
 from apg_bench.errors import UserError
+from apg_bench.robots._fitting import set_free
 
 
-def keep_robot(spec: Any, name: str | None) -> list[str]:
+def keep_robot(spec: Any, name: str | None, revision: int) -> list[str]:
     """All else that moves is deleted. A trunk that is named and fixed is set free."""
     model = spec.compile()
     roots = model.body_rootid[model.jnt_bodyid]  # [joint]
@@ -19,13 +20,11 @@ def keep_robot(spec: Any, name: str | None) -> list[str]:
     if others:
         changes.append(f"has other things that move, which were left out: {', '.join(each.name for each in others)}")
     if is_freed:
-        changes.append(f"has a fixed base, so {name} was given a free joint")
+        changes += set_free(body, model, revision)
     if not changes:
         return []
     for element in [*spec.keys, *others]:
         spec.delete(element)
-    if is_freed:
-        body.add_freejoint()
     place = [*model.body_pos[trunk], *model.body_quat[trunk]] if is_freed else []
     is_kept = np.repeat(roots == trunk, np.diff([*model.jnt_qposadr, model.nq]))
     for key in map(model.key, range(model.nkey)):
@@ -39,5 +38,7 @@ def _find_trunk(model: Any, roots: np.ndarray, name: str | None) -> int:
         return int(np.bincount(roots).argmax())
     if (trunk := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, name)) not in roots:
         known = ", ".join(model.body(root).name for root in np.unique(roots))
-        raise UserError(f"cannot have {name!r} as env.trunk; the bodies that its joints hang from are {known}")
+        raise UserError(
+            f"cannot have {name!r} as env.trunk, which must be the root body of the robot; choose from: {known}"
+        )
     return trunk
