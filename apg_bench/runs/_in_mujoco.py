@@ -62,7 +62,7 @@ def differences(twin: Episodes, mujoco: Episodes) -> list[str]:
         chance = 2 * gaps.std() / len(gaps) ** 0.5 if len(gaps) > 1 else 0
         if not gaps.mean().abs() <= max(NOTABLE * scale, chance):
             form = ".4g" if is_return else ".0%"
-            found.append(f"its {name} is {theirs.mean():{form}} there, and {ours.mean():{form}} in the twin")
+            found.append(f"its {name} is {theirs.mean():{form}} in MuJoCo, and {ours.mean():{form}} in the twin")
     return found
 
 

@@ -113,7 +113,10 @@ def _mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tupl
     warnings = []
     if found:
         causes = [_in_mujoco.describe_mismatch(each) for each in compare_steps() if not each.errors.are_small]
-        warnings = [" ".join([f"The policy behaves differently in MuJoCo: {'; '.join(found)}.", *causes])]
+        said = f"The policy behaves differently in MuJoCo: over the same {count:,} episodes, {'; '.join(found)}."
+        if count != settings.episodes:
+            said += f" The run's final score in the twin is over {settings.episodes:,} episodes (eval.episodes)."
+        warnings = [" ".join([said, *causes])]
     warnings += on_file._unlike_file() if hasattr(on_file, "_unlike_file") else []
     return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task._warnings_on(scores)
 

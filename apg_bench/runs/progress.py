@@ -51,6 +51,8 @@ class Progress:
         elif self.evaluations % LINE_EVERY == 0 and env_steps < self.total:
             log.info("  %s / %s steps: %s", f"{env_steps:,}", f"{self.total:,}", self._scores)
         self.evaluations += 1
+        if env_steps >= self.total:  # What follows is evaluation, which names itself.
+            self._cleanup.close()
 
     def close(self) -> None:
         self._cleanup.close()

@@ -17,6 +17,7 @@ from apg_bench.jobs import worker
 from apg_bench.jobs.local import _latest_news
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.learner import Learner
+from apg_bench.runs.progress import Progress
 from apg_bench.runs.signals import StopRequest
 
 
@@ -58,6 +59,14 @@ def test_training_into_a_file_shows_its_steps_and_the_time_left(cli, stall):
     outcome = cli("train", *QUICK)
     assert outcome.code == 0 and re.search(line, outcome.err)
     assert not _activity._activities and _activity.__name__ not in [thread.name for thread in threading.enumerate()]
+
+
+def test_training_is_no_longer_named_once_its_last_steps_are_scored():
+    progress = Progress(0, 2048)
+    progress.show(2048, {"return": 1.0, "held_return": 1.0, "success_rate": None})
+    named = [each.what for each in _activity._activities]
+    progress.close()
+    assert "Training" not in named
 
 
 def test_a_launchers_job_has_a_heartbeat_of_its_own(cli, interrupt, stall, tmp_path):
