@@ -8,8 +8,10 @@ import pytest
 import torch
 from helpers import seeded
 from model_files import ROBOTS, changed, play
+from urdfs import arm, clamp, saved
 
 from apg_bench import UserError, make_task
+from apg_bench.runs import _in_mujoco
 
 BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
 
@@ -174,7 +176,7 @@ def test_a_gripper_that_cannot_touch_is_refused(tmp_path):
         ("walk", {"phases": [0, 0.5]}, "env.phases.*4 feet"),
         ("walk", {"pose": {"tail": 1}}, "'tail', which env.pose names"),
         ("walk", {"model": str(ROBOTS / "arm.xml")}, "fixed base.*env.trunk"),
-        ("walk", {"trunk": "front_left_hip"}, "as env.trunk.* are trunk$"),
+        ("walk", {"trunk": "front_left_hip"}, "as env.trunk.* choose from: trunk$"),
         ("fly", {"model": str(ROBOTS / "biped.xml")}, "one free joint, and no other"),
         ("pick", {"gripper": "claw"}, "'claw'.*env.gripper"),
         ("pick", {"cube": 0.2}, "too little for env.cube=0.2"),
@@ -280,3 +282,32 @@ def test_the_arms_kinematics_are_mujocos(tmp_path):
     mujoco.mj_jac(mj, data, *jacobians, point, gripper.hand)
     np.testing.assert_allclose(grasp.point[0], point, atol=1e-12)
     np.testing.assert_allclose(torch.cat([grasp.velocities, grasp.spins]).mT, jacobians[..., :6], atol=1e-12)
+
+
+@pytest.mark.parametrize("ends", [(-1.5, 0), (0, 1.5)])
+def test_one_swinging_jaw_is_closed_where_its_tip_meets_the_other(tmp_path, ends):
+    gripper = make_task("pick", model=saved(clamp(ends), tmp_path))._gripper
+    assert gripper.closed == 0 and gripper.opening == pytest.approx(0.08, abs=0.005)
+
+
+def test_an_added_gripper_servo_overcomes_its_joints_damping_and_friction(tmp_path):
+    task = make_task("pick", model=saved(clamp((0, 1.5), '<dynamics damping="1" friction="1"/>'), tmp_path))
+    data, waiting = mujoco.MjData(mj := task.scene()), task._workspace.qpos
+    data.qpos[:6], data.ctrl[:5] = waiting, waiting[:5]
+    mujoco.mj_step(mj, data, round(1 / mj.opt.timestep))
+    assert waiting[5] > 1 and data.qpos[5] < task._gripper.empty[1]
+
+
+@pytest.mark.parametrize("last", ['"twist" type="revolute"', '"twist" type="continuous"'])
+def test_an_arm_whose_fingers_are_fixed_is_told_to_add_a_gripper(tmp_path, last):
+    text = arm(follows="").replace("prismatic", "fixed").replace('"twist" type="revolute"', last)
+    with pytest.raises(UserError, match=r"twist.*add a gripper.*env=reach"):
+        make_task("pick", model=saved(text, tmp_path)).verify()
+
+
+def test_a_warning_that_mujoco_differs_says_which_episodes_each_return_is_from(cli, monkeypatch):
+    monkeypatch.setattr(_in_mujoco, "episode_count", lambda task, episodes: 2)
+    monkeypatch.setattr(_in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])
+    tiny = "algo=ppo algo.rollout_steps=4 num_envs=4 total_steps=16 eval.episodes=3 env.horizon=4 logger=none"
+    said = cli("train", "env=fly", "env.simulator=mujoco", *tiny.split()).err
+    assert "over the same 2 episodes, its return differs. The run's final score in the twin is over 3 episodes" in said

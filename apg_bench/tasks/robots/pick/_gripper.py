@@ -9,6 +9,7 @@ import numpy as np
 
 from apg_bench._mujoco_log import silenced
 from apg_bench.errors import UserError
+from apg_bench.robots._assets import some_of
 from apg_bench.tasks.robots._actions import Actuators, joint_ranges
 from apg_bench.tasks.robots._surgery import lowest_points, solid_geoms
 
@@ -16,7 +17,8 @@ LEVELS, SETTLING_SECONDS = 9, 0.8
 UNLIMITED = 2 * np.pi  # Radians, for a joint without a range.
 CUBE_OF_OPENING, CUBE_OF_REACH = 0.5, 0.08
 EMPTY_GAPS = 0.2, 0.7  # Of the cube's side.
-_NO_GRIPPER = "has no actuator that opens and closes two jaws; name it in env.gripper"
+LEAST_STROKE = 0.25  # How much the gap between two jaws' tips must change, as a share of its widest.
+_ADD_A_GRIPPER = "add a gripper with a finger that an actuator moves, or train env=reach, which needs none"
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Gripper:
 
 
 @silenced()
-def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, side: float | None) -> Gripper:
+def find_gripper(
+    mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, side: float | None, revision: int
+) -> Gripper:
     """`ctrl` holds the arm in `qpos`."""
     actuator, hand, arm = _chain(mj, name)
     geoms = [geom for geom in solid_geoms(mj) if hand in _ancestors(mj, mj.geom_bodyid[geom])]
@@ -47,9 +51,13 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     if not geoms:
         raise UserError(f"has no geoms that collide on its gripper, {mj.body(hand).name}; add some, or see env.gripper")
     levels = [_Jaws(mj, hand, geoms, _settled(mj, qpos, ctrl, actuator, control)) for control in controls]
-    if levels[0].width() > levels[-1].width():
+    wrist = mj.jnt_pos[arm[-1]]
+    widths = _tip_gaps(levels, wrist) if revision > 2 else np.array([level.spread() for level in levels])
+    if revision > 2 and np.ptp(widths) <= LEAST_STROKE * widths.max():
+        raise _no_jaws(mj, actuator)
+    if widths[0] > widths[-1]:
         levels, controls = levels[::-1], controls[::-1]
-    closed, wrist = levels[0], mj.jnt_pos[arm[-1]]
+    closed = levels[0]
     tip = closed.tip(wrist)
     approach = (tip - wrist) / np.linalg.norm(tip - wrist)
     jaws = closed.jaws_at(tip, levels[LEVELS // 2])
@@ -57,7 +65,7 @@ def find_gripper(mj: Any, qpos: np.ndarray, ctrl: np.ndarray, name: str | None, 
     across = tips[2, 0] - tips[2, 1]
     across -= approach * (approach @ across)
     if np.linalg.norm(across) < 1e-3:
-        raise UserError(_NO_GRIPPER)
+        raise _no_jaws(mj, actuator)
     across /= np.linalg.norm(across)
     gaps = np.maximum.accumulate((tips[:, 0] - tips[:, 1]) @ across)
     anchors = [*closed.data.xanchor[arm[1:]], closed.in_world(tip)]
@@ -91,15 +99,20 @@ class _Jaws:
     def in_world(self, point: np.ndarray) -> np.ndarray:
         return self.data.xpos[self.hand] + self.data.xmat[self.hand].reshape(3, 3) @ point
 
-    def width(self) -> float:
-        """How far apart the geoms are."""
+    def spread(self) -> float:
+        """The variance of the geoms' centres, which revision 2 took for the gap. One swinging jaw misleads it."""
         return float(np.array([points.mean(0) for points in self.points.values()]).var(0).sum())
 
     def tip(self, wrist: np.ndarray) -> np.ndarray:
         """The middle of what is farthest from the wrist."""
-        distances = np.linalg.norm(self.all - wrist, axis=1)
-        far = self.all[distances > 0.97 * distances.max()]
-        return (far.min(0) + far.max(0)) / 2
+        return _far_end(self.all, wrist)
+
+    def link_tips(self, wrist: np.ndarray) -> dict[int, np.ndarray]:
+        """The same for each rigid link."""
+        links: dict[int, list[np.ndarray]] = {}
+        for geom, points in self.points.items():
+            links.setdefault(self.mj.body_weldid[self.mj.geom_bodyid[geom]], []).append(points)
+        return {link: _far_end(np.concatenate(points), wrist) for link, points in links.items()}
 
     def carried(self, point: np.ndarray, body: int, source: "_Jaws") -> np.ndarray:
         """Where a point that a body has in the pose `source` is in this one."""
@@ -115,27 +128,65 @@ class _Jaws:
         return [bodies[0], bodies[np.argmax(parting > 0.4 * parting.max())]]
 
 
+def _far_end(points: np.ndarray, wrist: np.ndarray) -> np.ndarray:
+    distances = np.linalg.norm(points - wrist, axis=1)
+    far = points[distances > 0.97 * distances.max()]
+    return (far.min(0) + far.max(0)) / 2
+
+
+def _tip_gaps(levels: list[_Jaws], wrist: np.ndarray) -> np.ndarray:
+    """[level]: from the tip of the link that reaches farthest, to that of the next one that parts from it."""
+    half_open = levels[LEVELS // 2]
+    tips = sorted(half_open.link_tips(wrist).items(), key=lambda each: -np.linalg.norm(each[1] - wrist))
+    paths = np.array([[level.carried(tip, link, half_open) for level in levels] for link, tip in tips])
+    gaps = np.linalg.norm(paths - paths[0], axis=2)  # [link, level]
+    strokes = np.ptp(gaps, axis=1)
+    return gaps[np.argmax(strokes > 0.4 * strokes.max())]
+
+
+def _no_jaws(mj: Any, actuator: int) -> UserError:
+    others = [name for number in _last_actuators(mj) if number != actuator and (name := mj.actuator(number).name)]
+    advice = f"name the gripper's actuator in env.gripper, such as {some_of(others)}" if others else _ADD_A_GRIPPER
+    return UserError(f"has no jaws that {_name(mj, actuator)} opens and closes; {advice}")
+
+
+def _name(mj: Any, actuator: int) -> str:
+    return mj.actuator(actuator).name or f"actuator {actuator}"
+
+
 def _ancestors(mj: Any, body: int) -> list[int]:
     """With the body itself, from the base down."""
     return [*_ancestors(mj, mj.body_parentid[body]), int(body)] if body else []
 
 
-def _chain(mj: Any, name: str | None) -> tuple[int, int, np.ndarray]:
-    """The gripper's actuator, the hand, and the arm's joints. Unless it is named, it carries no other actuator."""
-    actuators = Actuators(mj)
-    bodies = [set(mj.jnt_bodyid[np.isin(mj.jnt_qposadr, np.flatnonzero(row))]) for row in actuators.positions]
+def _moved_bodies(mj: Any) -> list[set[int]]:
+    """[actuator]"""
+    return [set(mj.jnt_bodyid[np.isin(mj.jnt_qposadr, np.flatnonzero(row))]) for row in Actuators(mj).positions]
+
+
+def _last_actuators(mj: Any) -> list[int]:
+    """Those that carry no other actuator."""
+    bodies = _moved_bodies(mj)
     carriers = {above for own in bodies for body in own for above in _ancestors(mj, body)[:-1]}
-    found = [number for number, own in enumerate(bodies) if own and not own & carriers]
+    return [number for number, own in enumerate(bodies) if own and not own & carriers]
+
+
+def _chain(mj: Any, name: str | None) -> tuple[int, int, np.ndarray]:
+    """The gripper's actuator, the hand, and the arm's joints."""
+    actuators, bodies, found = Actuators(mj), _moved_bodies(mj), _last_actuators(mj)
     if name is not None:
         found = [number for number, own in enumerate(bodies) if own and mj.actuator(number).name == name]
+    if not found and name:
+        raise UserError(f"has no actuator {name!r} on a joint or fixed tendon, which env.gripper names")
     if not found:
-        raise UserError(
-            f"has no actuator {name!r} on a joint or fixed tendon, which env.gripper names" if name else _NO_GRIPPER
-        )
+        raise UserError(f"has no actuator that could move jaws; {_ADD_A_GRIPPER}")
     above = _ancestors(mj, min(bodies[found[0]]))[:-1]
     arm = np.array(sorted(joint for joint in actuators.joints if joint >= 0 and mj.jnt_bodyid[joint] in above))
     if len(arm) < 4:
-        raise UserError(f"has {len(arm)} joints between its base and its gripper, and needs 4; see env.gripper")
+        raise UserError(
+            f"has {len(arm)} joints between its base and {_name(mj, found[0])}, which was taken as its gripper "
+            "(env.gripper), and needs 4. An arm without a gripper can train env=reach"
+        )
     return found[0], int(mj.jnt_bodyid[arm[-1]]), arm
 
 
@@ -154,7 +205,10 @@ def _useful_controls(mj: Any, actuator: int) -> np.ndarray:
         within = np.sort(aiming.offset[actuator] + aiming.by_position[actuator] * joint_ranges(mj)[joint])
         ends = within.clip(*ends) if np.ptp(ends) > 2 * np.ptp(within) else ends
     if not np.isfinite(ends).all():
-        raise UserError(f"has no range for its gripper's actuator, {mj.actuator(actuator).name}; give it a ctrlrange")
+        raise UserError(
+            f"has no limits on {_name(mj, actuator)}, at the end of its arm. If that moves jaws, give its joint limits "
+            f"or the actuator a ctrlrange. Otherwise {_ADD_A_GRIPPER}"
+        )
     return ends
 
 

@@ -24,6 +24,8 @@ from apg_bench.tasks.robots.pick._workspace import Workspace, find_workspace
 CUBE, CUBE_DENSITY = "picked_cube", 250
 SQUEEZE = 25.0  # The force of an added gripper servo, over the cube's weight.
 GRIPPER_RATE = 40.0  # Its natural frequency, in rad/s.
+GRIPPER_LAG = 0.2  # Seconds: the longest time constant that its joint's damping may give it.
+STICKING = 0.5  # Of the cube's side: how far from their target dry friction may stop the jaws.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,14 @@ class ArmWithGripper(Holding):
             f"A cube of {100 * gripper.side:.1f} cm (env.cube) lies within {space.half_width:.2f} m of "
             f"{(space.centre[:2].round(2) + 0).tolist()} (env.centre). Targets are up to {space.height:.2f} m high.",
         ]
+
+    def approximations(self) -> list[str]:
+        mj, arm, data = self._bare, self._gripper.arm, mujoco.MjData(self._bare)
+        data.qpos = self._workspace.qpos
+        mujoco.mj_forward(mj, data)
+        torques = (data.qfrc_bias - data.qfrc_passive)[mj.jnt_dofadr[arm]]
+        limits = surgery.torque_limits(mj, self.revision)[:, [*map(Actuators(mj).joints.tolist().index, arm)]]
+        return [*super().approximations(), *surgery.too_weak(mj, arm, torques, limits, "the arm above the cube")]
 
     def _completed_arm(self, spec: Any) -> list[str]:
         surgery.name_parts(spec)
@@ -99,6 +109,10 @@ class ArmWithGripper(Holding):
         joint, servo = mj.actuator_trnid[gripper.actuator, 0], spec.actuators[gripper.actuator]
         lever = np.ptp(EMPTY_GAPS) * gripper.side / np.ptp(gripper.empty)  # The gap's change for a unit of the joint's.
         stiffness = SQUEEZE * cube_mass * 9.81 / gripper.side * lever**2
+        # The joint's own damping must not make the jaws crawl, and its dry friction must not use up the squeeze.
+        dof = mj.jnt_dofadr[joint]
+        stiffness = max(stiffness, mj.dof_damping[dof] / GRIPPER_LAG)
+        stiffness += mj.dof_frictionloss[dof] * lever / (STICKING * gripper.side)
         servo.set_to_position(kp=stiffness, kv=2 * stiffness / GRIPPER_RATE)
         spec.joints[joint].armature = stiffness / GRIPPER_RATE**2  # A geared motor's, which a URDF cannot give.
 
@@ -127,7 +141,7 @@ class ArmWithGripper(Holding):
         try:
             qpos = torch.tensor(Robot(mj).keyframe(self.keyframe)[0], device="cpu")[None]
             ctrl = Actuators(mj).in_joint_terms().controls(qpos.new_zeros(1, mj.nu), qpos, 0)
-            return find_gripper(mj, qpos[0].numpy(), ctrl[0].numpy(), self.gripper, self.cube)
+            return find_gripper(mj, qpos[0].numpy(), ctrl[0].numpy(), self.gripper, self.cube, self.revision)
         except UserError as error:
             raise self._refuse(str(error).removeprefix("the model ")) from None
 
