@@ -75,7 +75,12 @@ def main() -> None:
     parser.add_argument("model", nargs="?", help="an MJCF file (default: model.xml)")
     parser.add_argument("--episodes", type=int, default=20)
     path, episodes = vars(parser.parse_args()).values()
-    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    try:
+        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    except ValueError as error:
+        parser.exit(
+            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
+        )
     print(json.dumps(play(model, here / "controller.onnx", episodes), indent=2))
 
 

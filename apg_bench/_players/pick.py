@@ -1,4 +1,4 @@
-"""Play controller.onnx in MuJoCo, on model.xml, which is the arm with its cube: python play.py
+"""Play controller.onnx in MuJoCo, on model.xml, which is the arm with its cube: python play.py [MODEL.xml]
 
 It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the template for a robot's own.
 """
@@ -44,9 +44,15 @@ def episode(model: Any, session: Any, about: dict[str, Any], random: Any) -> boo
 
 def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", nargs="?", help="an MJCF file with the cube (default: model.xml)")
     parser.add_argument("--episodes", type=int, default=20)
-    episodes, random = parser.parse_args().episodes, np.random.default_rng(0)
-    model = mujoco.MjModel.from_xml_path(str(here / "model.xml"))
+    (path, episodes), random = vars(parser.parse_args()).values(), np.random.default_rng(0)
+    try:
+        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    except ValueError as error:
+        parser.exit(
+            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
+        )
     session = onnxruntime.InferenceSession(str(here / "controller.onnx"))
     about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
     print(json.dumps({"success": np.mean([episode(model, session, about, random) for _ in range(episodes)])}, indent=2))

@@ -31,7 +31,12 @@ def main() -> None:
     here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", nargs="?", help="an MJCF file (default: model.xml)")
     path = parser.parse_args().model
-    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    try:
+        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    except ValueError as error:
+        parser.exit(
+            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
+        )
     session = onnxruntime.InferenceSession(str(here / "controller.onnx"))
     about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
     distances = [episode(model, session, about, np.array(target)) for target in about["example_targets"]]

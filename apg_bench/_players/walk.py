@@ -196,7 +196,12 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=float, default=default)
     options = vars(parser.parse_args())
     path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
-    model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    try:
+        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
+    except ValueError as error:
+        parser.exit(
+            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
+        )
     controller = Controller(here / "controller.onnx")
     if problem := misfit(model, controller.about):
         parser.error(f"{path} {problem}; play model.xml, which has what the task added")

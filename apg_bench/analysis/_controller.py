@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from apg_bench.agent.policy import GreedyPolicy
-from apg_bench.analysis._scene_files import refuse_foreign_file, write_scene
+from apg_bench.analysis._scene_files import is_unedited, refuse_foreign_file, scene_xml
 from apg_bench.analysis.export import _as_onnx, _quietly, _without_paths
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
@@ -74,8 +75,9 @@ def export_controller(task: Controlled, policy: GreedyPolicy, folder: Path) -> l
     refuse_foreign_file(paths[3])
     write_controller(task, policy, paths[0])
     mujoco.mj_saveModel(task.scene(), str(paths[1]))
-    paths[2] = _write_script((PACKAGE / "_players" / f"{task.player}.py").read_bytes(), paths[2])
-    write_scene(task._scene_spec(), paths[3])
+    script = (PACKAGE / "_players" / f"{task.player}.py").read_bytes()
+    paths[2] = _write_keeping_edits(script, paths[2], script.__eq__)
+    paths[3] = _write_keeping_edits(scene_xml(task._scene_spec(), folder), paths[3], is_unedited)
     return paths
 
 
@@ -91,13 +93,11 @@ def write_controller(task: Controlled, policy: GreedyPolicy, path: Path) -> None
     exported.save(path, external_data=False)
 
 
-def _write_script(script: bytes, wanted: Path) -> Path:
-    """Users edit it into a loop of their own, so one that differs is never overwritten."""
+def _write_keeping_edits(content: bytes, wanted: Path, is_ours: Callable[[bytes], bool]) -> Path:
+    """Users edit the script and the model, so a file that may have been edited is never overwritten."""
     names = itertools.chain([wanted], (wanted.with_stem(f"{wanted.stem}_{number}") for number in itertools.count(2)))
-    path = next(path for path in names if not path.exists() or path.read_bytes() == script)
+    path = next(path for path in names if not path.exists() or is_ours(path.read_bytes()))
     if path != wanted:
-        log.warning(
-            "Warning: %s differs from this export's script, and was kept. The new one is %s.", wanted, path.name
-        )
-    path.write_bytes(script)
+        log.warning("Warning: %s differs from this export's, and was kept. The new one is %s.", wanted, path.name)
+    path.write_bytes(content)
     return path

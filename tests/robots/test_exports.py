@@ -1,6 +1,8 @@
 """An export lasts, and harms nothing that is in its folder."""
 
+import importlib
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +18,8 @@ from urdfs import dog, fixed, saved
 
 import apg_bench
 from apg_bench._players import walk as player
+from apg_bench.analysis import _controller
+from apg_bench.analysis._scene_files import scene_xml
 
 TINY = {"env.horizon": 4, "env.simulator": "mujoco", "eval.episodes": 2, "eval.curve_episodes": 1, "eval.points": 1}
 TINY |= {"algo": "ppo", "algo.rollout_steps": 4, "num_envs": 4, "total_steps": 16, "logger": "none"}
@@ -94,3 +98,34 @@ def test_the_script_scores_by_the_runs_own_tolerance_on_a_drone_that_is_drawn_up
     apg_bench.train(TINY | keys, env="fly", directory="run")
     assert cli("export", "run").code == 0
     assert json.loads(subprocess.check_output([sys.executable, "run/export/play.py", "--episodes=5"]))["success"] == 1
+
+
+@pytest.mark.parametrize("env", ["walk", "fly", "pick"])
+def test_the_xml_has_no_attribute_that_mujoco_3_3_refuses_and_means_the_same(tmp_path, env):
+    task = apg_bench.make_task(env)
+    text = scene_xml(task._scene_spec(), tmp_path).decode()
+    assert not re.search(r" input=| colorspace=|<light [^>]*type=", text)
+    written = mujoco.MjModel.from_xml_string(text)
+    for name in "light_type", "actuator_gainprm", "actuator_biasprm", "actuator_ctrlrange", "actuator_ctrlnum":
+        np.testing.assert_allclose(getattr(written, name), getattr(task.scene(), name), rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize("name", ["walk", "fly", "pick", "reach"])
+def test_the_script_says_plainly_that_a_model_does_not_load(tmp_path, monkeypatch, capsys, name):
+    monkeypatch.setattr(sys, "argv", ["play.py", saved("<mujoco><new/></mujoco>", tmp_path, "new.xml")])
+    with pytest.raises(SystemExit, match="2"):
+        importlib.import_module(f"apg_bench._players.{name}").main()
+    assert f"MuJoCo {mujoco.__version__} cannot load" in capsys.readouterr().err
+
+
+def test_an_edited_model_is_kept_and_one_from_another_export_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(_controller, "write_controller", lambda *_: None)  # The slow part.
+
+    def exported_model(env):
+        return _controller.export_controller(apg_bench.make_task(env), None, tmp_path)[-1]
+
+    assert exported_model("walk") == exported_model("fly") == tmp_path / "model.xml"
+    text = (model := tmp_path / "model.xml").read_text()
+    model.write_text(edited := text.replace("<worldbody>", '<worldbody><site name="mine"/>'))
+    assert exported_model("fly") == tmp_path / "model_2.xml" and "knee" not in text
+    assert model.read_text() == edited and (tmp_path / "model_2.xml").read_text() == text
