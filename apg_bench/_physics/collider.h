@@ -56,8 +56,7 @@ FUNCTION static T is_near(const Pair& pair, Slots first, Slots second) {
 
 struct Contacts {
     const Slots geoms, records;
-    // For the reverse pass: how many pairs touch, then each of them; and each env's points from MuJoCo, with their
-    // pair.
+    // For the reverse pass: how many pairs touch, then each of them; and each env's searched points, with their pair.
     const Slots kept_pairs, kept_points;
     const int live;
     int count = 0, pair_of[MAX_LISTED + 1], point_of[MAX_LISTED + 1], found[LANES] = {};
@@ -137,9 +136,8 @@ struct Contacts {
         }
     }
 
+    // A CPU asks MuJoCo for the points, and a GPU has narrowphase.h.
     CALLABLE void search(int number, T near, const Lease& lease) {
-#ifdef ON_HOST
-        Worker* const worker = lease.worker;
         const Pair& pair = PAIRS[number];
         float boxes[12];
         EACH(i, 6) boxes[i] = GEOM_BOX[pair.first][i], boxes[6 + i] = GEOM_BOX[pair.second][i];
@@ -149,7 +147,15 @@ struct Contacts {
         int ends[LANES];
         EACH(env, live) {
             ends[env] = found[env];
-            if (!near[env]) continue;
+            if (!lane(near, env)) continue;
+            const auto keep = [&](const auto* point) {
+                if (!(point[DIST] < pair.margin) || --lane(room, env) < 0) return;
+                const Slots kept = kept_points + ends[env]++ * FOUND;
+                lane(kept[0], env) = number;
+                EACH(i, POINT) lane(kept[1 + i], env) = point[i];
+            };
+#ifdef ON_HOST
+            Worker* const worker = lease.worker;
             EACH(side, 2) {
                 const int geom = side ? pair.second : pair.first;
                 EACH(i, 3) worker->geom_pos[3 * GEOM_NUMBER[geom] + i] = placement(geom)[i][env];
@@ -158,15 +164,13 @@ struct Contacts {
             double points[MAX_SEARCHED_POINTS][POINT];
             const int listed = lease.host->searches[pair.form](
                 worker->model, worker->data, points[0], GEOM_NUMBER[pair.first], GEOM_NUMBER[pair.second], pair.reach);
-            EACH(index, listed) {
-                if (!(points[index][DIST] < pair.margin) || --lane(room, env) < 0) continue;
-                const Slots kept = kept_points + ends[env]++ * FOUND;
-                lane(kept[0], env) = number;
-                EACH(i, POINT) lane(kept[1 + i], env) = points[index][i];
-            }
+            EACH(index, listed) keep(points[index]);
+#elif defined(HAS_NARROWPHASE)
+            narrowphase::find_points(pair.form, pair.first, pair.second, placement(pair.first), placement(pair.second),
+                                     pair.reach, lease.scratch + AT_POLYGONS, keep);
+#endif
         }
         add_found(number, ends);
-#endif
     }
 
     CALLABLE void keep_deepest_round() {

@@ -8,7 +8,6 @@ import functools
 import itertools
 import mmap
 import os
-from pathlib import Path
 from typing import Any
 
 import mujoco
@@ -18,14 +17,14 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
-from apg_bench._physics import convex, laws
+from apg_bench._physics import convex, cpp, laws
 from apg_bench._physics.collider import Collider
-from apg_bench._physics.collision import CLOSED_FORMS, FAR
+from apg_bench._physics.collision import FAR
 from apg_bench._physics.kinematics import pose_of
 from apg_bench._physics.model import WORLD, Array
+from apg_bench._physics.narrowphase import Narrowphase
 from apg_bench._physics.pairs import PLANE
 from apg_bench._physics.solver import MAX_PROBES, SLOPE_LEFT, Effort, Problem, Solution
-from apg_bench.compiler._inline import literal
 from apg_bench.compiler._native import Native, traced_call
 from apg_bench.kernels.library import LANES
 
@@ -37,7 +36,8 @@ _MAX_WORKERS = 32  # More threads than this take turns.
 class NativeSolver:
     def __init__(self, collider: Collider, effort: Effort) -> None:
         self.collider, self.effort, self.model, self.dofs = collider, effort, collider.model, collider.model.mj.nv
-        self.searched = [kinds for kinds in collider.forms if kinds not in CLOSED_FORMS]
+        self.narrowphase = Narrowphase(collider)
+        self.searched = self.narrowphase.forms
         # Kinematics keeps a zero exact, so one pose shows which parts of the axes are always zero.
         with _disable_current_modes():
             axes = torch.stack(pose_of(self.model, torch.linspace(0.3, 1.1, self.model.mj.nq, device="cpu")[None]).axes)
@@ -70,7 +70,7 @@ class NativeSolver:
     @functools.cached_property
     def _inertia(self) -> Native:
         entries = len(self.model.mass_rows)
-        return Native(lambda: self._tree + _header("inertia.h"), 0, self.dofs, entries + self.dofs, 8 * entries)
+        return Native(lambda: self._tree + cpp.header("inertia.h"), 0, self.dofs, entries + self.dofs, 8 * entries)
 
     @functools.cached_property
     def _tree(self) -> str:
@@ -78,10 +78,10 @@ class NativeSolver:
         unrolled = '_Pragma("unroll")' * int((lengths**2).sum() / 2 <= _MAX_UNROLLED)
         return (
             f"#undef UNROLLED\n#define UNROLLED {unrolled}\n"
-            + _constants(DOFS=self.dofs, ENTRIES=len(model.mass_rows))
-            + _tables(DOF_PARENT=model.mj.dof_parentid, DOF_START=np.cumsum([0, *lengths]))
-            + _tables(MASS_ROW=model.mass_rows, MASS_COLUMN=model.mass_columns)
-            + _header("tree.h")
+            + cpp.constants(DOFS=self.dofs, ENTRIES=len(model.mass_rows))
+            + cpp.tables(DOF_PARENT=model.mj.dof_parentid, DOF_START=np.cumsum([0, *lengths]))
+            + cpp.tables(MASS_ROW=model.mass_rows, MASS_COLUMN=model.mass_columns)
+            + cpp.header("tree.h")
         )
 
     def _describe(self, sizes: dict[str, int], rows: list[Array]) -> Native:
@@ -104,17 +104,16 @@ class NativeSolver:
         kept_parts = {"solution": 2 * dofs, "pairs": 1 + min(len(collider.pairs), collider.capacity)}
         kept_parts["points"] = (1 + _POINT) * (collider.capacity + 1) * bool(self.searched)
         sizes |= _offsets("AT", scratch | {"records": 0}) | _offsets("KEPT", kept_parts)
-        sizes |= {"RECORD": record, "MAX_DIM": most_dim, "SPACE": space}
+        sizes |= {"RECORD": record, "MAX_DIM": most_dim, "SPACE": space, "AT_POLYGONS": own}
         kept, work = (
             sum(kept_parts.values()),
             30 * len(self.model.mass_rows) + 10 * len(collider.pairs) + 500 * min(collider.capacity, dofs),
         )
-        names = ", ".join("-".join(mujoco.mjtGeom(kind).name[7:].lower() for kind in kinds) for kinds in self.searched)
-        needs_cpu = f"has {names} contacts, which MuJoCo finds on the CPU" if names else None
         source, host = (
             functools.cache(lambda: self._source(sizes, rows)),
             functools.cache(lambda: _Host(collider, shared)),
         )
+        own, needs_cpu = own + self.narrowphase.scratch, self.narrowphase.needs_cpu
         return Native(source, dofs, sizes["OUTPUTS"], kept, work, own, lambda: host().address, needs_cpu)
 
     def _source(self, sizes: dict[str, int], rows: list[Array]) -> str:
@@ -138,7 +137,7 @@ class NativeSolver:
         return "".join(
             [
                 self._tree,
-                _constants(
+                cpp.constants(
                     **sizes,
                     **counts,
                     **limits,
@@ -148,17 +147,18 @@ class NativeSolver:
                     SLOPE_LEFT=SLOPE_LEFT,
                     FAR=FAR,
                 ),
-                _tables(ROW_START=np.cumsum([0, *map(len, rows)]), ROW_DOF=[dof for dofs in rows for dof in dofs]),
-                _tables(GEOM_NUMBER=collider.geoms, GEOM_SIZE=collider.sizes, GEOM_BOX=collider.boxes),
-                _tables(
+                cpp.tables(ROW_START=np.cumsum([0, *map(len, rows)]), ROW_DOF=[dof for dofs in rows for dof in dofs]),
+                cpp.tables(GEOM_NUMBER=collider.geoms, GEOM_SIZE=collider.sizes, GEOM_BOX=collider.boxes),
+                cpp.tables(
                     TOUCH_BODY=self.model.mj.site_bodyid[collider.touch_sites],
                     TOUCH_ZONES=collider.zones.reshape(-1, 21),
                 ),
                 self._pairs(),
+                self.narrowphase.source(),
                 laws.shared(),
                 laws.of_forms(collider.forms),
                 laws.of_cones(collider.cones, self.space),
-                *map(_header, ("collider.h", "spatial.h", "solver.h", "gradient.h")),
+                *map(cpp.header, ("collider.h", "spatial.h", "solver.h", "gradient.h")),
             ]
         )
 
@@ -190,9 +190,9 @@ class NativeSolver:
             "margin": margin,
             "reach": collider.reach,
         }
-        members = " ".join(f"{_type(values)} {name};" for name, values in fields.items())
-        entries = "".join(f"{_listed(pair)},\n" for pair in zip(*fields.values(), strict=True))
-        return f"struct Pair {{ {members} }};\nTABLE Pair PAIRS[] = {{\n{entries}{{}}}};\n" + _tables(
+        members = " ".join(f"{cpp.type_of(values)} {name};" for name, values in fields.items())
+        entries = "".join(f"{cpp.listed(pair)},\n" for pair in zip(*fields.values(), strict=True))
+        return f"struct Pair {{ {members} }};\nTABLE Pair PAIRS[] = {{\n{entries}{{}}}};\n" + cpp.tables(
             MATERIALS=materials
         )
 
@@ -225,32 +225,3 @@ def _call(native: Native, inputs: list[Tensor]) -> Tensor:
 def _offsets(prefix: str, sizes: dict[str, Any]) -> dict[str, int]:
     starts = itertools.accumulate(sizes.values(), initial=0)
     return {f"{prefix}_{name.upper()}": start for name, start in zip(sizes, starts, strict=False)}
-
-
-def _constants(**values: float) -> str:
-    return "".join(f"constexpr {_type(np.array(value))} {name} = {_listed(value)};\n" for name, value in values.items())
-
-
-def _tables(**tables: Any) -> str:
-    """Each has a spare last row, since C++ has no empty arrays."""
-    arrays = {
-        name: np.array(table, None if len(table) or np.ndim(table) > 1 else int) for name, table in tables.items()
-    }
-    shapes = {
-        name: "".join(f"[{size}]" for size in (len(array) + 1, *array.shape[1:])) for name, array in arrays.items()
-    }
-    return "".join(f"TABLE {_type(array)} {name}{shapes[name]} = {_listed(array)};\n" for name, array in arrays.items())
-
-
-def _type(values: Array) -> str:
-    return {"f": "float", "b": "bool"}.get(values.dtype.kind, "int")
-
-
-def _listed(value: Any) -> str:
-    if isinstance(value, tuple) or np.ndim(value):
-        return "{" + ", ".join(map(_listed, value)) + "}"
-    return literal(value) if isinstance(value, float) else str(int(value))
-
-
-def _header(name: str) -> str:
-    return Path(__file__).with_name(name).read_text()
