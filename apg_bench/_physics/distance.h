@@ -132,10 +132,10 @@ struct Polytope {
         return best;
     }
 
-    // A new vertex replaces the triangles that it sees. If rounding leaves those no single rim, nothing changes.
+    // A new vertex replaces the triangles that it sees. If rounding would tear or fold the surface, nothing changes.
     FUNCTION bool grow(const Difference& vertex, float rounding) {
         const auto is_seen = [&](const Triangle& t) { return dot(t.normal, vertex.pos) - t.dist > rounding; };
-        unsigned long long leads_to[MAX_VERTICES] = {};  // A bit for each edge of the rim.
+        unsigned long long leads_to[MAX_VERTICES] = {};  // A bit for each edge of their rim.
         int seen = 0, rim = 0;
         EACH(i, count) {
             if (!is_seen(triangles[i])) continue;
@@ -146,15 +146,21 @@ struct Polytope {
                 else leads_to[from] |= 1ull << to, ++rim;
             }
         }
-        EACH(from, vertex_count) if (leads_to[from] & (leads_to[from] - 1)) return false;
         if (rim < 3 || rim > seen + 2) return false;
-        for (int i = count; i--;)
-            if (is_seen(triangles[i])) triangles[i] = triangles[--count];
+        const auto added = [&](int from) {
+            int to = 0;
+            while (leads_to[from] >> to > 1) ++to;
+            return triangle(from, to, vertex_count);
+        };
+        const Vec inside = (vertices[0].pos + vertices[1].pos + vertices[2].pos + vertices[3].pos) * 0.25f;
         vertices[vertex_count] = vertex;
         EACH(from, vertex_count) {
-            for (int to = 0; leads_to[from] >> to; ++to)
-                if (leads_to[from] >> to == 1) triangles[count++] = triangle(from, to, vertex_count);
+            if (leads_to[from] & (leads_to[from] - 1)) return false;
+            if (leads_to[from] && dot(added(from).normal, vertex.pos - inside) <= 0) return false;
         }
+        for (int i = count; i--;)
+            if (is_seen(triangles[i])) triangles[i] = triangles[--count];
+        EACH(from, vertex_count) if (leads_to[from]) triangles[count++] = added(from);
         return ++vertex_count < MAX_VERTICES;
     }
 };
