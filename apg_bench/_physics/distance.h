@@ -107,9 +107,31 @@ struct Polytope {
     Triangle triangles[MAX_TRIANGLES];
     int vertex_count, count;
 
-    FUNCTION Triangle triangle(unsigned char a, unsigned char b, unsigned char c) const {
-        const Vec normal = unit(cross(vertices[b].pos - vertices[a].pos, vertices[c].pos - vertices[a].pos));
-        return {normal, dot(normal, vertices[a].pos), {a, b, c}};
+    // In float64: a curved geom gives slivers whose planes would be wrong in float32, and dent the polytope.
+    FUNCTION void find_normal(const unsigned char* corners, double* normal) const {
+        double u[3], v[3];
+        EACH(i, 3) {
+            const double start = vertices[corners[0]].pos[i];
+            u[i] = vertices[corners[1]].pos[i] - start, v[i] = vertices[corners[2]].pos[i] - start;
+        }
+        EACH(i, 3) normal[i] = u[(i + 1) % 3] * v[(i + 2) % 3] - u[(i + 2) % 3] * v[(i + 1) % 3];
+    }
+
+    CALLABLE void add(unsigned char a, unsigned char b, unsigned char c) {
+        Triangle& triangle = triangles[count++] = {{}, 0, {a, b, c}};
+        double normal[3];
+        find_normal(triangle.corners, normal);
+        triangle.normal = unit({(float)normal[0], (float)normal[1], (float)normal[2]});
+        triangle.dist = dot(triangle.normal, vertices[a].pos);
+    }
+
+    CALLABLE bool is_seen(const Triangle& triangle, Vec from, float rounding) const {
+        const float height = dot(triangle.normal, from) - triangle.dist;
+        if (fabsf(height) > 4 * rounding) return height > 0;
+        double normal[3], sum = 0;
+        find_normal(triangle.corners, normal);
+        EACH(i, 3) sum += normal[i] * ((double)from[i] - vertices[triangle.corners[0]].pos[i]);
+        return sum > 0;
     }
 
     // From a simplex that has the origin in it, or on it.
@@ -121,9 +143,9 @@ struct Polytope {
             const Difference up = farthest_difference(search, across), down = farthest_difference(search, -across);
             vertices[vertex_count] = dot(up.pos - a + (down.pos - a), across) > 0 ? up : down;
         }
-        const int flips = dot(triangle(0, 1, 2).normal, vertices[3].pos - vertices[0].pos) > 0, b = 1 + flips, c = 2 - flips;
-        count = 4;
-        EACH(i, 4) triangles[i] = i ? triangle(3, i == 1 ? b : i == 2 ? c : 0, i == 1 ? 0 : i == 2 ? b : c) : triangle(0, b, c);
+        count = 0, add(0, 1, 2);
+        const int b = 1 + is_seen(triangles[0], vertices[3].pos, search.rounding), c = 3 - b;
+        count = 0, add(0, b, c), add(3, b, 0), add(3, c, b), add(3, 0, c);
     }
 
     FUNCTION int nearest() const {
@@ -132,35 +154,26 @@ struct Polytope {
         return best;
     }
 
-    // A new vertex replaces the triangles that it sees. If rounding would tear or fold the surface, nothing changes.
+    // A new vertex replaces the triangles that it sees. If rounding leaves those no single rim, nothing changes.
     FUNCTION bool grow(const Difference& vertex, float rounding) {
-        const auto is_seen = [&](const Triangle& t) { return dot(t.normal, vertex.pos) - t.dist > rounding; };
-        unsigned long long leads_to[MAX_VERTICES] = {};  // A bit for each edge of their rim.
-        int seen = 0, rim = 0;
-        EACH(i, count) {
-            if (!is_seen(triangles[i])) continue;
-            ++seen;
+        unsigned long long leads_to[MAX_VERTICES] = {};  // A bit for each edge of the rim.
+        int unseen = count, rim = 0;
+        for (int i = count; i--;) {
+            const Triangle seen = triangles[i];
+            if (!is_seen(seen, vertex.pos, rounding)) continue;
+            triangles[i] = triangles[--unseen], triangles[unseen] = seen;
             EACH(k, 3) {
-                const int from = triangles[i].corners[k], to = triangles[i].corners[(k + 1) % 3];
+                const int from = seen.corners[k], to = seen.corners[(k + 1) % 3];
                 if (leads_to[to] >> from & 1) leads_to[to] ^= 1ull << from, --rim;
                 else leads_to[from] |= 1ull << to, ++rim;
             }
         }
-        if (rim < 3 || rim > seen + 2) return false;
-        const auto added = [&](int from) {
-            int to = 0;
-            while (leads_to[from] >> to > 1) ++to;
-            return triangle(from, to, vertex_count);
-        };
-        const Vec inside = (vertices[0].pos + vertices[1].pos + vertices[2].pos + vertices[3].pos) * 0.25f;
-        vertices[vertex_count] = vertex;
+        if (rim < 3 || unseen + rim > count + 2) return false;
+        vertices[vertex_count] = vertex, count = unseen;
         EACH(from, vertex_count) {
-            if (leads_to[from] & (leads_to[from] - 1)) return false;
-            if (leads_to[from] && dot(added(from).normal, vertex.pos - inside) <= 0) return false;
+            for (int to = 0; leads_to[from] >> to; ++to)
+                if (leads_to[from] >> to & 1) add(from, to, vertex_count);
         }
-        for (int i = count; i--;)
-            if (is_seen(triangles[i])) triangles[i] = triangles[--count];
-        EACH(from, vertex_count) if (leads_to[from]) triangles[count++] = added(from);
         return ++vertex_count < MAX_VERTICES;
     }
 };
@@ -170,7 +183,7 @@ FUNCTION static Witness penetration(const Search& search, Polytope& polytope) {
     for (bool grows = true; grows;) {
         const Polytope::Triangle& nearest = polytope.triangles[polytope.nearest()];
         const Difference vertex = farthest_difference(search, nearest.normal);
-        grows = dot(nearest.normal, vertex.pos) - nearest.dist > search.rounding && polytope.grow(vertex, search.rounding / 2);
+        grows = dot(nearest.normal, vertex.pos) - nearest.dist > search.rounding && polytope.grow(vertex, search.rounding);
     }
     // The triangles of a flat face are equally near, and only one of them has the nearest point.
     const Polytope::Triangle& nearest = polytope.triangles[polytope.nearest()];

@@ -67,7 +67,7 @@ CALLABLE static void capsule_box(Search& search) {
     int beyond = 0, rising = 0, count = 0, steepest = -1;  // The first two have a bit for each axis.
     EACH(i, 3) {
         if (fabsf(nearest[i]) < half[i] - search.rounding) continue;
-        beyond |= 1 << i, rising |= (leaving[i] > 0) << i, ++count;
+        beyond |= 1 << i, rising |= ((axis[i] > 0) == (nearest[i] > 0)) << i, ++count;
         if (steepest < 0 || fabsf(axis[i]) > fabsf(axis[steepest])) steepest = i;
     }
     int bounding = 7 & ~beyond;  // The axes in which the box's end stops the second ball.
