@@ -59,12 +59,14 @@ FUNCTION static Mixture nearest_of(const Difference* simplex, int last) {
     Mixture best{a, 1, {last}, {1}};
     const auto consider = [&](const Mixture& other) {
         // A larger part wins a tie, since the gain of a short step to the side is lost in rounding.
-        if (dot(other.pos, other.pos) < dot(best.pos, best.pos) * (other.count > best.count ? 1 + 1e-6f : 1)) best = other;
+        if (dot(other.pos, other.pos) < dot(best.pos, best.pos) * (other.count > best.count ? 1 + 1e-6f : 1))
+            best = other;
     };
     EACH(i, last) {
         const Vec edge = simplex[i].pos - a;
         const float share = -dot(a, edge) / dot(edge, edge);
-        if (share > 0 && share < 1) consider({rejected(a + edge * share, unit(edge)), 2, {i, last}, {share, 1 - share}});
+        if (share > 0 && share < 1)
+            consider({rejected(a + edge * share, unit(edge)), 2, {i, last}, {share, 1 - share}});
     }
     EACH(j, last) EACH(i, j) {
         const Mixture inside = projection(simplex, i, j, last);
@@ -83,7 +85,8 @@ FUNCTION static bool holds_origin(const Difference* tetrahedron) {
 }
 
 // `dist` is that of the cores.
-FUNCTION static Witness witness_of(const Search& search, const Difference* all, Mixture mixture, float dist, Vec normal) {
+FUNCTION static Witness witness_of(const Search& search, const Difference* all, Mixture mixture, float dist,
+                                   Vec normal) {
     Witness witness{};
     Vec on_second{};
     EACH(i, mixture.count) {
@@ -183,14 +186,15 @@ FUNCTION static Witness penetration(const Search& search, Polytope& polytope) {
     for (bool grows = true; grows;) {
         const Polytope::Triangle& nearest = polytope.triangles[polytope.nearest()];
         const Difference vertex = farthest_difference(search, nearest.normal);
-        grows = dot(nearest.normal, vertex.pos) - nearest.dist > search.rounding && polytope.grow(vertex, search.rounding);
+        grows =
+            dot(nearest.normal, vertex.pos) - nearest.dist > search.rounding && polytope.grow(vertex, search.rounding);
     }
     // The triangles of a flat face are equally near, and only one of them has the nearest point.
     const Polytope::Triangle& nearest = polytope.triangles[polytope.nearest()];
     Mixture best{{}, 0, {}, {-LARGE}};
     EACH(i, polytope.count) {
         const Polytope::Triangle& other = polytope.triangles[i];
-        if (other.dist > nearest.dist + search.rounding || dot(other.normal, nearest.normal) < 1 - 1e-6f) continue;
+        if (other.dist > nearest.dist + search.rounding || dot(other.normal, nearest.normal) < 1 - 1e-5f) continue;
         const Mixture mixture = projection(polytope.vertices, other.corners[0], other.corners[1], other.corners[2]);
         if (least_weight(mixture) > least_weight(best)) best = mixture;
     }

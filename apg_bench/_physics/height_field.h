@@ -11,7 +11,8 @@ struct Grid {
     Vec first, spacing;  // Near points are measured from a near one, so that rounding does not tilt their triangles.
 
     FUNCTION Vec point(int row, int column) const {
-        return first + spacing * Vec{1.f * (column - first_column), 1.f * (row - first_row), heights[row * columns + column]};
+        return first +
+               spacing * Vec{1.f * (column - first_column), 1.f * (row - first_row), heights[row * columns + column]};
     }
 };
 
@@ -22,7 +23,9 @@ struct Tile {
     FUNCTION int row_of(int top) const { return row + (top == 2 || (top == 0 && !half)); }
     FUNCTION int column_of(int top) const { return column + (top == 2 || (top == 1 && half)); }
     FUNCTION Vec top(const Grid& grid, int index) const { return grid.point(row_of(index), column_of(index)); }
-    FUNCTION Vec normal(const Grid& grid) const { return unit(cross(top(grid, 1) - top(grid, 0), top(grid, 2) - top(grid, 0))); }
+    FUNCTION Vec normal(const Grid& grid) const {
+        return unit(cross(top(grid, 1) - top(grid, 0), top(grid, 2) - top(grid, 0)));
+    }
     FUNCTION bool is_in(const Grid& grid) const {
         return row >= 0 && column >= 0 && row < grid.rows - 1 && column < grid.columns - 1;
     }

@@ -20,7 +20,8 @@ class Hull(NamedTuple):
 def mesh_hull(mj: Any, mesh: int) -> Hull:
     """MuJoCo merges triangles that are nearly in one plane, and leaves out the vertices within such a face."""
     polygons = slice(mj.mesh_polyadr[mesh], mj.mesh_polyadr[mesh] + mj.mesh_polynum[mesh])
-    faces = _runs(mj.mesh_polyvert, mj.mesh_polyvertadr[polygons], mj.mesh_polyvertnum[polygons])
+    runs = zip(mj.mesh_polyvertadr[polygons], mj.mesh_polyvertnum[polygons], strict=True)
+    faces = [mj.mesh_polyvert[start : start + count].tolist() for start, count in runs]
     numbers = {vertex: number for number, vertex in enumerate(sorted(set(itertools.chain(*faces))))}
     used = mj.mesh_vertadr[mesh] + np.array(list(numbers), int)
     faces = [[numbers[vertex] for vertex in face] for face in faces]
@@ -49,10 +50,6 @@ def _hull(vertices: Array, faces: list[list[int]], normals: Array) -> Hull:
         for vertex in face:
             vertex_faces[vertex].append(number)
     return Hull(vertices.astype(float), faces, normals.astype(float), vertex_faces)
-
-
-def _runs(values: Array, starts: Array, counts: Array) -> list[list[int]]:
-    return [values[start : start + count].tolist() for start, count in zip(starts, counts, strict=True)]
 
 
 def _joined(lists: list[list[list[int]]], offsets: Array) -> tuple[Array, Array]:

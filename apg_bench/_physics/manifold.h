@@ -37,7 +37,8 @@ CALLABLE static void add_patch(Search& search, Polygon polygon, const Shape& sha
     if (near.count > 4) widest_four(near, near.count, chosen);
     for (int i = 0; i < 4 && i < near.count; ++i) {
         const float height = dot(near[chosen[i]] - origin, outward), cosine = dot(outward, normal);
-        search.add({height * fabsf(cosine), near[chosen[i]] - outward * height + normal * (height * cosine / 2), normal});
+        search.add(
+            {height * fabsf(cosine), near[chosen[i]] - outward * height + normal * (height * cosine / 2), normal});
     }
 }
 

@@ -14,7 +14,7 @@ from apg_bench._physics.collision import CLOSED_FORMS
 from apg_bench._physics.model import Array, is_disabled
 from apg_bench._physics.pairs import BOX, CAPSULE, CYLINDER, HFIELD, MESH, PLANE, SPHERE
 
-MAX_NUMBERS = 2_000_000  # In the tables of hulls and heights. More would take too long to compile.
+MAX_NUMBERS = 1_200_000  # In the tables of hulls and heights. NVRTC takes about seven seconds over a million.
 _PRIMITIVES = {
     (PLANE, MESH): "plane_mesh",
     (SPHERE, CYLINDER): "sphere_cylinder",

@@ -4,7 +4,9 @@ struct Polygon {
     Slots numbers;
     int count;
 
-    FUNCTION Vec operator[](int index) const { return {numbers[3 * index], numbers[3 * index + 1], numbers[3 * index + 2]}; }
+    FUNCTION Vec operator[](int index) const {
+        return {numbers[3 * index], numbers[3 * index + 1], numbers[3 * index + 2]};
+    }
     FUNCTION void add(Vec corner) {
         EACH(axis, 3) numbers[3 * count + axis] = corner[axis];
         ++count;

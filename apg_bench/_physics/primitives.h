@@ -9,7 +9,8 @@ FUNCTION static Point ball_over(const Search& search, Vec centre, float height, 
 }
 
 FUNCTION static Point ball_at_box(const Search& search, Vec centre) {
-    const Vec half = search.second.size, gap = centre - clamped(centre, half), heights = centre * sign_of(centre) - half;
+    const Vec half = search.second.size, gap = centre - clamped(centre, half),
+              heights = centre * sign_of(centre) - half;
     if (dot(gap, gap) > 0) return ball_over(search, centre, norm(gap), unit(gap));
     int axis = 0;
     EACH(i, 3) if (heights[i] > heights[axis]) axis = i;
@@ -62,8 +63,16 @@ CALLABLE static void capsule_box(Search& search) {
     }
     add_ball(high);
 
-    const Vec nearest = centre + axis * high, leaving = axis * sign_of(nearest);
+    Vec nearest = centre + axis * high;
+    const Vec gap = nearest - clamped(nearest, half);
     const bool is_at_end = fabsf(high) > length - search.rounding;
+    EACH(i, 3) {  // For MuJoCo, an end beside an edge is at its corner if their two lines are nearest beyond that.
+        if (!is_at_end || gap[i] != 0 || gap[(i + 1) % 3] * gap[(i + 2) % 3] == 0) continue;
+        const Vec across = rejected(axis, basis(i));
+        const float shift = -axis[i] * dot(gap, across) / dot(across, across);
+        if (dot(across, across) > 1e-10f && fabsf(nearest[i] + shift) > half[i]) nearest = nearest + basis(i) * shift;
+    }
+    const Vec leaving = axis * sign_of(nearest);
     int beyond = 0, rising = 0, count = 0, steepest = -1;  // The first two have a bit for each axis.
     EACH(i, 3) {
         if (fabsf(nearest[i]) < half[i] - search.rounding) continue;
@@ -87,7 +96,8 @@ CALLABLE static void capsule_box(Search& search) {
     float stretch = length - way * high;
     EACH(i, 3) {
         if (bounding >> i & 1 && axis[i] != 0)
-            stretch = least(stretch, (half[i] - sign_of(way * axis[i]) * clamped(nearest[i], half[i])) / fabsf(axis[i]));
+            stretch =
+                least(stretch, (half[i] - sign_of(way * axis[i]) * clamped(nearest[i], half[i])) / fabsf(axis[i]));
     }
     add_ball(high + way * stretch);
 }
@@ -115,7 +125,8 @@ struct Separation {
 CALLABLE static void box_box(Search& search) {
     const Shape &first = search.first, &second = search.second;
     const auto try_axis = [&](Separation& best, Vec axis, int number) {
-        const Vec normal = axis * sign_of(-dot(axis, first.pos)), a = first.to_local(normal), b = second.to_local(normal);
+        const Vec normal = axis * sign_of(-dot(axis, first.pos)), a = first.to_local(normal),
+                  b = second.to_local(normal);
         const float dist = -dot(normal, first.pos) - dot(a * sign_of(a), first.size) - dot(b * sign_of(b), second.size);
         if (dist > best.dist) best = {dist, normal, number};
     };
@@ -141,7 +152,8 @@ CALLABLE static void box_box(Search& search) {
     const Shape &reference = faces.number < 3 ? first : second, &incident = faces.number < 3 ? second : first;
     const Vec outward = faces.number < 3 ? faces.normal : -faces.normal;
     const int face = face_towards(reference, outward);
-    const Polygon patch = clipped(search, polygon_of(search, incident, face_towards(incident, -outward)), reference, face);
+    const Polygon patch =
+        clipped(search, polygon_of(search, incident, face_towards(incident, -outward)), reference, face);
     EACH(index, patch.count) {
         const float dist = dot(patch[index] - reference.pos, outward) - reference.size[face / 2];
         search.add({dist, patch[index] - outward * (dist / 2), faces.normal});

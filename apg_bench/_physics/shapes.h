@@ -1,4 +1,4 @@
-// Convex geoms in scalar floats, and what a search for their contacts keeps. narrowphase.py puts its tables before this.
+// Convex geoms in scalar floats, and what a search for their contacts keeps. narrowphase.py puts its tables first.
 
 enum { PLANE, HFIELD, SPHERE, CAPSULE, ELLIPSOID, CYLINDER, BOX, MESH };
 constexpr float LARGE = 1e30f, ROUNDING = 3e-7f;  // The second is a share of a length.
@@ -22,7 +22,9 @@ FUNCTION static Vec sign_of(Vec v) { return {sign_of(v.x), sign_of(v.y), sign_of
 FUNCTION static Vec vec_of(const float* numbers) { return {numbers[0], numbers[1], numbers[2]}; }
 FUNCTION static Vec basis(int axis) { return {1.f * (axis == 0), 1.f * (axis == 1), 1.f * (axis == 2)}; }
 FUNCTION static float dot(Vec a, Vec b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-FUNCTION static Vec cross(Vec a, Vec b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
+FUNCTION static Vec cross(Vec a, Vec b) {
+    return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
+}
 FUNCTION static float norm(Vec v) { return sqrtf(dot(v, v)); }
 FUNCTION static Vec unit(Vec v) { return dot(v, v) > 1e-36f ? v * (1 / norm(v)) : basis(0); }
 FUNCTION static Vec rejected(Vec v, Vec axis) { return v - axis * dot(v, axis); }
