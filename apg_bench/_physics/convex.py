@@ -56,7 +56,8 @@ def attached(kinds: tuple[int, int], first: Placement, second: Placement, sizes:
         pos, mat = geom.pos.detach(), geom.mat.detach()
         arm, to_tangents = point.pos - sign * half_way - pos, tangents @ mat
         surface = _surface(kind, size, times(mat.mT, arm), times(mat.mT, sign * normal))
-        surfaces.append(_Surface(*(to_tangents @ part @ to_tangents.mT for part in surface)))
+        curved, flat = (to_tangents @ part @ to_tangents.mT for part in surface)
+        surfaces.append(_Surface(curved, _as_projection(flat)))
         turn = cross(mat.mT, (geom.mat - mat).mT).sum(1) / 2
         shifts.append(geom.pos - pos + cross(turn, arm))
         tilts.append(times(tangents, cross(turn, normal)))
@@ -97,6 +98,12 @@ def _surface(kind: int, size: Tensor, point: Tensor, normal: Tensor) -> _Surface
         rim = torch.where(lean > 0.05, radius / lean, 0) * outer(around, around)
         return _Surface(zero.where(is_on_cap, rim), identity.where(is_on_cap, along_axis))
     return _Surface(zero, identity)
+
+
+def _as_projection(flat: Tensor) -> Tensor:
+    """[n, 2, 2]. An edge or a face that leans against the normal, as at a height field's seam, looks shortened."""
+    trace = (flat[:, 0, 0] + flat[:, 1, 1])[:, None, None]
+    return _identity(flat).where(trace > 1.001, flat / trace.clamp_min(1e-6))
 
 
 def _radii(first: _Surface, second: _Surface, scale: Tensor) -> tuple[list[Tensor], Tensor]:

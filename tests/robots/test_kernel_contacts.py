@@ -244,3 +244,15 @@ def test_a_step_in_the_kernel_has_pytorchs_values_and_gradients():
     for found, true, tolerance in zip(ours, results(function.call), (1e-3, 3e-3), strict=True):
         relative = (found - true).norm(dim=1) / true.norm(dim=1)
         assert found.isfinite().all() and (relative > tolerance).sum() <= 6  # Of 64, for ties and switches.
+
+
+def test_an_edge_that_leans_on_a_height_field_has_a_gradient_of_the_true_size():
+    """Meshes and height fields count as flat, so the gradient is only near the finite difference."""
+    function, (qpos, qvel) = heap()
+    qpos, qvel = qpos.double().requires_grad_(), qvel.double()
+    along, weights = (torch.randn(part.shape, generator=seeded()).double() for part in (qpos, qvel))
+    with torch.no_grad():
+        ahead, behind = ((function.call(qpos + step * along, qvel)[0] * weights).sum(1) for step in (1e-6, -1e-6))
+    true = (ahead - behind) / 2e-6
+    found = (torch.autograd.grad((function.call(qpos, qvel)[0] * weights).sum(), qpos)[0] * along).sum(1)
+    assert found.abs().max() < 2 * true.abs().max() and ((found - true) / true).abs().median() < 0.15
