@@ -6,10 +6,12 @@ several places to look, every match counts: a file too many is harmless, and one
 
 import glob
 import html
+import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+from urllib.parse import unquote
 
 SUFFIXES = (".xml", ".urdf", ".mjcf")
 # MuJoCo reads what a strict parser refuses, such as "--" in a comment.
@@ -27,9 +29,21 @@ def is_model(path: Path) -> bool:
         return re.match(rb"\W*<(\?xml|!--|mujoco|robot)", file.read(256)) is not None
 
 
+def as_utf8(path: Path) -> bytes:
+    data = path.read_bytes()
+    if not (encoding := json.detect_encoding(data)).startswith("utf-8"):  # UTF-16 or UTF-32, as XML detects them.
+        return data.decode(encoding, "replace").encode()
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
+    try:
+        data.decode()
+        return data
+    except UnicodeDecodeError:
+        return data.decode("cp1252" if not declared else declared[1].decode(), "replace").encode()
+
+
 def elements(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
     """Each element's tag and attributes."""
-    for tag, attributes in _ELEMENT.findall(_COMMENT.sub("", os.fsdecode(path.read_bytes()))):
+    for tag, attributes in _ELEMENT.findall(_COMMENT.sub("", os.fsdecode(as_utf8(path)))):
         yield tag, {name: html.unescape(double or single) for name, double, single in _ATTRIBUTE.findall(attributes)}
 
 
@@ -49,7 +63,7 @@ def dependencies(model: Path, searches: bool = True) -> list[Path]:
                         found[part] = None
                         waiting.append((part, home if tag == "include" else part.parent))
             elif name and tag not in _LOOKS:
-                assets += [(home, name), (path.parent, name)]
+                assets += [(folder, each) for each in sorted({name, unquote(name)}) for folder in (home, path.parent)]
     for home, name in assets:
         forms = name, PurePosixPath(name).name
         places = [home / folder / form for folder in sorted(asset_folders) for form in forms]

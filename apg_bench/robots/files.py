@@ -1,7 +1,5 @@
 """An MJCF or URDF file as MuJoCo compiles it."""
 
-import json
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Final, NamedTuple
@@ -11,7 +9,7 @@ import mujoco
 from apg_bench._mujoco_log import silenced
 from apg_bench._physics import support
 from apg_bench._physics.model import is_disabled as is_disabled
-from apg_bench.config._model_files import elements
+from apg_bench.config._model_files import as_utf8, elements
 from apg_bench.errors import UserError
 from apg_bench.robots._assets import compile_without_missing
 from apg_bench.robots._fitting import SERVO_RATE as SERVO_RATE
@@ -52,10 +50,10 @@ def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) 
         raise UserError(f"{path}: a model file may have at most {MAX_FILE_BYTES // 2**20} MiB")
     try:
         if revision > 2 and _is_urdf(path):
-            spec, model, changes = _load_urdf(path, Urdf(_as_utf8(path).decode()))
+            spec, model, changes = _load_urdf(path, Urdf(as_utf8(path).decode()))
         else:
             _refuse_xacro(path)
-            spec = _parsed(path, _as_utf8(path))
+            spec = _parsed(path, as_utf8(path))
             model, changes = compile_without_missing(spec, path.parent, searches=revision > 2)
         if edit:
             spec.compiler.discardvisual = False  # A geom whose contacts are switched off must keep its number.
@@ -75,7 +73,7 @@ def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) 
 
 
 def _is_urdf(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and root_tag(_as_utf8(path).decode()) == "robot"
+    return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and root_tag(as_utf8(path).decode()) == "robot"
 
 
 def _load_urdf(path: Path, urdf: Urdf) -> tuple[Any, Any, list[str]]:
@@ -111,18 +109,6 @@ def _parsed(path: Path, text: bytes) -> Any:
         _ = item.name  # One in another encoding raises now, and not in the middle of a run.
     _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
     return spec
-
-
-def _as_utf8(path: Path) -> bytes:
-    data = path.read_bytes()
-    if not (encoding := json.detect_encoding(data)).startswith("utf-8"):  # UTF-16 or UTF-32, as XML detects them.
-        return data.decode(encoding, "replace").encode()
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""", data)
-    try:
-        data.decode()
-        return data
-    except UnicodeDecodeError:
-        return data.decode("cp1252" if not declared else declared[1].decode(), "replace").encode()
 
 
 def _check_size(path: Path, dofs: int) -> None:

@@ -28,7 +28,8 @@ def felt(mj, dof):
 
 
 def test_a_servo_keeps_what_a_geared_actuator_gave_its_joint(tmp_path):
-    geared = '<general joint="front_left_knee" gear="-4" armature="0.002" damping="0.03" gainprm="2" biasprm="1 0 0" ctrlrange="-2 2" forcerange="-2.5 9"/>'
+    geared = '<general joint="front_left_knee" gear="-4" armature="0.002" damping="0.03" '
+    geared += 'gainprm="2" biasprm="1 0 0" ctrlrange="-2 2" forcerange="-2.5 9"/>'
     mj, usual = (
         make_task("walk", model=changed("quadruped.xml", tmp_path, KNEE, geared)).robot.mj,
         make_task("walk").robot.mj,
@@ -144,7 +145,8 @@ def test_a_sensor_that_the_twin_lacks_works_in_mujoco_and_in_a_term_of_walk(tmp_
 def test_a_touch_sensor_on_a_mesh_steps_in_mujoco():
     mesh = '<asset><mesh name="m" vertex="-1 -1 -1 1 -1 -1 0 1 -1 0 0 1"/></asset>'
     ball = '<body pos="0 0 .099"><freejoint/><geom size=".1"/><site name="s" type="mesh" mesh="m"/></body>'
-    text = f'<mujoco>{mesh}<worldbody><geom type="plane" size="0 0 1"/>{ball}</worldbody><sensor><touch name="t" site="s"/></sensor></mujoco>'
+    sensor = '<sensor><touch name="t" site="s"/></sensor>'
+    text = f'<mujoco>{mesh}<worldbody><geom type="plane" size="0 0 1"/>{ball}</worldbody>{sensor}</mujoco>'
     robot = Robot(mujoco.MjModel.from_xml_string(text))
     assert "touch sensor" in robot.missing[0] and robot.advance(robot.start(1), torch.zeros(1, 0)).sensor("t") > 1
 

@@ -174,6 +174,7 @@ def test_the_other_tasks_charge_for_speed_beyond_a_limit(tmp_path, env):
         ("package://other/foot.stl", "installed/share/other/foot.stl"),
         ("../meshes/foot.dae", "pkg/meshes/foot.dae"),
         ("../meshes/foot.ply", "pkg/meshes/foot.ply"),
+        ("package://pkg/my%20meshes/foot%201.stl", "pkg/my meshes/foot 1.stl"),
     ],
 )
 def test_a_mesh_that_is_on_disk_is_found_and_read(tmp_path, monkeypatch, written, lies):
@@ -182,7 +183,10 @@ def test_a_mesh_that_is_on_disk_is_found_and_read(tmp_path, monkeypatch, written
     trimesh.creation.box([0.02, 0.04, 0.06]).export(mesh)
     own = loaded(pendulum(solid(f'<mesh filename="{written}" scale="2 2 2"/>')), tmp_path / "pkg/urdf")
     assert np.sort(own.mj.geom_aabb[0, 3:]) == pytest.approx([0.02, 0.04, 0.06], abs=1e-6) and own.mj.geom_contype[0]
-    assert mesh in dependencies(tmp_path / "pkg/urdf/robot.urdf")
+    model = tmp_path / "pkg/urdf/robot.urdf"
+    assert mesh in dependencies(model)
+    model.write_text(model.read_text(), "utf-16")
+    assert mesh in dependencies(model)
 
 
 def test_a_mesh_is_found_although_meshdir_repeats_its_folder(tmp_path):
