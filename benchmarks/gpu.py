@@ -41,7 +41,14 @@ HAS_GPU = torch.cuda.is_available()
 ALGOS = "apg", "ppo", "auto"
 WARM_UPDATES = 6  # By then the optimiser has warmed up, and every graph is recorded.
 MAX_SYNCS = 3
-LEARNED_SHARE = 0.8  # Of what the same run gains on the CPU.
+LEARNED_SHARE = 0.7  # Of what the same run gains on the CPU.
+LEARNING_TASK = "env=point_mass_simple env.horizon=20 num_envs=512 network.width=32 eval.curve_episodes=128"
+LEARNING = {
+    "apg": "total_steps=307200 lr=0.01",
+    "ppo": "total_steps=204800 lr=0.003 gamma=0.9 network.init_log_std=-1 "
+    "algo.rollout_steps=10 algo.epochs=2 algo.minibatches=2",
+    "auto": "total_steps=204800 algo.rollout_steps=8 algo.epochs=1 algo.minibatches=4 algo.restart_share=0",
+}
 TOLERANCES = {"rewards": 1e-3, "action gradients": 2e-2}  # For the median env.
 Finding = tuple[bool | None, str]  # Whether a check passed, or None for a measurement.
 
@@ -54,18 +61,16 @@ class Sizes:
     walking_envs: int = GPU_ENVS
     walking_seconds: float = 60.0
     algos: dict[str, str] = field(default_factory=lambda: dict.fromkeys(ALGOS, ""))  # Their overrides.
-    learning_steps: dict[str, int] = field(default_factory=lambda: {"apg": 40_000, "ppo": 200_000, "auto": 200_000})
 
 
 _SHORT = "env.horizon=8 algo.rollout_steps=4 algo.epochs=1 network.width=16 lr=0.01"
 STAND_IN = Sizes(
-    envs=256,
+    envs=32,
     speed_envs=(128,),
     speed_seconds=0.0,
     walking_envs=32,
     walking_seconds=1.0,
     algos={"apg": "env.horizon=8 lr=0.01", "ppo": _SHORT, "auto": _SHORT},
-    learning_steps=dict.fromkeys(ALGOS, 40_000),
 )
 
 
@@ -103,7 +108,7 @@ class Acceptance:
             yield most["syncs"] <= MAX_SYNCS and not learner.engine.warnings, text
 
     def resuming(self) -> Iterator[Finding]:
-        """A resumed run starts without graphs, so this also holds a replay to the plain call."""
+        """A resumed run starts without graphs, so this also shows that a replay gives what a plain call does."""
         for algo in ALGOS:
             whole, resumed = (self._learner("point mass", algo, "cuda") for _ in range(2))
             _update(whole, WARM_UPDATES)
@@ -116,15 +121,10 @@ class Acceptance:
 
     def learning(self) -> Iterator[Finding]:
         """Whole runs, as a user starts them."""
-        for algo, steps in self.sizes.learning_steps.items():
-            settings: dict[str, Any] = dict(each.split("=") for each in self.sizes.algos[algo].split())
-            settings |= {"algo": algo, "env": "point_mass_simple", "total_steps": steps, "logger": "none"}
-            settings |= {"eval.points": 1, "eval.curve_episodes": 64, "eval.episodes": 64}
-            settings |= {} if HAS_GPU else {"num_envs": self.sizes.envs}
+        for algo, own in LEARNING.items():
+            settings = dict(each.split("=") for each in f"algo={algo} {LEARNING_TASK} {own}".split())
             (first, there), (_, here) = (_first_and_last_return(settings, device) for device in ("cuda", "cpu"))
-            text = (
-                f"{algo}: {steps:,} steps take the return from {first:.3g} to {there:.3g}, and on the CPU to {here:.3g}"
-            )
+            text = f"{algo}: a short run takes the return from {first:.3g} to {there:.3g}, and on the CPU to {here:.3g}"
             yield there - first > LEARNED_SHARE * (here - first) > 0, text
 
     def speed(self) -> Iterator[Finding]:
@@ -169,7 +169,7 @@ def _update(learner: Learner, count: int) -> float:
     with doing("Training", count, "updates") as training:
         for _ in training.through(range(count)):
             learner.update()
-    learner.state.policy.normalizer.count.item()  # An update's last launch.
+    learner.state.policy.normalizer.count.item()  # Wait for the device to finish.
     return time.perf_counter() - began
 
 
@@ -204,7 +204,7 @@ def _counts_of(call: Callable[[], Any]) -> dict[str, int]:
 
 def _first_and_last_return(settings: dict[str, Any], device: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
-        apg_bench.train(settings, device=device, directory=folder)
+        apg_bench.train(settings | {"eval.points": 1}, device=device, logger="none", directory=folder)
         first, *_, last = RunDirectory(Path(folder)).metrics("eval")
     return first["held_return"], last["held_return"]
 

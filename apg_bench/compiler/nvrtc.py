@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from apg_bench.errors import UserError
 from apg_bench.kernels import toolchain
 
-# As on a CPU, subnormal numbers are zero. Divisions and roots may be two units off in their last place.
-OPTIONS = "-std=c++17", "-default-device", "--ftz=true", "--prec-div=false", "--prec-sqrt=false", "-w"
+# As on a CPU, subnormal numbers are zero. Division must stay exact, or 41 // 41 could be 0.
+OPTIONS = "-std=c++17", "-default-device", "--ftz=true", "-w"
 # The mildest of NVRTC's three levels. A robot then compiles several times sooner, to code of about the same size.
 _QUICK_COMPILE, _HAS_QUICK_COMPILE = "--Ofast-compile=min", [12, 9]
 

@@ -48,7 +48,7 @@ class CompiledEngine(TorchEngine):
         if self.device.type != "cpu":
             tape_bytes = 4 * self.programs.step.program.tape_size * len(noise) * len(envs.state)
             self.runners[0].keeps_tape = tape_bytes < TAPE_SHARE * driver.memory_of(self.device)
-        # Only training repeats a rollout often enough for a graph. Autograd's own graph cannot leave one.
+        # Only training repeats a rollout often enough for a CUDA graph, and a replay's results carry no gradients.
         if self.device.type == "cpu" or noise is not self._noise or (differentiable and not objective):
             return super().rollout(
                 policy, envs, noise, differentiable=differentiable, seg=seg, terminate=terminate, objective=objective

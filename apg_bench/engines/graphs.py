@@ -5,6 +5,7 @@ numbers, or change a Python object, since a replay would not repeat that.
 """
 
 import contextlib
+import gc
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
@@ -43,10 +44,14 @@ class Graphs:
             return graph.run(leaves)
         except _CaptureError as error:
             self._warnings[f"A CUDA graph could not be captured, so the run goes on more slowly: {error}"] = None
-            self._capture, self._graphs = None, {}
+            self.release()
             return function(*arguments)
         finally:
             self._is_running = False
+
+    def release(self) -> None:
+        """Free the graphs' memory now. They refer to their engine, so only the garbage collector would."""
+        self._capture, self._graphs = None, {}
 
 
 class _CaptureError(Exception):
@@ -66,8 +71,8 @@ class _Graph:
         def own(leaf: Any) -> Any:
             return torch.empty_like(leaf) if isinstance(leaf, Tensor) else next(numbers) if _varies(leaf) else leaf
 
-        inputs = mapped(own, arguments)
-        self._inputs, self._call = _leaves(inputs), lambda: function(*mapped(lambda leaf: leaf, inputs))
+        self._function, self._arguments = function, mapped(own, arguments)
+        self._inputs = _leaves(self._arguments)
         self._results: Any = None
         self._replay: Callable[[], None] | None = None
 
@@ -87,6 +92,10 @@ class _Graph:
         self._replay()
         return _cloned(self._results)
 
+    def _call(self) -> Any:
+        with _new_autograd_leaves(self._inputs):
+            return self._function(*mapped(lambda leaf: leaf, self._arguments))  # It may replace a record's fields.
+
 
 class CudaCapture:
     """Its graphs share their memory, since each one's results are copied before the next one runs."""
@@ -104,12 +113,20 @@ class CudaCapture:
         graph = torch.cuda.CUDAGraph()
         torch.cuda.synchronize(self.device)
         torch.cuda.empty_cache()  # The warm-up's memory, which the pool cannot take over.
-        with self._on_own_stream():
+        with _undisturbed(), self._on_own_stream():
             graph.capture_begin(self._pool, capture_error_mode="thread_local")
             try:
                 return call(), graph.replay
             finally:
-                graph.capture_end()
+                self._end(graph)
+
+    def _end(self, graph: torch.cuda.CUDAGraph) -> None:
+        try:
+            graph.capture_end()
+        except RuntimeError:
+            with contextlib.suppress(RuntimeError):  # Some releases leave the allocator set on the pool.
+                torch._C._cuda_endAllocateToPool(self.device.index, self._pool)
+            raise
 
     @contextlib.contextmanager
     def _on_own_stream(self) -> Iterator[None]:
@@ -120,8 +137,39 @@ class CudaCapture:
         usual.wait_stream(self._stream)
 
 
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """For a capture. The garbage collector could destroy another graph meanwhile, which CUDA does not allow.
+
+    cuBLAS gets a workspace inside the graph's pool, since its usual one is freed with any other graph of the stream.
+    """
+    collects = gc.isenabled()
+    gc.disable()
+    torch._C._cuda_clearCublasWorkspaces()
+    try:
+        yield
+    finally:
+        torch._C._cuda_clearCublasWorkspaces()
+        if collects:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def _new_autograd_leaves(inputs: list[Any]) -> Iterator[None]:
+    """In the parameters' own memory. A loss that the caller still holds would tie the old leaves to another stream."""
+    modules = {part for leaf in inputs if isinstance(leaf, nn.Module) for part in leaf.modules()}
+    own = [(module, *each) for module in modules for each in module.named_parameters(recurse=False)]
+    for module, name, parameter in own:
+        setattr(module, name, nn.Parameter(parameter.detach(), parameter.requires_grad))
+    try:
+        yield
+    finally:
+        for module, name, parameter in own:
+            setattr(module, name, parameter)
+
+
 def is_exactly(value: float | Tensor | None, *numbers: float | None) -> bool:
-    """For a float that a graph may have made a tensor. It does not do so to 0 and 1."""
+    """Compare with 0, 1 or None without a sync. Inside a graph those stay as they are, and other floats are tensors."""
     return not isinstance(value, Tensor) and value in numbers
 
 

@@ -35,7 +35,7 @@ def choose_device(config: Config) -> torch.device:
 
 
 def usable_device(config: Config) -> torch.device:
-    """The same. Whether the task can use that device shows in `make_engine`."""
+    """The device to try. `make_engine` may still take the CPU, once it has seen the task."""
     return choose_device(config)
 
 
@@ -101,11 +101,10 @@ def _on_gpu(
 ) -> Engine | None:
     """None where `device=auto` had better take the CPU."""
     if _is_quicker_on_cpu(config, architecture, programs, threads):
-        log.info("device=auto stays on the CPU, which takes so cheap a step before a GPU's kernels could be launched.")
+        log.info("device=auto stays on the CPU, where a step this cheap is quicker than on a GPU.")
         return None
     engine = CompiledEngine(task, device, programs)
     if not (problem := engine._problem_on_device(config.algo_settings.differentiates)):
-        engine.remark = None if config.engine == "compiled" else "it is for CPUs"
         return engine
     if config.device != "auto":
         raise UserError(f"device={config.device}: the compiled step {problem}; use device=cpu, or engine=torch")
@@ -131,7 +130,7 @@ def _is_quicker_on_cpu(config: Config, architecture: Architecture, programs: Tas
 
 
 def _fused_seconds(config: Config, architecture: Architecture, programs: TaskPrograms) -> float:
-    """One core's, for a step of all envs with its learning. It is counted, so that a resumed run chooses the same."""
+    """One core's, for a step of all envs with its learning. It is not timed, so a resumed run chooses the same."""
     passes = 1 + 2 * config.algo.get("epochs", 0)  # Each forwards and back: the actor's, then also the critic's.
     weights = sum(architecture.sizes)
     return config.num_envs * (programs.step.program.work * _OPERATION_SECONDS + passes * weights * _WEIGHT_SECONDS)

@@ -67,7 +67,12 @@ def warn_of_idle_gpus(configs: Iterable[Config], settings: LauncherConfig) -> No
             idle[reason] += len(jobs)
     remedy = "drop the GPU keys and add launcher.gpus=0" if settings.has_own_gpus else "add launcher.gpus=0"
     for reason, count in idle.items():
-        log.warning("Warning: %d jobs book a GPU that the run leaves idle: %s; %s to book none.", count, reason, remedy)
+        booked = (
+            "a job books a GPU that it leaves" if count == 1 else f"each of {count} jobs books a GPU that it leaves"
+        )
+        log.warning("Warning: %s idle: %s; %s to book none.", booked, reason, remedy)
+    if settings.gpus > 1 and not settings.has_own_gpus:
+        log.warning("Warning: a job uses one GPU at most, and launcher.gpus=%d books more.", settings.gpus)
 
 
 @doing("Finding out whether the jobs would use a GPU")
@@ -75,7 +80,7 @@ def _why_gpu_idles(config: Config, settings: LauncherConfig) -> str | None:
     if config.device == "cpu":
         return "device=cpu"
     if config.device == "auto" and config.num_envs < MIN_ENVS_FOR_CUDA:
-        return f"device=auto takes one from {MIN_ENVS_FOR_CUDA} envs on, and num_envs={config.num_envs}"
+        return f"device=auto needs at least {MIN_ENVS_FOR_CUDA} envs to take a GPU, and num_envs={config.num_envs}"
     from apg_bench.algos.state import architecture_of
     from apg_bench.engines.selection import why_gpu_idles
 

@@ -77,6 +77,9 @@ class Learner:
         self.context.lr_fraction = (
             config.budget_at(counters.updates).lr_fraction(counters.updates) if config.anneal_lr else 1.0
         )
+        if self.engine.device.type == "cuda":  # Users' code may draw from its global generator, which is not saved.
+            seed = generator_for("global", config.seed, counters.updates).initial_seed()
+            torch.cuda.default_generators[self.engine.device.index].manual_seed(seed)
         update = self.algorithm.update(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()

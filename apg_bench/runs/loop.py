@@ -96,6 +96,7 @@ class TrainingLoop:
             for text in warnings_before_training(config, engine):
                 self.warn(text)
             cleanup.push(lambda error, *_: self._close_loggers(failed=error is not None))
+            cleanup.callback(engine.graphs.release)
             self._open_loggers()
             self.learner.warm_up()
             self.learner.let_rollouts_share_tensors()

@@ -308,7 +308,7 @@ def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
     monkeypatch.setattr("apg_bench.config.machine._gpu_count", lambda: 1)
     assert chosen() == large and chosen("device=cpu") == chosen("num_envs=128") == on_cpu
     assert chosen("total_steps=1e7")[0] == 1024 and chosen("total_steps=1e6")[0] == 128
-    assert chosen("num_envs=1024")[1] == 8_200_000
+    assert chosen("num_envs=1024")[1] == 8_200_000 and chosen("total_steps=4e7", "algo.rollout_steps=128")[0] == 512
     assert chosen("env=hopper", "env.simulator=mujoco")[0] == 128 and chosen("env=gym", "env.id=Pendulum-v1")[0] == 16
 
 

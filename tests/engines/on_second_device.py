@@ -1,6 +1,8 @@
 """Run by test_second_device.py, in a process of its own."""
 
+import gc
 import logging
+import weakref
 from dataclasses import dataclass
 
 import pytest
@@ -9,6 +11,7 @@ from helpers import ROOT, assert_same_run, learner, perturb, relative_error
 
 import apg_bench
 from apg_bench import UserError
+from apg_bench.agent.network import Architecture, Network
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines import graphs, selection
 from apg_bench.runs.directory import RunDirectory
@@ -152,6 +155,32 @@ def test_a_replay_takes_new_tensors_and_floats_and_runs_no_python():
 
     found = [recorded.run(scaled, torch.full((2,), n, device=stand_in.DEVICE), n + 0.5) for n in (1.0, 2.0, 3.0, 4.0)]
     assert [each[0].item() for each in found] == [1.5, 5, 10.5, 18] and len(calls) == 2
+
+
+def test_a_recording_has_autograd_leaves_of_its_own_in_the_weights_memory():
+    network = Network(Architecture(1, 1, 1, False)).to(stand_in.DEVICE)
+    before, recorded = network.weights, graphs.Graphs(stand_in.DEVICE)
+
+    def shift(network):
+        assert network.weights is not before and network.weights.requires_grad
+        return network.weights.detach().add_(1)
+
+    for _ in range(4):
+        recorded.run(shift, network)
+    assert network.weights is before and before.min().item() == 4
+
+
+def test_a_run_frees_its_graphs_when_it_ends(monkeypatch):
+    made = []
+    monkeypatch.setattr(
+        graphs._Graph, "_call", lambda self, call=graphs._Graph._call: made.append(weakref.ref(self)) or call(self)
+    )
+    gc.disable()
+    try:
+        train(env=Careless)
+        assert made and not any(each() for each in made)
+    finally:
+        gc.enable()
 
 
 def test_a_run_whose_capture_fails_says_so_and_goes_on(monkeypatch):

@@ -49,6 +49,11 @@ def test_a_gpu_that_is_too_old_is_named_and_one_that_is_too_new_gets_ptx(cli):
     assert b".entry kernel" in nvrtc.compile_for(990, 'extern "C" __global__ void kernel() {}').code
 
 
+def test_division_is_exact():
+    """With a reciprocal, 41 // 41 is 0. The same source on a CPU would not show it."""
+    assert b"div.rn" in nvrtc.compile_for(990, 'extern "C" __global__ void kernel(float* x) { x[0] /= x[1]; }').code
+
+
 def test_a_kernel_is_compiled_once(monkeypatch, tmp_path):
     monkeypatch.setenv("WARP_CACHE_PATH", str(tmp_path))
     first = nvrtc.compile_for(80, source := 'extern "C" __global__ void kernel(float* x) { *x = 1; }')
@@ -74,7 +79,7 @@ def test_a_warp_task_stays_on_the_cpu_beside_a_gpu_that_only_pytorch_sees(monkey
     ("overrides", "cause"),
     [
         ("device=cpu", "device=cpu"),
-        ("num_envs=128", "from 512 envs on"),
+        ("num_envs=128", "at least 512 envs"),
         ("num_envs=512", "so cheap a step"),
         ("num_envs=512 env=hopper env.simulator=mujoco algo=ppo", "stepped by MuJoCo"),
         ("device=cuda env=gym env.id=Pendulum-v1 algo=ppo", "black box"),

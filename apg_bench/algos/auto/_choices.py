@@ -3,6 +3,7 @@
 import functools
 import json
 import logging
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -81,18 +82,19 @@ def _will_have_gpu(values: Mapping[str, Any]) -> bool:
 
 
 def _for_gpu(on_cpu: _Choices, values: Mapping[str, Any]) -> _Choices | None:
-    """A GPU steps thousands of envs as soon as a hundred. None if the user's own keys leave it too few."""
-    envs, steps = values["num_envs"], values["total_steps"]
-    if envs == "auto":
-        envs = GPU_ENVS
-        while (
-            steps != "auto" and envs >= MIN_ENVS_FOR_CUDA and steps < FEWEST_GPU_UPDATES * on_cpu.rollout_steps * envs
-        ):
-            envs //= 2
+    """A GPU takes no longer for thousands of envs than for a hundred. None if the user's keys allow too few."""
+
+    def given(value: Any, otherwise: float) -> Any:
+        return otherwise if value == "auto" else int(float(value))  # It is checked, but may still be text.
+
+    envs, steps = given(values["num_envs"], GPU_ENVS), given(values["total_steps"], math.inf)
+    rollout = given(values["algo"].get("rollout_steps", "auto"), on_cpu.rollout_steps)
+    while values["num_envs"] == "auto" and steps < FEWEST_GPU_UPDATES * rollout * envs:
+        envs //= 2
     if envs < MIN_ENVS_FOR_CUDA:
         return None
-    updates = max(GPU_UPDATE_SHARE * on_cpu.total_steps / (on_cpu.rollout_steps * on_cpu.num_envs), FEWEST_GPU_UPDATES)
-    total_steps = int(float(f"{updates * on_cpu.rollout_steps * envs:.2g}"))
+    updates = max(GPU_UPDATE_SHARE * on_cpu.total_steps / (rollout * on_cpu.num_envs), FEWEST_GPU_UPDATES)
+    total_steps = int(float(f"{updates * rollout * envs:.2g}"))
     return on_cpu._replace(total_steps=total_steps, num_envs=envs, minibatches=GPU_MINIBATCHES, heats=1)
 
 
