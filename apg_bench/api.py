@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from apg_bench.config.shared_task import sharing_task
 from apg_bench.errors import UserError
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Run:
     result: dict[str, Any]
 
 
+@sharing_task()
 def train(
     overrides: Mapping[str, Any] | None = None,
     /,

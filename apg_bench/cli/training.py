@@ -13,6 +13,7 @@ import yaml
 
 from apg_bench.config import overrides as syntax
 from apg_bench.config.composer import Composer, Grid, with_overrides
+from apg_bench.config.shared_task import sharing_task
 from apg_bench.errors import UserError
 from apg_bench.jobs.execute import execute
 from apg_bench.jobs.extension import extend
@@ -22,6 +23,7 @@ from apg_bench.runs.directory import DUMPER, RunDirectory, find_runs, read_store
 from apg_bench.runs.warm_start import _describe_change
 
 
+@sharing_task()
 def train(options: Namespace) -> int:
     composer = Composer(options.config_dir)
     if options.help:

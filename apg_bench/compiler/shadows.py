@@ -59,9 +59,16 @@ class Shadows:
         if tensor.numel() > self.graph.limit:
             raise UntraceableError(f"has more than {self.graph.limit:,} scalar operations")
         is_known = self.folds or not tensor.is_floating_point() or _key(tensor) in self._structural
-        make = self.graph.literal if is_known else self.graph.constant
+        make = self.graph.literal if is_known and not hasattr(tensor, "is_adjustable") else self.graph.constant
         values = torch.flatten(tensor.detach()).tolist()
         return np.array([make(value) for value in values], dtype=object).reshape(tensor.shape)
+
+
+def adjustable(value: float) -> Tensor:
+    """A number that the generated code never depends on, even if it is 1 or equals another."""
+    tensor = torch.tensor(value, dtype=torch.float64, device="cpu")
+    vars(tensor)["is_adjustable"] = True
+    return tensor
 
 
 def _key(tensor: Tensor) -> int:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from apg_bench.aliases import _current_target
 from apg_bench.config.fields import Count, Settings, checked, plain
+from apg_bench.config.shared_task import shared
 from apg_bench.config.user_modules import add_code_dirs as add_code_dirs
 from apg_bench.config.user_modules import import_module
 from apg_bench.errors import UserError
@@ -66,7 +67,7 @@ class AlgorithmSettings(Settings):
 
 def settings_of(node: Mapping[str, Any], key: str) -> Any:
     """The node's checked fields."""
-    return checked(settings_class(_target(node, key), key), _fields(node), f"{key}.")
+    return build(node, key)
 
 
 def settings_class(target: str, key: str) -> Any:
@@ -75,7 +76,8 @@ def settings_class(target: str, key: str) -> Any:
 
 def build(node: Mapping[str, Any], key: str) -> Any:
     """The component itself."""
-    return checked(_import(_target(node, key), key), _fields(node), f"{key}.")
+    built = checked(_import(_target(node, key), key), _fields(node), f"{key}.")
+    return shared(built) if key == "env" else built
 
 
 def normalized(node: Mapping[str, Any], key: str) -> Node:

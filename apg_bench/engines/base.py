@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
 
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
@@ -19,6 +20,7 @@ from apg_bench.tasks.base import expect_shape
 
 MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
+STRETCH = 20  # Steps of an evaluation, after which the envs that have failed are left out.
 
 
 class Engine(ABC):
@@ -110,10 +112,10 @@ class Engine(ABC):
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
         """Greedy episodes that end at the first success or failure. One rollout gives the held return too."""
-        trajectory = self._outcomes(policy, self.task.reset(count, generator), self.greedy_noise(count, generator))
-        success, failure, rewards = trajectory.success, trajectory.failure, trajectory.rewards
+        inputs = self._episode_inputs(self.task.reset(count, generator), self.greedy_noise(count, generator))
+        rewards, success, failure, metrics = self._until_failures(policy, *inputs)
         if self.task.scored_by:
-            rewards = trajectory.metrics.pop(self.task.scored_by)
+            rewards = metrics.pop(self.task.scored_by)
         if failure is not None:
             rewards, success = rewards.where(until_first(failure), 0), success & ~failure
         running = until_first(success if failure is None else success | failure)
@@ -123,12 +125,36 @@ class Engine(ABC):
             lengths=running.sum(0),
             success=(success & running).any(0) if self.task.defines_success else None,
             failure=None if failure is None else (failure & running).any(0),
-            metrics={name: values.where(running, 0).sum(0) for name, values in trajectory.metrics.items()},
+            metrics={name: values.where(running, 0).sum(0) for name, values in metrics.items()},
         )
 
-    def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
-        """Whole episodes, of which only the rewards, flags and metrics are read."""
-        return self.whole_episodes(policy, starts, noise)
+    def _until_failures(self, policy: Policy, envs: Envs, noise: Tensor) -> Any:
+        """The rewards, success, failure and metrics [time, env], with zeros from soon after an env has failed."""
+        count, stretches = len(envs.state), []
+        playing = torch.arange(count, device=self.device)
+
+        def of_all_envs(values: Tensor) -> Tensor:
+            return values.new_zeros(len(values), count).index_copy_(1, playing, values) if dropped else values
+
+        steps, dropped = STRETCH, False
+        while len(noise):
+            found, noise = self._outcomes(policy, envs, noise[:steps]), noise[steps:]
+            outcomes = found.rewards, found.success, found.failure, found.metrics
+            stretches.append(tree_map_only(Tensor, of_all_envs, outcomes))
+            if found.failure is None:
+                steps = len(noise)
+            elif not len(kept := (~found.failure.any(0)).nonzero()[:, 0]):
+                break
+            elif len(kept) < len(playing):
+                kept = kept.repeat(2) if len(kept) == 1 else kept  # A task's squeeze() would drop a batch of one.
+                envs = Envs(envs.state[kept], envs.age[kept], envs.starts[:, kept].contiguous(), envs.used[kept])
+                playing, noise = playing[kept], noise[:, kept] if any(noise.stride()) else noise[:, : len(kept)]
+                dropped = True
+        return tree_map(lambda *parts: None if parts[0] is None else torch.cat(parts), *stretches)
+
+    def _outcomes(self, policy: Policy, envs: Envs, noise: Tensor) -> Trajectory:
+        """A rollout through any success, of which only the rewards, flags and metrics are read."""
+        return self.rollout(policy, envs, noise, terminate=False)
 
     def _episode_inputs(self, starts: Tensor, noise: Tensor | None) -> tuple[Envs, Tensor]:
         task, zeros = self.task, torch.zeros(len(starts), dtype=torch.int32, device=self.device)

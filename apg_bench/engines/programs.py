@@ -10,8 +10,10 @@ from torch import Tensor
 from apg_bench.compiler.compiled import apply, compile_function
 from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.program import Function
+from apg_bench.config.shared_task import once_for
 from apg_bench.engines.autograd import transition
 from apg_bench.tasks.base import Step, Task, expect_shape, offered_in_warp
+from apg_bench.tasks.gradient_check import Finding, check_gradient
 
 SAMPLE_ENVS, SAMPLE_STEPS = 48, 24
 
@@ -38,6 +40,20 @@ class TaskPrograms:
 
 def programs_of(task: Task, gradients: bool = True) -> TaskPrograms:
     """Raises UntraceableError if the task is in PyTorch and does not compile."""
+    return once_for(task, ("programs", gradients), lambda: _compiled(task, gradients))
+
+
+def gradient_finding(task: Task, programs: TaskPrograms | None) -> Finding | None:
+    """`check_gradient`, on the compiled step if that is quicker. Only the task's own code shows a finding's cause."""
+
+    def find() -> Finding | None:
+        finding = check_gradient(quick := quick_copy(task, programs) if programs else task)
+        return check_gradient(task) if finding and quick is not task else finding
+
+    return once_for(task, "gradient", find)
+
+
+def _compiled(task: Task, gradients: bool) -> TaskPrograms:
     stepping = Stepping(task)
     if offered_in_warp(task):
         from apg_bench.engines.warp_programs import warp_programs  # Importing Warp takes a second.

@@ -8,11 +8,11 @@ from apg_bench._activity import doing
 from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
-from apg_bench.engines.programs import Stepping, TaskPrograms, quick_copy
+from apg_bench.engines.programs import Stepping, TaskPrograms, gradient_finding
 from apg_bench.errors import _OverridableError
 from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
-from apg_bench.tasks.gradient_check import Finding, check_gradient
+from apg_bench.tasks.gradient_check import Finding
 from apg_bench.tasks.terms import TermTask
 
 
@@ -31,9 +31,7 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     warnings += _differs_between_processes(task)
     finding = _other_step_in_warp(task, programs) if programs and offered_in_warp(task) else None
     if not finding and config.algo_settings.differentiates:
-        finding = check_gradient(quick := quick_copy(task, programs) if programs else task)
-        if finding and quick is not task:  # Only the task's own code shows the cause.
-            finding = check_gradient(task)
+        finding = gradient_finding(task, programs)
     if finding and finding.is_wrong and config.gradient_check == "refuse":
         raise _OverridableError(finding.text, "gradient_check=warn")
     return [*warnings, finding.text] if finding else warnings

@@ -8,6 +8,7 @@ from typing import Any
 
 from apg_bench._activity import doing, heartbeat
 from apg_bench.config.schema import Config
+from apg_bench.config.shared_task import sharing_task
 from apg_bench.errors import DirectoryRefusedError, UserError, _OverridableError
 from apg_bench.runs import code
 from apg_bench.runs.directory import RunDirectory, locked
@@ -31,6 +32,7 @@ def is_finished(directory: RunDirectory) -> bool:
 
 
 @heartbeat("Preparing to train")
+@sharing_task()
 def run(config: Config, directory: RunDirectory, stop: StopRequest) -> dict[str, Any]:
     """Start or continue a run and return its result. A failure is recorded, then raised."""
     values = config.to_dict()

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from apg_bench.compiler.shadows import adjustable
 from apg_bench.config.components import find
 from apg_bench.config.fields import Count, NonNegative, Number, Settings
 from apg_bench.errors import UserError
@@ -124,7 +125,7 @@ class TermTask(Task):
         return self.normals + sum(self._sizes[name] for name, term in self._observed.items() if term.options.noise)
 
     def verify(self) -> None:
-        _ = self._weighted, self.obs_dim
+        _ = self._weights, self.obs_dim
 
     def fields(self, state: Tensor) -> Fields:
         """A flat state [n, state_dim], by name."""
@@ -200,7 +201,7 @@ class TermTask(Task):
 
         zeros = torch.zeros_like(state[:, 0])
         weighted = {
-            _REWARDS + name: term.options * value(name, term) if term.options else zeros
+            _REWARDS + name: self._weights[name] * value(name, term) if term.options else zeros
             for name, term in self._weighted.items()
         }
         metrics = {name: value(name, term) for name, term in self._marked("metric").items()}
@@ -264,6 +265,10 @@ class TermTask(Task):
             name: getattr(self, weight) if isinstance(weight, str) else weight for name, (_, weight) in terms.items()
         }
         return {name: term._replace(options=self.rewards.get(name, usual[name])) for name, term in terms.items()}
+
+    @functools.cached_property
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: adjustable(term.options) for name, term in self._weighted.items()}
 
     @functools.cached_property
     def _observed(self) -> dict[str, _Term]:

@@ -7,6 +7,9 @@ from helpers import DATA, QUICK, USER_DIR, learner, perturb, relative_error, see
 
 import apg_bench
 from apg_bench import UserError, make_task
+from apg_bench.compiler.compiled import apply
+from apg_bench.engines import programs
+from apg_bench.engines.programs import programs_of
 from apg_bench.runs.directory import RunDirectory
 
 TINY = {"total_steps": 4096, "eval.episodes": 2, "eval.curve_episodes": 2, "eval.points": 1, "env.horizon": 20}
@@ -26,6 +29,26 @@ def test_a_step_by_hand():
     assert found == pytest.approx({"reward": -12.54, "east": 1.6, "rewards/distance": -12.34, "rewards/effort": -0.2})
     seen = task.fields(task.reset(4000, seeded()))
     assert (seen._place - seen.place[:, None]).std() == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_weight_never_changes_the_code_of_a_large_step(monkeypatch):
+    """A large step folds a factor of 1, and shares equal constants such as the action's 0.1."""
+    monkeypatch.setattr("apg_bench.compiler.program.SMALL_NODES", 0)
+    steps = [programs_of(drifter(rewards={"distance": weight})).step for weight in (1.0, 0.1, 0.7)]
+    assert len({step.program.digest for step in steps}) == 1
+    inputs = torch.tensor([[1.0, 2, 0, 0, *[0] * 6]]), torch.zeros(1, 2), torch.zeros(1, 2)
+    assert [apply(step, *inputs)[2].item() for step in steps] == pytest.approx([-5, -0.5, -3.5])
+
+
+def test_a_run_traces_and_checks_its_task_once_and_the_next_run_anew(monkeypatch):
+    calls = []
+    for name in "_compiled", "check_gradient":
+        original = getattr(programs, name)
+        monkeypatch.setattr(programs, name, lambda *given, f=original: calls.append(f.__name__) or f(*given))
+    for _ in range(2):
+        calls.clear()
+        apg_bench.train(TINY | {"env.horizon": 19}, env="drifter", algo="auto", device="cpu", config_dir=USER_DIR)
+        assert calls == ["_compiled", "check_gradient"]
 
 
 @pytest.mark.parametrize(

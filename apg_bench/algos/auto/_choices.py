@@ -16,10 +16,9 @@ from apg_bench.config import components, machine
 from apg_bench.config.fields import checked
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, LauncherConfig
 from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
-from apg_bench.engines.programs import programs_of
+from apg_bench.engines.programs import TaskPrograms, gradient_finding, programs_of
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import offered_in_warp
-from apg_bench.tasks.gradient_check import check_gradient
 
 log = logging.getLogger(__name__)
 # Microseconds on one AVX2 core, for one step of one env.
@@ -125,7 +124,7 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     if not task.differentiable:  # Its steps cost more than learning from them does.
         return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95, task.step_limit)
     slopes = task._has_gradient()
-    if slopes and checks_gradient and (finding := check_gradient(task)) and not finding.is_wrong:
+    if slopes and checks_gradient and (finding := gradient_finding(task, _programs(task))) and not finding.is_wrong:
         log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
         slopes = False
     heats = 1 if getattr(task, "training_seconds", None) else MOST_HEATS  # Such a budget has nothing to spare.
@@ -148,8 +147,12 @@ def _step_microseconds(task: Any) -> float:
         return task._step_microseconds()
     if offered_in_warp(task):
         return 0.0
+    return EACH_OPERATION * programs.step.program.work if (programs := _programs(task)) else IN_PYTORCH
+
+
+def _programs(task: Any) -> TaskPrograms | None:
     try:
         with torch.random.fork_rng(devices=[]):
-            return EACH_OPERATION * programs_of(task).step.program.work
+            return programs_of(task)
     except UntraceableError:
-        return IN_PYTORCH
+        return None

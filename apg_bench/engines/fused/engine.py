@@ -117,10 +117,10 @@ class FusedEngine(Engine):
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         self._update_moments(normalizer, obs)  # A rollout that autograd holds has its own copy.
 
-    def _outcomes(self, policy: Policy, starts: Tensor, noise: Tensor | None) -> Trajectory:
-        envs, noise = self._episode_inputs(starts, noise)
+    def _outcomes(self, policy: Policy, envs: Envs, noise: Tensor) -> Trajectory:
         room = self._new_room(noise.shape[:2], ())
         self._run(policy.actor.weights, self._given(policy, envs, noise, None, False), room)
+        envs.state, envs.age, envs.used = room.envs
         return room.trajectory()
 
     def _replay(
