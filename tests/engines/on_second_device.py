@@ -14,6 +14,7 @@ from apg_bench import UserError
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines import graphs, selection
+from apg_bench.engines.objective import where_needed
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
 from benchmarks import stand_in
@@ -94,6 +95,7 @@ def test_an_update_replays_its_graphs_and_waits_three_times_at_most(algo, monkey
     """Twelve updates with graphs end as twelve without a recording do, while the learning rate falls."""
     keys = SHORT_ROLLOUTS[algo] | {"num_envs": 16, "env.horizon": 4, "total_steps": 6400, "anneal_lr": True}
     keys |= {"algo.learning_starts": 0} if algo == "sac" else {"algo.minibatches": 8} if algo == "auto" else {}
+    keys |= {"algo.scale_rewards": True} if algo == "ppo" else {}
     ends = []
     for records in True, False:
         trainer = learner(f"algo={algo}", "device=cuda", *(f"{key}={value}" for key, value in keys.items()))
@@ -144,6 +146,14 @@ def test_the_stand_in_records_nothing_that_a_cuda_graph_could_not(mistake):
     recorded.run(mistake, there)
     with pytest.raises(stand_in.NotRecordableError):
         recorded.run(mistake, there)
+
+
+def test_rows_that_are_not_needed_give_zero_and_no_gradient_even_if_they_are_nan():
+    inputs = torch.tensor([[[2.0], [torch.nan]], [[5], [3]]]).to(stand_in.DEVICE).requires_grad_()
+    needed = torch.tensor([[True, False], [False, True]]).to(stand_in.DEVICE)
+    found = where_needed(needed, lambda rows: rows[:, 0].square() + 1, inputs)
+    assert found.tolist() == [[5, 0], [0, 10]]
+    assert torch.autograd.grad(found.sum(), inputs)[0].flatten().tolist() == [4, 0, 0, 6]
 
 
 def test_a_replay_takes_new_tensors_and_floats_and_runs_no_python():
