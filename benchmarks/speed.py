@@ -118,6 +118,14 @@ def examples() -> Iterator[Row]:
     yield compare("engine=compiled on the quadrotor, 64 envs: against the torch engine", runs[0], runs[1])
 
 
+def gpu() -> Iterator[Row]:
+    """Nothing, where there is no GPU."""
+    for env in ("point_mass_navigate", "hopper") if torch.cuda.is_available() else ():
+        own = partial(ours, 4096 * 32 * 8, env=env, num_envs=4096, **{"algo.window": 32})
+        runs = take_turns(partial(own, device="cuda"), own, rounds=3)
+        yield compare(f"APG on {env}, 4,096 envs: the GPU against one core", runs[0], runs[1])
+
+
 def engines() -> Iterator[Row]:
     for env, steps, name in (
         ("point_mass_navigate", 3200, "the torch engine"),
@@ -178,6 +186,7 @@ SECTIONS = {
         examples,
         engines,
         physics,
+        gpu,
         growth,
         process,
         release,
