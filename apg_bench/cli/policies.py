@@ -126,7 +126,7 @@ def _check_for_gpu(config: Any, capability: int) -> int:
     try:
         if config.task_settings.differentiable and (obstacle := why_not_compiled(config)):
             raise CpuOnlyError(f"does not compile: {obstacle}")
-        for text in describe_kernels(components.build(config.env, "env"), capability):
+        for text in describe_kernels(config.task_settings, capability):
             print(text, flush=True)
     except CpuOnlyError as error:
         print(f"FAIL  {name} {error}.")

@@ -40,7 +40,7 @@ class Trajectory:
     to_go: Tensor | None = None  # [time, env]: its returns G.
     log_probs: Tensor | None = None  # [time, env], if it has an entropy term.
     action_gradients: Tensor | None = None  # [time, env, action], if it asks for them.
-    blow_ups: int | None = None  # The sum of that metric, if the engine has read it.
+    blow_ups: int | None = None  # The steps in which that metric is set, if the engine has read it.
 
     def is_finite(self) -> bool:
         """Whether every reward and observation is."""

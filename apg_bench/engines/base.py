@@ -134,9 +134,9 @@ class Engine(ABC):
         playing = torch.arange(count, device=self.device)
 
         def of_all_envs(values: Tensor) -> Tensor:
-            return values.new_zeros(len(values), count).index_copy_(1, playing, values) if dropped else values
+            return values.new_zeros(len(values), count).index_copy_(1, playing, values)
 
-        steps, dropped = STRETCH, False
+        steps = STRETCH
         while len(noise):
             found, noise = self._outcomes(policy, envs, noise[:steps]), noise[steps:]
             outcomes = found.rewards, found.success, found.failure, found.metrics
@@ -149,7 +149,6 @@ class Engine(ABC):
                 kept = kept.repeat(2) if len(kept) == 1 else kept  # A task's squeeze() would drop a batch of one.
                 envs = Envs(envs.state[kept], envs.age[kept], envs.starts[:, kept].contiguous(), envs.used[kept])
                 playing, noise = playing[kept], noise[:, kept] if any(noise.stride()) else noise[:, : len(kept)]
-                dropped = True
         return tree_map(lambda *parts: None if parts[0] is None else torch.cat(parts), *stretches)
 
     def _outcomes(self, policy: Policy, envs: Envs, noise: Tensor) -> Trajectory:

@@ -17,7 +17,6 @@ from typing import Any
 import submitit
 
 from apg_bench._activity import doing
-from apg_bench.config import components
 from apg_bench.config.fields import flatten, unknown_key
 from apg_bench.config.hydra_dialect import submitit_keys
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, Config, LauncherConfig
@@ -84,7 +83,7 @@ def _why_gpu_idles(config: Config, settings: LauncherConfig) -> str | None:
     from apg_bench.algos.state import architecture_of
     from apg_bench.engines.selection import why_gpu_idles
 
-    task = components.build(config.env, "env")
+    task = config.task_settings
     return why_gpu_idles(config, task, architecture_of(config, task), settings.cpus)
 
 
