@@ -5,7 +5,7 @@ class UserError(Exception):
     """Bad input or an unusable file. The command line prints the message without a traceback."""
 
 
-class _OverridableError(UserError):
+class OverridableError(UserError):
     """The run can go on all the same, if it is resumed with this override."""
 
     def __init__(self, message: str, override: str) -> None:

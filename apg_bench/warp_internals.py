@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from apg_bench._processor import lacks_avx
 from apg_bench.errors import UserError
+from apg_bench.processor import lacks_avx
 
 # Warp's Clang turns AVX on for every x86 processor, after any flag.
 _WITHOUT_AVX = """#pragma clang attribute push (__attribute__((target("no-avx"))), apply_to=function)

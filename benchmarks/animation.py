@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from apg_bench._players import walk
-from apg_bench.analysis._controller import export_controller
+from apg_bench.analysis.controller import export_controller
+from apg_bench.assets import play_walk as walk
 from apg_bench.runs.stored import StoredRun
 from apg_bench.runs.video import episode_frames, write_video
 

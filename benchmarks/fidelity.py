@@ -13,8 +13,8 @@ import torch
 from tabulate import tabulate
 
 from apg_bench.errors import UserError
-from apg_bench.robots._fidelity import Comparison
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.fidelity import Comparison
+from apg_bench.robots.reference import stepping_in_mujoco
 from apg_bench.robots.robot import Robot
 
 ENVS, CONTROLS, HOLD_SECONDS = 16, 40, 0.04
@@ -26,7 +26,7 @@ def visited(robot: Robot, seed: int = 0) -> list[tuple[torch.Tensor, ...]]:
     low, high = torch.tensor(np.where(mj.actuator_ctrllimited[:, None], mj.actuator_ctrlrange, [-1, 1]).T)
     state = type(start := robot.start(ENVS))(*(part.double() for part in start))
     state = state._replace(qvel=state.qvel + 0.1 * torch.randn(state.qvel.shape, generator=generator))
-    with _in_mujoco() as visits:
+    with stepping_in_mujoco() as visits:
         for _ in range(CONTROLS):
             ctrl = torch.tensor(robot.keyframe()[2]) + (high - low) / 4 * torch.randn(ENVS, mj.nu, generator=generator)
             state = robot.advance(state, ctrl, max(1, round(HOLD_SECONDS / robot.timestep))).state

@@ -25,8 +25,8 @@ import torch
 from torch import Tensor
 
 import apg_bench
-from apg_bench._activity import doing, heartbeat
-from apg_bench.algos.auto._choices import GPU_ENVS, GPU_MINIBATCHES
+from apg_bench.activity import doing, heartbeat
+from apg_bench.algos.auto.choices import GPU_ENVS, GPU_MINIBATCHES
 from apg_bench.algos.state import generator_for
 from apg_bench.compiler import cuda, nvrtc
 from apg_bench.config.composer import Composer

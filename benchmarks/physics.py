@@ -18,7 +18,7 @@ from tabulate import tabulate
 
 from apg_bench import make_task
 from apg_bench.engines.programs import programs_of
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.reference import stepping_in_mujoco
 from benchmarks.rounds import HEADINGS, Row, Run, compare, take_turns
 
 ENVS, SECONDS = 64, 0.4
@@ -95,7 +95,7 @@ def on_a_file(name: str, task: Any, act: Callable[[Any, int], torch.Tensor], ste
         )
         state = starts.where(outputs[:, task.state_dim + task.obs_dim + 2, None] > 0, outputs[:, : task.state_dim])
     before, action = task.fields(inputs[:, : task.state_dim]), inputs[:, task.state_dim :][:, : task.action_dim]
-    with _in_mujoco():
+    with stepping_in_mujoco():
         theirs = in_mujoco(task, torch.cat([before.qpos, before.qvel, task.transition(before, action).ctrl], 1))
     ours = partial(step.backward, inputs, torch.ones(ENVS, step.program.sizes[3]))
     mine, other = take_turns(*(partial(rate_of, work, ENVS) for work in (ours, theirs)), rounds=7)

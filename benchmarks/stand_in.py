@@ -211,7 +211,7 @@ replacements: list[tuple[Any, str, Any]] = [
     (cuda, "load_kernel", load_kernel),
     (driver, "memory_of", lambda device: 2**36),
     (graphs, "CudaCapture", Capture),
-    (machine, "_gpu_count", lambda: 1),
+    (machine, "gpu_count", lambda: 1),
     (selection, "choose_device", lambda config: CPU if config.device == "cpu" else DEVICE),
 ]
 for replacement in replacements:

@@ -3,9 +3,9 @@
 from helpers import seeded
 
 from apg_bench.paths import PACKAGE
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.reference import stepping_in_mujoco
 
-ROBOTS = PACKAGE / "robots"
+ROBOTS = PACKAGE / "assets"
 
 
 def changed(name, tmp_path, *pairs):
@@ -20,7 +20,7 @@ def changed(name, tmp_path, *pairs):
 def play(task, act, steps, n=4):
     """The last state and step, in MuJoCo."""
     state = task.reset(n, seeded())
-    with _in_mujoco():
+    with stepping_in_mujoco():
         for time in range(steps):
             state = (step := task.step(state, act(task.fields(state), time))).state
     return task.fields(state), step

@@ -11,7 +11,7 @@ SIMULATORS = ["mujoco", "twin"]
 
 
 def spec_of(name):
-    return mujoco.MjSpec.from_file(str(PACKAGE / "robots" / name))
+    return mujoco.MjSpec.from_file(str(PACKAGE / "assets" / name))
 
 
 def started(task, n, **fields):

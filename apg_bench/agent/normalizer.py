@@ -49,11 +49,11 @@ class Normalizer(nn.Module):
         is_finite, moments = squares.sum().isfinite(), (count, self.mean.addcmul(jump, share), variance)
         if not values.is_cpu:  # Asking would wait for the device.
             before = self.count, self.mean, self.variance
-            self._set_moments(*(new.where(is_finite, old) for new, old in zip(moments, before, strict=True)))
+            self.set_moments(*(new.where(is_finite, old) for new, old in zip(moments, before, strict=True)))
         elif is_finite:
-            self._set_moments(*moments)
+            self.set_moments(*moments)
 
-    def _set_moments(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
+    def set_moments(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
         size, dtype = mean.abs().clamp_min_(1), self.shift.dtype
         scale = torch.where(variance > (ROUNDING * size).square(), (variance + EPS).rsqrt_(), 1 / size)
         self.replace(count=count, mean=mean, variance=variance, shift=mean.to(dtype), scale=scale.to(dtype))

@@ -80,7 +80,7 @@ class Policy(nn.Module):
         return sample_at
 
     @torch.no_grad()
-    def _set_log_std(self, value: float) -> None:
+    def set_log_std(self, value: float) -> None:
         """In every state. A user's module that outputs its own is left alone."""
         self.actor.log_std.fill_(value)
         if self.state_dependent_std and type(self.actor) is Network:

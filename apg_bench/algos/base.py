@@ -71,7 +71,7 @@ class Update:
     grad_steps: int | None = None  # Those that it made, if not the algorithm's `grad_steps_per_update()`.
 
 
-class _Source(NamedTuple):
+class SourceRun(NamedTuple):
     """The run that `init_from` names."""
 
     algo: dict[str, Any]  # Its config's node.
@@ -86,7 +86,7 @@ class Algorithm(AlgorithmSettings, ABC):
     def update(self, state: TrainState, context: Context) -> Update:
         """Collect one rollout and learn from it. The loop then updates the normaliser."""
 
-    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+    def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """Under `init_from`: take over what the source learned in `state.memory`. Returns warnings on what is not."""
         if type(self).__module__.startswith("apg_bench.") or source.algo["_target_"] != context.config.algo["_target_"]:
             return []

@@ -16,8 +16,8 @@ from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatche
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import descend
 from apg_bench.algos.state import TrainState
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective

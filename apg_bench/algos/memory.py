@@ -73,7 +73,7 @@ def holds_objects(stored: Any) -> bool:
     return isinstance(stored, list | tuple) and any(map(holds_objects, stored))
 
 
-def _load_parts(module: nn.Module, stored: Mapping[str, Any], *parts: str) -> None:
+def load_parts(module: nn.Module, stored: Mapping[str, Any], *parts: str) -> None:
     """Copy those attributes of a module that a checkpoint's memory holds, and leave the others as they are."""
     chosen = {name: value for name, value in stored["data"].items() if name.partition(".")[0] in parts}
     module.load_state_dict(module.state_dict() | chosen)

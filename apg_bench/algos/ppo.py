@@ -7,13 +7,13 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from apg_bench.algos.base import Algorithm, Context, Update, _Source, shuffled_minibatches
+from apg_bench.algos.base import Algorithm, Context, SourceRun, Update, shuffled_minibatches
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import ActorBatch, ValueBatch, descend
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import TrainState
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 
 MAX_SCALED_REWARD = 10.0
@@ -51,11 +51,11 @@ class PPO(Algorithm):
         metrics = descend(state, context, order, value, actor)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
-    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+    def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """The critic's values are in the units of the scaled rewards."""
         if self.scale_rewards and "reward_moments" in source.memory:
             state.memory["reward_moments"] = source.memory["reward_moments"].to(context.engine.device)
-        return super()._inherit(state, context, source)
+        return super().inherit_memory(state, context, source)
 
     def batches(
         self, trajectory: Trajectory, state: TrainState, order: Tensor, context: Context

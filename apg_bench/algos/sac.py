@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from apg_bench.agent.adam import Adam
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.policy import Policy
-from apg_bench.algos.base import Algorithm, Context, Metrics, Update, _Source
-from apg_bench.algos.memory import _load_parts
+from apg_bench.algos.base import Algorithm, Context, Metrics, SourceRun, Update
+from apg_bench.algos.memory import load_parts
 from apg_bench.algos.state import TrainState, generator_for
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Natural, Number, Positive
+from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import Trained, ValueBatch
@@ -59,14 +59,14 @@ class SAC(Algorithm):
             metrics = context.engine.graphs.run(self._learn, context.updates, *learners, context.config.gamma, batch)
         return Update(trajectory, metrics, finite=math.isfinite(metrics.get("grad_norm", 0)), grad_steps=steps)
 
-    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+    def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """Not the replay buffer, whose steps may be another task's. A changed `initial_temperature` stands."""
         if "critics" not in source.memory or "initial_temperature" not in source.algo:
             return [f"algo={source.algo['name']} left no Q networks there, so these begin untrained"]
         critics = state.memory["critics"] = _Critics(context, math.log(self.initial_temperature))
-        _load_parts(critics, source.memory["critics"], "networks", "targets")
+        load_parts(critics, source.memory["critics"], "networks", "targets")
         if source.algo["initial_temperature"] == self.initial_temperature:
-            _load_parts(critics, source.memory["critics"], "log_temperature")
+            load_parts(critics, source.memory["critics"], "log_temperature")
         return []
 
     def _learn(

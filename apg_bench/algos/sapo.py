@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from apg_bench.agent.adam import Adam
-from apg_bench.algos.base import Algorithm, Context, Metrics, Update, _Source, shuffled_minibatches
+from apg_bench.algos.base import Algorithm, Context, Metrics, SourceRun, Update, shuffled_minibatches
 from apg_bench.algos.state import TrainState, generator_for, new_critic
 from apg_bench.algos.td_lambda import lambda_returns
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, NonNegative, Number, Positive
+from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import Trained, ValueBatch
@@ -72,7 +72,7 @@ class SAPO(Algorithm):
             | {"policy_loss": trajectory.loss, "grad_norm": norm, "entropy": entropy, "temperature": temperature},
         )
 
-    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+    def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """A changed `initial_temperature` stands. After another algorithm, the second critic is a copy of the first."""
         if "second_critic" in source.memory:
             _second_critic(state, context).network.load_state_dict(source.memory["second_critic"][0]["data"])

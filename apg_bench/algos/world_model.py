@@ -13,12 +13,12 @@ from torch import Tensor
 
 from apg_bench.agent.dynamics import Dynamics
 from apg_bench.agent.policy import Policy
-from apg_bench.algos.base import Algorithm, Context, Update, _Source
-from apg_bench.algos.memory import _load_parts
+from apg_bench.algos.base import Algorithm, Context, SourceRun, Update
+from apg_bench.algos.memory import load_parts
 from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.algos.td_lambda import TDLambda
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import Count, Fraction, Positive
+from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.autograd import differentiate_on_device
 from apg_bench.engines.base import Trajectory
 
@@ -69,7 +69,7 @@ class WorldModel(Algorithm):
         metrics = {"policy_loss": retraced.loss, "grad_norm": norm, "model_error": error}
         return Update(real, metrics | bootstrap.fit(real, state, self.window, context))  # type: ignore[operator]
 
-    def _inherit(self, state: TrainState, context: Context, source: _Source) -> list[str]:
+    def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """Not the steps that the model learned from, which may be another task's."""
         if "model" not in source.memory:
             return []
@@ -77,7 +77,7 @@ class WorldModel(Algorithm):
             return [f"its model has algo.hidden={source.algo.get('hidden')}, so this one begins untrained"]
         task, generator = context.engine.task, generator_for("extra weights", context.config.seed)
         model = Dynamics(task.obs_dim, task.action_dim, self.hidden, generator, state.critic.weights)
-        _load_parts(model, source.memory["model"], "network", "normalizer")
+        load_parts(model, source.memory["model"], "network", "normalizer")
         state.memory["model"] = model
         return []
 

@@ -7,17 +7,17 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.engines.programs import programs_of, quick_copy
 from apg_bench.errors import UserError
-from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
+from apg_bench.runs.in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.runs.learner import Learner
-from apg_bench.tasks._non_finite import describe_step
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
-from apg_bench.tasks.gradient_check import _ON_PURPOSE
+from apg_bench.tasks.gradient_check import ON_PURPOSE
+from apg_bench.tasks.non_finite import describe_step
 
 ENVS, STEPS = 64, 12
 
@@ -188,7 +188,7 @@ class Probe:
                     f"the derivative of {self._output_name(output)} by {source} is {given:.4g}, but finite differences "
                     f"give {measured:.4g}: "
                     + (cause if given == 0 else "part of it is detached, or its adjoint is wrong")
-                    + f". {_ON_PURPOSE}"
+                    + f". {ON_PURPOSE}"
                 )
 
     def engines(self) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.compiler import nvrtc
 from apg_bench.compiler.cuda import source_of
 from apg_bench.engines.gpu import programs_for_gpu

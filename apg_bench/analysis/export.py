@@ -24,15 +24,15 @@ def export_policy(policy: GreedyPolicy, folder: Path) -> list[Path]:
         sizes[1] = torch.export.Dim("observations", min=inputs)
     example = (torch.zeros(2, inputs + 2 * policy.ignores_extra_obs),)
     paths = [folder / "policy.onnx", folder / "policy.pt2"]
-    with _quietly():
-        program = _without_paths(torch.export.export(policy.float(), example, dynamic_shapes=(sizes,)))
-        _as_onnx(program, ["obs"], ["action"]).save(paths[0], external_data=False)
+    with quiet_exporter():
+        program = without_paths(torch.export.export(policy.float(), example, dynamic_shapes=(sizes,)))
+        as_onnx(program, ["obs"], ["action"]).save(paths[0], external_data=False)
         torch.export.save(program, paths[1])
     return paths
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
+def quiet_exporter() -> Iterator[None]:
     """The exporter lists every optional package that it lacks."""
     logging.disable(logging.WARNING)
     try:
@@ -42,14 +42,14 @@ def _quietly() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
-def _without_paths(program: torch.export.ExportedProgram) -> torch.export.ExportedProgram:
+def without_paths(program: torch.export.ExportedProgram) -> torch.export.ExportedProgram:
     """Each node remembers the file and line that made it."""
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)
     return program
 
 
-def _as_onnx(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
+def as_onnx(program: torch.export.ExportedProgram, inputs: list[str], outputs: list[str]) -> Any:
     exported: Any = torch.onnx.export(
         program, input_names=inputs, output_names=outputs, opset_version=_OPSET, verbose=False
     )

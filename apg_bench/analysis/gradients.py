@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cosine_similarity
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.returns import accumulate_backward
 from apg_bench.algos.state import generator_for

@@ -7,8 +7,8 @@ import tempfile
 
 import warp as wp
 
-from apg_bench._processor import require_avx
 from apg_bench.errors import UserError
+from apg_bench.processor import require_avx
 from apg_bench.warp_internals import repair_cache_when_loading
 
 wp.config.log_level = wp.LOG_ERROR  # No banner, and no line for each kernel.

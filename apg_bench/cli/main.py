@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from apg_bench._activity import heartbeat
+from apg_bench.activity import heartbeat
 from apg_bench.errors import UserError
 
 # What to type in place of Hydra's flags that have no meaning here.

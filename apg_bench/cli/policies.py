@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.config import components
 from apg_bench.errors import UserError
 from apg_bench.runs.directory import RunDirectory, to_json
@@ -27,7 +27,7 @@ def evaluate(options: Namespace) -> None:
         scores = evaluation.evaluate_in_gymnasium(run.task, run.greedy_policy().policy, options.gym, episodes, seed)
     else:
         scores = evaluation.evaluate(run.engine, run.policy, episodes, seed)
-        in_mujoco, warnings = evaluation._mujoco_scores(run.engine, run.policy, run.config.eval)
+        in_mujoco, warnings = evaluation.mujoco_scores(run.engine, run.policy, run.config.eval)
         scores |= in_mujoco
         for text in warnings:
             print(f"Warning: {text}", file=sys.stderr)
@@ -38,7 +38,7 @@ def render(options: Namespace) -> None:
     run, path = _open(options), options.output or options.run / "policy.gif"
     from apg_bench.runs.video import episode_frames, write_video
 
-    engine, policy = run._to_watch()
+    engine, policy = run.to_watch()
     frames = episode_frames(engine, policy, options.episodes, run.config.eval.seed, pixels=400)
     write_video(path, frames, run.task.frames_per_second)
     print(f"Wrote {path}")
@@ -49,8 +49,8 @@ def export(options: Namespace) -> None:
     from apg_bench.analysis.export import export_policy
 
     paths = export_policy(run.greedy_policy(), folder := options.output or options.run / "export")
-    if getattr(run.task, "_has_controller", False):
-        from apg_bench.analysis._controller import export_controller
+    if getattr(run.task, "has_controller", False):
+        from apg_bench.analysis.controller import export_controller
 
         paths += export_controller(run.task, run.greedy_policy(), folder)
     for path in paths:
@@ -61,7 +61,7 @@ def _robustness(options: Namespace) -> None:
     run = _open(options)
     if getattr(run.task, "player", None) != "walk":
         raise UserError(f"{options.run} has env={run.config.env['name']}; robustness is for runs of env=walk")
-    from apg_bench.analysis._robustness import robustness_table
+    from apg_bench.analysis.robustness import robustness_table
 
     print(robustness_table(run.task, run.greedy_policy(), options.episodes, run.config.eval.seed))
 

@@ -20,7 +20,7 @@ from apg_bench.jobs.extension import extend
 from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
 from apg_bench.runs.code import changed_files, describe_change
 from apg_bench.runs.directory import DUMPER, RunDirectory, find_runs, read_stored
-from apg_bench.runs.warm_start import _describe_change
+from apg_bench.runs.warm_start import describe_source_change
 
 
 @sharing_task()
@@ -115,7 +115,7 @@ def reproduce(options: Namespace) -> int:
     config = with_overrides({**original.config(), "launcher": {"name": "basic"}}, changes)
     if edited := changed_files(original, config.to_dict()):
         print(f"Warning: {describe_change(original, edited)}.", file=sys.stderr)
-    if moved_on := _describe_change(original, config):
+    if moved_on := describe_source_change(original, config):
         print(f"Warning: {moved_on}.", file=sys.stderr)
     if code := execute({copy: config}, copy.path, is_sweep=False):
         return code

@@ -72,7 +72,7 @@ def _root(square: Node) -> Node:
     return via(root, square * where(equal(square, 0), 0, 0.5 / root))
 
 
-def _norm(x: Array, ord: float = 2, dim: Dimensions = None, *_: Any, **__: Any) -> Array:
+def norm_of(x: Array, ord: float = 2, dim: Dimensions = None, *_: Any, **__: Any) -> Array:
     def norm(nodes: Nodes) -> Node:
         if ord == 2:
             return _root(total([node * node for node in nodes]))
@@ -218,8 +218,8 @@ ARRAYS: dict[str, Callable[..., Any]] = {
     "argmin": reduction(lambda nodes: _first_best(nodes, -1)[1]),
     "var": _variance,
     "std": lambda *args, **kwargs: np.frompyfunc(_root, 1, 1)(_variance(*args, **kwargs)),
-    "linalg_vector_norm": _norm,
-    "norm": _norm,
+    "linalg_vector_norm": norm_of,
+    "norm": norm_of,
     "logsumexp": reduction(_log_sum_exp),
     "cumsum": along(lambda nodes: np.cumsum(array(nodes))),
     "cumprod": along(lambda nodes: np.cumprod(array(nodes))),

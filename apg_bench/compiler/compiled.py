@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from apg_bench import warp_internals
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.compiler.cpu import LARGE, CpuProgram
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.compiler.program import Function, Program, innermost_line, trace
-from apg_bench.compiler.tracer import _OneEnvError
+from apg_bench.compiler.tracer import OneEnvError
 from apg_bench.errors import UserError
 from apg_bench.kernels import toolchain
 
@@ -61,7 +61,7 @@ def compile_function(function: Function, samples: Samples, name: str | None, gra
                 ) from error
             if envs == 2:
                 raise
-            if not isinstance(error, _OneEnvError):
+            if not isinstance(error, OneEnvError):
                 with torch.no_grad():  # Its own errors show here, and what it makes on first use is made.
                     function.call(*(tensor.clone() for tensor in example))
     raise AssertionError
@@ -105,19 +105,19 @@ def _verify(compiled: CpuProgram, samples: Samples, gradients: bool) -> None:
     facts = program.digest, gradients, torch.__version__, warp_internals.machine(), program.constants.numpy().tobytes()
     verdict = toolchain.cache_folder() / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.verified"
     with contextlib.suppress(OSError, ValueError):
-        compiled._comparison_seconds = float(verdict.read_text())
+        compiled.comparison_seconds = float(verdict.read_text())
         return
     inputs = samples(functools.partial(apply, compiled))
     began = time.perf_counter()
-    if problem := _disagreement_on(compiled, inputs, gradients):
-        raise _untrue(program, problem)
-    compiled._comparison_seconds = time.perf_counter() - began
+    if problem := disagreement_on(compiled, inputs, gradients):
+        raise untrue(program, problem)
+    compiled.comparison_seconds = time.perf_counter() - began
     if program.operations > LARGE:
         with contextlib.suppress(OSError):
-            verdict.write_text(str(compiled._comparison_seconds))
+            verdict.write_text(str(compiled.comparison_seconds))
 
 
-def _untrue(program: Program, problem: str) -> UntraceableError:
+def untrue(program: Program, problem: str) -> UntraceableError:
     if program.float64:
         why = f"computes in float64, and its compiled form, in float32, gives {problem}; measure from a nearer origin"
         return UntraceableError(why).at(program.float64)
@@ -129,11 +129,11 @@ def _untrue(program: Program, problem: str) -> UntraceableError:
 
 def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | None:
     """How compiled code differs from its function in PyTorch, if it does."""
-    return _disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
+    return disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
 
 
 @doing("Comparing the compiled step with PyTorch's")
-def _disagreement_on(
+def disagreement_on(
     runner: Runner, inputs: Sequence[Tensor], gradients: bool, usual: Sequence[Tensor] | None = None
 ) -> str | None:
     """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device.

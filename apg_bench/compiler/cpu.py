@@ -17,7 +17,7 @@ class CpuProgram:
 
     def __init__(self, program: Program, name: str | None) -> None:
         self.program, self.name = program, name
-        self._comparison_seconds = 0.0  # What it took to compare it with PyTorch.
+        self.comparison_seconds = 0.0  # What it took to compare it with PyTorch.
 
     @functools.cached_property
     def forward_only(self) -> Any:

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench.aliases import moved_from
 from apg_bench.compiler import driver
 from apg_bench.compiler.program import Program
 from apg_bench.kernels import toolchain
+from apg_bench.released import moved_from
 
 __getattr__ = moved_from(__name__)
 BLOCK = 32  # Threads. With 256, a thousand envs would occupy four of a GPU's hundred multiprocessors.
@@ -67,7 +67,7 @@ def source_of(program: Program, direction: str) -> str:
     inputs, outputs, d_inputs, d_outputs = program.sizes
     natives = (f"namespace native{number} {{\n{each.source()}}}\n" for number, each in enumerate(program.natives))
     return f"""constexpr int BLOCK = {BLOCK};
-{_header("scalar.h")}{_header("slots.h")}{"".join(natives)}{getattr(program, direction)}
+{header("scalar.h")}{header("slots.h")}{"".join(natives)}{getattr(program, direction)}
 extern "C" __global__ void __launch_bounds__(BLOCK, 1)
 kernel(int envs, const float* constants, const float* in, const float* d_out, float* out, float* tape, float* frame) {{
     const long long env = blockIdx.x * BLOCK + threadIdx.x;
@@ -85,10 +85,10 @@ def load_kernel(source: str, device: torch.device) -> Launch:
 
 def _on_cpu(source: str) -> Launch:
     """It runs the threads one after another."""
-    (module,) = toolchain.load([_header("cuda_on_cpu.h") + source], None, 1)
+    (module,) = toolchain.load([header("cuda_on_cpu.h") + source], None, 1)
     launch = ctypes.CFUNCTYPE(None, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 6)(module.address("launch"))
     return lambda blocks, threads, envs, *tensors: launch(blocks, threads, envs, *(each.data_ptr() for each in tensors))
 
 
-def _header(name: str) -> str:
+def header(name: str) -> str:
     return Path(__file__).with_name(name).read_text()

@@ -44,7 +44,7 @@ def needed(outputs: Iterable[Node]) -> set[Node]:
         if node.op in ("carried", "result"):
             loop, index = node.value
             waiting += [loop.carried[index]] if node.op == "result" else [loop.initial[index], loop.updated[index]]
-        waiting += _operands(node)
+        waiting += operands_of(node)
     return found
 
 
@@ -55,11 +55,11 @@ def _controls(loop: Loop) -> list[Node]:
     return loop.carried[: loop.is_gated]
 
 
-def _operands(node: Node) -> tuple[Node, ...]:
+def operands_of(node: Node) -> tuple[Node, ...]:
     return node.args[:1] if node.op in ("via", "selected") else node.args
 
 
-def _form(node: Node) -> str:
+def form_of(node: Node) -> str:
     return INFIX.get(node.op) or f"op_{node.op}({', '.join(['{}'] * len(node.args))})"
 
 
@@ -163,7 +163,7 @@ class Emitter:
                 self._schedule_call(loops, node)
                 continue
             elif node.op != "carried":
-                self._state(loops, node, _form(node), *_operands(node))
+                self._state(loops, node, form_of(node), *operands_of(node))
             if node in self.saves:
                 self._state(loops, self.tape.address(node), "{}", node)
             for place in self._feeds.get(node, ()):

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench.compiler._branches import Course, Recording, explore
-from apg_bench.compiler._custom import describe_hidden, hidden_gradient
-from apg_bench.compiler._native import Native, traced_call, traced_shield
-from apg_bench.compiler._places import innermost_line as innermost_line
+from apg_bench.compiler.branches import Course, Recording, explore
+from apg_bench.compiler.custom import describe_hidden, hidden_gradient
 from apg_bench.compiler.emit import Emitter, Tape, needed
 from apg_bench.compiler.graph import MAX_NODES, Graph, Node, UntraceableError, via, where
 from apg_bench.compiler.loops import traced_loop
+from apg_bench.compiler.native import Native, traced_call, traced_shield
 from apg_bench.compiler.reverse import reverse
+from apg_bench.compiler.source_lines import innermost_line as innermost_line
 from apg_bench.compiler.tracer import Escapes, Tracer
 
 SMALL_NODES = 4000  # Up to this size, no value of a float constant can change the code.
@@ -66,10 +66,10 @@ class Program:
 
 def trace(function: Function, example: Sequence[Tensor]) -> Program:
     """Trace on the example's envs, and keep the first's graph. More than one env shows whether they are coupled."""
-    recording = explore(functools.partial(_record, function, example, True))
+    recording = explore(functools.partial(record_trace, function, example, True))
     has_native = any(node.op == "call" for node in recording.graph.nodes)  # Its code holds its constants anyway.
     if len(recording.graph.nodes) <= SMALL_NODES * len(example[0]) and not has_native:
-        recording = explore(functools.partial(_record, function, example, False))
+        recording = explore(functools.partial(record_trace, function, example, False))
     graph, inputs, outputs, _, float64 = recording
     given, taken = function.differentiable
     differentiable = _joined(outputs[:taken])
@@ -91,7 +91,7 @@ def trace(function: Function, example: Sequence[Tensor]) -> Program:
     return Program(function, tuple(map(len, outputs)), *sources, table, *sizes, float64, work, tuple(forward.natives))
 
 
-def _record(function: Function, example: Sequence[Tensor], folds: bool, course: Course) -> Recording:
+def record_trace(function: Function, example: Sequence[Tensor], folds: bool, course: Course) -> Recording:
     """The nodes of the first env's inputs and outputs."""
     tracer = Tracer(graph := Graph(MAX_NODES * len(example[0])), folds, len(example[0]), course)
     arguments, inputs = _arguments(function, example, tracer)
@@ -102,7 +102,7 @@ def _record(function: Function, example: Sequence[Tensor], folds: bool, course: 
         if torch.is_anomaly_enabled():
             raise describe_hidden(hidden)
         with warnings.catch_warnings(action="ignore"), torch.autograd.detect_anomaly(check_nan=False):
-            return _record(function, example, folds, Course(course.raising, course.hooked, course.turned))
+            return record_trace(function, example, folds, Course(course.raising, course.hooked, course.turned))
     outputs = [tracer.nodes_of(result[0]) for result in results]
     if any(node.envs > 1 for node in _joined(outputs)):
         raise UntraceableError("couples envs: one env's result comes from another's state")

@@ -31,7 +31,7 @@ OPERATION op_lookup(const float* table, T index) { return table[(int)index]; }
 OPERATION any_lane(T flag, int) { return flag != 0; }
 OPERATION first_lane(T x) { return x; }
 
-// For native functions, which _native.py describes.
+// For native functions, which native.py describes.
 constexpr int LANES = 1;
 #define CALLABLE CUDA_CALLABLE __attribute__((noinline))
 #define FUNCTION CUDA_CALLABLE inline

@@ -11,24 +11,24 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from apg_bench.compiler._branches import BRANCH as BRANCH
-from apg_bench.compiler._branches import Course, Equals, RetraceError, Summary
-from apg_bench.compiler._calls import ESCAPES as ESCAPES
-from apg_bench.compiler._calls import FROM_LISTS as FROM_LISTS
-from apg_bench.compiler._calls import Escapes as Escapes
-from apg_bench.compiler._calls import tensors_in
-from apg_bench.compiler._custom import CustomGradients
-from apg_bench.compiler._native import Native
-from apg_bench.compiler._places import call_path, innermost_line, within_trace
-from apg_bench.compiler._rules import BITWISE as BITWISE
-from apg_bench.compiler._rules import MOVES as MOVES
-from apg_bench.compiler._rules import PUTS, Rules, each
-from apg_bench.compiler._rules import SUMS_INTO as SUMS_INTO
-from apg_bench.compiler._summaries import summary_of
+from apg_bench.compiler.branches import BRANCH as BRANCH
+from apg_bench.compiler.branches import Course, Equals, RetraceError, Summary
+from apg_bench.compiler.calls import ESCAPES as ESCAPES
+from apg_bench.compiler.calls import FROM_LISTS as FROM_LISTS
+from apg_bench.compiler.calls import Escapes as Escapes
+from apg_bench.compiler.calls import tensors_in
+from apg_bench.compiler.custom import CustomGradients
 from apg_bench.compiler.elementwise import maximum, truth
 from apg_bench.compiler.graph import Graph, Loop, Node, UntraceableError, equal
 from apg_bench.compiler.loops import Values
+from apg_bench.compiler.native import Native
+from apg_bench.compiler.rules import BITWISE as BITWISE
+from apg_bench.compiler.rules import MOVES as MOVES
+from apg_bench.compiler.rules import PUTS, Rules, each
+from apg_bench.compiler.rules import SUMS_INTO as SUMS_INTO
 from apg_bench.compiler.shadows import Shadows
+from apg_bench.compiler.source_lines import call_path, innermost_line, within_trace
+from apg_bench.compiler.summaries import summary_of
 
 STRUCTURAL = {form for name in ("zeros", "ones", "empty") for form in (name, f"{name}_like", f"new_{name}")}
 STRUCTURAL |= {"eye", "empty_strided"}
@@ -36,7 +36,7 @@ SHAPE_ONLY = STRUCTURAL | {"full_like", "new_full"}
 _COUPLES = "couples envs, as `any`, `all` or `sum` without a dimension does; keep the first dimension"
 
 
-class _OneEnvError(UntraceableError):
+class OneEnvError(UntraceableError):
     """What was met can be judged only from a trace of two envs."""
 
 
@@ -288,7 +288,7 @@ class Tracer(TorchDispatchMode):
 
     def need_two_envs(self) -> None:
         if self._envs < 2:
-            raise _OneEnvError("needs a trace of two envs")
+            raise OneEnvError("needs a trace of two envs")
 
     @contextlib.contextmanager
     def in_script(self) -> Iterator[None]:

@@ -4,9 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from apg_bench.aliases import moved_from
-from apg_bench.config._unused_keys import UNUSED_KEYS
 from apg_bench.config.fields import flatten
+from apg_bench.config.unused_keys import UNUSED_KEYS
+from apg_bench.released import moved_from
 
 __getattr__ = moved_from(__name__)
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from apg_bench.aliases import _current_target
 from apg_bench.config.fields import Count, Settings, checked, plain
 from apg_bench.config.shared_task import shared
 from apg_bench.config.user_modules import add_code_dirs as add_code_dirs
 from apg_bench.config.user_modules import import_module
 from apg_bench.errors import UserError
+from apg_bench.released import current_target
 
 Node = dict[str, Any]
 LABELS = ("name", "_target_")
@@ -46,11 +46,11 @@ class AlgorithmSettings(Settings):
     unused_keys: ClassVar[tuple[str, ...]] = ()  # Top-level keys that it never reads, and reports leave out.
 
     @classmethod
-    def _choose(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+    def with_choices(cls, values: Mapping[str, Any]) -> dict[str, Any]:
         """A whole config's unchecked values, with those that the algorithm chooses from the task filled in."""
         return dict(values)
 
-    def _findings(self, config: Any) -> list[str]:
+    def describe_choices(self, config: Any) -> list[str]:
         """Sentences on those choices."""
         return []
 
@@ -76,7 +76,7 @@ def settings_class(target: str, key: str) -> Any:
 
 def build(node: Mapping[str, Any], key: str) -> Any:
     """The component itself."""
-    built = checked(_import(_target(node, key), key), _fields(node), f"{key}.")
+    built = checked(_import(_target(node, key), key), fields_of(node), f"{key}.")
     return shared(built) if key == "env" else built
 
 
@@ -84,10 +84,10 @@ def normalized(node: Mapping[str, Any], key: str) -> Node:
     """The node with every field present and of its declared type."""
     fields = plain(settings_of(node, key), f"{key}.")
     name = node.get("name") or node["_target_"].rpartition(".")[2]
-    return {"name": str(name), "_target_": _current_target(node["_target_"]), **fields}
+    return {"name": str(name), "_target_": current_target(node["_target_"]), **fields}
 
 
-def _fields(node: Mapping[str, Any]) -> Node:
+def fields_of(node: Mapping[str, Any]) -> Node:
     return {name: value for name, value in node.items() if name not in LABELS}
 
 

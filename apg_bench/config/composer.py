@@ -21,10 +21,10 @@ from omegaconf import OmegaConf
 
 from apg_bench.config import components, hydra_dialect, yaml_files
 from apg_bench.config import overrides as syntax
-from apg_bench.config._magnitudes import check_magnitudes
 from apg_bench.config.directories import Templates, job_name, job_view
-from apg_bench.config.fields import _check_given, checked, flatten
+from apg_bench.config.fields import check_given, checked, flatten
 from apg_bench.config.hydra_internals import Loader, new_loader
+from apg_bench.config.magnitudes import check_magnitudes
 from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config, PPOBatch
 from apg_bench.config.search import Interval, Space
@@ -80,7 +80,7 @@ class Composer:
     def grid(self, arguments: Sequence[str], multirun: bool = False) -> Grid:
         """Every job that a command line asks for, each one checked."""
         given = [self._parse(argument) for argument in arguments]
-        hydra, values = self._composed([override for override in given if not override.is_sweep_override()])
+        hydra, values = self.composed_config([override for override in given if not override.is_sweep_override()])
         search, named = self._search(values, given), {override.key_or_group for override in given}
         axes = self._latest(hydra["sweeper"]["params"] or {}, given)
         directories = named & set(syntax.DIRECTORY_KEYS)
@@ -128,7 +128,7 @@ class Composer:
         given, named = [*map(self._parse, arguments)], re.match(r"(?:unknown key ')?([\w.]+)", message)
         if not self.config_dir or not named or any(override.key_or_group == named[1] for override in given):
             return ""
-        source, choices = YamlSource("user", str(self.config_dir)), self._composed(given)[0]["runtime"]["choices"]
+        source, choices = YamlSource("user", str(self.config_dir)), self.composed_config(given)[0]["runtime"]["choices"]
         files = [source.file_of(f"{group}/{option}") for group, option in choices.items()]
         setting = re.compile(rf"\b{re.escape(named[1].rpartition('.')[2])}\W?\s*:")
         return "".join(f" (in {file})" for file in files if file.is_file() and setting.search(read_text(file)))
@@ -136,10 +136,10 @@ class Composer:
     def values(self, arguments: Sequence[str]) -> Values:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
-        hydra, composed = self._composed(given)
+        hydra, composed = self.composed_config(given)
         # Hydra lets no file that an interpolation chose pick a group's option, so a preset names it in this key.
         if picks := [self._parse(f"{group}={name}") for group, name in composed.get("preset_groups", {}).items()]:
-            hydra, composed = self._composed([*picks, *given])
+            hydra, composed = self.composed_config([*picks, *given])
         named, plain = {item.key_or_group for item in given}, [item for item in given if not self._needs_hydra(item)]
         composed = {key: value for key, value in composed.items() if key not in ("search", "preset_groups")}
         if "launcher" not in named and (launcher := hydra_dialect.launcher_of(hydra["launcher"])):
@@ -163,7 +163,7 @@ class Composer:
         return values
 
     def _view(self, job: Job, arguments: Sequence[str], number: int) -> Values:
-        hydra = self._composed([*map(self._parse, arguments)])[0]
+        hydra = self.composed_config([*map(self._parse, arguments)])[0]
         return {**job.config.to_dict(), "hydra": job_view(hydra, arguments, number)}
 
     def _needs_hydra(self, override: Override) -> bool:
@@ -179,7 +179,7 @@ class Composer:
         self.loader.repository.initialize_sources(self.loader.config_search_path)
         return self.loader
 
-    def _composed(self, given: Sequence[Override]) -> tuple[Values, Values]:
+    def composed_config(self, given: Sequence[Override]) -> tuple[Values, Values]:
         """Hydra's node and the rest. Composing takes most of the time, so jobs of the same groups share it."""
         latest = {item.get_key_element(): str(item.input_line) for item in given if self._needs_hydra(item)}
         return self._compose(tuple(latest.values()))
@@ -295,14 +295,14 @@ def _with_choices(values: Values) -> Values:
     assert algo is not None
     if "auto" not in (algo.get("name"), values.get("total_steps")):
         return values
-    _check_given(Config, values)  # Choosing can take minutes.
+    check_given(Config, values)  # Choosing can take minutes.
     components.add_code_dirs(values.get("code_dirs", []))
-    return components.settings_class(str(algo.get("_target_")), "algo")._choose(values)
+    return components.settings_class(str(algo.get("_target_")), "algo").with_choices(values)
 
 
 @functools.cache
 def _usual_hydra_node() -> Values:
-    return Composer()._composed([])[0]
+    return Composer().composed_config([])[0]
 
 
 def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Config:

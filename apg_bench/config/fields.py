@@ -33,7 +33,7 @@ Count = Annotated[int, BeforeValidator(_not_a_bool), Field(ge=1, lt=2**63)]
 # [low, high]. The ends may be equal.
 Range = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_rising)]
-_OpenRange = Annotated[tuple[Number, Number | None], AfterValidator(_rising)]  # A null end is no upper limit.
+OpenRange = Annotated[tuple[Number, Number | None], AfterValidator(_rising)]  # A null end is no upper limit.
 # Stored as an absolute path, so that a run opens from any working directory and on a compute node.
 File = Annotated[str, AfterValidator(lambda text: text and str(Path(text).expanduser().absolute()))]
 
@@ -47,7 +47,7 @@ class Settings:
     )
 
 
-_HOW_TO_HOLD = (
+HOW_TO_HOLD = (
     "To hold a module or a table, return it from a method under @functools.cached_property "
     "(docs/custom-tasks.md#holding-a-module-or-a-table); what changes between steps belongs in the state"
 )
@@ -62,10 +62,10 @@ def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
     except ValidationError as error:
         raise UserError(_explain(error.errors(), kind, prefix)) from None
     except dataclasses.FrozenInstanceError as error:
-        raise UserError(f"{kind.__name__} is frozen, and {error}. {_HOW_TO_HOLD}") from None
+        raise UserError(f"{kind.__name__} is frozen, and {error}. {HOW_TO_HOLD}") from None
 
 
-def _check_given(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> None:
+def check_given(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> None:
     """The check of `checked`, for all but the keys that are `auto` and still to be chosen."""
     try:
         _adapter(kind).validate_python(dict(values))

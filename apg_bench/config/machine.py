@@ -9,11 +9,11 @@ from pathlib import Path
 
 import psutil
 
-from apg_bench._activity import doing
-from apg_bench.aliases import moved_from
+from apg_bench.activity import doing
 from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.errors import UserError
+from apg_bench.released import moved_from
 
 __getattr__ = moved_from(__name__)
 EVAL_BATCH = 1024
@@ -77,11 +77,11 @@ def why_not_fused(config: Config) -> str | None:
 
 
 def check_device(device: str) -> None:
-    if device.startswith("cuda") and int(device.partition(":")[2] or 0) >= (count := _gpu_count()):
+    if device.startswith("cuda") and int(device.partition(":")[2] or 0) >= (count := gpu_count()):
         raise UserError(f"device={device}: this machine has {count or 'no'} usable GPUs; use device=cpu")
 
 
-def _gpu_count() -> int:
+def gpu_count() -> int:
     try:
         ctypes.CDLL("libcuda.so.1")  # Without a driver, the answer needs no PyTorch.
     except OSError:

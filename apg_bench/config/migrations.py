@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from apg_bench.aliases import _current_target
+from apg_bench.released import current_target
 
 # Keys that the first release lacked, with the values that behave as it did.
 ADDED: dict[str, Any] = {
@@ -37,7 +37,7 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
         config["algo"] = _filled(config["algo"], {"adapts_gamma": None})
     env = config.get("env", {})
     if isinstance(env.get("_target_"), str):
-        env = config["env"] = {**env, "_target_": _current_target(env["_target_"])}
+        env = config["env"] = {**env, "_target_": current_target(env["_target_"])}
     if env.get("_target_") == "apg_bench.tasks.gym.GymTask" and "max_steps" not in env:
         # Its horizon applied only to an env without a time limit.
         config["env"] = {**env, "horizon": None, "max_steps": env.get("horizon", 1000)}
@@ -47,7 +47,7 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
-def _as_begun(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+def as_begun(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
     """`config` as the release that began the stored runs would have composed it, if that differs."""
     earlier = _with_stored_defaults(config, stored[0])
     return _with_stored_switches(earlier or config, stored) or earlier

@@ -234,7 +234,7 @@ class Config(Settings):
         """The budget that held when this update, counted from 0, was made."""
         return next((budget for until, budget in self._earlier_budgets if update < until), self.budget)
 
-    def _total_steps_at(self, update: int) -> int:
+    def total_steps_at(self, update: int) -> int:
         return next((each.total_steps for each in self.extensions or () if update < each.updates), self.total_steps)
 
     @cached_property

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from apg_bench._activity import Activity, doing
+from apg_bench.activity import Activity, doing
 from apg_bench.agent.policy import Policy, steppable
-from apg_bench.engines._devices import task_code_on
 from apg_bench.engines.adjoints import clipped_adjoints, faded
 from apg_bench.engines.base import Engine, Envs, Trajectory
+from apg_bench.engines.devices import task_code_on
 from apg_bench.engines.graphs import is_exactly, on_host
 from apg_bench.engines.objective import Objective
-from apg_bench.tasks.base import Task, _explained, outcome_of
+from apg_bench.tasks.base import Task, explaining_errors, outcome_of
 
 
 class Transition(NamedTuple):
@@ -28,7 +28,7 @@ def transition(task: Task, state: Tensor, action: Tensor, noise: Tensor | None) 
     """The task's step as every engine takes it: on a clipped action, and with the observation that follows."""
     outcome = outcome_of(task, state.clone(), action.clamp(-1, 1), noise)  # It may write to its arguments.
     after, reward, success = outcome
-    with _explained(task, "observe()", len(state)):
+    with explaining_errors(task, "observe()", len(state)):
         obs = task.observe(after)
     return Transition(after, obs, reward, success, outcome.failure, dict(outcome.metrics or {}))
 

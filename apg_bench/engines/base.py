@@ -10,11 +10,11 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
-from apg_bench.engines._records import Envs as Envs
-from apg_bench.engines._records import Episodes as Episodes
-from apg_bench.engines._records import Trajectory as Trajectory
 from apg_bench.engines.graphs import Graphs
 from apg_bench.engines.objective import Objective
+from apg_bench.engines.records import Envs as Envs
+from apg_bench.engines.records import Episodes as Episodes
+from apg_bench.engines.records import Trajectory as Trajectory
 from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
 
@@ -32,7 +32,7 @@ class Engine(ABC):
         self.task, self.device, self.dtype = task, device, dtype
         self.uses_kernels = self.name != "torch" and device.type == "cpu"
         self._spare_starts: tuple[Tensor | None, int] = None, 0  # A queue, and how many every env has left at least.
-        self._noise = torch.empty(0)
+        self.last_noise = torch.empty(0)
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
         self.graphs = Graphs()
 
@@ -90,9 +90,9 @@ class Engine(ABC):
 
     def noise(self, steps: int, num_envs: int, generator: torch.Generator) -> Tensor:
         shape = steps, num_envs, self.task.action_dim + self.task.noise_dim
-        if not self.reuses_tensors or self._noise.shape != shape:
-            self._noise = torch.empty(shape, device=self.device, dtype=self.dtype)
-        return self._noise.normal_(generator=generator)
+        if not self.reuses_tensors or self.last_noise.shape != shape:
+            self.last_noise = torch.empty(shape, device=self.device, dtype=self.dtype)
+        return self.last_noise.normal_(generator=generator)
 
     def greedy_noise(self, num_envs: int, generator: torch.Generator) -> Tensor | None:
         """For whole episodes: none for the actions, and the task's own if it has any."""

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.compiler import driver
-from apg_bench.compiler.compiled import _disagreement_on, apply, apply_joined
+from apg_bench.compiler.compiled import apply, apply_joined, disagreement_on
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines.autograd import TorchEngine, Transition
 from apg_bench.engines.base import Envs, Trajectory
@@ -49,7 +49,7 @@ class CompiledEngine(TorchEngine):
             tape_bytes = 4 * self.programs.step.program.tape_size * len(noise) * len(envs.state)
             self.runners[0].keeps_tape = tape_bytes < TAPE_SHARE * driver.memory_of(self.device)
         # Only training repeats a rollout often enough for a CUDA graph, and a replay's results carry no gradients.
-        if self.device.type == "cpu" or noise is not self._noise or (differentiable and not objective):
+        if self.device.type == "cpu" or noise is not self.last_noise or (differentiable and not objective):
             return super().rollout(
                 policy, envs, noise, differentiable=differentiable, seg=seg, terminate=terminate, objective=objective
             )
@@ -78,7 +78,7 @@ class CompiledEngine(TorchEngine):
         totals = trajectory.rewards.sum() + trajectory.next_obs.sum(), blow_ups, envs.used.max()
         return trajectory, (envs.state, envs.age, envs.used), totals
 
-    def _problem_on_device(self, gradients: bool) -> str | None:
+    def problem_on_device(self, gradients: bool) -> str | None:
         """How its kernels differ from PyTorch, or why they cannot run."""
         if self.programs.needs_cpu:
             return self.programs.needs_cpu
@@ -88,8 +88,8 @@ class CompiledEngine(TorchEngine):
             try:
                 with doing("Compiling for the GPU"):
                     self.runners[0].load("forward", *["backward"] * gradients)
-                found = _disagreement_on(self.runners[0], inputs, gradients)
-                found = found or _disagreement_on(self.runners[1], inputs[:1], False)
+                found = disagreement_on(self.runners[0], inputs, gradients)
+                found = found or disagreement_on(self.runners[1], inputs[:1], False)
             except Exception as error:  # The driver and NVRTC each have errors of their own.
                 return f"cannot be launched: {type(error).__name__}: {str(error).strip()[:300]}"
         return found and f"gives {found} than PyTorch"

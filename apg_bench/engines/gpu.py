@@ -13,7 +13,7 @@ class CpuOnlyError(Exception):
 def programs_for_gpu(task: Any, gradients: bool = True) -> TaskPrograms:
     if not task.differentiable:
         raise CpuOnlyError("is a black box, whose envs step on the CPU")
-    if not task._has_gradient():
+    if not task.has_gradients():
         raise CpuOnlyError("is stepped by MuJoCo, on the CPU")
     try:
         programs = programs_of(task, gradients)

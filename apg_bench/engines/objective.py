@@ -8,9 +8,9 @@ from torch import Tensor
 
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
-from apg_bench.engines._records import Trajectory
-from apg_bench.engines._root import NO_ROOT, Root
 from apg_bench.engines.graphs import is_exactly
+from apg_bench.engines.power_transform import NO_ROOT, Root
+from apg_bench.engines.records import Trajectory
 
 
 @dataclass

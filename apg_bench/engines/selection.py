@@ -11,10 +11,10 @@ from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config.machine import allotted_cores, check_device, why_not_compiled, why_not_fused
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA as MIN_ENVS_FOR_CUDA
 from apg_bench.config.schema import Config
-from apg_bench.engines._devices import CPU
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine
 from apg_bench.engines.compiled import CompiledEngine
+from apg_bench.engines.devices import CPU
 from apg_bench.engines.fused.engine import FusedEngine
 from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
 from apg_bench.engines.programs import TaskPrograms, programs_of
@@ -75,7 +75,7 @@ def _torch_engine(config: Config, task: Task, device: torch.device) -> Engine:
 
 
 def _why_torch_stays(task: Task, device: torch.device) -> str | None:
-    if not task._has_gradient():
+    if not task.has_gradients():
         return "MuJoCo steps the task"
     if "warp" not in sys.modules:  # A task that calls Warp has imported it.
         return None
@@ -104,7 +104,7 @@ def _on_gpu(
         log.info("device=auto stays on the CPU, where a step this cheap is quicker than on a GPU.")
         return None
     engine = CompiledEngine(task, device, programs)
-    if not (problem := engine._problem_on_device(config.algo_settings.differentiates)):
+    if not (problem := engine.problem_on_device(config.algo_settings.differentiates)):
         return engine
     if config.device != "auto":
         raise UserError(f"device={config.device}: the compiled step {problem}; use device=cpu, or engine=torch")

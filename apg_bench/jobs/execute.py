@@ -6,14 +6,14 @@ import shlex
 from contextlib import nullcontext
 from pathlib import Path
 
-from apg_bench._activity import doing
-from apg_bench.config._magnitudes import check_magnitudes
+from apg_bench.activity import doing
 from apg_bench.config.machine import check_runnable
+from apg_bench.config.magnitudes import check_magnitudes
 from apg_bench.config.schema import Config, LauncherConfig
 from apg_bench.errors import UserError
 from apg_bench.jobs.local import launch_in_parallel, launch_in_turn
 from apg_bench.jobs.plan import Plan, prepare
-from apg_bench.jobs.status import _way_to_continue, problems
+from apg_bench.jobs.status import problems, way_to_continue
 from apg_bench.runs.directory import RunDirectory, locked
 from apg_bench.runs.progress import describe_scores
 from apg_bench.runs.signals import StopRequest
@@ -44,7 +44,7 @@ def execute(plan: Plan, root: Path, is_sweep: bool) -> int:
         print(f"Tables and figures: apg-bench report {shlex.quote(str(root))}", flush=True)
     if not unfinished:
         return 0
-    log.error("%s%s", problems(unfinished, len(plan)), _way_to_continue(unfinished, root))
+    log.error("%s%s", problems(unfinished, len(plan)), way_to_continue(unfinished, root))
     return 128 + stop.signal if stop.signal else 1
 
 

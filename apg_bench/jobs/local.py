@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.config.machine import allotted_cores
 from apg_bench.config.schema import Config
 from apg_bench.errors import UserError

@@ -10,12 +10,12 @@ from apg_bench.config.composer import Grid, Job
 from apg_bench.config.directories import MAX_NAME as MAX_NAME
 from apg_bench.config.directories import job_name as job_name
 from apg_bench.config.directories import short_digest
-from apg_bench.config.migrations import _as_begun, upgraded
+from apg_bench.config.migrations import as_begun, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError
 from apg_bench.runs import code
-from apg_bench.runs._moved import relocated
 from apg_bench.runs.directory import RunDirectory, locked, read_stored
+from apg_bench.runs.moved import relocated
 from apg_bench.runs.run import is_finished
 from apg_bench.waiting import counted
 
@@ -36,19 +36,19 @@ def plan_of(grid: Grid) -> Plan:
         raise DirectoryRefusedError(f"{root} holds {held}; use a new directory, or `apg-bench resume`")
     if not grid.is_sweep:
         stored = [RunDirectory(root).config()] if (root / "config.yaml").exists() else []
-        return {RunDirectory(root): _continuing(grid.jobs[0], stored).config}
+        return {RunDirectory(root): continuing(grid.jobs[0], stored).config}
     listed = stored_jobs(root)
     # Each kind of job has keys of its own, and the first of a kind shows which release began them.
     firsts: dict[tuple[str, bool], dict[str, Any]] = {}
     for config in listed.values():
         firsts.setdefault((config["algo"]["_target_"], bool(config["init_from"])), config)
-    jobs = [_continuing(job, list(firsts.values())) for job in grid.jobs]
+    jobs = [continuing(job, list(firsts.values())) for job in grid.jobs]
     return {RunDirectory(root / name): job.config for name, job in _named(jobs, listed).items()}
 
 
-def _continuing(job: Job, stored: Sequence[Mapping[str, Any]]) -> Job:
+def continuing(job: Job, stored: Sequence[Mapping[str, Any]]) -> Job:
     """The same command continues what an earlier release began, although a default has changed since."""
-    if stored and (values := _as_begun(job.config.to_dict(), stored)):
+    if stored and (values := as_begun(job.config.to_dict(), stored)):
         return dataclasses.replace(job, config=Config.from_dict(values))
     return job
 

@@ -12,24 +12,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.config import components
 from apg_bench.config import overrides as syntax
 from apg_bench.config.comparison import canonical, differences, identity
 from apg_bench.config.composer import OWN_STUDY, Composer, Grid, Job
 from apg_bench.config.directories import job_name
 from apg_bench.config.fields import flatten
-from apg_bench.config.migrations import _as_begun, upgraded
+from apg_bench.config.migrations import as_begun, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.config.search import Interval, Space
 from apg_bench.errors import DirectoryRefusedError, UserError
-from apg_bench.jobs._sampler import SAMPLERS as SAMPLERS
-from apg_bench.jobs._sampler import Sampler
 from apg_bench.jobs.execute import check, launch
-from apg_bench.jobs.plan import MANIFEST, Plan, _continuing, prepare
+from apg_bench.jobs.plan import MANIFEST, Plan, continuing, prepare
+from apg_bench.jobs.sampler import SAMPLERS as SAMPLERS
+from apg_bench.jobs.sampler import Sampler
 from apg_bench.report.searches import RECORD, best_trials
-from apg_bench.runs._moved import relocated
 from apg_bench.runs.directory import RunDirectory, locked, read_stored
+from apg_bench.runs.moved import relocated
 from apg_bench.runs.signals import StopRequest
 
 log = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ class Searcher:
         stored = read_stored(self.root / RECORD)
         for name, study in stored["studies"].items():
             own = self.record["studies"].get(name, study)
-            if earlier := _as_begun(own["config"], [upgraded(study["config"])]):
+            if earlier := as_begun(own["config"], [upgraded(study["config"])]):
                 own["config"] = earlier
         studies = [
             {
@@ -144,7 +144,7 @@ class Searcher:
         try:
             stored = [upgraded(self.record["studies"][self.names[study]]["config"])]
             jobs = [Job(self.composer.config([*arguments, f"seed={seed}"])) for seed in self.space.seeds]
-            configs = [_continuing(job, stored).config for job in jobs]
+            configs = [continuing(job, stored).config for job in jobs]
         except UserError as error:  # Each value is allowed, but not with the others.
             log.warning("Trial %d cannot run: %s", trial["number"], error)
             trial |= {"jobs": [], "values": [], "value": None}
@@ -160,7 +160,7 @@ class Searcher:
         return {RunDirectory(self.root / name): config for name, config in zip(trial["jobs"], configs, strict=True)}
 
     def _unresolved(self, study: int) -> dict[str, Any]:
-        return flatten(self.composer._composed([*map(syntax.parse, self.space.studies[study])])[1])
+        return flatten(self.composer.composed_config([*map(syntax.parse, self.space.studies[study])])[1])
 
     def _score(self, trial: Trial, study: str) -> None:
         """A trial with a job that failed has no value. One with a job that was stopped stays open."""
@@ -182,9 +182,9 @@ class Searcher:
 
 def _check_objective(objective: str, config: Config) -> None:
     if objective not in ("return", "held_return", "length"):  # Finding the others needs PyTorch.
-        from apg_bench.runs.evaluation import _score_names
+        from apg_bench.runs.evaluation import score_names
 
-        if objective not in (names := _score_names(components.build(config.env, "env"))):
+        if objective not in (names := score_names(components.build(config.env, "env"))):
             raise UserError(
                 f"search.objective={objective}: for env={config.env['name']}, choose from {', '.join(names)}"
             )

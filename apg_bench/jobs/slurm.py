@@ -16,15 +16,15 @@ from typing import Any
 
 import submitit
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.config.fields import flatten, unknown_key
 from apg_bench.config.hydra_dialect import submitit_keys
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, Config, LauncherConfig
 from apg_bench.errors import UserError
-from apg_bench.jobs.status import _tally
+from apg_bench.jobs.status import tally
 from apg_bench.jobs.worker import log_to_stderr, work
 from apg_bench.runs.directory import RunDirectory
-from apg_bench.runs.signals import StopRequest, _requeue_signal
+from apg_bench.runs.signals import StopRequest, requeue_signal
 
 log = logging.getLogger(__name__)
 MAX_POLL_SECONDS, USUAL_MAX_ARRAY_SIZE = 30, 1001
@@ -109,7 +109,7 @@ def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root
     log.info("Submitted %d jobs as SLURM job %s, with logs in %s.", len(jobs), ", ".join(submitted), logs.parent)
     log.info("Waiting for them. Ctrl-C stops the waiting and leaves the jobs running.")
     pause = 0.5
-    with doing("Waiting for SLURM", note=lambda: _tally(job.status() for job in jobs)):
+    with doing("Waiting for SLURM", note=lambda: tally(job.status() for job in jobs)):
         while not stop.signal and (submitted := [array for array in submitted if _is_queued(array)]):
             wake = time.monotonic() + (pause := min(1.1 * pause, MAX_POLL_SECONDS))
             while not stop.signal and time.monotonic() < wake:
@@ -148,10 +148,10 @@ class _ArrayTask(submitit.helpers.Checkpointable):
                 if not stop.signal:
                     work(RunDirectory(path), stop)
         # submitit's own handler requeues and exits at once, so it gets the signal only now, after the save.
-        if stop.signal == _requeue_signal() and any(
+        if stop.signal == requeue_signal() and any(
             RunDirectory(path).status() in ("interrupted", "pending") for path in paths
         ):
-            signal.raise_signal(_requeue_signal())
+            signal.raise_signal(requeue_signal())
 
 
 def _chunks(items: list[Any], size: int) -> list[list[Any]]:

@@ -24,10 +24,10 @@ def status_table(jobs: Sequence[RunDirectory], root: Path) -> str:
         rows.append([name, job.status(), *numbers, result.get("error", "").partition("\n")[0]])
     headers = "job", "status", "env steps", "return", "success", "error"
     table = tabulate(rows, headers, floatfmt=("", "", "", ".2f", ".1%"), intfmt=",", disable_numparse=[0])
-    return f"{table}\n\n{_tally(row[1] for row in rows)}"
+    return f"{table}\n\n{tally(row[1] for row in rows)}"
 
 
-def _tally(statuses: Iterable[Any]) -> str:
+def tally(statuses: Iterable[Any]) -> str:
     return ", ".join(f"{count} {status}" for status, count in Counter(statuses).items())
 
 
@@ -46,7 +46,7 @@ def problems(unfinished: Sequence[RunDirectory], total: int) -> str:
     return "\n".join(lines)
 
 
-def _way_to_continue(unfinished: Sequence[RunDirectory], root: Path) -> str:
+def way_to_continue(unfinished: Sequence[RunDirectory], root: Path) -> str:
     """A line with the command, if there is one that can work."""
     ways: list[list[str] | None] = [
         _result(job).get("resume_with") if job.status() == "failed" else [] for job in unfinished

@@ -3,7 +3,7 @@
 import logging
 import sys
 
-from apg_bench._activity import Console, heartbeat
+from apg_bench.activity import Console, heartbeat
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError, UserError
 from apg_bench.runs.directory import RunDirectory

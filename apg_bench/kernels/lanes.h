@@ -40,7 +40,7 @@ typedef T* __restrict Frame;
 #define LAST_PARAMETER int live
 #define FRAME(name, size) T name[size]
 
-// For native functions, which compiler/_native.py describes.
+// For native functions, which compiler/native.py describes.
 #define ON_HOST
 #define CALLABLE
 #define FUNCTION inline __attribute__((always_inline))

@@ -227,7 +227,7 @@ struct Tile {
         }
     }
 
-    // As in engines/_root.py. Its derivative is multiplied into `d_reward`.
+    // As in engines/power_transform.py. Its derivative is multiplied into `d_reward`.
     T root_of_reward(long place, T& d_reward) const {
         const T reward = load(r.rewards + place, count);
         if (r.root_power == 1) return reward;

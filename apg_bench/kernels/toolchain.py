@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from apg_bench import warp_internals
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.errors import UserError
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,47 @@
-"""Warp building blocks of the first release, kept for the programs that import them. The package itself uses none."""
+"""What only programs for earlier releases use. The rest of the package imports nothing here but this file's hooks."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from apg_bench.released.names import GONE, MODULES, NAMES
+
+
+def current_target(target: str) -> str:
+    """A `_target_` under its class's present module."""
+    module, _, name = target.rpartition(".")
+    new = MODULES.get(module.removeprefix("apg_bench.")) if module.startswith("apg_bench.") else None
+    return f"apg_bench.{new}.{name}" if new else target
+
+
+def moved_from(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for its entries in `NAMES`."""
+
+    def find(name: str) -> Any:
+        if not (place := NAMES[module.removeprefix("apg_bench.")].get(name)):
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, _, new_name = place.rpartition(".")
+        return getattr(importlib.import_module(f"apg_bench.{home}"), new_name)
+
+    return find
+
+
+class OldModules:
+    """Finds and loads the modules that no longer have a file."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        is_old = name.startswith("apg_bench.") and name.removeprefix("apg_bench.") in (*MODULES, *GONE)
+        return importlib.util.spec_from_loader(name, self) if is_old else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if new := MODULES.get(module.__name__.removeprefix("apg_bench.")):
+            sys.modules[module.__name__] = importlib.import_module(f"apg_bench.{new}")
+        else:
+            vars(module)["__getattr__"] = moved_from(module.__name__)

@@ -2,7 +2,7 @@
 
 import warp as wp
 
-from apg_bench.compiler.cuda import _header
+from apg_bench.compiler.cuda import header
 from apg_bench.compiler.program import Program
 
 Numbers = wp.array2d[float]
@@ -32,7 +32,7 @@ def kernel_of(program: Program, backward: bool, has_spare_rows: bool = False) ->
     """
     inputs, outputs, d_inputs, d_outputs = program.sizes
     natives = (f"namespace native{number} {{\n{each.source()}}}\n" for number, each in enumerate(program.natives))
-    code = _header("scalar.h") + _SLOTS + "".join(natives) + program.forward + program.backward * backward
+    code = header("scalar.h") + _SLOTS + "".join(natives) + program.forward + program.backward * backward
     preamble, tape = f"namespace apg {{\n{code}}}\n", f"float tape[{program.tape_size + 1}]"
     if has_spare_rows:
         preamble = f"#define TAPE_ROWS {program.tape_size}\n{preamble}"

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from apg_bench.config.comparison import spell
-from apg_bench.report._suite import Suite
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.style import line_styles
+from apg_bench.report.suite import Suite
 from apg_bench.report.summary import MEASURES, values_of
 from apg_bench.report.tables import Ablation, ablations
 

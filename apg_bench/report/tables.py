@@ -10,10 +10,10 @@ import numpy as np
 
 from apg_bench.config.comparison import spell
 from apg_bench.report import statistics
-from apg_bench.report._suite import Suite
 from apg_bench.report.labels import varying_keys
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
+from apg_bench.report.suite import Suite
 from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of, warnings_table
 from apg_bench.runs.directory import AXES
 

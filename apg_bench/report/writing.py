@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 import pandas as pd
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.report import formats, style
 from apg_bench.report.figures import all_figures
 from apg_bench.report.loading import Results

@@ -1,9 +1,9 @@
-"""Robots from model files: `Robot` steps one in the twin or in MuJoCo. The twin's equations are in `_physics`."""
+"""Robots from model files: `Robot` steps one in the twin or in MuJoCo. The twin's equations are in `physics`."""
 
 import importlib
 from typing import Any
 
-from apg_bench._processor import require_avx
+from apg_bench.processor import require_avx
 
 require_avx("MuJoCo")
 

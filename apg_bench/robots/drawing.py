@@ -33,7 +33,9 @@ class Scene:
         points = np.concatenate([self.data.xpos[1:], *map(self._points, self.geoms)])
         self.size = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
         self.height = min(points[:, 2].mean(), 0.45 * self.size)
-        self._ground: Callable[[np.ndarray], np.ndarray] = lambda places: 0 * places[..., 0]  # [..., 2] -> heights
+        self.ground_height: Callable[[np.ndarray], np.ndarray] = lambda places: (
+            0 * places[..., 0]
+        )  # [..., 2] -> heights
 
     def shapes(self, qpos: list[float], marker: list[float] | None = None) -> list[Shape]:
         """From the back to the front, on an image plane from -1 to 1."""
@@ -62,7 +64,7 @@ class Scene:
 
     def _on_ground(self, points: np.ndarray) -> np.ndarray:
         """[..., 3] -> the points of the ground that are below them."""
-        return np.concatenate([points[..., :2], self._ground(points[..., :2])[..., None]], -1)
+        return np.concatenate([points[..., :2], self.ground_height(points[..., :2])[..., None]], -1)
 
     def _points(self, geom: int) -> np.ndarray:
         """Points whose convex hull is the geom."""

@@ -6,16 +6,16 @@ from typing import Any, Final, NamedTuple
 
 import mujoco
 
-from apg_bench._mujoco_log import silenced
-from apg_bench._physics import support
-from apg_bench._physics.model import is_disabled as is_disabled
-from apg_bench.config._model_files import as_utf8, elements
+from apg_bench.config.model_files import as_utf8, elements
 from apg_bench.errors import UserError
-from apg_bench.robots._assets import compile_without_missing
-from apg_bench.robots._fitting import SERVO_RATE as SERVO_RATE
-from apg_bench.robots._fitting import keep_masses, with_servos
-from apg_bench.robots._urdf import compile_urdf
-from apg_bench.robots._urdf_xml import XACRO, Urdf, root_tag
+from apg_bench.mujoco_log import silenced
+from apg_bench.physics import support
+from apg_bench.physics.model import is_disabled as is_disabled
+from apg_bench.robots.completion import SERVO_RATE as SERVO_RATE
+from apg_bench.robots.completion import keep_masses, with_servos
+from apg_bench.robots.meshes import compile_without_missing
+from apg_bench.robots.urdf_import import compile_urdf
+from apg_bench.robots.urdf_xml import XACRO, Urdf, root_tag
 
 MAX_DOFS, MAX_FILE_BYTES = 128, 2**25
 REVISION: Final = 3  # Of how a file is read. A stored run keeps the one that it was trained with.
@@ -24,32 +24,32 @@ _JOINT_DOFS = 6, 3, 1, 1  # Free, ball, slide and hinge.
 _Edit = Callable[[Any], list[str]]  # It changes an `MjSpec`, and says how.
 
 
-class _Loaded(NamedTuple):
+class Loaded(NamedTuple):
     mj: Any
     changes: list[str]  # How the model differs from the file, in any simulator.
 
 
 def load(path: Path, add_servos: bool = False) -> tuple[Any, list[str]]:
     """The `MjModel`, and a sentence for each way in which the twin differs from the file."""
-    mj, changes = _load(path, add_servos)
+    mj, changes = load_model(path, add_servos)
     return mj, changes + [
         f"has {name}, which the twin lacks" for name in support.missing_features(mj)
     ] + support.approximations(mj)
 
 
-def _load(path: Path, add_servos: bool, edit: _Edit | None = None, revision: int = REVISION) -> _Loaded:
-    return _Loaded(*_load_spec(path, add_servos, edit, revision)[1:])
+def load_model(path: Path, add_servos: bool, edit: _Edit | None = None, revision: int = REVISION) -> Loaded:
+    return Loaded(*load_spec(path, add_servos, edit, revision)[1:])
 
 
 @silenced()
-def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -> tuple[Any, Any, list[str]]:
-    """The `MjSpec`, and then as `_Loaded`."""
+def load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -> tuple[Any, Any, list[str]]:
+    """The `MjSpec`, and then as `Loaded`."""
     if not path.is_file():
         raise UserError(f"{path}: no such model file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(f"{path}: a model file may have at most {MAX_FILE_BYTES // 2**20} MiB")
     try:
-        if revision > 2 and _is_urdf(path):
+        if revision > 2 and is_urdf(path):
             spec, model, changes = _load_urdf(path, Urdf(as_utf8(path).decode()))
         else:
             _refuse_xacro(path)
@@ -72,7 +72,7 @@ def _load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) 
     return spec, model, changes
 
 
-def _is_urdf(path: Path) -> bool:
+def is_urdf(path: Path) -> bool:
     return path.is_file() and path.stat().st_size <= MAX_FILE_BYTES and root_tag(as_utf8(path).decode()) == "robot"
 
 

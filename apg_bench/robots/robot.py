@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from apg_bench._physics import support
-from apg_bench._physics.forward import State, Twin
-from apg_bench._physics.integrators import INTEGRATORS as INTEGRATORS
-from apg_bench._physics.integrators import RUNGE_KUTTA as RUNGE_KUTTA
-from apg_bench._physics.integrators import Integrator, Stepped
-from apg_bench._physics.kinematics import centre_of_mass, pose_of
-from apg_bench._physics.model import Model
-from apg_bench._physics.sensors import Sensors
-from apg_bench._physics.variation import Variation
-from apg_bench.compiler._native import finite_gradient
+from apg_bench.compiler.native import finite_gradient
 from apg_bench.errors import UserError
+from apg_bench.physics import support
+from apg_bench.physics.forward import State, Twin
+from apg_bench.physics.integrators import INTEGRATORS as INTEGRATORS
+from apg_bench.physics.integrators import RUNGE_KUTTA as RUNGE_KUTTA
+from apg_bench.physics.integrators import Integrator, Stepped
+from apg_bench.physics.kinematics import centre_of_mass, pose_of
+from apg_bench.physics.model import Model
+from apg_bench.physics.sensors import Sensors
+from apg_bench.physics.variation import Variation
 from apg_bench.robots import files
-from apg_bench.robots._last_step import InMuJoCo, InTwin
-from apg_bench.robots._mujoco import Batch, Results, rest_act
-from apg_bench.robots._readings import Name, Outcome, Readings
-from apg_bench.robots.reference import _NO_GRADIENT, _refuse_gradient, _visits
+from apg_bench.robots.last_step import InMuJoCo, InTwin
+from apg_bench.robots.mujoco_batch import Batch, Results, rest_act
+from apg_bench.robots.readings import Name, Outcome, Readings
+from apg_bench.robots.reference import NO_GRADIENT, recorded_visits, refuse_gradient
 from apg_bench.robots.reference import Motion as Motion
 
 _MAX_SPEED = 1e4  # In m/s or rad/s. Beyond it, the physics has blown up.
@@ -48,11 +48,11 @@ class Robot:
     ) -> None:
         self.mj, self.model, self.passes, self.round_contacts = mj, Model(mj), passes, round_contacts
         self.nq, self.nv, self.nu, self.timestep = mj.nq, mj.nv, mj.nu, float(mj.opt.timestep)
-        self.missing, self._rest_act, self._name = support.missing_features(mj), rest_act(mj), name
+        self.missing, self._rest_act, self.name = support.missing_features(mj), rest_act(mj), name
         self.na, self._twins = len(self._rest_act), dict[tuple[int | None, int | None], Twin]()
-        self._batch, self._is_in_mujoco = Batch(mj), bool(self.missing)  # It has the file's own integrator.
-        self._changes = [f"{name} {note}." for note in notes or ()]  # They hold in MuJoCo too.
-        self.approximations = self._changes + [f"{name} {note}." for note in self._differences()]
+        self._batch, self.is_in_mujoco = Batch(mj), bool(self.missing)  # It has the file's own integrator.
+        self.changes = [f"{name} {note}." for note in notes or ()]  # They hold in MuJoCo too.
+        self.approximations = self.changes + [f"{name} {note}." for note in self._differences()]
 
     @classmethod
     def from_file(
@@ -68,11 +68,11 @@ class Robot:
 
         `revision=2` reads it as release eedc99c did.
         """
-        loaded = files._load(Path(path), add_servos, revision=revision)
-        return cls._of_model(*loaded, Path(path).name, integrator, **options)
+        loaded = files.load_model(Path(path), add_servos, revision=revision)
+        return cls.of_model(*loaded, Path(path).name, integrator, **options)
 
     @classmethod
-    def _of_model(
+    def of_model(
         cls, file_model: Any, changes: list[str], name: str, integrator: str | None, *limits: int | None, **options: Any
     ) -> "Robot":
         mj = copy.copy(file_model) if integrator else file_model
@@ -84,7 +84,7 @@ class Robot:
 
     @property
     def touches_planes(self) -> bool:
-        return bool(self._twin.collider.is_floor.any())
+        return bool(self.twin.collider.is_floor.any())
 
     def keyframe(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its qpos, qvel and ctrl. Without a name: "home", or else the first, or else the reference pose."""
@@ -100,7 +100,7 @@ class Robot:
 
     def read(self, state: State, variation: Variation | None = None) -> Readings:
         """Poses, velocities and sensors by name."""
-        return Readings(self.model, state, variation or Variation(), self._batch if self._is_in_mujoco else None)
+        return Readings(self.model, state, variation or Variation(), self._batch if self.is_in_mujoco else None)
 
     def advance(self, state: State, ctrl: Tensor, steps: int = 1, variation: Variation | None = None) -> Outcome:
         """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu]."""
@@ -115,7 +115,7 @@ class Robot:
         shielded = Variation(
             **{name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
         )
-        stepped = Integrator(self._twin, finite_gradient(ctrl), shielded).advance(
+        stepped = Integrator(self.twin, finite_gradient(ctrl), shielded).advance(
             State(*map(finite_gradient, state)), steps
         )
         unstable, (after, *evaluated) = _held(state, *stepped)
@@ -149,14 +149,12 @@ class Robot:
         In the twin, `mass_scales` [n, link] scale the links' inertias, and `friction_scale` [n] the floor's friction.
         """
         if self.na:
-            raise UserError(
-                f"{self._name} has actuators with a state of their own; use Robot.advance, which carries it"
-            )
-        state, variation = self._state(qpos, qvel), self._link_variation(mass_scales, friction_scale)
+            raise UserError(f"{self.name} has actuators with a state of their own; use Robot.advance, which carries it")
+        state, variation = self._state(qpos, qvel), self.link_variation(mass_scales, friction_scale)
         if self._steps_in_mujoco(state, ctrl, variation):
             results = self._batch.step(state, ctrl, steps, Variation())
             return Motion(results.qpos, results.qvel, results.cfrc_ext)
-        stepped: Stepped = Integrator(self._twin, ctrl, variation).advance(state, steps)
+        stepped: Stepped = Integrator(self.twin, ctrl, variation).advance(state, steps)
         with torch.no_grad():
             wrenches = Sensors(self.model, stepped.last.state, variation, stepped.last).external_wrenches()
         return Motion(stepped.state.qpos, stepped.state.qvel, wrenches)
@@ -165,21 +163,21 @@ class Robot:
         self, qpos: Tensor, qvel: Tensor, forces: Tensor, mass_scales: Tensor | None, friction_scale: Tensor | None
     ) -> Any:
         """The equations for the accelerations under the actuators' `forces`, in the records of release ad002e7."""
-        from apg_bench.robots._released import problem_of
+        from apg_bench.released.physics import problem_of
 
         return problem_of(self.model, qpos, qvel, forces, mass_scales, friction_scale, self.round_contacts)
 
     @property
-    def _file_model(self) -> Any:
+    def file_model(self) -> Any:
         return self._batch.mj
 
     @property
-    def _twin(self) -> Twin:
+    def twin(self) -> Twin:
         if (options := (self.passes, self.round_contacts)) not in self._twins:
             try:
                 self._twins[options] = Twin(self.model, *options)
             except UserError as error:
-                raise UserError(f"{self._name} {error}") from None
+                raise UserError(f"{self.name} {error}") from None
         return self._twins[options]
 
     def _differences(self) -> list[str]:
@@ -187,7 +185,7 @@ class Robot:
             return [
                 f"has {', '.join(self.missing)}, which the twin lacks, so it steps in MuJoCo itself, without a gradient"
             ]
-        notes, _ = support.approximations(self.mj), self._twin
+        notes, _ = support.approximations(self.mj), self.twin
         if self.round_contacts == 0 and (count := Twin(self.model).collider.is_round.sum()):
             notes.append(
                 f"has {count} pairs of spheres and capsules, which round_contacts=0 lets pass through each other"
@@ -198,20 +196,20 @@ class Robot:
         sizes = [list(tensor.shape) for tensor in (*state, ctrl)]
         if sizes != (wanted := [[len(state.qpos), size] for size in (self.nq, self.nv, self.na, self.nu)]):
             raise UserError(f"this robot's qpos, qvel, act and ctrl have the shapes {wanted}, not {sizes}")
-        variation._check(self.mj, len(ctrl))
-        if (visits := _visits.get()) is not None:
+        variation.check_shapes(self.mj, len(ctrl))
+        if (visits := recorded_visits.get()) is not None:
             visits.setdefault(self, []).append((*state, ctrl))
-        elif self._is_in_mujoco:
-            advice = f"{self.approximations[-1]} Use algo=auto, ppo or sac." if self.missing else _NO_GRADIENT
-            _refuse_gradient(ctrl, advice)
-        return visits is not None or self._is_in_mujoco
+        elif self.is_in_mujoco:
+            advice = f"{self.approximations[-1]} Use algo=auto, ppo or sac." if self.missing else NO_GRADIENT
+            refuse_gradient(ctrl, advice)
+        return visits is not None or self.is_in_mujoco
 
     def _state(self, qpos: Tensor, qvel: Tensor) -> State:
         return State(qpos, qvel, qpos.new_tensor(self._rest_act).expand(len(qpos), -1))
 
-    def _link_variation(self, mass_scales: Tensor | None, friction_scale: Tensor | None) -> Variation:
+    def link_variation(self, mass_scales: Tensor | None, friction_scale: Tensor | None) -> Variation:
         masses = None if mass_scales is None else mass_scales[:, self.model.link_of_body]
-        return Variation(mass=masses, _floor_friction=friction_scale)
+        return Variation(mass=masses, floor_friction=friction_scale)
 
     def _key(self, name: str | None) -> int | None:
         names = [self.mj.key(number).name for number in range(self.mj.nkey)]
@@ -219,7 +217,7 @@ class Robot:
             raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")
         return None if not names else names.index(name or "home") if name or "home" in names else 0
 
-    def _point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
+    def point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
         """[n, 3]: where a point of a body's frame is."""
         at, link, pose = self.model.reference, self.model.link_of_body[body], pose_of(self.model, qpos)
         local = self.model.local(link, at.xpos[body] + at.xmat[body].reshape(3, 3) @ offset)

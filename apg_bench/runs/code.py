@@ -49,7 +49,7 @@ def changed_files(directory: RunDirectory, config: Mapping[str, Any], known: Fin
 def _changes(directory: RunDirectory, now: Digests) -> list[str]:
     # Earlier releases followed a network of torch.nn into PyTorch's own files.
     stored = {name: digest for name, digest in directory.code_versions()[-1].items() if not name.startswith("torch/")}
-    if directory._has_asset_digests():
+    if directory.has_asset_digests():
         return list(differences(stored, now))
     # Release ad002e7 recorded fewer of a model's files, and named them without their folders.
     return [name for name, digest in stored.items() if digest not in now.values()]

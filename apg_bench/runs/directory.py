@@ -17,7 +17,7 @@ from apg_bench.config.comparison import differences, identity, spell
 from apg_bench.config.migrations import upgraded
 from apg_bench.config.yaml_limits import LOADER, check_aliases
 from apg_bench.errors import DirectoryRefusedError, UserError
-from apg_bench.runs._moved import is_gone, relocated
+from apg_bench.runs.moved import is_gone, relocated
 
 FORMAT = 1
 AXES = ["env_steps", "grad_steps", "seconds"]  # What every metric is recorded against.
@@ -134,7 +134,7 @@ class RunDirectory:
         """The digests of the user's files: one mapping, or more if they changed during the run. None in old runs."""
         return self._read("code.json").get("versions", [])
 
-    def _has_asset_digests(self) -> bool:
+    def has_asset_digests(self) -> bool:
         return self._read("code.json").get("assets", False)
 
     def write(self, name: str, values: Mapping[str, Any]) -> None:
@@ -170,7 +170,7 @@ class RunDirectory:
             return "unreadable"
         return "killed" if status == "running" else status
 
-    def _unfinished(self, env_steps: int) -> str | None:
+    def describe_unfinished(self, env_steps: int) -> str | None:
         """The end of a sentence on a run that has not completed, and whose checkpoint has so many steps."""
         if (status := self.status()) == "completed":
             return None

@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.state import generator_for
 from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import EvalConfig
 from apg_bench.engines.base import Engine, Episodes
 from apg_bench.errors import UserError
-from apg_bench.runs import _in_mujoco
+from apg_bench.runs import in_mujoco
 from apg_bench.tasks.base import outcome_of
-from apg_bench.tasks.terms import _REWARDS
+from apg_bench.tasks.terms import REWARD_PREFIX
 
 REFERENCE_EPISODES = 10
 Scores = dict[str, float | None]
@@ -48,15 +48,15 @@ def _scores(batches: list[Episodes]) -> Scores:
         scores["failure_rate"] = joined("failure").mean().item()
     for name in batches[0].metrics:
         total = sum(batch.metrics[name].double().sum().item() for batch in batches)
-        scores[_score_key(name)] = total / (len(lengths) if name.startswith(_REWARDS) else lengths.sum().item())
+        scores[score_key(name)] = total / (len(lengths) if name.startswith(REWARD_PREFIX) else lengths.sum().item())
     return scores
 
 
-def _score_key(metric: str) -> str:
-    return metric if metric.startswith(_REWARDS) else f"metrics/{metric}"
+def score_key(metric: str) -> str:
+    return metric if metric.startswith(REWARD_PREFIX) else f"metrics/{metric}"
 
 
-def _score_names(task: Any) -> list[str]:
+def score_names(task: Any) -> list[str]:
     """Those of a run's result that can have a value."""
     names = ["episodes", "return", "held_return", "length"]
     names += ["success_rate", "time_to_success"] * getattr(task, "defines_success", True)
@@ -65,10 +65,10 @@ def _score_names(task: Any) -> list[str]:
     state = task.reset(2, torch.Generator())
     step = outcome_of(task, state, *(state.new_zeros(2, size) for size in (task.action_dim, task.noise_dim)))
     names += ["failure_rate"] * (step.failure is not None)
-    names += [_score_key(name) for name in step.metrics or () if name != task.scored_by]
-    on_file = _in_mujoco.is_on_a_model_file(task)
+    names += [score_key(name) for name in step.metrics or () if name != task.scored_by]
+    on_file = in_mujoco.is_on_a_model_file(task)
     in_gymnasium = ["gym/return", "gym/length"] * hasattr(task, "gym_id") + ["dm_control/return"] * hasattr(
-        task, "_play_reference"
+        task, "play_reference"
     )
     return names + [f"mujoco/{name}" for name in names if on_file] + in_gymnasium
 
@@ -93,32 +93,32 @@ def reference_scores(task: Any, policy: Policy, settings: EvalConfig) -> Scores:
     """For the twin of an env of Gymnasium or dm_control: the score there, under gym/ or dm_control/."""
     if getattr(task, "observations", None):  # That env does not show what the policy was trained on.
         return {}
-    if hasattr(task, "_play_reference"):
-        return task._play_reference(copy_on_cpu(policy), min(settings.episodes, 2 * REFERENCE_EPISODES), settings.seed)
+    if hasattr(task, "play_reference"):
+        return task.play_reference(copy_on_cpu(policy), min(settings.episodes, 2 * REFERENCE_EPISODES), settings.seed)
     if not (gym_id := getattr(task, "gym_id", None)):
         return {}
     scores = evaluate_in_gymnasium(task, policy, gym_id, min(settings.episodes, REFERENCE_EPISODES), settings.seed)
     return {f"gym/{name}": scores[name] for name in ("return", "length")}
 
 
-def _mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple[Scores, list[str]]:
+def mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple[Scores, list[str]]:
     """For a task on a model file: its scores in MuJoCo, under mujoco/, and a warning if they are not the twin's."""
-    if not _in_mujoco.is_on_a_model_file(task := engine.task):
+    if not in_mujoco.is_on_a_model_file(task := engine.task):
         return {}, []
-    count = _in_mujoco.episode_count(task, settings.episodes)
-    on_file = task._as_in_file() if hasattr(task, "_as_in_file") else task
-    episodes, compare_steps = _in_mujoco.play(on_file, copy_on_cpu(policy), count, settings.seed)
+    count = in_mujoco.episode_count(task, settings.episodes)
+    on_file = task.as_in_file() if hasattr(task, "as_in_file") else task
+    episodes, compare_steps = in_mujoco.play(on_file, copy_on_cpu(policy), count, settings.seed)
     scores = {"failure_rate": None, **_scores([episodes])}
-    found = _in_mujoco.differences(engine.play(policy, count, generator_for("evaluation", settings.seed)), episodes)
+    found = in_mujoco.differences(engine.play(policy, count, generator_for("evaluation", settings.seed)), episodes)
     warnings = []
     if found:
-        causes = [_in_mujoco.describe_mismatch(each) for each in compare_steps() if not each.errors.are_small]
+        causes = [in_mujoco.describe_mismatch(each) for each in compare_steps() if not each.errors.are_small]
         said = f"The policy behaves differently in MuJoCo: over the same {count:,} episodes, {'; '.join(found)}."
         if count != settings.episodes:
             said += f" The run's final score in the twin is over {settings.episodes:,} episodes (eval.episodes)."
         warnings = [" ".join([said, *causes])]
-    warnings += on_file._unlike_file() if hasattr(on_file, "_unlike_file") else []
-    return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task._warnings_on(scores)
+    warnings += on_file.differences_from_file() if hasattr(on_file, "differences_from_file") else []
+    return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task.warnings_on_scores(scores)
 
 
 def copy_on_cpu(policy: Policy) -> Policy:

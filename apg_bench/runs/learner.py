@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.algos.base import Algorithm, Context, Update
 from apg_bench.algos.memory import holds_objects, storable
 from apg_bench.algos.state import TrainState, architecture_of, generator_for
@@ -19,7 +19,7 @@ from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
-from apg_bench.tasks._non_finite import describe_step
+from apg_bench.tasks.non_finite import describe_step
 
 
 @doing("Building the task")
@@ -53,7 +53,7 @@ class Learner:
         parts = self.algorithm, self.context.bootstrap, self.context.segment
         self.engine.reuses_tensors = all(type(part).__module__.startswith("apg_bench.") for part in parts)
 
-    def _leave_compiled_step(self) -> None:
+    def leave_compiled_step(self) -> None:
         self.engine = TorchEngine(self.engine.task, self.engine.device)
         self.context = dataclasses.replace(self.context, engine=self.engine, scratch={})
 
@@ -99,7 +99,7 @@ class Learner:
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
 
-    def _why_evaluation_fails(self) -> str:
+    def why_evaluation_fails(self) -> str:
         """The end of a sentence on a final return that is not finite."""
         engine, settings, policy = self.engine, self.config.eval, self.state.policy
         if not engine.task.differentiable:
@@ -133,7 +133,9 @@ class Learner:
         cause = next((name for name, values in parts.items() if not values.isfinite().all()), None)
         self.why_skipped = "the gradient was NaN or infinite; lower lr or seg, or set adjoint_clip=4"
         if cause:
-            self.why_skipped = f"{cause} was NaN or infinite{self._first_non_finite(trajectory, self.engine._noise)}"
+            self.why_skipped = (
+                f"{cause} was NaN or infinite{self._first_non_finite(trajectory, self.engine.last_noise)}"
+            )
         if counters.skipped_in_a_row >= self.config.max_skipped_updates:
             raise UserError(
                 f"{counters.skipped_in_a_row} updates in a row were not finite (max_skipped_updates), by step "

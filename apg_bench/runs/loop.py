@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.algos.base import Update
 from apg_bench.algos.state import generator_for
 from apg_bench.config.schema import Config
@@ -19,18 +19,18 @@ from apg_bench.engines.graphs import on_host
 from apg_bench.engines.selection import choose_threads
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, provenance
-from apg_bench.runs._recheck import Recheck
-from apg_bench.runs._verdict import warnings_after_training
 from apg_bench.runs.directory import AXES, Row, RunDirectory
-from apg_bench.runs.evaluation import _mujoco_scores, _score_key, evaluate, reference_scores
+from apg_bench.runs.evaluation import evaluate, mujoco_scores, reference_scores, score_key
 from apg_bench.runs.learner import Learner, torch_threads
 from apg_bench.runs.loggers import JsonLines, Logger, TensorBoard
 from apg_bench.runs.preflight import warnings_before_training
 from apg_bench.runs.progress import Progress
+from apg_bench.runs.recheck import Recheck
 from apg_bench.runs.schedule import TRAIN_ROWS as TRAIN_ROWS
 from apg_bench.runs.schedule import evaluated_updates, logged_updates
 from apg_bench.runs.signals import StopRequest
-from apg_bench.runs.warm_start import _weights_digest, start_from
+from apg_bench.runs.verdict import warnings_after_training
+from apg_bench.runs.warm_start import start_from, weights_digest
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class TrainingLoop:
         self.config, self.directory, self.learner = config, directory, Learner(config)
         self.warnings: list[str] = saved.get("warnings", []) if saved else []
         if saved and saved.get("left_compiled_step"):
-            self.learner._leave_compiled_step()
+            self.learner.leave_compiled_step()
         self._has_left_compiled_step = bool(saved and saved.get("left_compiled_step"))
         self._source_weights: str | None = saved.get("init_from_weights") if saved else None
         if saved:
@@ -64,7 +64,7 @@ class TrainingLoop:
         elif config.init_from:
             source = Path(config.init_from)
             found = start_from(source, self.learner.state, config, self.learner.context)
-            self._source_weights = _weights_digest(checkpoints.load_latest(source)["state"])
+            self._source_weights = weights_digest(checkpoints.load_latest(source)["state"])
             for text in found:
                 self.warn(text)
         self.counters = self.learner.state.counters
@@ -78,7 +78,7 @@ class TrainingLoop:
         self.saved_update = self.counters.updates if saved else -1
         self.loggers: list[Logger] = []
         self._findings: list[str] = getattr(self.learner.engine.task, "findings", list)()
-        self._findings = [*self._findings, *self.learner.algorithm._findings(config)]
+        self._findings = [*self._findings, *self.learner.algorithm.describe_choices(config)]
         self._random_state: Tensor | None = saved.get("random_state") if saved else None
         self._logged, self._evaluated = logged_updates(config), evaluated_updates(config)
 
@@ -124,7 +124,7 @@ class TrainingLoop:
         if self.counters.skipped_updates == config.budget.updates:
             raise UserError(f"no update was made: in each of the {config.budget.updates}, {self.learner.why_skipped}")
         if self.rows[-1]["kind"] == "final" and not math.isfinite(self.rows[-1]["return"]):
-            raise UserError(f"the final policy's return is NaN or infinite{self.learner._why_evaluation_fails()}")
+            raise UserError(f"the final policy's return is NaN or infinite{self.learner.why_evaluation_fails()}")
         return self.result("completed" if self.counters.updates == config.budget.updates else "interrupted")
 
     def warn(self, text: str) -> None:
@@ -176,13 +176,13 @@ class TrainingLoop:
         if self.config.engine != "auto":
             raise UserError(f"{found}. Train it with engine=torch")
         self.warn(f"{found}. The run went on with the torch engine, but earlier updates may have been wrong.")
-        self.learner._leave_compiled_step()
+        self.learner.leave_compiled_step()
         self._has_left_compiled_step = True
 
     def _log_training(self, update: Update) -> None:
         trajectory = update.trajectory
         row = {"reward": trajectory.rewards.mean(), **update.metrics}
-        row |= {_score_key(name): values.mean() for name, values in trajectory.metrics.items()}
+        row |= {score_key(name): values.mean() for name, values in trajectory.metrics.items()}
         numbers = {name: float(value) for name, value in on_host(row).items()}
         lr, skipped = self.learner.context.actor_lr, self.counters.skipped_updates
         self._log("train", {**numbers, "lr": lr, "skipped_updates": skipped})
@@ -210,7 +210,7 @@ class TrainingLoop:
             if not math.isfinite(scores["return"] or 0):
                 return self._log("final", scores)
             with doing("Playing in MuJoCo"):
-                in_mujoco, self._last_words = _mujoco_scores(engine, policy, settings)
+                in_mujoco, self._last_words = mujoco_scores(engine, policy, settings)
             scores |= in_mujoco | reference_scores(engine.task, policy, settings)
         self._log("final", scores)
         if self.counters.blow_ups:
@@ -236,7 +236,7 @@ class TrainingLoop:
         contents: dict[str, Any] = {"config": self.config.to_dict(), "state": self.learner.state.state_dict()}
         contents |= {"warnings": self.warnings, "last_words": self._last_words, "random_state": torch.get_rng_state()}
         contents["left_compiled_step"] = self._has_left_compiled_step
-        contents["drive"] = getattr(self.learner.engine.task, "_drive", dict)()
+        contents["drive"] = getattr(self.learner.engine.task, "action_meaning", dict)()
         contents["init_from_weights"] = self._source_weights
         checkpoints.save(self.directory.path, {**contents, "metrics": self.rows, "train_seconds": self.saved_seconds})
 

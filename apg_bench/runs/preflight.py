@@ -4,13 +4,13 @@ import dataclasses
 
 import torch
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
 from apg_bench.engines.programs import Stepping, TaskPrograms, gradient_finding
-from apg_bench.errors import _OverridableError
-from apg_bench.runs._in_mujoco import describe_mismatch, step_comparisons
+from apg_bench.errors import OverridableError
+from apg_bench.runs.in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 from apg_bench.tasks.gradient_check import Finding
 from apg_bench.tasks.terms import TermTask
@@ -33,7 +33,7 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     if not finding and config.algo_settings.differentiates:
         finding = gradient_finding(task, programs)
     if finding and finding.is_wrong and config.gradient_check == "refuse":
-        raise _OverridableError(finding.text, "gradient_check=warn")
+        raise OverridableError(finding.text, "gradient_check=warn")
     return [*warnings, finding.text] if finding else warnings
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from apg_bench._activity import doing, note_output
+from apg_bench.activity import doing, note_output
 
 log = logging.getLogger(__name__)
 LINE_EVERY = 5  # Evaluations.

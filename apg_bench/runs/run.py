@@ -6,10 +6,10 @@ import zipfile
 from contextlib import suppress
 from typing import Any
 
-from apg_bench._activity import doing, heartbeat
+from apg_bench.activity import doing, heartbeat
 from apg_bench.config.schema import Config
 from apg_bench.config.shared_task import sharing_task
-from apg_bench.errors import DirectoryRefusedError, UserError, _OverridableError
+from apg_bench.errors import DirectoryRefusedError, OverridableError, UserError
 from apg_bench.runs import code
 from apg_bench.runs.directory import RunDirectory, locked
 from apg_bench.runs.progress import describe_scores
@@ -97,7 +97,7 @@ def record_failure(directory: RunDirectory, error: BaseException) -> None:
 
 def _way_on(error: BaseException) -> dict[str, Any]:
     """`resume_with` holds the overrides under which resuming can help. Training is deterministic, so often none can."""
-    if isinstance(error, _OverridableError):
+    if isinstance(error, OverridableError):
         return {"resume_with": [error.override]}
     chain = [error, error.__cause__, error.__context__]
     return {"resume_with": []} if any(isinstance(each, OSError | MemoryError) for each in chain) else {}

@@ -9,7 +9,7 @@ from typing import Any, Self
 from apg_bench.errors import UserError
 
 
-def _requeue_signal() -> signal.Signals:
+def requeue_signal() -> signal.Signals:
     """What submitit asks SLURM to send before the time limit."""
     name = os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")
     if f"SIG{name}" not in signal.Signals.__members__ or name in ("KILL", "STOP"):
@@ -26,7 +26,7 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in {_requeue_signal(), signal.SIGUSR2, signal.SIGTERM, signal.SIGINT}:
+            for number in {requeue_signal(), signal.SIGUSR2, signal.SIGTERM, signal.SIGINT}:
                 self._previous[number] = signal.signal(number, self._note)
         return self
 
@@ -37,5 +37,5 @@ class StopRequest:
     def _note(self, number: int, frame: FrameType | None) -> None:
         if number == self.signal == signal.SIGINT:
             raise KeyboardInterrupt
-        if self.signal != _requeue_signal():  # A request to requeue outranks the others.
+        if self.signal != requeue_signal():  # A request to requeue outranks the others.
             self.signal = signal.Signals(number)

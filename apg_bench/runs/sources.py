@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from apg_bench.config import _model_files
+from apg_bench.config import model_files
 
-XML = _model_files.SUFFIXES
+XML = model_files.SUFFIXES
 MODELS = (*XML, ".pt", ".pth", ".npy", ".npz", ".onnx", ".safetensors", ".csv", ".json")
 
 
@@ -81,8 +81,8 @@ class _Search:
             if path := next(
                 (Path(os.path.abspath(folder / text)) for folder in folders if (folder / text).is_file()), None
             ):
-                is_model = _model_files.is_model(path)
-                files = _model_files.dependencies(path, self.finds_moved_assets) if is_model else [path]
+                is_model = model_files.is_model(path)
+                files = model_files.dependencies(path, self.finds_moved_assets) if is_model else [path]
                 root = os.path.commonpath([file.parent for file in files])  # So that a model's copy loads.
                 for file in files:
                     self._add(file.relative_to(root).as_posix(), file)

@@ -40,10 +40,10 @@ class StoredRun:
         if changed := code.changed_files(self.directory, self.config.to_dict()):
             log.warning("Warning: %s.", code.describe_change(self.directory, changed))
         self.task = components.build(self.config.env, "env")
-        for text in getattr(self.task, "_misread", ()):
+        for text in getattr(self.task, "misreadings", ()):
             log.warning("Warning: %s", text)
         self.saved_state = checkpoints.load_latest(self.directory.path)["state"]
-        if unfinished := self.directory._unfinished(self.saved_state["counters"]["env_steps"]):
+        if unfinished := self.directory.describe_unfinished(self.saved_state["counters"]["env_steps"]):
             log.warning("Warning: %s %s.", self.directory.path, unfinished)
 
     @cached_property
@@ -68,11 +68,11 @@ class StoredRun:
         greedy.ignores_extra_obs = getattr(task, "ignores_extra_obs", False)
         return greedy.eval()
 
-    def _to_watch(self) -> tuple[Engine, Policy]:
+    def to_watch(self) -> tuple[Engine, Policy]:
         """A task that trains on a cheaper model than its file's is shown in MuJoCo, with all of the file's contacts."""
-        if not hasattr(self.task, "_as_in_file"):
+        if not hasattr(self.task, "as_in_file"):
             return self.engine, self.policy
-        return TorchEngine(self.task._as_in_file(simulator="mujoco"), CPU), self._load().float()
+        return TorchEngine(self.task.as_in_file(simulator="mujoco"), CPU), self._load().float()
 
     def _load(self) -> Policy:
         policy = new_policy(self.config, self.task)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.agent.policy import Policy
 from apg_bench.algos.state import generator_for
 from apg_bench.errors import UserError

@@ -44,7 +44,7 @@ def check_source(source: Path, config: Config) -> None:
 def start_from(source: Path, state: Any, config: Config, context: Any = None) -> list[str]:
     """The optimisers, the counters and the envs begin anew. Returns warnings on the settings that do not take hold."""
     # These import PyTorch, which `check_source` does without.
-    from apg_bench.algos.base import _Source
+    from apg_bench.algos.base import SourceRun
     from apg_bench.runs import checkpoints
 
     check_source(source, config)
@@ -72,13 +72,13 @@ def start_from(source: Path, state: Any, config: Config, context: Any = None) ->
         found += _other_robot(context.engine.task, stored, checkpoint.get("drive"))
     if context and config.init_memory:
         algorithm: Any = config.algo_settings
-        found += algorithm._inherit(state, context, _Source(stored["algo"], saved["memory"]))
-    if unfinished := RunDirectory.existing(source)._unfinished(saved["counters"]["env_steps"]):
+        found += algorithm.inherit_memory(state, context, SourceRun(stored["algo"], saved["memory"]))
+    if unfinished := RunDirectory.existing(source).describe_unfinished(saved["counters"]["env_steps"]):
         found.append(f"it {unfinished}")
     return [f"init_from={source.name}: {text}." for text in found]
 
 
-def _weights_digest(state: Mapping[str, Any]) -> str:
+def weights_digest(state: Mapping[str, Any]) -> str:
     """Of the networks in a checkpoint's state. It tells whether an `init_from` source has changed."""
     digest = hashlib.sha256()
     for network in "policy", "critic":
@@ -87,7 +87,7 @@ def _weights_digest(state: Mapping[str, Any]) -> str:
     return digest.hexdigest()[:12]
 
 
-def _describe_change(run: RunDirectory, config: Config) -> str | None:
+def describe_source_change(run: RunDirectory, config: Config) -> str | None:
     """A sentence, if the source that `config` names has changed since `run` began from it."""
     recorded = run.provenance().get("init_from_weights")
     if not recorded or not config.init_from or config.init_from != run.config()["init_from"]:
@@ -95,21 +95,21 @@ def _describe_change(run: RunDirectory, config: Config) -> str | None:
     from apg_bench.runs import checkpoints
 
     check_source(source := Path(config.init_from), config)
-    if _weights_digest(checkpoints.load_latest(source)["state"]) == recorded:
+    if weights_digest(checkpoints.load_latest(source)["state"]) == recorded:
         return None
     return f"init_from={source} has changed since {run.path} began from it, so this run begins from other networks"
 
 
 def _other_robot(task: Any, stored: Mapping[str, Any], drive: Mapping[str, list[float]] | None) -> list[str]:
     """Gains and a standing pose follow from the file, so a small edit of it can change what the actions do."""
-    if not hasattr(task, "_drive") or "revision" not in stored["env"]:
+    if not hasattr(task, "action_meaning") or "revision" not in stored["env"]:
         return []
     try:  # Earlier releases did not store it.
-        drive = drive or components.build(stored["env"], "env")._drive()
+        drive = drive or components.build(stored["env"], "env").action_meaning()
     except UserError:
         return ["its robot cannot be loaded, so its servos' gains may have been others"]
     found = []
-    for name, ours in task._drive().items():
+    for name, ours in task.action_meaning().items():
         theirs = drive.get(name, ours)
         if pair := next(
             (pair for pair in zip(theirs, ours, strict=False) if not math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3)),
@@ -129,7 +129,7 @@ def _keep_inputs(normalizer: Any, config: Config) -> list[str]:
 def _set_noise(policy: Any, stored: dict[str, Any], config: Config) -> list[str]:
     wanted = config.network.init_log_std
     if config.reset_log_std:
-        policy._set_log_std(wanted)
+        policy.set_log_std(wanted)
     elif wanted != stored["network"]["init_log_std"]:
         return [f"its action noise is kept, and network.init_log_std={wanted:g} unused; reset_log_std=true applies it"]
     return []

@@ -14,13 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.agent._symmetry import Symmetry
+from apg_bench.agent.symmetry import Symmetry
 from apg_bench.compiler.loops import repeat as repeat
 from apg_bench.compiler.loops import repeat_until as repeat_until
 from apg_bench.compiler.loops import when as when
 from apg_bench.compiler.program import innermost_line
 from apg_bench.config.components import TaskSettings
-from apg_bench.config.fields import _HOW_TO_HOLD
+from apg_bench.config.fields import HOW_TO_HOLD
 from apg_bench.errors import UserError
 from apg_bench.tasks.canvas import Canvas
 
@@ -112,16 +112,16 @@ class Task(TaskSettings, ABC):
         """Sentences on what the task worked out by itself, such as an arm's tip. A run prints and keeps them."""
         return []
 
-    def _has_gradient(self) -> bool:
+    def has_gradients(self) -> bool:
         """False if it steps a model file in MuJoCo itself."""
-        return not any(getattr(part, "_is_in_mujoco", False) for part in vars(self).values())
+        return not any(getattr(part, "is_in_mujoco", False) for part in vars(self).values())
 
-    def _warnings_on(self, scores: Mapping[str, Any]) -> list[str]:
+    def warnings_on_scores(self, scores: Mapping[str, Any]) -> list[str]:
         """Sentences on what is wrong with a policy that has these scores in MuJoCo."""
         return []
 
     @property
-    def _symmetry(self) -> Symmetry | None:
+    def mirror_symmetry(self) -> Symmetry | None:
         """For a task that is its own mirror image."""
         return None
 
@@ -148,7 +148,7 @@ class Task(TaskSettings, ABC):
 def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
     """`task.step` as a `Step` with a success, whichever form it has, and with its shapes checked."""
     step: Any = task.step
-    with _explained(task, "step()", len(state)):
+    with explaining_errors(task, "step()", len(state)):
         outcome = step(state, action, noise) if task.noise_dim else step(state, action)
     if not isinstance(outcome, Step):
         if not isinstance(outcome, tuple | list) or len(outcome) != 3:
@@ -166,7 +166,7 @@ def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None =
 
 
 @contextmanager
-def _explained(task: Task, method: str, envs: int) -> Iterator[None]:
+def explaining_errors(task: Task, method: str, envs: int) -> Iterator[None]:
     """Errors of a task's code whose own words would not lead to their cause."""
     try:
         yield
@@ -174,7 +174,7 @@ def _explained(task: Task, method: str, envs: int) -> Iterator[None]:
         place = innermost_line(traceback.extract_tb(error.__traceback__))
         origin = f"{type(task).__name__}: {method} fails for {envs} envs{f' at {place}' if place else ''}: {error}"
         if isinstance(error, FrozenInstanceError):
-            raise UserError(f"{origin}. {_HOW_TO_HOLD}") from error
+            raise UserError(f"{origin}. {HOW_TO_HOLD}") from error
         if re.search(rf"(?i)(size|shape).*\b{envs}\b.*dimension 0|(size|shape|mask).*[\[( ]{envs}\b", str(error)):
             raise UserError(f"{origin}. {_ANY_NUMBER}") from error
         raise

@@ -21,7 +21,7 @@ _CUTS = {
 }
 
 
-class _OtherCutsError(Exception):
+class OtherCutsError(Exception):
     """The code made other cuts than the frozen ones, as a robot's solver does when its contacts change."""
 
 
@@ -36,12 +36,12 @@ class Cuts(TorchFunctionMode):
         self.frozen, self.calls = frozen, 0
         self.values: dict[int, Any] = {}
         self.places: dict[str, None] = {}
-        self._hooks: dict[str, None] = {}
+        self.hook_places: dict[str, None] = {}
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if func is Tensor.register_hook:
-            self._hooks[f"the hook at {innermost_line()}"] = None
+            self.hook_places[f"the hook at {innermost_line()}"] = None
         is_cut = func in _CUTS or (not torch.is_grad_enabled() and isinstance(result, Tensor))
         if not is_cut or _is_inside_function():
             return result
@@ -49,7 +49,7 @@ class Cuts(TorchFunctionMode):
         if self.frozen is not None:
             frozen = self.frozen.values.get(self.calls, result)
             if getattr(frozen, "shape", None) != getattr(result, "shape", None):
-                raise _OtherCutsError
+                raise OtherCutsError
             return _copied(frozen)
         if any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
             self.values[self.calls] = _copied(result)

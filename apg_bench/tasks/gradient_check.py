@@ -8,20 +8,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from apg_bench._activity import doing
+from apg_bench.activity import doing
 from apg_bench.compiler.program import custom_functions, innermost_line
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, expect_shape, outcome_of
-from apg_bench.tasks.cuts import Cuts, _OtherCutsError
+from apg_bench.tasks.cuts import Cuts, OtherCutsError
 
 ENVS, MAX_STEPS, WANDERING_STEPS = 128, 8, 30
 PASS_SECONDS = 0.08  # A slow task gets fewer steps.
 # Two step sizes, and the relative error that is still rounding.
 ACCURACY = {torch.float32: (2e-2, 5e-3, 3e-2), torch.float64: (1e-5, 2.5e-6, 1e-3)}
 WRONG_SHARE = 0.05  # Of the envs. A kink or a jump spoils fewer.
-_ON_PURPOSE = (
-    "If it differs on purpose, as under gradient damping, set `surrogate_gradient = True` in the task's class."
-)
+ON_PURPOSE = "If it differs on purpose, as under gradient damping, set `surrogate_gradient = True` in the task's class."
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def check_gradient(task: Task) -> Finding | None:
         activity.note = lambda: f"{probe.passes} passes so far"
         try:
             return probe.finding()
-        except _OtherCutsError:  # Finite differences cannot tell a cut from a wrong derivative then.
+        except OtherCutsError:  # Finite differences cannot tell a cut from a wrong derivative then.
             return None
 
 
@@ -83,11 +81,11 @@ class _Probe:
                     "give each loop a small constant bound, as in range(4)."
                 )
             else:
-                cause = f"the backward() of {', '.join(sorted(adjoints - {'_Taped'}))}. {_ON_PURPOSE}"
+                cause = f"the backward() of {', '.join(sorted(adjoints - {'_Taped'}))}. {ON_PURPOSE}"
             return Finding(f"The gradient of {name} is wrong: {mismatch}. The likely cause is {cause}", True)
-        if cuts._hooks:
+        if cuts.hook_places:
             return Finding(
-                f"{name} changes its gradient by {next(iter(cuts._hooks))}: {mismatch}. {_ON_PURPOSE}", False
+                f"{name} changes its gradient by {next(iter(cuts.hook_places))}: {mismatch}. {ON_PURPOSE}", False
             )
         return Finding(f"{name} cuts all or part of its gradient, probably by {cause}: {mismatch}.", False)
 

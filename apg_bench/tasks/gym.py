@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import gymnasium
 import numpy as np
 
-from apg_bench._mujoco_log import silenced
 from apg_bench.config.components import TaskSettings
 from apg_bench.config.fields import Count
 from apg_bench.errors import UserError
+from apg_bench.mujoco_log import silenced
 
 UNBOUNDED = 1e6  # A bound this large only stands for "any number".
 

@@ -12,12 +12,12 @@ from apg_bench.compiler.shadows import adjustable
 from apg_bench.config.components import find
 from apg_bench.config.fields import Count, NonNegative, Number, Settings
 from apg_bench.errors import UserError
-from apg_bench.tasks._fields import Fields as Fields
-from apg_bench.tasks._fields import Layout
 from apg_bench.tasks.base import Step, Task, expect_shape, repeat
+from apg_bench.tasks.fields import Fields as Fields
+from apg_bench.tasks.fields import Layout
 
 _Method = TypeVar("_Method", bound=Callable[..., Tensor])
-_REWARDS = "rewards/"  # A metric whose name begins so is a weighted term, which evaluation sums over an episode.
+REWARD_PREFIX = "rewards/"  # A metric whose name begins so is a weighted term, which evaluation sums over an episode.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,16 +113,20 @@ class TermTask(Task):
 
     @property
     def obs_dim(self) -> int:  # type: ignore[override]
-        return sum(size * self._observed[name].options.history for name, size in self._sizes.items())
+        return sum(size * self.observation_terms[name].options.history for name, size in self._sizes.items())
 
     @property
     def critic_only_dim(self) -> int:  # type: ignore[override]
-        hidden = {name: term.options.history for name, term in self._observed.items() if term.options.critic_only}
+        hidden = {
+            name: term.options.history for name, term in self.observation_terms.items() if term.options.critic_only
+        }
         return sum(self._sizes[name] * history for name, history in hidden.items())
 
     @property
     def noise_dim(self) -> int:  # type: ignore[override]
-        return self.normals + sum(self._sizes[name] for name, term in self._observed.items() if term.options.noise)
+        return self.normals + sum(
+            self._sizes[name] for name, term in self.observation_terms.items() if term.options.noise
+        )
 
     def verify(self) -> None:
         _ = self._weights, self.obs_dim
@@ -134,7 +138,7 @@ class TermTask(Task):
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
         stored = self._first_fields(n, generator)
         state = self._named(stored)
-        for name, term in self._observed.items():
+        for name, term in self.observation_terms.items():
             if term.is_stored:
                 value = self._measured(name, state)[:, None].expand(-1, term.options.history, -1)
                 noise = torch.randn(value.shape, generator=generator, device=generator.device)
@@ -145,10 +149,10 @@ class TermTask(Task):
         noise = state.new_zeros(len(state), self.noise_dim) if noise is None else noise
         own_noise, sensor_noise = noise[:, : self.normals], noise[:, self.normals :]
         step = self._transitions(state, action, own_noise)
-        if not any(term.is_stored for term in self._observed.values()):
+        if not any(term.is_stored for term in self.observation_terms.values()):
             return step
         after, seen = self.fields(step.state), {}
-        for name, term in self._observed.items():
+        for name, term in self.observation_terms.items():
             if term.is_stored:
                 value = self._measured(name, after)
                 if term.options.noise:
@@ -156,15 +160,15 @@ class TermTask(Task):
                         value + term.options.noise * sensor_noise[:, : value.shape[1]],
                         sensor_noise[:, value.shape[1] :],
                     )
-                seen[f"_{name}"] = torch.cat([value[:, None], after._stored[f"_{name}"][:, :-1]], 1)
-        return replace(step, state=self._layout.pack(after._stored | seen, len(state)))
+                seen[f"_{name}"] = torch.cat([value[:, None], after.stored_fields[f"_{name}"][:, :-1]], 1)
+        return replace(step, state=self._layout.pack(after.stored_fields | seen, len(state)))
 
     def observe(self, state: Tensor) -> Tensor:
         named = self.fields(state)
-        terms = self._observed.items()
+        terms = self.observation_terms.items()
         return torch.cat(
             [
-                named._stored[f"_{name}"].flatten(1) if term.is_stored else self._measured(name, named)
+                named.stored_fields[f"_{name}"].flatten(1) if term.is_stored else self._measured(name, named)
                 for name, term in terms
             ],
             1,
@@ -201,11 +205,11 @@ class TermTask(Task):
 
         zeros = torch.zeros_like(state[:, 0])
         weighted = {
-            _REWARDS + name: self._weights[name] * value(name, term) if term.options else zeros
+            REWARD_PREFIX + name: self._weights[name] * value(name, term) if term.options else zeros
             for name, term in self._weighted.items()
         }
         metrics = {name: value(name, term) for name, term in self._marked("metric").items()}
-        packed = self._layout.pack(after._stored, len(state))
+        packed = self._layout.pack(after.stored_fields, len(state))
         return Step(
             packed, sum(weighted.values(), zeros), self.succeeded(after), self._failure(after), metrics | weighted
         )
@@ -214,7 +218,7 @@ class TermTask(Task):
         """A flag counts if any transition raises it, and a metric is their mean."""
         if self.action_repeat == 1:
             return self._transition(state, action, noise)
-        names, steps = [*self._marked("metric"), *(_REWARDS + name for name in self._weighted)], []
+        names, steps = [*self._marked("metric"), *(REWARD_PREFIX + name for name in self._weighted)], []
 
         def add(state: Tensor, reward: Tensor, flags: Tensor, metrics: Tensor) -> tuple[Tensor, ...]:
             steps.append(step := self._transition(state, action, noise))
@@ -227,13 +231,13 @@ class TermTask(Task):
             add, self.action_repeat, state, zeros[:, 0], zeros[:, 1:3].bool(), zeros[:, 3:]
         )
         metrics = {
-            name: part if name.startswith(_REWARDS) else part / self.action_repeat
+            name: part if name.startswith(REWARD_PREFIX) else part / self.action_repeat
             for name, part in zip(names, sums.unbind(1), strict=True)
         }
         return Step(state, total, flags[:, 0], None if steps[0].failure is None else flags[:, 1], metrics)
 
     def _measured(self, name: str, state: Fields) -> Tensor:
-        value, envs = self._observed[name].function(state), len(next(iter(state._stored.values())))
+        value, envs = self.observation_terms[name].function(state), len(next(iter(state.stored_fields.values())))
         if not isinstance(value, Tensor) or value.shape[:1] != (envs,):
             raise UserError(f"{type(self).__name__}: the observation {name} must be a tensor with a row for each env")
         return value.reshape(envs, -1)
@@ -271,7 +275,7 @@ class TermTask(Task):
         return {name: adjustable(term.options) for name, term in self._weighted.items()}
 
     @functools.cached_property
-    def _observed(self) -> dict[str, _Term]:
+    def observation_terms(self) -> dict[str, _Term]:
         """Those that only the critic sees come last."""
         terms = self._marked("observation")
         for name, given in self.observations.items():
@@ -296,11 +300,11 @@ class TermTask(Task):
     @functools.cached_property
     def _sizes(self) -> dict[str, int]:
         """Of each observation, without its history."""
-        return {name: self._measured(name, self._named(self._example)).shape[1] for name in self._observed}
+        return {name: self._measured(name, self._named(self._example)).shape[1] for name in self.observation_terms}
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        stored = {name: term.options.history for name, term in self._observed.items() if term.is_stored}
+        stored = {name: term.options.history for name, term in self.observation_terms.items() if term.is_stored}
         return Layout(
             self._example | {f"_{name}": torch.empty(0, history, self._sizes[name]) for name, history in stored.items()}
         )

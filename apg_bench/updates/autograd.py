@@ -90,7 +90,7 @@ class Updates:
         pairs = zip(order, batch.advantages, strict=True)
         return torch.stack([_actor_gradient(policy, inputs[rows], rows, gains, batch)[0] for rows, gains in pairs])
 
-    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float | Tensor]:
+    def value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float | Tensor]:
         """Of the mean squared error on these rows, and that error."""
         with torch.enable_grad():
             error = (critic.network(value.inputs[rows])[:, 0] - value.targets[rows]).square().mean()

@@ -81,7 +81,7 @@ class NativeUpdates(Updates):
         self._descent(order, inputs, self._actor_fields(actor) | {"gradients": gradients})
         return gradients
 
-    def _value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float]:
+    def value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float]:
         gradient = torch.empty_like(critic.network.weights)
         fields = {"critic": self._adam("critic", critic), "value_clip": math.inf, "value_weight": 1.0}
         fields |= {"targets": value.targets, "values": value.values, "gradients": gradient}

@@ -9,13 +9,13 @@ import torch
 from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, relative_error, seeded
 
 import apg_bench
-from apg_bench.agent._soap import WARM_UP, Soap
 from apg_bench.agent.network import Architecture, Network
+from apg_bench.agent.soap import WARM_UP, Soap
 from apg_bench.algos.auto import _selection
-from apg_bench.algos.auto._episodes import count_failures, failure_rate, success_bonus
-from apg_bench.algos.auto._faint_rewards import reward_statistics, root, steer_root
-from apg_bench.algos.auto._restarts import ages_along, restart_early, restart_from_archive
-from apg_bench.algos.auto._slopes import completed, slope_statistics, steer_lambda
+from apg_bench.algos.auto.episodes import count_failures, failure_rate, success_bonus
+from apg_bench.algos.auto.faint_rewards import reward_statistics, root, steer_root
+from apg_bench.algos.auto.restarts import ages_along, restart_early, restart_from_archive
+from apg_bench.algos.auto.slopes import completed, slope_statistics, steer_lambda
 from apg_bench.config.schema import AdamConfig
 from apg_bench.engines.graphs import on_host
 from apg_bench.errors import UserError
@@ -305,7 +305,7 @@ def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
     on_cpu, large = chosen(), (4096, 33_000_000, 16, 1)  # 500 updates of 16 steps.
     assert on_cpu[::2] == (128, 4) and chosen("launcher=slurm", "launcher.gpus=0") == on_cpu
     assert chosen("launcher=slurm") == chosen("device=cuda") == large
-    monkeypatch.setattr("apg_bench.config.machine._gpu_count", lambda: 1)
+    monkeypatch.setattr("apg_bench.config.machine.gpu_count", lambda: 1)
     assert chosen() == large and chosen("device=cpu") == chosen("num_envs=128") == on_cpu
     assert chosen("total_steps=1e7")[0] == 1024 and chosen("total_steps=1e6")[0] == 128
     assert chosen("num_envs=1024")[1] == 8_200_000 and chosen("total_steps=4e7", "algo.rollout_steps=128")[0] == 512

@@ -7,9 +7,9 @@ import torch
 from helpers import assert_same_run, seeded
 
 import apg_bench
-from apg_bench.agent._symmetry import Mirror, Symmetry, symmetrize, weights_mirror
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.normalizer import Normalizer
+from apg_bench.agent.symmetry import Mirror, Symmetry, symmetrize, weights_mirror
 from apg_bench.tasks.base import Step, Task, uniform
 
 SWAP = Mirror(torch.tensor([1, 0, 2]), torch.tensor([1.0, 1, -1]))
@@ -30,7 +30,7 @@ class Origin(Task):
     state_dim = obs_dim = action_dim = 3
 
     @property
-    def _symmetry(self):
+    def mirror_symmetry(self):
         return Symmetry(SWAP, SWAP) if self.is_declared else None
 
     def reset(self, n, generator):

@@ -15,7 +15,7 @@ from apg_bench.compiler.cpu import CpuProgram
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.compiler.loops import repeat, repeat_until, when
 from apg_bench.compiler.program import Function, trace
-from apg_bench.compiler.tracer import _OneEnvError
+from apg_bench.compiler.tracer import OneEnvError
 
 with torch.random.fork_rng():
     torch.manual_seed(0)
@@ -291,7 +291,7 @@ def assert_compiles(function, runner=lambda program: CpuProgram(program, None), 
 
     try:
         compiled = runner(trace(Function(call, (4, 4), (2, 1)), [tensor[:1] for tensor in INPUTS]))
-    except _OneEnvError:
+    except OneEnvError:
         compiled = runner(trace(Function(call, (4, 4), (2, 1)), [tensor[:2] for tensor in INPUTS]))
     for ours, theirs in zip(
         values_and_gradients(lambda *both: apply(compiled, *both)), values_and_gradients(call), strict=True

@@ -148,8 +148,8 @@ def test_a_task_that_sets_an_attribute_is_told_how_to_hold_a_module():
 
 
 def test_a_verdict_holds_for_its_own_constants_and_processor_alone(monkeypatch, tmp_path):
-    compared, compare = [], compiled._disagreement_on
-    monkeypatch.setattr(compiled, "_disagreement_on", lambda *args: compared.append(1) or compare(*args))
+    compared, compare = [], compiled.disagreement_on
+    monkeypatch.setattr(compiled, "disagreement_on", lambda *args: compared.append(1) or compare(*args))
     monkeypatch.setattr(compiled, "LARGE", 30)
     monkeypatch.setenv("WARP_CACHE_PATH", str(tmp_path))
 

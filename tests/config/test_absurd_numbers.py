@@ -4,8 +4,8 @@ import pytest
 from helpers import QUICK, config
 
 from apg_bench import UserError
-from apg_bench.config._magnitudes import check_magnitudes
 from apg_bench.config.fields import PositiveRange, Range, Settings, checked
+from apg_bench.config.magnitudes import check_magnitudes
 
 REFUSED = [
     *(f"algo={algo} total_steps={value}" for algo in ("auto", "sac") for value in ("inf", "nan", "1e300", "9" * 400)),

@@ -8,9 +8,9 @@ from helpers import ALL_TASKS, NETWORKS, learner, perturb, relative_error, seede
 
 from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.algos.returns import segments_of
-from apg_bench.engines._root import Root
 from apg_bench.engines.fused.engine import FusedEngine
 from apg_bench.engines.objective import Objective
+from apg_bench.engines.power_transform import Root
 
 STEPS = 11
 # Short episodes and wide tolerances put time limits and successes inside the window.

@@ -17,12 +17,12 @@ from apg_bench import UserError
 from apg_bench.agent.policy import GreedyPolicy
 from apg_bench.algos.state import TrainState
 from apg_bench.analysis import _robustness
-from apg_bench.analysis._controller import Controller, export_controller
+from apg_bench.analysis.controller import Controller, export_controller
 from apg_bench.config import components
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.paths import PACKAGE
-from apg_bench.robots._mujoco import Batch
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.mujoco_batch import Batch
+from apg_bench.robots.reference import stepping_in_mujoco
 
 TASKS = {
     "walk": ["env.command_seconds=0.3"],
@@ -41,10 +41,10 @@ def untrained(env, *overrides):
 
 @pytest.mark.parametrize("env", TASKS)
 def test_the_controller_acts_as_the_policy_over_whole_episodes(env, tmp_path):
-    noisy = [name for name, term in untrained(env)[0].task._observed.items() if term.options.noise]
+    noisy = [name for name, term in untrained(env)[0].task.observation_terms.items() if term.options.noise]
     engine, policy = untrained(env, *(f"+env.observations.{name}.noise=0" for name in noisy))
     task, paths = engine.task, export_controller(engine.task, policy, tmp_path)
-    with _in_mujoco():
+    with stepping_in_mujoco():
         played = engine.whole_episodes(policy.policy, task.reset(3, seeded()), engine.greedy_noise(3, seeded()))
     session = onnxruntime.InferenceSession(paths[0])
     memory = np.zeros((3, session.get_inputs()[-1].shape[1]), np.float32)
@@ -83,7 +83,7 @@ def test_an_observation_that_no_robot_has_is_refused_at_export():
         controller(*controller.example.values())
 
 
-@pytest.mark.filterwarnings("error::UserWarning:apg_bench._players.walk")  # When every episode falls at once.
+@pytest.mark.filterwarnings("error::UserWarning:apg_bench.assets.play_walk")  # When every episode falls at once.
 def test_the_robustness_table_says_where_it_begins_to_fall(monkeypatch):
     monkeypatch.setattr(_robustness, "LEVELS", {"mass": ([1.2, 20], "x {:g}")})
     engine, policy = untrained("walk", "env.speeds=[0,0,0]")

@@ -10,7 +10,7 @@ from model_files import changed, play
 import apg_bench
 from apg_bench import UserError, make_task
 from apg_bench.robots import Robot, Variation
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.reference import stepping_in_mujoco
 from apg_bench.tasks.robots import _surgery
 
 FLOOR = '<geom name="floor" type="plane" size="0 0 1" conaffinity="1" material="tiles"/>'
@@ -97,7 +97,7 @@ def test_the_twin_and_mujoco_vary_an_actuators_share_alike(tmp_path, name):
         2,
         Variation(**{name: torch.tensor([[1.0], [3]]).double().expand(2, 18)}),
     )
-    with _in_mujoco():
+    with stepping_in_mujoco():
         theirs = robot.advance(*arguments).state.qvel
     torch.testing.assert_close(robot.advance(*arguments).state.qvel, theirs)
     assert (theirs[0] - theirs[1]).abs().max() > 0.1

@@ -17,9 +17,9 @@ from model_files import changed
 from urdfs import dog, fixed, saved
 
 import apg_bench
-from apg_bench._players import walk as player
 from apg_bench.analysis import _controller
-from apg_bench.analysis._scene_files import scene_xml
+from apg_bench.analysis.scene_files import scene_xml
+from apg_bench.assets import play_walk as player
 
 TINY = {"env.horizon": 4, "env.simulator": "mujoco", "eval.episodes": 2, "eval.curve_episodes": 1, "eval.points": 1}
 TINY |= {"algo": "ppo", "algo.rollout_steps": 4, "num_envs": 4, "total_steps": 16, "logger": "none"}
@@ -103,7 +103,7 @@ def test_the_script_scores_by_the_runs_own_tolerance_on_a_drone_that_is_drawn_up
 @pytest.mark.parametrize("env", ["walk", "fly", "pick"])
 def test_the_xml_has_no_attribute_that_mujoco_3_3_refuses_and_means_the_same(tmp_path, env):
     task = apg_bench.make_task(env)
-    text = scene_xml(task._scene_spec(), tmp_path).decode()
+    text = scene_xml(task.scene_spec(), tmp_path).decode()
     assert not re.search(r" input=| colorspace=|<light [^>]*type=", text)
     written = mujoco.MjModel.from_xml_string(text)
     for name in "light_type", "actuator_gainprm", "actuator_biasprm", "actuator_ctrlrange", "actuator_ctrlnum":

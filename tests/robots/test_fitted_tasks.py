@@ -11,7 +11,7 @@ from model_files import ROBOTS, changed, play
 from urdfs import arm, clamp, saved
 
 from apg_bench import UserError, make_task
-from apg_bench.runs import _in_mujoco
+from apg_bench.runs import stepping_in_mujoco
 
 BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
 
@@ -31,7 +31,7 @@ def test_straight_legs_are_bent_with_level_feet_and_torque_motors_get_servos():
     assert knee > 0.5 and hip == pytest.approx(-knee / 2, abs=0.02) and ankle == pytest.approx(-knee / 2, abs=0.02)
     np.testing.assert_allclose(task._anatomy.qpos[7:13], task._anatomy.qpos[13:], atol=0.01)
     assert task.robot.mj.actuator_forcerange.tolist() == [[-35, 35]] * 12
-    pairs = {tuple(task.robot.mj.geom_bodyid[[pair.first, pair.second]]) for pair in task.robot._twin.collider.pairs}
+    pairs = {tuple(task.robot.mj.geom_bodyid[[pair.first, pair.second]]) for pair in task.robot.twin.collider.pairs}
     assert (task.robot.mj.body("left_foot").id, task.robot.mj.body("right_foot").id) in pairs
 
 
@@ -306,8 +306,8 @@ def test_an_arm_whose_fingers_are_fixed_is_told_to_add_a_gripper(tmp_path, last)
 
 
 def test_a_warning_that_mujoco_differs_says_which_episodes_each_return_is_from(cli, monkeypatch):
-    monkeypatch.setattr(_in_mujoco, "episode_count", lambda task, episodes: 2)
-    monkeypatch.setattr(_in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])
+    monkeypatch.setattr(stepping_in_mujoco, "episode_count", lambda task, episodes: 2)
+    monkeypatch.setattr(stepping_in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])
     tiny = "algo=ppo algo.rollout_steps=4 num_envs=4 total_steps=16 eval.episodes=3 env.horizon=4 logger=none"
     said = cli("train", "env=fly", "env.simulator=mujoco", *tiny.split()).err
     assert "over the same 2 episodes, its return differs. The run's final score in the twin is over 3 episodes" in said

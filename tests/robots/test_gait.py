@@ -7,8 +7,8 @@ from helpers import seeded
 from model_files import changed, play
 
 from apg_bench import make_task
-from apg_bench.robots.reference import _in_mujoco
-from apg_bench.tasks.robots.walk._rewards import Rewards, motion_of
+from apg_bench.robots.reference import stepping_in_mujoco
+from apg_bench.tasks.robots.walk.rewards import Rewards, motion_of
 
 QUIET = {"vary": {}, "joint_zero_error": 0, "push_speed": 0}
 # By hand from the files: each joint's counterpart on the other side, and whether it turns the other way.
@@ -21,7 +21,7 @@ SIDES = {
 def terms_in(task, qpos, *names):
     """After one of MuJoCo's time steps from that pose."""
     qpos = torch.tensor(qpos).float()[None]
-    with _in_mujoco():
+    with stepping_in_mujoco():
         outcome = task.robot.advance(task.robot.start(1)._replace(qpos=qpos), qpos[:, 7:])
     state = task.fields(task.reset(1, seeded())).replace(qpos=outcome.state.qpos).with_extras(robot=outcome)
     state = state.with_extras(motion=motion_of(task, state))
@@ -31,7 +31,7 @@ def terms_in(task, qpos, *names):
 @pytest.mark.parametrize("env", SIDES)
 def test_a_mirrored_episode_has_the_mirrored_observations_and_the_same_rewards(env):
     task, (order, signs) = make_task(env, **QUIET), SIDES[env]
-    mirror = task._symmetry
+    mirror = task.mirror_symmetry
     assert [mirror.action.order.tolist(), mirror.action.signs.tolist()] == [order, signs]
 
     def joints(values):
@@ -44,8 +44,8 @@ def test_a_mirrored_episode_has_the_mirrored_observations_and_the_same_rewards(e
         command=start.command * torch.tensor([1, -1, -1]),
         phase=start.phase + 0.5,
     )
-    states = [task._layout.pack(each._stored, 4) for each in (start, other)]
-    with _in_mujoco():
+    states = [task._layout.pack(each.stored_fields, 4) for each in (start, other)]
+    with stepping_in_mujoco():
         for action in 0.3 * torch.randn(8, 4, 12, generator=seeded()):
             steps = task.step(states[0], action), task.step(states[1], joints(action))
             states = [step.state for step in steps]
@@ -56,13 +56,13 @@ def test_a_mirrored_episode_has_the_mirrored_observations_and_the_same_rewards(e
 def test_an_axis_that_points_the_other_way_changes_its_sign(tmp_path):
     flipped = '<joint name="front_left_roll" axis="-1 0 0"'
     path = changed("quadruped.xml", tmp_path, '<joint name="front_left_roll"', flipped)
-    assert make_task("walk", model=path)._symmetry.action.signs[[0, 3, 6, 9]].tolist() == [1, 1, -1, -1]
+    assert make_task("walk", model=path).mirror_symmetry.action.signs[[0, 3, 6, 9]].tolist() == [1, 1, -1, -1]
 
 
 def test_sides_that_step_together_keep_the_clock():
     for phases, sign in ([0, 0, 0.5, 0.5], 1), ([0, 0.5, 0.25, 0.75], -1):
         task = make_task("walk", phases=phases)
-        assert task._symmetry.obs.signs[: -task.critic_only_dim][-3:].tolist() == [sign, sign, 1]
+        assert task.mirror_symmetry.obs.signs[: -task.critic_only_dim][-3:].tolist() == [sign, sign, 1]
 
 
 @pytest.mark.parametrize(
@@ -76,12 +76,12 @@ def test_sides_that_step_together_keep_the_clock():
 )
 def test_what_tells_left_from_right_leaves_the_sides_free(settings):
     task = make_task("walk", **settings)
-    assert task._symmetry is None and "each learn their own gait" in task.findings()[-1]
+    assert task.mirror_symmetry is None and "each learn their own gait" in task.findings()[-1]
 
 
 def test_a_load_on_one_side_leaves_the_sides_free(tmp_path):
     load = '<geom size="0.02" pos="0 0.3 0" mass="3"/><freejoint'
-    assert make_task("walk", model=changed("quadruped.xml", tmp_path, "<freejoint", load))._symmetry is None
+    assert make_task("walk", model=changed("quadruped.xml", tmp_path, "<freejoint", load)).mirror_symmetry is None
 
 
 def test_a_foot_that_is_held_up_is_a_misstep_and_costs_the_more_the_higher_it_is():
@@ -99,7 +99,7 @@ def test_a_knee_costs_before_it_touches_and_counts_when_it_does(tmp_path):
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, '<body name="front_left_shin"', knee))
     shin = 0.2 * np.cos(0.75) + 0.022
     assert task._knees[0].clearance == pytest.approx(shin - 0.05, abs=1e-3)
-    task, seen = task._as_in_file(), []
+    task, seen = task.as_in_file(), []
     for sunk in 0, shin - 0.05 - 0.02, shin - 0.05 + 0.01:
         seen.append(terms_in(task, task._anatomy.qpos - sunk * np.eye(19)[2], "knee_clearance", "other_contacts"))
     assert seen[0] == [0, 0] and seen[1][0] < -0.03 and seen[1][1] == 0 and seen[2][1] == 1
@@ -142,8 +142,8 @@ def test_a_run_warns_of_a_gait_that_its_return_would_hide(tmp_path):
     names = [f"metrics/{name}" for name in ("missteps", "other_contacts", "at_limits", "slip")]
     good, poor = (dict(zip(names, each, strict=True)) for each in ((0.1, 0.001, 0.05, 0.05), (0.45, 0.2, 0.3, 0.16)))
     task = make_task("walk")
-    (warning,) = task._warnings_on(poor)
-    assert not task._warnings_on(good)
+    (warning,) = task.warnings_on_scores(poor)
+    assert not task.warnings_on_scores(good)
     assert all(words in warning for words in ("step 45%", "floor 20%", "stop 30%", "slip at 0.16 m/s", "impratio"))
     firm = make_task("walk", model=changed("quadruped.xml", tmp_path, "<option", '<option impratio="100"'))
-    assert "impratio" not in firm._warnings_on(poor)[0]
+    assert "impratio" not in firm.warnings_on_scores(poor)[0]

@@ -10,13 +10,13 @@ import pytest
 import torch
 from helpers import CPU, seeded
 
-from apg_bench._physics import convex, cpp
-from apg_bench._physics.collider import Collider
-from apg_bench._physics.model import Model
-from apg_bench._physics.narrowphase import Narrowphase
 from apg_bench.compiler import cuda, nvrtc
 from apg_bench.compiler.compiled import apply
 from apg_bench.compiler.program import Function, trace
+from apg_bench.physics import convex, cpp
+from apg_bench.physics.collider import Collider
+from apg_bench.physics.model import Model
+from apg_bench.physics.narrowphase import Narrowphase
 from apg_bench.robots import Robot, State
 
 GEOMS = {
@@ -203,7 +203,7 @@ def test_what_stays_on_the_cpu_is_named_with_its_remedy(monkeypatch):
     assert narrowphase_of(body.format(""), 'nativeccd="disable"').needs_cpu is None
     older = narrowphase_of(body.format(geom("cylinder")), 'nativeccd="disable"')
     assert re.match('has cylinder-box contacts .* remove nativeccd="disable"', older.needs_cpu.replace("(", ""))
-    monkeypatch.setattr("apg_bench._physics.narrowphase.MAX_NUMBERS", 1000)
+    monkeypatch.setattr("apg_bench.physics.narrowphase.MAX_NUMBERS", 1000)
     large = narrowphase_of(body.format(geom("mesh")))
     assert re.match("has box-mesh contacts .* maxhullvert", large.needs_cpu) and not large.source()
 

@@ -12,7 +12,7 @@ from random_models import RandomModel
 from apg_bench import make_task
 from apg_bench.errors import UserError
 from apg_bench.robots import Robot, State
-from apg_bench.robots.reference import _in_mujoco, simulate_in_mujoco
+from apg_bench.robots.reference import simulate_in_mujoco, stepping_in_mujoco
 
 
 def mujoco_steps(mj, episodes=3, steps=150):
@@ -127,7 +127,7 @@ def both_after(robot, steps, ctrl=()):
     start, ctrl = State(*(part.double() for part in robot.start(1))), torch.tensor([ctrl], dtype=torch.float64)
     with torch.no_grad():
         ours = robot.advance(start, ctrl, steps).state
-    with _in_mujoco():
+    with stepping_in_mujoco():
         return ours, robot.advance(start, ctrl, steps).state
 
 
@@ -226,7 +226,7 @@ def test_searched_contacts_have_mujocos_slopes(below, above):
 @pytest.mark.parametrize("in_mujoco", [False, True])
 def test_an_env_that_blows_up_is_held_and_spoils_no_other(in_mujoco):
     robot = Robot.from_file(make_task("ant").path)
-    robot._is_in_mujoco, start, gain = in_mujoco, robot.start(3), torch.ones(1, requires_grad=not in_mujoco)
+    robot.is_in_mujoco, start, gain = in_mujoco, robot.start(3), torch.ones(1, requires_grad=not in_mujoco)
     start.qvel[1] = 1e9
     after = robot.advance(start, 0.3 * gain.expand(3, 8), 5)
     assert after.unstable.tolist() == [False, True, False] and torch.equal(after.state.qvel[1], start.qvel[1])

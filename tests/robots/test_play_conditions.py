@@ -15,7 +15,7 @@ import pytest
 from pins import assert_uniform, spec_of
 
 import apg_bench
-from apg_bench._players import walk
+from apg_bench.assets import play_walk as walk
 from apg_bench.cli.main import run_command
 
 HOME = np.array([0, 0.75, -1.5] * 4)

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from random_models import FEATURES, SHAPES, RandomModel
 
-from apg_bench._physics.sensors import kind_of, needs_forces
 from apg_bench.compiler.compiled import apply, compile_function
 from apg_bench.compiler.program import Function
+from apg_bench.physics.sensors import kind_of, needs_forces
 from apg_bench.robots import Robot, State, Variation
-from apg_bench.robots.reference import _in_mujoco
+from apg_bench.robots.reference import stepping_in_mujoco
 
 quick = settings(derandomize=True, deadline=None, database=None, phases=["generate"])
 
@@ -44,7 +44,7 @@ def visited(robot, envs=4, times=8):
     generator, rows = seeded(), []
     state = State(*(part.double() for part in robot.start(envs)))
     state = state._replace(qvel=torch.randn(state.qvel.shape, generator=generator).double())
-    with _in_mujoco():
+    with stepping_in_mujoco():
         for _ in range(times):
             ctrl = 2.4 * torch.rand(envs, robot.nu, generator=generator).double() - 1.2
             rows.append((*(state := robot.advance(state, ctrl, 15).state), ctrl))
@@ -71,7 +71,7 @@ def test_a_step_and_all_that_it_senses_match_mujoco(seed):
     state, ctrl = visited(robot)
     variation = variation_of(robot, len(ctrl)) if seed % 2 else None
     ours = robot.advance(state, ctrl, 1, variation)
-    with _in_mujoco():
+    with stepping_in_mujoco():
         theirs = robot.advance(state, ctrl, 1, variation)
     pairs = {
         name: (a - start, b - start)
@@ -94,7 +94,7 @@ def test_drag_that_is_integrated_explicitly_is_warned_of_and_stays_near_mujocos(
     robot = robot_of(758, ["equalities", "fluid", "tendons"])
     state, ctrl = visited(robot)
     ours = robot.advance(state, ctrl).state.qvel
-    with _in_mujoco():
+    with stepping_in_mujoco():
         theirs = robot.advance(state, ctrl).state.qvel
     assert "ellipsoids in a fluid" in robot.approximations[0]
     assert errors(ours - state.qvel, theirs - state.qvel).max() < 0.02
@@ -154,7 +154,7 @@ def slope_errors(robot):
 
     gradients = torch.autograd.grad(outcome(0).sum(), inputs, materialize_grads=True)
     slopes = sum((gradient * way).sum(1) for gradient, way in zip(gradients, ways, strict=True))
-    with _in_mujoco():
+    with stepping_in_mujoco():
         differences = [(outcome(step) - outcome(-step)) / (2 * step) for step in (1e-6, 1e-8)]
     assert slopes.isfinite().all()
     return torch.minimum(*(errors(slopes[:, None], each[:, None], 0.1) for each in differences))

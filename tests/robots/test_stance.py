@@ -119,7 +119,7 @@ def test_a_trunk_whose_origin_is_far_off_is_measured_at_its_hips(tmp_path):
     state = state.replace(
         qpos=torch.tensor(task._anatomy.qpos).float()[None], qvel=torch.tensor([[0, -0.5, 0, 0, 0, 1] + [0] * 12])
     )
-    motion = task.true_motion(task.fields(task._layout.pack(state._stored, 1)))[0]
+    motion = task.true_motion(task.fields(task._layout.pack(state.stored_fields, 1)))[0]
     assert motion[:9].tolist() == pytest.approx([0, 0, 0, 0, 0, 1, 0, 0, 0], abs=1e-5)
 
 
@@ -209,7 +209,10 @@ def test_gravity_that_is_not_down_is_refused(tmp_path):
 )
 def test_unequal_joints_are_not_tied_as_symmetric(tmp_path, edit):
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edit))
-    assert task._symmetry is None and "since front_left_knee and front_right_knee are not alike" in task.findings()[-1]
+    assert (
+        task.mirror_symmetry is None
+        and "since front_left_knee and front_right_knee are not alike" in task.findings()[-1]
+    )
 
 
 def test_a_subclass_keeps_the_symmetry_unless_it_has_code():

@@ -12,7 +12,7 @@ from model_files import play
 from urdfs import DOG_MASS, arm, dog, fixed, inertial, joint, link, robot, saved, solid
 
 from apg_bench import UserError, make_task
-from apg_bench.config._model_files import dependencies
+from apg_bench.config.model_files import dependencies
 from apg_bench.robots import Robot
 
 BOX = '<box size="0.1 0.2 0.3"/>'
@@ -105,7 +105,7 @@ def test_a_gripper_with_a_mimic_joint_lifts_the_cube(tmp_path):
         move, turn = above if time < 45 else task.to_target(state), task.cube_turn(state)[:, 1:2] * (time < 35)
         return torch.cat([15 * move, 0.5 * turn.sign() * turn.abs().sqrt(), 0 * turn + (time > 35)], 1).clamp(-1, 1)
 
-    assert play(task._as_in_file(), act, 100)[1].success.all()
+    assert play(task.as_in_file(), act, 100)[1].success.all()
 
 
 def test_a_link_does_not_rub_on_a_base_that_is_fixed(tmp_path):
@@ -299,7 +299,7 @@ def test_a_file_is_read_in_its_own_encoding(tmp_path, encoding):
 
 def test_a_joint_may_have_a_name_that_a_task_would_make_up(tmp_path):
     task = make_task("walk", model=saved(dog().replace("fl_knee", "joint0"), tmp_path))
-    assert task.description()["joint_names"][2] == "joint0" and not task._unlike_file()
+    assert task.description()["joint_names"][2] == "joint0" and not task.differences_from_file()
 
 
 @pytest.mark.parametrize("trunk", ["", inertial(0)], ids=["no inertial", "zero"])
@@ -307,7 +307,7 @@ def test_a_joint_may_have_a_name_that_a_task_would_make_up(tmp_path):
 def test_a_trunk_without_mass_gets_a_token_one(tmp_path, trunk, keys):
     task = make_task("walk", model=saved(dog().replace(inertial(6, 0.06), trunk), tmp_path), **keys)
     assert task.scene().body("trunk").mass == pytest.approx(1e-4 * (DOG_MASS - 6))
-    assert "trunk without a mass" in " ".join(task.approximations()) and not task._unlike_file()
+    assert "trunk without a mass" in " ".join(task.approximations()) and not task.differences_from_file()
 
 
 def test_motors_that_cannot_hold_the_stance_are_said(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 from helpers import QUICK, wait_for
 
 from apg_bench import _activity
-from apg_bench._activity import Activity, doing, heartbeat
+from apg_bench.activity import Activity, doing, heartbeat
 from apg_bench.engines.base import Engine
 from apg_bench.jobs import worker
 from apg_bench.jobs.local import _latest_news

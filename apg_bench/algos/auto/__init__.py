@@ -1,5 +1,5 @@
 """`algo=auto`: one method with no settings."""
 
-from apg_bench.algos.auto._algorithm import Auto
+from apg_bench.algos.auto.algorithm import Auto
 
 __all__ = ["Auto"]

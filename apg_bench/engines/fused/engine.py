@@ -12,7 +12,6 @@ from torch import Tensor
 from apg_bench.agent.network import Architecture
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
-from apg_bench.aliases import moved_from
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
 from apg_bench.engines.fused.room import HISTORY, Room
 from apg_bench.engines.objective import Objective
@@ -21,6 +20,7 @@ from apg_bench.errors import UserError
 from apg_bench.kernels import library
 from apg_bench.kernels.layout import PackedNetwork
 from apg_bench.kernels.memory import Workspace, long_lived
+from apg_bench.released import moved_from
 from apg_bench.tasks.base import Task
 
 __getattr__ = moved_from(__name__)

@@ -7,8 +7,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from apg_bench.errors import UserError
+from apg_bench.paths import PACKAGE
 
-FR3 = Path(__file__).with_name("fr3.urdf")
+FR3 = PACKAGE / "assets" / "fr3.urdf"
 ARM_JOINTS = 7
 Floats = tuple[float, ...]
 

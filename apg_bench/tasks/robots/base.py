@@ -13,11 +13,11 @@ from torch import Tensor
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
 from apg_bench.robots import files
-from apg_bench.robots._differences import differences
+from apg_bench.robots.actuators import ActionMap, Actuators
+from apg_bench.robots.differences import differences
 from apg_bench.robots.robot import INTEGRATORS, Motion, Robot
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots._actions import ActionMap, Actuators
 
 VIDEO_RATE = 25
 _MAX_FRAME_SKIP = 10_000
@@ -43,15 +43,15 @@ class RobotTask(Task):
     @functools.cached_property
     def robot(self) -> Robot:
         integrator, options = self.integrator if self.simulator == "twin" else None, (self.passes, self.round_contacts)
-        robot = Robot._of_model(*self._load(), self.path.name, integrator, *options)
-        robot._is_in_mujoco |= self.simulator == "mujoco"
+        robot = Robot.of_model(*self._load(), self.path.name, integrator, *options)
+        robot.is_in_mujoco |= self.simulator == "mujoco"
         if not robot.nu:
             raise UserError(f"{self.path} has no actuators")
         return robot
 
     def _load(self) -> tuple[Any, list[str]]:
         """The `MjModel`, and how it differs from the file."""
-        return files._load(self.path, self.adds_servos, revision=self.revision)
+        return files.load_model(self.path, self.adds_servos, revision=self.revision)
 
     @property
     def _time_steps(self) -> int:
@@ -78,21 +78,21 @@ class RobotTask(Task):
             raise UserError(f"env.frame_skip={self.frame_skip}: a step may have at most {_MAX_FRAME_SKIP:,} time steps")
         self.reset(1, torch.Generator())
 
-    def _has_gradient(self) -> bool:
-        return not self.robot._is_in_mujoco
+    def has_gradients(self) -> bool:
+        return not self.robot.is_in_mujoco
 
-    def _step_microseconds(self) -> float:
+    def step_microseconds(self) -> float:
         """Roughly, on one AVX2 core. The twin's gradient is included, and MuJoCo has none."""
         mj, repeats = self.robot.mj, getattr(self, "action_repeat", 1)
         evaluations = repeats * self._time_steps * (4 if mj.opt.integrator == INTEGRATORS["rk4"] else 1)
-        return evaluations * _MICROSECONDS * mj.nv**_GROWTH if self._has_gradient() else 60 + evaluations * 2.0 * mj.nv
+        return evaluations * _MICROSECONDS * mj.nv**_GROWTH if self.has_gradients() else 60 + evaluations * 2.0 * mj.nv
 
     def approximations(self) -> list[str]:
-        own = self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot._changes
-        return [*own, *self._misread]
+        own = self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot.changes
+        return [*own, *self.misreadings]
 
     @functools.cached_property
-    def _misread(self) -> list[str]:
+    def misreadings(self) -> list[str]:
         """For a run that an earlier release stored: how today's reading of its file would differ."""
         if self.revision == files.REVISION:
             return []
@@ -104,7 +104,7 @@ class RobotTask(Task):
         kept = f"This run keeps {self.path.name} as an earlier release read it (env.revision={self.revision})"
         return [f"{kept}, which is not as a new run would: {'; '.join(found)}."] if found else []
 
-    def _drive(self) -> dict[str, list[float]]:
+    def action_meaning(self) -> dict[str, list[float]]:
         """What gives the actions their meaning. Each key begins a sentence that one of its numbers ends."""
         by_length, by_speed = -self.robot.mj.actuator_biasprm[:, 1:3].T
         return {"a servo's stiffness is": by_length.tolist(), "a servo's damping is": by_speed.tolist()}

@@ -15,14 +15,14 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
-from apg_bench._physics.spatial import norm, quaternion_product, rotation_matrix, times, unit
 from apg_bench.config.fields import NonNegative, Number, Positive, PositiveRange
 from apg_bench.errors import UserError
+from apg_bench.physics.spatial import norm, quaternion_product, rotation_matrix, times, unit
 from apg_bench.robots import files
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots._airframe import NO_ROTORS, Airframe, find_airframe
-from apg_bench.tasks.robots._controlled import Holding, closeness
+from apg_bench.tasks.robots.airframe import NO_ROTORS, Airframe, find_airframe
+from apg_bench.tasks.robots.controlled import Holding, closeness
 from apg_bench.tasks.terms import Fields, observation, reward
 
 AGILE_SECONDS, AGILE_PERIOD = 0.2, 0.02  # A drone whose attitude takes longer than the first is slowed as a whole.
@@ -176,7 +176,7 @@ class Fly(Holding):
         super().draw([*state[:2], state[2] + lift, *state[3:]], canvas, [0, 0, lift])
 
     def scene(self) -> Any:
-        if files._is_urdf(self.path):
+        if files.is_urdf(self.path):
             raise UserError(f"env.model={self.path} is a URDF, and so {NO_ROTORS}")
         return super().scene()
 

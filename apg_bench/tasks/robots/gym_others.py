@@ -10,13 +10,13 @@ from torch import Tensor
 
 from apg_bench.robots.robot import State
 from apg_bench.tasks.base import length, uniform
-from apg_bench.tasks.robots._starts import drawn_until
-from apg_bench.tasks.robots.gym_robot import _GymTwin
+from apg_bench.tasks.robots.gym_robot import GymTwin
+from apg_bench.tasks.robots.starts import drawn_until
 from apg_bench.tasks.terms import Fields, observation, reward
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Arm(_GymTwin):
+class _Arm(GymTwin):
     """`places` [n, body, 3] are those of `bodies`. The last joints hold the target, and the object if there is one."""
 
     bodies = ("",)
@@ -33,9 +33,7 @@ class _Arm(_GymTwin):
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
         after = super().transition(state, action)
-        return after.replace(
-            places=torch.stack([after.robot._last_position(("body", name)) for name in self.bodies], 1)
-        )
+        return after.replace(places=torch.stack([after.robot.last_position(("body", name)) for name in self.bodies], 1))
 
     @reward
     def control(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -96,7 +94,7 @@ class Pusher(_Arm):
 
 
 @dataclass(frozen=True, kw_only=True)
-class HumanoidStandup(_GymTwin):
+class HumanoidStandup(GymTwin):
     @observation
     def position(self, state: Fields) -> Tensor:
         return state.qpos[:, 2:]
@@ -123,7 +121,7 @@ class HumanoidStandup(_GymTwin):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InvertedPendulum(_GymTwin):
+class InvertedPendulum(GymTwin):
     def failed(self, state: Fields) -> Tensor:
         return state.qpos[:, 1].abs() > 0.2
 
@@ -141,14 +139,14 @@ class InvertedPendulum(_GymTwin):
 
 
 @dataclass(frozen=True, kw_only=True)
-class InvertedDoublePendulum(_GymTwin):
+class InvertedDoublePendulum(GymTwin):
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         return super().start(n, generator) | {"end_stop": torch.zeros(n)}
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
         after = super().transition(state, action)
-        return after.replace(end_stop=after.robot._constraint_force()[:, 0]).with_extras(
-            tip=after.robot._last_position("tip")
+        return after.replace(end_stop=after.robot.constraint_force()[:, 0]).with_extras(
+            tip=after.robot.last_position("tip")
         )
 
     def failed(self, state: Fields) -> Tensor:

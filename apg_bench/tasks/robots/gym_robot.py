@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.config.fields import NonNegative, Positive, _OpenRange
+from apg_bench.config.fields import NonNegative, OpenRange, Positive
+from apg_bench.robots.actuators import ActionMap, Actuators
 from apg_bench.tasks.base import Step, uniform
-from apg_bench.tasks.robots._actions import ActionMap, Actuators
 from apg_bench.tasks.robots.model_task import _RobotTerms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
@@ -21,7 +21,7 @@ MAX_HEALTHY_STATE = 100  # Hopper's limit on every speed.
 
 
 @dataclass(frozen=True, kw_only=True)
-class _GymTwin(_RobotTerms):
+class GymTwin(_RobotTerms):
     gym_id: str
     file: str  # In Gymnasium's assets.
     reset_noise: NonNegative
@@ -52,12 +52,12 @@ class _GymTwin(_RobotTerms):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GymRobot(_GymTwin):
+class GymRobot(GymTwin):
     forward_weight: NonNegative
     follows_centre_of_mass: bool = False  # Or else the first body.
     ctrl_cost: NonNegative
     healthy_reward: NonNegative = 0
-    healthy_height: _OpenRange | None = None
+    healthy_height: OpenRange | None = None
     healthy_angle: Positive | None = None
     healthy_speeds: bool = False
     contact_cost: NonNegative = 0
@@ -76,7 +76,7 @@ class GymRobot(_GymTwin):
         after = super().transition(state.replace(qpos=state.qpos - place), action)
         speed = (self._progress(after.qpos) - self._progress(state.qpos - place)) / self.dt
         return after.replace(qpos=after.qpos + place).with_extras(
-            speed=speed, robot=after.robot._at(after.qpos + place)
+            speed=speed, robot=after.robot.moved_to(after.qpos + place)
         )
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:

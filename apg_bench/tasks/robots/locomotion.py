@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from apg_bench._physics.model import FREE
-from apg_bench._physics.spatial import rotation_matrix, times
 from apg_bench.config.fields import File, Fraction, NonNegative, Positive
 from apg_bench.config.fields import Range as Range
 from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
+from apg_bench.physics.model import FREE
+from apg_bench.physics.spatial import rotation_matrix, times
 from apg_bench.robots import files
-from apg_bench.robots._fitting import on_its_legs
+from apg_bench.robots.completion import on_its_legs
 from apg_bench.robots.robot import Variation
+from apg_bench.robots.stance import Stance, find_stance
 from apg_bench.tasks.base import length, uniform
-from apg_bench.tasks.robots._speed_limits import speed_terms
-from apg_bench.tasks.robots._stance import Stance, find_stance
 from apg_bench.tasks.robots.model_task import _RobotTerms
+from apg_bench.tasks.robots.speed_limits import speed_terms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
@@ -58,16 +58,16 @@ class Locomotion(_RobotTerms):
 
     @property
     def path(self) -> Path:
-        return Path(self.model) if self.model else PACKAGE / "robots" / "quadruped.xml"
+        return Path(self.model) if self.model else PACKAGE / "assets" / "quadruped.xml"
 
     @property
     def normals(self) -> int:  # type: ignore[override]
         return 3 if self.pushes_a_second else 0
 
     def _load(self) -> tuple[Any, list[str]]:
-        is_set_free = files._is_urdf(self.path) and self.revision > 1
+        is_set_free = files.is_urdf(self.path) and self.revision > 1
         edit = functools.partial(on_its_legs, revision=self.revision) if is_set_free else None
-        return files._load(self.path, self.adds_servos, edit, self.revision)
+        return files.load_model(self.path, self.adds_servos, edit, self.revision)
 
     @functools.cached_property
     def _stance(self) -> Stance:
@@ -109,9 +109,9 @@ class Locomotion(_RobotTerms):
     def transition(self, state: Fields, action: Tensor, noise: Tensor | None = None) -> Fields:
         if noise is not None:
             state = state.replace(qvel=state.qvel + torch.nn.functional.pad(self._push(noise), (0, self.robot.nv - 2)))
-        variation = self.robot._link_variation(*self._scales(state))
+        variation = self.robot.link_variation(*self._scales(state))
         if self.revision > 2:  # MuJoCo cannot vary the floor's friction alone.
-            variation = Variation(mass=variation.mass, friction=variation._floor_friction)
+            variation = Variation(mass=variation.mass, friction=variation.floor_friction)
         after = self.advance(state, self.controls(action, self._home(action), self.servo_reach), variation)
         return after.replace(last_action=action).with_extras(trunk=self._trunk(after))
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from apg_bench.config.fields import File, Number
 from apg_bench.errors import UserError
-from apg_bench.robots._joints import velocity_limits
-from apg_bench.robots._last_step import WrenchesOnly
+from apg_bench.robots.joints import velocity_limits
+from apg_bench.robots.last_step import WrenchesOnly
 from apg_bench.robots.robot import Outcome, State, Variation
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.robots.base import RobotTask
@@ -31,12 +31,12 @@ class _RobotTerms(TermTask, RobotTask):
 
     def advance(self, state: Fields, ctrl: Tensor, variation: Variation | None = None) -> Fields:
         """The state after `frame_skip` time steps under this control. Its `robot` is an `Outcome`, with the forces."""
-        start, variation = self._robot_state(state._stored), self._variation(state._stored, variation)
+        start, variation = self._robot_state(state.stored_fields), self._variation(state.stored_fields, variation)
         if type(self).simulate is RobotTask.simulate and "simulate" not in vars(self):
             outcome = self.robot.advance(start, ctrl, self._time_steps, variation)
         else:
             outcome = self._through_simulate(state, start, ctrl)
-        moved = {name: part for name, part in outcome.state._asdict().items() if name in state._stored}
+        moved = {name: part for name, part in outcome.state._asdict().items() if name in state.stored_fields}
         return state.replace(**moved).with_extras(robot=outcome, ctrl=ctrl)
 
     @metric
@@ -55,7 +55,7 @@ class _RobotTerms(TermTask, RobotTask):
         resting = self.robot.start(n, getattr(self, "keyframe", None))
         stored = {"qpos": resting.qpos, "qvel": resting.qvel} | own
         stored |= {"act": own.get("act", resting.act)} if self.robot.na else {}
-        shapes = Variation._shapes(mj)
+        shapes = Variation.shapes(mj)
         for name, ends in self.vary.items():
             drawn = uniform(*ends, (n, *shapes[name]), generator)
             # MuJoCo cannot move the centre of a body that stands alone.

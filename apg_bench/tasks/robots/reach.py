@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench._physics.model import BALL
 from apg_bench.config.fields import File, NonNegative, Positive
 from apg_bench.errors import UserError
+from apg_bench.physics.model import BALL
+from apg_bench.robots.actuators import joint_ranges
 from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots import _arm as arm
-from apg_bench.tasks.robots._actions import joint_ranges
-from apg_bench.tasks.robots._controlled import Controlled
-from apg_bench.tasks.robots._speed_limits import speed_terms
+from apg_bench.tasks.robots import arm
+from apg_bench.tasks.robots.controlled import Controlled
+from apg_bench.tasks.robots.speed_limits import speed_terms
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
@@ -142,7 +142,7 @@ class Reach(Controlled):
         return [self, *speed_terms(self.robot.mj, scale=0.1)]
 
     def _tip_at(self, qpos: Tensor) -> Tensor:
-        return self.robot._point(qpos, self._tip.body, self._tip.offset)
+        return self.robot.point(qpos, self._tip.body, self._tip.offset)
 
     def _poses(self, spread: float, n: int, generator: torch.Generator) -> Tensor:
         """Each joint within `spread` of the keyframe, and within its limits."""

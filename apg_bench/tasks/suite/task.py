@@ -11,39 +11,39 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench._mujoco_log import silenced
 from apg_bench.config.fields import Count
 from apg_bench.errors import UserError
+from apg_bench.mujoco_log import silenced
 from apg_bench.tasks.canvas import Canvas
 from apg_bench.tasks.robots.model_task import _RobotTerms
-from apg_bench.tasks.suite import _classic, _legged, _manipulation
-from apg_bench.tasks.suite._domain import Domain
+from apg_bench.tasks.suite import classic, legged, manipulation
+from apg_bench.tasks.suite.domain import Domain
 from apg_bench.tasks.terms import Fields
 
 _TASKS: dict[str, Any] = {
-    "acrobot-swingup": _classic.Acrobot,
-    "ball_in_cup-catch": _manipulation.BallInCup,
-    "cartpole-balance": functools.partial(_classic.Cartpole, swings_up=False),
-    "cartpole-swingup": _classic.Cartpole,
-    "cartpole-swingup_sparse": _classic.SparseCartpole,
-    "cheetah-run": _legged.Cheetah,
-    "finger-spin": _manipulation.FingerSpin,
-    "finger-turn_easy": _manipulation.FingerTurn,
-    "finger-turn_hard": _manipulation.FingerTurn,
-    "fish-swim": _classic.Fish,
-    "hopper-hop": functools.partial(_legged.Hopper, speed=2),
-    "hopper-stand": _legged.Hopper,
-    "humanoid-run": functools.partial(_legged.Humanoid, speed=10),
-    "humanoid-stand": _legged.Humanoid,
-    "humanoid-walk": functools.partial(_legged.Humanoid, speed=1),
-    "pendulum-swingup": _classic.Pendulum,
-    "quadruped-run": functools.partial(_legged.Quadruped, speed=5),
-    "quadruped-walk": functools.partial(_legged.Quadruped, speed=0.5),
-    "reacher-easy": _manipulation.Reacher,
-    "reacher-hard": _manipulation.Reacher,
-    "walker-run": functools.partial(_legged.Walker, speed=8),
-    "walker-stand": _legged.Walker,
-    "walker-walk": functools.partial(_legged.Walker, speed=1),
+    "acrobot-swingup": classic.Acrobot,
+    "ball_in_cup-catch": manipulation.BallInCup,
+    "cartpole-balance": functools.partial(classic.Cartpole, swings_up=False),
+    "cartpole-swingup": classic.Cartpole,
+    "cartpole-swingup_sparse": classic.SparseCartpole,
+    "cheetah-run": legged.Cheetah,
+    "finger-spin": manipulation.FingerSpin,
+    "finger-turn_easy": manipulation.FingerTurn,
+    "finger-turn_hard": manipulation.FingerTurn,
+    "fish-swim": classic.Fish,
+    "hopper-hop": functools.partial(legged.Hopper, speed=2),
+    "hopper-stand": legged.Hopper,
+    "humanoid-run": functools.partial(legged.Humanoid, speed=10),
+    "humanoid-stand": legged.Humanoid,
+    "humanoid-walk": functools.partial(legged.Humanoid, speed=1),
+    "pendulum-swingup": classic.Pendulum,
+    "quadruped-run": functools.partial(legged.Quadruped, speed=5),
+    "quadruped-walk": functools.partial(legged.Quadruped, speed=0.5),
+    "reacher-easy": manipulation.Reacher,
+    "reacher-hard": manipulation.Reacher,
+    "walker-run": functools.partial(legged.Walker, speed=8),
+    "walker-stand": legged.Walker,
+    "walker-walk": functools.partial(legged.Walker, speed=1),
 }
 
 
@@ -78,7 +78,7 @@ class DeepMindControl(_RobotTerms):
         return [(high - low) / 2, (high + low) / 2, low, high]
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
-        target = self.fields(torch.tensor([state]))._stored.get("target")
+        target = self.fields(torch.tensor([state])).stored_fields.get("target")
         super().draw(state, canvas, None if target is None else target[0].tolist())
 
     def _holders(self) -> list[Any]:
@@ -114,7 +114,7 @@ class DeepMindControl(_RobotTerms):
         return suite.load(*self.task.split("-"), task_kwargs={"random": seed % 2**32})
 
     @torch.no_grad()
-    def _play_reference(self, policy: Any, episodes: int, seed: int) -> dict[str, float]:
+    def play_reference(self, policy: Any, episodes: int, seed: int) -> dict[str, float]:
         """Episodes in dm_control itself."""
         envs, (scale, shift, _, _), total = (
             [self._new_env(seed * episodes + number) for number in range(episodes)],

@@ -1,5 +1,5 @@
 """`env=pick`: from the file of an arm with a gripper to a controller that lifts a cube."""
 
-from apg_bench.tasks.robots.pick._task import Pick
+from apg_bench.tasks.robots.pick.task import Pick
 
 __all__ = ["Pick"]

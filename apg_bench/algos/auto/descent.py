@@ -1,0 +1,120 @@
+"""Minibatch descent by SOAP. The actor and the critic do not depend on each other, so each may have a thread."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from apg_bench.agent.network import Network
+from apg_bench.agent.policy import Policy
+from apg_bench.agent.soap import BASIS_EVERY, Soap
+from apg_bench.agent.symmetry import Mirror
+from apg_bench.algos.auto.mirroring import mirrors
+from apg_bench.algos.base import Context, Metrics
+from apg_bench.algos.state import TrainState
+from apg_bench.updates.autograd import Updates
+from apg_bench.updates.batches import ActorBatch, Trained, ValueBatch
+
+MOMENTS_KEEP = 0.95  # Of the targets' mean and variance, at each update.
+UPDATES_A_BASIS = 5  # At least.
+
+
+def descend(
+    state: TrainState,
+    context: Context,
+    order: Tensor,
+    value: ValueBatch,
+    moments: tuple[Tensor, ...],
+    batch: ActorBatch,
+) -> Metrics:
+    """`order` [minibatch, row] indexes both batches. `moments` are the targets' running mean and variance."""
+    if "optimizers" not in state.memory:
+        state.memory["optimizers"] = [Soap(each, context.config.adam) for each in (state.policy.actor, state.critic)]
+    if "critic_updates" not in context.scratch:  # Kernels that run side by side need a workspace each.
+        context.scratch["critic_updates"] = type(context.updates)(context.config.max_grad_norm)
+    period = max(math.ceil(BASIS_EVERY / len(order)), UPDATES_A_BASIS)
+
+    def run(which: int, function: Callable[..., Metrics], *arguments: Any) -> Metrics:
+        optimizer = state.memory["optimizers"][which]
+        arguments = optimizer, mirrors(state, context)[which], order, *arguments
+        if not optimizer.is_warm:
+            return function(*arguments)
+        # On a GPU each renewal waits for the device, so the two networks take turns.
+        if (state.counters.updates + which * (not order.is_cpu)) % period == 0:
+            optimizer.renew_bases()
+        return context.engine.graphs.run(function, *arguments)
+
+    move = functools.partial(
+        run, 0, _move_actor, context.updates, context.actor(state), state.policy, value.inputs, batch
+    )
+    fit = functools.partial(
+        run, 1, _fit_critic, context.scratch["critic_updates"], context.critic(state), value, *moments
+    )
+    if getattr(context.engine, "threads", 1) == 1:
+        return fit() | move()
+    with ThreadPoolExecutor(1) as pool:
+        fitted = pool.submit(fit)
+        return move() | fitted.result()
+
+
+def _move_actor(
+    optimizer: Soap,
+    mirror: Mirror | None,
+    order: Tensor,
+    updates: Updates,
+    trained: Trained,
+    policy: Policy,
+    inputs: Tensor,
+    batch: ActorBatch,
+) -> Metrics:
+    for index, rows in enumerate(order.split(1)):
+        with torch.enable_grad():
+            ordered = replace(batch, advantages=batch.advantages[rows])
+            (gradient,) = updates.actor_gradients(rows, inputs, (policy, trained, ordered))
+        norm = optimizer.step(gradient, trained.lr, mirror, index)
+    return {"grad_norm": norm}
+
+
+def _fit_critic(
+    optimizer: Soap,
+    mirror: Mirror | None,
+    order: Tensor,
+    updates: Updates,
+    trained: Trained,
+    value: ValueBatch,
+    mean: Tensor,
+    variance: Tensor,
+) -> Metrics:
+    deviation = variance.sqrt().where(variance > 0, 1)
+    standard = (value.targets - mean) / deviation
+    with _standardized(trained.network, mean, deviation):
+        for index, rows in enumerate(order):
+            gradient, error = updates.value_gradient(rows, trained, ValueBatch(value.inputs, standard, standard))
+            optimizer.step(gradient, trained.lr, mirror, index)
+    return {"value_loss": error * deviation**2}
+
+
+def running_moments(state: TrainState, targets: Tensor) -> tuple[int, Tensor, Tensor]:
+    """The count of updates, and the mean and variance, with these targets."""
+    count, mean, variance = state.memory.get("value_moments", (0, 0.0, 0.0))
+    share = max(1 - MOMENTS_KEEP, 1 / (count + 1))
+    mean = mean + share * (targets.mean().double() - mean)
+    return count + 1, mean, variance + share * ((targets - mean).square().mean().double() - variance)
+
+
+@contextlib.contextmanager
+def _standardized(critic: Network, mean: Tensor, deviation: Tensor) -> Iterator[None]:
+    """Meanwhile the critic gives (value - mean) / deviation. Source: PopArt (van Hasselt et al., 2016)."""
+    parts = critic.architecture.unpack(critic.weights.detach())
+    matrix, bias = parts[critic.architecture.layers[-1][0]], parts["bias"]
+    matrix.div_(deviation)
+    bias.sub_(mean).div_(deviation)
+    yield
+    matrix.mul_(deviation)
+    bias.mul_(deviation).add_(mean)

@@ -1,0 +1,202 @@
+"""What can be measured in a state. Source: "sensor" in https://mujoco.readthedocs.io/en/stable/XMLreference.html"""
+
+import functools
+from typing import Any, NamedTuple
+
+import mujoco
+import numpy as np
+import torch
+from torch import Tensor
+
+from apg_bench.errors import UserError
+from apg_bench.physics import smooth
+from apg_bench.physics.actuation import transmission_of
+from apg_bench.physics.forward import Forces, State
+from apg_bench.physics.kinematics import Pose, body_quaternion, link_motions, of_links, pose_of
+from apg_bench.physics.model import Array, Model
+from apg_bench.physics.spatial import conjugate, cross, quaternion_product, times, unit, velocity_at
+from apg_bench.physics.tendons import tendons_of
+from apg_bench.physics.variation import Variation
+
+INERTIAL, BODY, GEOM, SITE = (
+    int(getattr(mujoco.mjtObj, f"mjOBJ_{name}")) for name in ("BODY", "XBODY", "GEOM", "SITE")
+)
+KINDS = """gyro velocimeter magnetometer jointpos jointvel ballquat ballangvel subtreecom subtreelinvel tendonpos
+tendonvel actuatorpos actuatorvel framepos framequat framexaxis frameyaxis framezaxis framelinvel frameangvel
+touch accelerometer force torque actuatorfrc jointactfrc framelinacc frameangacc""".split()  # noqa: SIM905
+
+
+class Moving(NamedTuple):
+    """A frame, in the world's axes."""
+
+    body: int
+    pos: Tensor  # [n, 3], from the pose's origin.
+    mat: Tensor  # [n, 3, 3]
+    velocity: Tensor  # [n, 3]
+    spin: Tensor
+
+
+class Sensors:
+    """Some need the forces that act in this state."""
+
+    def __init__(self, model: Model, state: State, variation: Variation, forces: Forces | None = None) -> None:
+        self.model, self.mj, self.state, self.variation, self.forces = model, model.mj, state, variation, forces
+
+    @functools.cached_property
+    def pose(self) -> Pose:
+        return pose_of(self.model, self.state.qpos)
+
+    @property
+    def acting(self) -> Forces:
+        assert self.forces
+        return self.forces
+
+    def frame(self, kind: int, number: int) -> Moving:
+        model, mj = self.model, self.mj
+        frames = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind].take(
+            [number]
+        )
+        body = {GEOM: mj.geom_bodyid, SITE: mj.site_bodyid}[kind][number] if kind in (GEOM, SITE) else number
+        (pos, mat), motion = (part[:, 0] for part in self.pose.place(frames)), self._motions.velocities[frames.links[0]]
+        pos = smooth.centres_of(self.pose, self._bodies)[:, number] if kind == INERTIAL else pos
+        return Moving(body, pos, mat, velocity_at(motion, pos), motion[:, :3])
+
+    def subtree(self, body: int) -> tuple[Tensor, Tensor]:
+        """Its centre of mass [n, 3] from the pose's origin, and that point's velocity."""
+        masses = self._bodies.mass * self.state.qpos.new_tensor(self._below(body))
+        shares, centres = (
+            (masses / masses.sum(-1, keepdim=True).clamp_min(1e-15))[..., None],
+            smooth.centres_of(self.pose, self._bodies),
+        )
+        velocities = velocity_at(of_links(self._motions.velocities, self._bodies.links), centres)
+        return (shares * centres).sum(1), (shares * velocities).sum(1)
+
+    def external_wrenches(self) -> Tensor:
+        """[n, body, 6]: MuJoCo's cfrc_ext, each about the centre of mass of the body's tree. The world's is zero."""
+        centres = {root: self.subtree(root)[0] for root in np.unique(self.mj.body_rootid)}
+        (torque, force), is_body = self.acting.wrenches.split(3, -1), np.arange(self.mj.nbody)[:, None] > 0
+        about = torch.stack([centres[root] for root in self.mj.body_rootid], 1)
+        return torch.cat([torque - cross(about, force), force], -1) * force.new_tensor(is_body)
+
+    def read(self, sensor: int) -> Tensor:
+        """[n, size]"""
+        mj, kind = self.mj, kind_of(self.mj, sensor)
+        value = self._of_forces(kind, sensor) if needs_forces(mj, sensor) else self._of_motion(kind, sensor)
+        cutoff, can_be_cut = (
+            mj.sensor_cutoff[sensor],
+            mj.sensor_datatype[sensor] <= int(mujoco.mjtDataType.mjDATATYPE_POSITIVE),
+        )
+        return (value.clamp(-cutoff, cutoff) if cutoff and can_be_cut else value).reshape(len(value), -1)
+
+    def _of_motion(self, kind: str, sensor: int) -> Tensor:
+        mj, target, (qpos, qvel, _) = self.mj, self.mj.sensor_objid[sensor], self.state
+        if kind.startswith("frame"):
+            return self._of_frame(kind, sensor)
+        if kind in ("gyro", "velocimeter", "magnetometer"):
+            site = self.frame(SITE, target)
+            return times(
+                site.mat.mT,
+                {"gyro": site.spin, "velocimeter": site.velocity}.get(kind, qpos.new_tensor(mj.opt.magnetic)),
+            )
+        if kind in ("jointpos", "ballquat"):
+            own = qpos[:, mj.jnt_qposadr[target] :][:, : mj.sensor_dim[sensor]]
+            return unit(own) if kind == "ballquat" else own
+        if kind in ("jointvel", "ballangvel"):
+            return qvel[:, mj.jnt_dofadr[target] :][:, : mj.sensor_dim[sensor]]
+        if kind in ("subtreecom", "subtreelinvel"):
+            centre, velocity = self.subtree(target)
+            return self.pose.origin + centre if kind == "subtreecom" else velocity
+        tendons = tendons_of(self.model, self.pose, qpos, qvel)
+        measured = tendons if "tendon" in kind else transmission_of(self.model, self.pose, tendons, qpos, qvel)
+        return (measured.length if kind.endswith("pos") else measured.velocity)[:, target]
+
+    def _of_frame(self, kind: str, sensor: int) -> Tensor:
+        """Relative to a reference frame, which is the world's if the sensor names none."""
+        mj = self.mj
+        ends = (
+            (mj.sensor_objtype[sensor], mj.sensor_objid[sensor]),
+            (mj.sensor_reftype[sensor], mj.sensor_refid[sensor]),
+        )
+        ends = ends if mj.sensor_refid[sensor] >= 0 else (ends[0], (BODY, 0))
+        own, reference = (self.frame(*end) for end in ends)
+        if kind == "framequat":
+            return quaternion_product(conjugate(self._quaternion(*ends[1])), self._quaternion(*ends[0]))
+        gap = own.pos - reference.pos
+        vectors = {"framepos": gap, "frameangvel": own.spin - reference.spin}
+        vectors |= {"framelinvel": own.velocity - reference.velocity - cross(reference.spin, gap)}
+        vectors |= {f"frame{name}axis": axis for name, axis in zip("xyz", own.mat.unbind(-1), strict=True)}
+        return times(reference.mat.mT, vectors[kind])
+
+    def _quaternion(self, kind: int, number: int) -> Tensor:
+        mj, qpos = self.mj, self.state.qpos
+        own = (
+            [1, 0, 0, 0]
+            if kind == BODY
+            else {INERTIAL: mj.body_iquat, GEOM: mj.geom_quat, SITE: mj.site_quat}[kind][number]
+        )
+        return quaternion_product(
+            body_quaternion(self.model, qpos, self.frame(kind, number).body), qpos.new_tensor(own)
+        )
+
+    def _of_forces(self, kind: str, sensor: int) -> Tensor:
+        mj, target, forces = self.mj, self.mj.sensor_objid[sensor], self.forces
+        if not forces:
+            raise UserError(
+                f"the sensor {mj.sensor(sensor).name!r} measures forces, so only the outcome of a step has it"
+            )
+        if kind == "touch":
+            # Within the solver's tolerance, a contact that is letting go may pull.
+            return forces.touch[:, (mj.sensor_type[:sensor] == mj.sensor_type[sensor]).sum()].relu()
+        if kind in ("actuatorfrc", "jointactfrc"):
+            return (
+                forces.actuator_force[:, target]
+                if kind == "actuatorfrc"
+                else forces.joint_force[:, mj.jnt_dofadr[target]]
+            )
+        frame, links = self.frame(mj.sensor_objtype[sensor], target), self._bodies.links
+        velocities, biases = (of_links(part, links) for part in self._motions)
+        accelerations = biases + of_links(link_motions(self.model, self.pose, forces.qacc), links)
+        if kind in ("force", "torque"):  # What the body's parent exerts on it.
+            needed = smooth.inertial_wrenches(
+                smooth.spatial_inertias(self.pose, self._bodies), velocities, accelerations
+            )
+            torque, force = (
+                ((needed - forces.wrenches) * needed.new_tensor(self._below(frame.body))[:, None]).sum(1).split(3, -1)
+            )
+            return times(frame.mat.mT, force if kind == "force" else torque - cross(frame.pos, force))
+        own = accelerations[:, frame.body] * bool(mj.body_weldid[frame.body])  # MuJoCo gives a fixed body none.
+        linear = velocity_at(own, frame.pos) + cross(frame.spin, frame.velocity)
+        return {"framelinacc": linear, "frameangacc": own[:, :3], "accelerometer": times(frame.mat.mT, linear)}[kind]
+
+    def _below(self, body: int) -> Array:
+        """[body]: it, and all that it carries."""
+        is_below = np.arange(self.mj.nbody) == body
+        for child in range(body + 1, self.mj.nbody):
+            is_below[child] = is_below[self.mj.body_parentid[child]]
+        return is_below
+
+    @functools.cached_property
+    def _motions(self) -> smooth.LinkMotions:
+        return smooth.link_velocities(self.model, self.pose, self.state.qvel)
+
+    @functools.cached_property
+    def _bodies(self) -> smooth.Inertias:
+        return smooth.body_inertias(self.model, self.variation, self.state.qpos)
+
+
+def lack_of(mj: Any, sensor: int) -> str:
+    """What keeps the twin from reading it, if anything."""
+    name, kind = f"the sensor {mj.sensor(sensor).name!r}", kind_of(mj, sensor)
+    if mj.sensor_delay[sensor] or mj.sensor_interval[sensor].any():
+        return f"{name} has a delay or an interval"
+    if int(mujoco.mjtObj.mjOBJ_CAMERA) in (mj.sensor_objtype[sensor], mj.sensor_reftype[sensor]) and kind in KINDS:
+        return f"{name} is on a camera"
+    return f"{name} is a {kind}" * (kind not in KINDS)
+
+
+def needs_forces(mj: Any, sensor: int) -> bool:
+    return bool(mj.sensor_needstage[sensor] == int(mujoco.mjtStage.mjSTAGE_ACC))
+
+
+def kind_of(mj: Any, sensor: int) -> str:
+    return mujoco.mjtSensor(mj.sensor_type[sensor]).name.removeprefix("mjSENS_").lower()

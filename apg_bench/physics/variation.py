@@ -1,0 +1,43 @@
+"""What may differ from one env to the next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from apg_bench.errors import UserError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variation:
+    """Each field but `centre_of_mass` is a factor on the file's own value. None leaves that as it is."""
+
+    mass: Tensor | None = None  # [n, body]: of its inertia too.
+    centre_of_mass: Tensor | None = None  # [n, body, 3]: a shift along the body's own axes, in metres.
+    friction: Tensor | None = None  # [n]: of every contact.
+    armature: Tensor | None = None  # [n, dof]
+    damping: Tensor | None = None  # [n, dof]
+    frictionloss: Tensor | None = None  # [n, dof]
+    gain: Tensor | None = None  # [n, actuator]: of its whole force, before the limits.
+    servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
+    floor_friction: Tensor | None = None  # [n]: `Robot.simulate` varies only that of planes and height fields.
+
+    @staticmethod
+    def shapes(mj: Any) -> dict[str, list[int]]:
+        """Of one env's."""
+        shapes = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "gain": [mj.nu], "servo_damping": [mj.nu]}
+        return (
+            shapes
+            | {"friction": [], "floor_friction": []}
+            | {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
+        )
+
+    def check_shapes(self, mj: Any, envs: int) -> None:
+        for name, shape in self.shapes(mj).items():
+            value, wanted = getattr(self, name), [envs, *shape]
+            if value is not None and list(value.shape) != wanted:
+                raise UserError(f"this robot's Variation.{name} has the shape {wanted}, not {list(value.shape)}")
+
+
+def scaled(values: Tensor, factor: Tensor | None) -> Tensor:
+    return values if factor is None else values * factor

@@ -1,0 +1,135 @@
+"""What a task can read of a robot, by the names in its file. Vectors are in the world's axes."""
+
+import functools
+from typing import Any
+
+import mujoco
+from torch import Tensor
+
+from apg_bench.errors import UserError
+from apg_bench.physics.forward import State
+from apg_bench.physics.model import Model
+from apg_bench.physics.sensors import BODY, GEOM, INERTIAL, SITE, Moving, Sensors, lack_of, needs_forces
+from apg_bench.physics.variation import Variation
+from apg_bench.robots.last_step import LastStep
+from apg_bench.robots.mujoco_batch import Batch
+
+_KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "inertial": INERTIAL, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
+Name = str | tuple[str, str | int]  # A name alone, or with its kind: ("geom", "foot"), ("body", 3).
+
+
+class Readings:
+    """Of one state. A frame's name is a site's, or else a body's, or else a geom's.
+
+    ("inertial", NAME) is a body's frame at its centre of mass.
+    """
+
+    def __init__(self, model: Model, state: State, variation: Variation, in_mujoco: Batch | None = None) -> None:
+        self.state, self._model, self._variation = state, model, variation
+        self._in_mujoco = in_mujoco  # Of a robot that steps there. It reads the sensors that the twin lacks.
+
+    def position(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._sensors.pose.origin + self._frame(name).pos
+
+    def rotation(self, name: Name) -> Tensor:
+        """[n, 3, 3]: its columns are the frame's axes."""
+        return self._frame(name).mat
+
+    def velocity(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._frame(name).velocity
+
+    def angular_velocity(self, name: Name) -> Tensor:
+        """[n, 3]"""
+        return self._frame(name).spin
+
+    def centre_of_mass(self, body: Name = ("body", 0)) -> Tensor:
+        """[n, 3]: of a body and all that it carries."""
+        return self._sensors.pose.origin + self._sensors.subtree(self._number(body, "body"))[0]
+
+    def sensor(self, name: Name) -> Tensor:
+        """[n, size]: one of the file's own, without noise."""
+        mj, number = self._model.mj, self._number(name, "sensor")
+        if not (lack := lack_of(mj, number)) or (self._in_mujoco and needs_forces(mj, number)):
+            return self._sensors.read(number)
+        if not self._in_mujoco:
+            raise UserError(f"{lack}, which the twin lacks; it works with env.simulator=mujoco")
+        return self._all_in_mujoco[:, mj.sensor_adr[number] :][:, : mj.sensor_dim[number]]
+
+    def _frame(self, name: Name) -> Moving:
+        return self._sensors.frame(*find(self._model.mj, name, "site", "body", "geom"))
+
+    def _number(self, name: Name, kind: str) -> int:
+        return find(self._model.mj, name, kind)[1]
+
+    @functools.cached_property
+    def _sensors(self) -> Sensors:
+        return Sensors(self._model, self.state, self._variation)
+
+    @functools.cached_property
+    def _all_in_mujoco(self) -> Tensor:
+        assert self._in_mujoco
+        return self._in_mujoco.sensors(self.state, self._variation)
+
+
+class Outcome(Readings):
+    """The state after some time steps, and the forces of the last one.
+
+    Where the physics blew up, `unstable` [n] is true, the state is the one before, and no force acts.
+    """
+
+    def __init__(self, readings: Readings, unstable: Tensor, last_step: LastStep) -> None:
+        super().__init__(readings._model, readings.state, readings._variation, readings._in_mujoco)
+        self.unstable, self._last_step = unstable, last_step
+
+    @property
+    def actuator_force(self) -> Tensor:
+        """[n, actuator]"""
+        return self._last_step.actuator_force()
+
+    @functools.cached_property
+    def contact_wrenches(self) -> Tensor:
+        """[n, body, 6]: MuJoCo's cfrc_ext. It counts connects, welds and spatial tendons as contacts."""
+        return self._last_step.wrenches()
+
+    def contact_force(self, body: Name) -> Tensor:
+        """[n, 3]: the sum of those on a body."""
+        return self.contact_wrenches[:, self._number(body, "body"), 3:]
+
+    def sensor(self, name: Name) -> Tensor:
+        number = self._number(name, "sensor")
+        is_known = self._in_mujoco or not lack_of(self._model.mj, number)
+        return (
+            self._last_step.sensor(number)
+            if is_known and needs_forces(self._model.mj, number)
+            else super().sensor(name)
+        )
+
+    def last_position(self, name: Name) -> Tensor:
+        return self._last_step.position(*find(self._model.mj, name, "site", "body"))
+
+    def constraint_force(self) -> Tensor:
+        return self._last_step.constraint_force()
+
+    def moved_to(self, qpos: Tensor) -> "Outcome":
+        """The same step, made elsewhere on the floor."""
+        readings = Readings(self._model, self.state._replace(qpos=qpos), self._variation, self._in_mujoco)
+        return Outcome(readings, self.unstable, self._last_step)
+
+
+def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
+    """MuJoCo's type and number of the first of these kinds that has the name."""
+    kinds, label = (kinds, name) if isinstance(name, str) else (name[:1], name[1])
+    counts = {"site": mj.nsite, "body": mj.nbody, "inertial": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
+    for kind in kinds:
+        number = mujoco.mj_name2id(mj, _KINDS[kind], label) if isinstance(label, str) else label
+        if 0 <= number < counts[kind]:
+            return _KINDS[kind], number
+    known = [
+        found
+        for kind in kinds
+        for number in range(counts[kind])
+        if (found := mujoco.mj_id2name(mj, _KINDS[kind], number))
+    ]
+    raise UserError(f"the model has no {' or '.join(kinds)} {label!r}; it has {', '.join(known[:40]) or 'none'}")
