@@ -14,7 +14,7 @@ from apg_bench.errors import UserError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from apg_bench.agent.policy import GreedyPolicy
+    from apg_bench.agent.policy import GreedyPolicy, PolicyWithHistory
     from apg_bench.tasks.base import Task
 
 
@@ -66,11 +66,11 @@ def train(
     return Run(folder.path, result)
 
 
-def load_policy(run: Run | str | Path) -> GreedyPolicy:
+def load_policy(run: Run | str | Path) -> GreedyPolicy | PolicyWithHistory:
     """A run's greedy policy with its normaliser: a CPU module from observations to the env's actions."""
     from apg_bench.runs.stored import StoredRun
 
-    return StoredRun(_path(run)).greedy_policy()
+    return StoredRun(_path(run)).standalone_policy()
 
 
 def load_results(*directories: Run | str | Path, curves: bool = False) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from apg_bench import _activity
+from apg_bench import activity
 from apg_bench.cli.main import run_command
 from apg_bench.runs.learner import Learner
 
@@ -21,7 +21,7 @@ torch.set_num_threads(1)
 def isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in "FIRST_SECONDS", "REPEAT_SECONDS":  # What a command prints must not depend on the machine's speed.
-        monkeypatch.setattr(_activity, name, math.inf)
+        monkeypatch.setattr(activity, name, math.inf)
     yield
     logging.getLogger("apg_bench").handlers.clear()
 

@@ -170,3 +170,23 @@ class GreedyPolicy(nn.Module):
             return (actions + shift.long())[..., 0] if self.is_scalar else actions + shift.long()
         fitted = torch.minimum(torch.maximum(actions * scale + shift, low), high)
         return fitted.round().long() if self.whole_numbers else fitted
+
+
+class PolicyWithHistory(nn.Module):
+    """For a run with `obs_history`: (obs [n, obs], memory [n, memory_size]) -> the action, and the next memory.
+
+    The memory is zeros when an episode begins. It then holds a 1, and the earlier observations.
+    """
+
+    def __init__(self, policy: Callable[[Tensor], Tensor], obs_size: int, length: int) -> None:
+        super().__init__()
+        self.policy, self.obs_size, self.length = policy, obs_size, length
+        self.memory_size = 1 + (length - 1) * obs_size
+
+    def forward(self, obs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        memory = torch.as_tensor(memory)
+        obs = torch.as_tensor(obs, dtype=memory.dtype).index_select(
+            1, torch.arange(self.obs_size, device=memory.device)
+        )
+        shown = torch.cat([memory[:, 1:].where(memory[:, :1] > 0, obs.repeat(1, self.length - 1)), obs], 1)
+        return self.policy(shown), torch.cat([torch.ones_like(obs[:, :1]), shown[:, self.obs_size :]], 1)

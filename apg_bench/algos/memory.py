@@ -61,9 +61,9 @@ class Memory(dict[str, Any]):
                 self[name] = made.get(name)
 
 
-def storable(memory: Mapping[str, Any]) -> dict[str, Any]:
+def storable(memory: Mapping[str, Any], owner: str = "state.memory") -> dict[str, Any]:
     """The memory as data that `torch.load` reads without running code."""
-    stored = {name: _stored(value, f"state.memory[{name!r}]") for name, value in memory.items()}
+    stored = {name: _stored(value, f"{owner}[{name!r}]") for name, value in memory.items()}
     return getattr(memory, "_waiting", {}) | stored
 
 

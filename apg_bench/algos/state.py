@@ -1,5 +1,6 @@
 """Everything that changes during training, as one object that can be saved."""
 
+import inspect
 import logging
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -17,6 +18,8 @@ from apg_bench.config import components
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine, Envs
 from apg_bench.errors import UserError
+from apg_bench.tasks.base import Task
+from apg_bench.tasks.curriculum import Curriculum
 
 log = logging.getLogger(__name__)
 STREAMS = ("weights", "starts", "noise", "minibatches", "evaluation", "analysis", "global", "extra weights")
@@ -85,6 +88,7 @@ class TrainState:
     generators: dict[str, torch.Generator]
     counters: Counters = field(default_factory=Counters)
     memory: dict[str, Any] = field(default_factory=Memory)  # What components remember, by name.
+    curriculum: Curriculum | None = None  # The engine's.
 
     @classmethod
     def initial(cls, config: Config, engine: Engine) -> "TrainState":
@@ -100,7 +104,8 @@ class TrainState:
         devices = {"starts": CPU, "noise": device, "minibatches": device}  # Any reset() works on the CPU.
         generators = {name: generator_for(name, config.seed, device=place) for name, place in devices.items()}
         envs = engine.start(config.num_envs, generators["starts"])
-        return cls(policy, critic, Adam(policy.actor, config.adam), Adam(critic, config.adam), envs, generators)
+        optimizers = Adam(policy.actor, config.adam), Adam(critic, config.adam)
+        return cls(policy, critic, *optimizers, envs, generators, curriculum=engine.curriculum)
 
     def value(self, obs: Tensor) -> Tensor:
         """The critic at raw observations: [..., obs] -> [...]."""
@@ -113,6 +118,7 @@ class TrainState:
             "generators": {name: generator.get_state() for name, generator in self.generators.items()},
             "counters": asdict(self.counters),
             "memory": storable(self.memory),
+            "curriculum": storable(self._learned_by_curriculum(), "vars(curriculum)"),
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -124,6 +130,10 @@ class TrainState:
         made, self.memory = self.memory, Memory()
         self.memory.update(made)
         self.memory.load(saved["memory"], device)
+        if self.curriculum:
+            (learned := Memory()).update(self._learned_by_curriculum())
+            learned.load(saved.get("curriculum", {}), CPU)
+            vars(self.curriculum).update(learned)
         for name, generator in self.generators.items():
             if saved["generators"][name].shape == generator.get_state().shape:
                 generator.set_state(saved["generators"][name])
@@ -131,6 +141,11 @@ class TrainState:
                 log.warning("The checkpoint is from another kind of device: the %s stream starts anew.", name)
                 seeds = generator.initial_seed(), self.counters.updates
                 self.generators[name] = generator_for(name, *seeds, device=generator.device)
+
+    def _learned_by_curriculum(self) -> dict[str, Any]:
+        """Its attributes, but for the task and functions."""
+        own = vars(self.curriculum).items() if self.curriculum else ()
+        return {name: value for name, value in own if not (inspect.isroutine(value) or isinstance(value, Task))}
 
 
 _MODULES = ("policy", "critic", "actor_optimizer", "critic_optimizer")

@@ -17,6 +17,7 @@ from apg_bench.runs.in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.runs.learner import Learner
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 from apg_bench.tasks.gradient_check import ON_PURPOSE
+from apg_bench.tasks.history import with_history
 from apg_bench.tasks.non_finite import describe_step
 
 ENVS, STEPS = 64, 12
@@ -75,7 +76,7 @@ class Probe:
 
     def __init__(self, config: Config) -> None:
         self.config = config
-        self.task: Task = components.build(config.env, "env")
+        self.task: Task = with_history(components.build(config.env, "env"), config.obs_history)
         self._plain_task = self.task  # `task` becomes its compiled copy, if that is quicker.
         self.generator = torch.Generator().manual_seed(config.seed)
         self.noise = torch.randn(ENVS, self.task.noise_dim, generator=self.generator)
@@ -116,17 +117,18 @@ class Probe:
         self.actions = self._actions()
 
     def _episodes(self, what: str, actions: Callable[[], Tensor]) -> list[Tensor]:
-        """The states of one episode an env. One that fails begins again."""
+        """The states of one episode an env. One that ends early begins again."""
         state, visited = self._starts(), []
         for time in range(self.task.horizon):
             visited.append(state)
             outcome = outcome_of(self.task, state, action := actions(), self.noise)
-            failed = torch.zeros(ENVS, dtype=torch.bool) if outcome.failure is None else outcome.failure
+            ends = [flags for flags in (outcome.failure, outcome.truncated) if flags is not None]
+            is_over = torch.stack([torch.zeros(ENVS, dtype=torch.bool), *ends]).any(0)
             results = torch.column_stack([outcome.state, outcome.reward, self.task.observe(outcome.state)])
             for env in (~results.isfinite().all(1)).nonzero()[:1, 0].tolist():
                 where = describe_step(self._plain_task, state[env], action[env], self.noise[env])
                 raise Problem(f"a value is NaN or infinite at step {time + 1} of {what}: {where}")
-            state = torch.where(failed[:, None], visited[0], outcome.state)
+            state = torch.where(is_over[:, None], visited[0], outcome.state)
         return visited
 
     def determinism(self) -> None:

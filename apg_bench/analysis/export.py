@@ -9,24 +9,29 @@ from typing import Any
 
 import torch
 
-from apg_bench.agent.policy import GreedyPolicy
+from apg_bench.agent.policy import GreedyPolicy, PolicyWithHistory
 
 # The newest that ONNX Runtime 1.16 reads, which is what many robots' computers have.
 _IR_VERSION, _OPSET = 8, 18
 
 
-def export_policy(policy: GreedyPolicy, folder: Path) -> list[Path]:
-    """Both take float32 `obs` [batch, obs] and give `action`."""
+def export_policy(policy: GreedyPolicy | PolicyWithHistory, folder: Path) -> list[Path]:
+    """Both take float32 `obs` [batch, obs] and give `action`. A history adds `memory` and `next_memory`."""
     folder.mkdir(parents=True, exist_ok=True)
-    inputs = policy.policy.actor.architecture.inputs
-    sizes = {0: torch.export.Dim("batch")}
-    if policy.ignores_extra_obs:
-        sizes[1] = torch.export.Dim("observations", min=inputs)
-    example = (torch.zeros(2, inputs + 2 * policy.ignores_extra_obs),)
+    greedy: Any = policy.policy if isinstance(policy, PolicyWithHistory) else policy
+    size, batch = getattr(policy, "obs_size", greedy.policy.actor.architecture.inputs), torch.export.Dim("batch")
+    example, outputs = {"obs": torch.zeros(2, size + 2 * greedy.ignores_extra_obs)}, ["action"]
+    sizes = [{0: batch} | ({1: torch.export.Dim("observations", min=size)} if greedy.ignores_extra_obs else {})]
+    if isinstance(policy, PolicyWithHistory):
+        example["memory"], outputs, sizes = (
+            torch.zeros(2, policy.memory_size),
+            [*outputs, "next_memory"],
+            [*sizes, {0: batch}],
+        )
     paths = [folder / "policy.onnx", folder / "policy.pt2"]
     with quiet_exporter():
-        program = without_paths(torch.export.export(policy.float(), example, dynamic_shapes=(sizes,)))
-        as_onnx(program, ["obs"], ["action"]).save(paths[0], external_data=False)
+        program = without_paths(torch.export.export(policy.float(), (*example.values(),), dynamic_shapes=sizes))
+        as_onnx(program, [*example], outputs).save(paths[0], external_data=False)
         torch.export.save(program, paths[1])
     return paths
 

@@ -34,9 +34,7 @@ class Estimators:
         noise = self.engine.noise(steps or self.engine.task.horizon, episodes, self.generator)
         trajectory = self.engine.whole_episodes(self.policy, starts, noise, differentiable=True, seg=seg)
         time = torch.arange(len(noise), device=noise.device)[:, None]
-        rewards = (
-            trajectory.rewards if trajectory.failure is None else trajectory.rewards * until_first(trajectory.failure)
-        )
+        rewards = trajectory.rewards * until_first(trajectory.done)
         discounted = rewards * self.gamma ** time.to(noise.dtype)
         objectives = (
             discounted.sum(0).mean(),

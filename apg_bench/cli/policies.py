@@ -48,22 +48,22 @@ def export(options: Namespace) -> None:
     run = _open(options)
     from apg_bench.analysis.export import export_policy
 
-    paths = export_policy(run.greedy_policy(), folder := options.output or options.run / "export")
+    paths = export_policy(run.standalone_policy(), folder := options.output or options.run / "export")
     if getattr(run.task, "has_controller", False):
         from apg_bench.analysis.controller import export_controller
 
-        paths += export_controller(run.task, run.greedy_policy(), folder)
+        paths += export_controller(run.task, run.standalone_policy(), folder)
     for path in paths:
         print(f"Wrote {path}")
 
 
-def _robustness(options: Namespace) -> None:
+def robustness(options: Namespace) -> None:
     run = _open(options)
     if getattr(run.task, "player", None) != "walk":
         raise UserError(f"{options.run} has env={run.config.env['name']}; robustness is for runs of env=walk")
     from apg_bench.analysis.robustness import robustness_table
 
-    print(robustness_table(run.task, run.greedy_policy(), options.episodes, run.config.eval.seed))
+    print(robustness_table(run.task, run.standalone_policy(), options.episodes, run.config.eval.seed))
 
 
 def gradients(options: Namespace) -> None:

@@ -10,6 +10,7 @@ from typing import Annotated, Any, ClassVar, TypeVar
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError
 
 from apg_bench.errors import UserError
+from apg_bench.released import current_path
 
 
 def _not_a_bool(value: object) -> object:
@@ -35,7 +36,7 @@ Range = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_rising)]
 OpenRange = Annotated[tuple[Number, Number | None], AfterValidator(_rising)]  # A null end is no upper limit.
 # Stored as an absolute path, so that a run opens from any working directory and on a compute node.
-File = Annotated[str, AfterValidator(lambda text: text and str(Path(text).expanduser().absolute()))]
+File = Annotated[str, AfterValidator(lambda text: text and str(current_path(Path(text).expanduser().absolute())))]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

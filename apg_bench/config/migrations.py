@@ -14,6 +14,7 @@ ADDED: dict[str, Any] = {
     "reset_log_std": None,
     "init_memory": True,  # It does nothing without `init_from`. With it, see `upgraded`.
     "extensions": None,
+    "obs_history": None,
     "network": {
         "hidden": None,
         "critic_hidden": None,

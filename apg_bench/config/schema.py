@@ -183,6 +183,7 @@ class Config(Settings):
     init_from: File | None = None
     reset_log_std: bool | None = None  # None is off, as in the runs that were stored without it.
     init_memory: bool | None = True  # None is off, as in the runs that were stored with `init_from` and without it.
+    obs_history: Annotated[Count, Field(le=1000)] | None = None
     extensions: list[Extension] | None = None
 
     @classmethod

@@ -22,6 +22,7 @@ class Transition(NamedTuple):
     success: Tensor
     failure: Tensor | None
     metrics: dict[str, Tensor]
+    truncated: Tensor | None = None
 
 
 def transition(task: Task, state: Tensor, action: Tensor, noise: Tensor | None) -> Transition:
@@ -30,7 +31,7 @@ def transition(task: Task, state: Tensor, action: Tensor, noise: Tensor | None) 
     after, reward, success = outcome
     with explaining_errors(task, "observe()", len(state)):
         obs = task.observe(after)
-    return Transition(after, obs, reward, success, outcome.failure, dict(outcome.metrics or {}))
+    return Transition(after, obs, reward, success, outcome.failure, dict(outcome.metrics or {}), outcome.truncated)
 
 
 def advance(
@@ -38,13 +39,24 @@ def advance(
 ) -> tuple[Tensor, ...]:
     """One step with clipping and the time limit -> state, age, reward, success, terminated, truncated."""
     step, age = transition(task, state, action, noise), age + 1
-    return step.state, age, step.reward, step.success, terminations(step, terminate), age >= task.horizon
+    return (
+        step.state,
+        age,
+        step.reward,
+        step.success,
+        terminations(step, terminate),
+        truncations(step, age >= task.horizon),
+    )
 
 
 def terminations(step: Transition, on_success: bool) -> Tensor:
     if step.failure is None:
         return step.success if on_success else torch.zeros_like(step.success)
     return step.success | step.failure if on_success else step.failure
+
+
+def truncations(step: Transition, at_time_limit: Tensor) -> Tensor:
+    return at_time_limit if step.truncated is None else at_time_limit | step.truncated
 
 
 class TorchEngine(Engine):
@@ -113,7 +125,7 @@ class TorchEngine(Engine):
                 inputs = clipped_adjoints(*inputs, objective.adjoint_clip)  # type: ignore[arg-type]
             step = self.step(*inputs, step_noise)
             terminated = terminations(step, terminate)
-            done = terminated | (last_times <= time)
+            done = terminated | truncations(step, last_times <= time)
             rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
             steps.append(step)
             log_stds.append(log_std)

@@ -17,9 +17,11 @@ from apg_bench.engines.records import Episodes as Episodes
 from apg_bench.engines.records import Trajectory as Trajectory
 from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
+from apg_bench.tasks.curriculum import Curriculum
 
 MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
+STEPS_A_START = 8  # Under a curriculum. An env whose episodes are shorter takes its last start state again.
 STRETCH = 20  # Steps of an evaluation, after which the envs that have failed are left out.
 
 
@@ -35,6 +37,7 @@ class Engine(ABC):
         self.last_noise = torch.empty(0)
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
         self.graphs = Graphs()
+        self.curriculum: Curriculum | None = task.new_curriculum() if task.differentiable else None
 
     @abstractmethod
     def rollout(
@@ -79,11 +82,13 @@ class Engine(ABC):
     def restock(self, envs: Envs, steps: int, generator: torch.Generator) -> None:
         """Make sure that every env could reset at each of the next `steps` steps."""
         starts, spare = self._spare_starts
-        if starts is not envs.starts or spare < steps:  # Looking takes as long as twenty env steps.
+        if self.curriculum:  # It has changed since they were drawn.
+            spare = 0
+        elif starts is not envs.starts or spare < steps:  # Looking takes as long as twenty env steps.
             spare = len(envs.starts) - int(envs.used.max())
         if spare < steps:
             num_envs = len(envs.state)
-            queue = steps + max(steps, MIN_START_POOL // num_envs)
+            queue = -(-steps // STEPS_A_START) if self.curriculum else steps + max(steps, MIN_START_POOL // num_envs)
             envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
             envs.used, spare = torch.zeros_like(envs.used), queue
         self._spare_starts = envs.starts, spare - steps
@@ -106,19 +111,18 @@ class Engine(ABC):
     def whole_episodes(self, policy: Policy, starts: Tensor, noise: Tensor | None = None, **how: Any) -> Trajectory:
         """Roll `starts` [env, state] to the time limit, through any success; greedily if there is no noise.
 
-        An env that fails begins again from its start.
+        An env that fails or is truncated begins again from its start.
         """
         return self.rollout(policy, *self._episode_inputs(starts, noise), terminate=False, **how)
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
-        """Greedy episodes that end at the first success or failure. One rollout gives the held return too."""
+        """Greedy episodes that end at the first success, if not before. One rollout gives the held return too."""
         inputs = self._episode_inputs(self.task.reset(count, generator), self.greedy_noise(count, generator))
-        rewards, success, failure, metrics = self._until_failures(policy, *inputs)
+        rewards, success, failure, done, metrics = self._until_ends(policy, *inputs)
         if self.task.scored_by:
             rewards = metrics.pop(self.task.scored_by)
-        if failure is not None:
-            rewards, success = rewards.where(until_first(failure), 0), success & ~failure
-        running = until_first(success if failure is None else success | failure)
+        rewards, success = rewards.where(until_first(done), 0), success if failure is None else success & ~failure
+        running = until_first(success | done)
         return Episodes(
             returns=rewards.where(running, 0).sum(0),
             held_returns=rewards.sum(0),
@@ -128,8 +132,8 @@ class Engine(ABC):
             metrics={name: values.where(running, 0).sum(0) for name, values in metrics.items()},
         )
 
-    def _until_failures(self, policy: Policy, envs: Envs, noise: Tensor) -> Any:
-        """The rewards, success, failure and metrics [time, env], with zeros from soon after an env has failed."""
+    def _until_ends(self, policy: Policy, envs: Envs, noise: Tensor) -> Any:
+        """The rewards, success, failure, done and metrics [time, env], with zeros from soon after an env is done."""
         count, stretches = len(envs.state), []
         playing = torch.arange(count, device=self.device)
 
@@ -139,11 +143,11 @@ class Engine(ABC):
         steps = STRETCH
         while len(noise):
             found, noise = self._outcomes(policy, envs, noise[:steps]), noise[steps:]
-            outcomes = found.rewards, found.success, found.failure, found.metrics
+            outcomes = found.rewards, found.success, found.failure, found.done, found.metrics
             stretches.append(tree_map_only(Tensor, of_all_envs, outcomes))
             if found.failure is None:
                 steps = len(noise)
-            elif not len(kept := (~found.failure.any(0)).nonzero()[:, 0]):
+            elif not len(kept := (~found.done.any(0)).nonzero()[:, 0]):
                 break
             elif len(kept) < len(playing):
                 kept = kept.repeat(2) if len(kept) == 1 else kept  # A task's squeeze() would drop a batch of one.
@@ -163,7 +167,7 @@ class Engine(ABC):
         return Envs(starts, zeros, starts[None], zeros), noise
 
     def _draw_starts(self, count: int, generator: torch.Generator) -> Tensor:
-        starts = self.task.reset(count, generator)
+        starts = self.task.reset(count, generator, *[self.curriculum] * bool(self.curriculum))
         expect_shape(self.task, "reset()'s state", starts, (count, self.task.state_dim))
         return starts.to(self.device, self.dtype).contiguous()
 

@@ -100,7 +100,7 @@ class CompiledEngine(TorchEngine):
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Transition:
         after, obs, reward, rest = apply_joined(self.runners[0], state, action, noise)
-        success, failure, *metrics = rest.unbind(1)
+        success, end, *metrics = rest.unbind(1)
         named = dict(zip(self.programs.metrics, metrics, strict=True))
-        failed = failure.bool() if self.programs.can_fail else None
-        return Transition(after, obs, reward, success.bool(), failed, named)
+        failed, truncated = end > 0 if self.programs.can_fail else None, end < 0 if self.programs.can_truncate else None
+        return Transition(after, obs, reward, success.bool(), failed, named, truncated)

@@ -9,7 +9,7 @@ import torch
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from apg_bench.engines.autograd import terminations, transition
+from apg_bench.engines.autograd import terminations, transition, truncations
 from apg_bench.errors import UserError
 from apg_bench.tasks.making import make_task
 
@@ -40,7 +40,7 @@ class _Batch:
         self.state, self.age = step.state.contiguous(), self.age + 1
         info = {name: values.numpy().copy() for name, values in {"is_success": step.success, **step.metrics}.items()}
         terminated = terminations(step, task.terminate_on_success)
-        return step.reward.numpy().copy(), terminated.numpy(), (self.age >= task.horizon).numpy(), info
+        return step.reward.numpy().copy(), terminated.numpy(), truncations(step, self.age >= task.horizon).numpy(), info
 
     def observe(self) -> np.ndarray:
         return self.task.observe(self.state).detach().numpy().copy()

@@ -20,12 +20,16 @@ SAMPLE_ENVS, SAMPLE_STEPS = 48, 24
 
 @dataclass
 class TaskPrograms:
-    """step: (state, action, noise) -> state, observation, reward, success, failure, and each metric."""
+    """step: (state, action, noise) -> state, observation, reward, success, end, and each metric.
+
+    `end` is 1 for a failure, -1 for a truncation, and 0 otherwise.
+    """
 
     step: CpuProgram
     observe: CpuProgram
     can_fail: bool = False
     metrics: tuple[str, ...] = ()
+    can_truncate: bool = False
 
     @property
     def step_cost(self) -> int:
@@ -62,17 +66,17 @@ def _compiled(task: Task, gradients: bool) -> TaskPrograms:
     with torch.random.fork_rng(devices=[]):
         step = compile_function(stepping.step, stepping.samples, f"the step of {type(task).__name__}", gradients)
         observe = compile_function(stepping.observe, lambda _: stepping.visited[:1], None)
-    return TaskPrograms(step, observe, stepping.can_fail, stepping.metrics)
+    return TaskPrograms(step, observe, stepping.can_fail, stepping.metrics, stepping.can_truncate)
 
 
 def quick_copy(task: Task, programs: TaskPrograms) -> Task:
     """For checks that take many steps: a large task on its compiled step, which is known to agree with PyTorch's."""
 
     def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
-        after, _, reward, success, failure, *_ = apply(
+        after, _, reward, success, end, *_ = apply(
             programs.step, state, action, state[:, :0] if noise is None else noise
         )
-        return Step(after, reward[:, 0], success[:, 0].bool(), failure[:, 0].bool())
+        return Step(after, reward[:, 0], success[:, 0].bool(), end[:, 0] > 0, truncated=end[:, 0] < 0)
 
     if programs.step.program.operations <= LARGE:
         return task
@@ -85,7 +89,7 @@ class Stepping:
     """The two functions to compile, and inputs to try them on. What else the step returns shows when it runs."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.can_fail, self.metrics = task, False, tuple[str, ...]()
+        self.task, self.can_fail, self.can_truncate, self.metrics = task, False, False, tuple[str, ...]()
         self.step = Function(self._step, (task.state_dim, task.action_dim, task.noise_dim), (2, 3))
         self.observe = Function(lambda state: [task.observe(state)], (task.state_dim,), (0, 0))
         self.visited: list[Tensor] = []
@@ -107,6 +111,9 @@ class Stepping:
     def _step(self, state: Tensor, action: Tensor, noise: Tensor) -> list[Tensor]:
         step = transition(self.task, state, action, noise)
         expect_shape(self.task, "observe()'s observation", step.obs, (len(state), self.task.obs_dim))
-        self.can_fail, self.metrics = step.failure is not None, tuple(step.metrics)
-        failure = torch.zeros_like(step.success) if step.failure is None else step.failure
-        return [step.state, step.obs, step.reward, step.success, failure, *step.metrics.values()]
+        self.can_fail, self.can_truncate = step.failure is not None, step.truncated is not None
+        self.metrics = tuple(step.metrics)
+        end = torch.zeros_like(step.success) if step.failure is None else step.failure
+        if step.truncated is not None:
+            end = torch.where(end, 1.0, -step.truncated.float())
+        return [step.state, step.obs, step.reward, step.success, end, *step.metrics.values()]

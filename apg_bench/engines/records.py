@@ -26,7 +26,7 @@ class Trajectory:
     next_obs: Tensor  # [time, env, obs], before any reset.
     success: Tensor  # [time, env] bool
     terminated: Tensor  # [time, env] bool: failed, or succeeded where that ends an episode.
-    done: Tensor  # [time, env] bool: terminated, or at the time limit.
+    done: Tensor  # [time, env] bool: terminated, truncated, or at the time limit.
     states: Tensor | None = None  # [time, env, state], before the step.
     noise: Tensor | None = None  # [time, env, action]: what a training rollout's actions were drawn with.
     gradient: Tensor | None = None  # In the actor's flat weights. With it, no other field carries gradients.

@@ -2,7 +2,7 @@
 // while its activations are still in the cache. engines/objective.py defines the loss.
 
 struct Rollout {
-    const Program *step, *observe;  // (state, action, noise) -> (state, observation, reward, success, failure, metrics)
+    const Program *step, *observe;  // (state, action, noise) -> (state, observation, reward, success, end, metrics)
     const Network *actor, *critic, *second_critic;
     const float *shift, *scale;
     int steps, envs, state_size, obs_size, action_size, noise_size, metric_count, horizon;
@@ -118,10 +118,10 @@ struct Tile {
         in[DISCOUNT] = discount, discount *= r.gamma * r.lam;
         bool any_done = false;
         for (int e = 0; e < count; ++e) {
-            const bool success = r.success[place + e] = outcome[1][e], failure = outcome[2][e];
+            const bool success = r.success[place + e] = outcome[1][e], failure = outcome[2][e] > 0;
             if (r.failure) r.failure[place + e] = failure;
             const bool terminated = r.terminated[place + e] = failure || (success && r.terminate);
-            any_done |= r.done[place + e] = ++r.age[first + e] >= r.horizon || terminated;
+            any_done |= r.done[place + e] = ++r.age[first + e] >= r.horizon || terminated || outcome[2][e] < 0;
         }
         if (!any_done) return;
         restart(r.done + place);

@@ -82,6 +82,9 @@ class Twin:
         force = actuation.joint_force + (1 - is_actuated) * lift + times(tendons.jacobian.mT, springs)
         force = force + passive.joint_springs(model, qpos, qvel, variation.damping)
         force = force - smooth.bias_forces(model, pose.in_trees, inertias, motions)
+        if variation.forces is not None:
+            applied = passive.applied_wrenches(model, pose.in_trees, variation)
+            force = force + smooth.joint_forces(model, pose.in_trees, applied, model.bodies.links)
         if has_fluid(model):
             force = force + fluid_forces(model, pose.in_trees, motions.velocities, variation)
 

@@ -57,3 +57,9 @@ def gravity_compensation(model: Model, pose: Pose, variation: Variation) -> Tens
     bodies = body_inertias(model, variation, like)
     lift = bodies.mass[..., None] * like.new_tensor(-np.outer(mj.body_gravcomp, gravity(model)))
     return joint_forces(model, pose, wrench_at(centres_of(pose, bodies), lift), bodies.links)
+
+
+def applied_wrenches(model: Model, pose: Pose, variation: Variation) -> Tensor:
+    """[n, body, 6]: `variation.forces`, about the pose's origin."""
+    assert variation.forces is not None
+    return wrench_at(centres_of(pose, body_inertias(model, variation, pose.origin)), *variation.forces.split(3, -1))

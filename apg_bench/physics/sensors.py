@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.errors import UserError
-from apg_bench.physics import smooth
+from apg_bench.physics import passive, smooth
 from apg_bench.physics.actuation import transmission_of
 from apg_bench.physics.forward import Forces, State
 from apg_bench.physics.kinematics import Pose, body_quaternion, link_motions, of_links, pose_of
@@ -27,13 +27,12 @@ touch accelerometer force torque actuatorfrc jointactfrc framelinacc frameangacc
 
 
 class Moving(NamedTuple):
-    """A frame, in the world's axes."""
+    """A frame, in the world's axes. Several frames have a dimension after the envs'."""
 
-    body: int
     pos: Tensor  # [n, 3], from the pose's origin.
     mat: Tensor  # [n, 3, 3]
     velocity: Tensor  # [n, 3]
-    spin: Tensor
+    angular_velocity: Tensor
 
 
 class Sensors:
@@ -52,14 +51,23 @@ class Sensors:
         return self.forces
 
     def frame(self, kind: int, number: int) -> Moving:
-        model, mj = self.model, self.mj
+        return Moving(*(part[:, 0] for part in self.frames(kind, [number])))
+
+    def frames(self, kind: int, numbers: list[int]) -> Moving:
+        model = self.model
         frames = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind].take(
-            [number]
+            numbers
         )
-        body = {GEOM: mj.geom_bodyid, SITE: mj.site_bodyid}[kind][number] if kind in (GEOM, SITE) else number
-        (pos, mat), motion = (part[:, 0] for part in self.pose.place(frames)), self._motions.velocities[frames.links[0]]
-        pos = smooth.centres_of(self.pose, self._bodies)[:, number] if kind == INERTIAL else pos
-        return Moving(body, pos, mat, velocity_at(motion, pos), motion[:, :3])
+        (pos, mat), motions = self.pose.place(frames), of_links(self._motions.velocities, frames.links)
+        pos = smooth.centres_of(self.pose, self._bodies)[:, numbers] if kind == INERTIAL else pos
+        return Moving(pos, mat, velocity_at(motions, pos), motions[..., :3])
+
+    def quaternion(self, kind: int, number: int) -> Tensor:
+        """[n, 4]: a frame's, with MuJoCo's sign."""
+        mj, qpos = self.mj, self.state.qpos
+        of_body = body_quaternion(self.model, qpos, self._body_of(kind, number))
+        own = {INERTIAL: mj.body_iquat, GEOM: mj.geom_quat, SITE: mj.site_quat}.get(kind)
+        return of_body if own is None else quaternion_product(of_body, qpos.new_tensor(own[number]))
 
     def subtree(self, body: int) -> tuple[Tensor, Tensor]:
         """Its centre of mass [n, 3] from the pose's origin, and that point's velocity."""
@@ -96,7 +104,9 @@ class Sensors:
             site = self.frame(SITE, target)
             return times(
                 site.mat.mT,
-                {"gyro": site.spin, "velocimeter": site.velocity}.get(kind, qpos.new_tensor(mj.opt.magnetic)),
+                {"gyro": site.angular_velocity, "velocimeter": site.velocity}.get(
+                    kind, qpos.new_tensor(mj.opt.magnetic)
+                ),
             )
         if kind in ("jointpos", "ballquat"):
             own = qpos[:, mj.jnt_qposadr[target] :][:, : mj.sensor_dim[sensor]]
@@ -120,23 +130,15 @@ class Sensors:
         ends = ends if mj.sensor_refid[sensor] >= 0 else (ends[0], (BODY, 0))
         own, reference = (self.frame(*end) for end in ends)
         if kind == "framequat":
-            return quaternion_product(conjugate(self._quaternion(*ends[1])), self._quaternion(*ends[0]))
+            return quaternion_product(conjugate(self.quaternion(*ends[1])), self.quaternion(*ends[0]))
         gap = own.pos - reference.pos
-        vectors = {"framepos": gap, "frameangvel": own.spin - reference.spin}
-        vectors |= {"framelinvel": own.velocity - reference.velocity - cross(reference.spin, gap)}
+        vectors = {"framepos": gap, "frameangvel": own.angular_velocity - reference.angular_velocity}
+        vectors |= {"framelinvel": own.velocity - reference.velocity - cross(reference.angular_velocity, gap)}
         vectors |= {f"frame{name}axis": axis for name, axis in zip("xyz", own.mat.unbind(-1), strict=True)}
         return times(reference.mat.mT, vectors[kind])
 
-    def _quaternion(self, kind: int, number: int) -> Tensor:
-        mj, qpos = self.mj, self.state.qpos
-        own = (
-            [1, 0, 0, 0]
-            if kind == BODY
-            else {INERTIAL: mj.body_iquat, GEOM: mj.geom_quat, SITE: mj.site_quat}[kind][number]
-        )
-        return quaternion_product(
-            body_quaternion(self.model, qpos, self.frame(kind, number).body), qpos.new_tensor(own)
-        )
+    def _body_of(self, kind: int, number: int) -> int:
+        return {GEOM: self.mj.geom_bodyid, SITE: self.mj.site_bodyid}[kind][number] if kind in (GEOM, SITE) else number
 
     def _of_forces(self, kind: str, sensor: int) -> Tensor:
         mj, target, forces = self.mj, self.mj.sensor_objid[sensor], self.forces
@@ -154,18 +156,21 @@ class Sensors:
                 else forces.joint_force[:, mj.jnt_dofadr[target]]
             )
         frame, links = self.frame(mj.sensor_objtype[sensor], target), self._bodies.links
+        body = self._body_of(mj.sensor_objtype[sensor], target)
         velocities, biases = (of_links(part, links) for part in self._motions)
         accelerations = biases + of_links(link_motions(self.model, self.pose, forces.qacc), links)
         if kind in ("force", "torque"):  # What the body's parent exerts on it.
             needed = smooth.inertial_wrenches(
                 smooth.spatial_inertias(self.pose, self._bodies), velocities, accelerations
             )
+            if self.variation.forces is not None:
+                needed = needed - passive.applied_wrenches(self.model, self.pose, self.variation)
             torque, force = (
-                ((needed - forces.wrenches) * needed.new_tensor(self._below(frame.body))[:, None]).sum(1).split(3, -1)
+                ((needed - forces.wrenches) * needed.new_tensor(self._below(body))[:, None]).sum(1).split(3, -1)
             )
             return times(frame.mat.mT, force if kind == "force" else torque - cross(frame.pos, force))
-        own = accelerations[:, frame.body] * bool(mj.body_weldid[frame.body])  # MuJoCo gives a fixed body none.
-        linear = velocity_at(own, frame.pos) + cross(frame.spin, frame.velocity)
+        own = accelerations[:, body] * bool(mj.body_weldid[body])  # MuJoCo gives a fixed body none.
+        linear = velocity_at(own, frame.pos) + cross(frame.angular_velocity, frame.velocity)
         return {"framelinacc": linear, "frameangacc": own[:, :3], "accelerometer": times(frame.mat.mT, linear)}[kind]
 
     def _below(self, body: int) -> Array:

@@ -10,7 +10,7 @@ from apg_bench.errors import UserError
 
 @dataclass(frozen=True, kw_only=True)
 class Variation:
-    """Each field but `centre_of_mass` is a factor on the file's own value. None leaves that as it is."""
+    """Each field but `centre_of_mass` and `forces` is a factor on the file's own value. None leaves that as it is."""
 
     mass: Tensor | None = None  # [n, body]: of its inertia too.
     centre_of_mass: Tensor | None = None  # [n, body, 3]: a shift along the body's own axes, in metres.
@@ -20,17 +20,15 @@ class Variation:
     frictionloss: Tensor | None = None  # [n, dof]
     gain: Tensor | None = None  # [n, actuator]: of its whole force, before the limits.
     servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
+    forces: Tensor | None = None  # [n, body, 6]: MuJoCo's xfrc_applied, a force at the centre of mass and a torque.
     floor_friction: Tensor | None = None  # [n]: `Robot.simulate` varies only that of planes and height fields.
 
     @staticmethod
     def shapes(mj: Any) -> dict[str, list[int]]:
         """Of one env's."""
-        shapes = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "gain": [mj.nu], "servo_damping": [mj.nu]}
-        return (
-            shapes
-            | {"friction": [], "floor_friction": []}
-            | {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
-        )
+        of_bodies = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "forces": [mj.nbody, 6]}
+        of_dofs = {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
+        return of_bodies | of_dofs | {"gain": [mj.nu], "servo_damping": [mj.nu], "friction": [], "floor_friction": []}
 
     def check_shapes(self, mj: Any, envs: int) -> None:
         for name, shape in self.shapes(mj).items():

@@ -5,9 +5,11 @@ import importlib.util
 import sys
 from collections.abc import Callable
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from apg_bench.paths import PACKAGE
 from apg_bench.released.names import GONE, MODULES, NAMES
 
 
@@ -18,16 +20,27 @@ def current_target(target: str) -> str:
     return f"apg_bench.{new}.{name}" if new else target
 
 
+def current_path(path: Path) -> Path:
+    """A packaged file under its present folder."""
+    is_old = path.parent in (PACKAGE / "robots", PACKAGE / "tasks" / "analytic") and not path.exists()
+    return PACKAGE / "assets" / path.name if is_old else path
+
+
+def find(name: str) -> Any:
+    """By its module and name within the package."""
+    module, _, attribute = name.rpartition(".")
+    return getattr(importlib.import_module(f"apg_bench.{module}"), attribute)
+
+
 def moved_from(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, for its entries in `NAMES`."""
 
-    def find(name: str) -> Any:
-        if not (place := NAMES[module.removeprefix("apg_bench.")].get(name)):
+    def moved(name: str) -> Any:
+        if not (new_name := NAMES[module.removeprefix("apg_bench.")].get(name)):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        home, _, new_name = place.rpartition(".")
-        return getattr(importlib.import_module(f"apg_bench.{home}"), new_name)
+        return find(new_name)
 
-    return find
+    return moved
 
 
 class OldModules:

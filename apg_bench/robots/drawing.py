@@ -33,9 +33,7 @@ class Scene:
         points = np.concatenate([self.data.xpos[1:], *map(self._points, self.geoms)])
         self.size = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
         self.height = min(points[:, 2].mean(), 0.45 * self.size)
-        self.ground_height: Callable[[np.ndarray], np.ndarray] = lambda places: (
-            0 * places[..., 0]
-        )  # [..., 2] -> heights
+        self.ground_height: Callable[[np.ndarray], np.ndarray] = lambda xy: 0 * xy[..., 0]  # [..., 2] -> [...]
 
     def shapes(self, qpos: list[float], marker: list[float] | None = None) -> list[Shape]:
         """From the back to the front, on an image plane from -1 to 1."""

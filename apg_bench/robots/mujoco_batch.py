@@ -82,8 +82,9 @@ class Batch:
         threads = max(1, min(allotted_cores(), envs, envs * steps * mj.nv // _MIN_WORK))
         self._workers += [_Worker(mj) for _ in range(threads - len(self._workers))]
         shares = np.array_split(np.arange(envs), threads)
+        applied = np.zeros((envs, 1, 1)) if variation.forces is None else variation.forces.detach().cpu().numpy()
         run = functools.partial(
-            _Worker.run, starts=starts, steps=steps, changes=_changes(mj, variation), results=results
+            _Worker.run, starts=[*starts, applied], steps=steps, changes=_changes(mj, variation), results=results
         )
         with ThreadPoolExecutor(threads) as pool:
             list((pool.map if threads > 1 else map)(run, self._workers, shares))
@@ -103,20 +104,21 @@ class _Worker:
         return varied
 
     def run(self, envs: Array, starts: list[Array], steps: int, changes: dict[str, Array], results: Results) -> None:
-        mj, data, (qpos, qvel, act, ctrl) = self.varied if changes else self.mj, self.data, starts
+        mj, data, (qpos, qvel, act, ctrl, applied) = self.varied if changes else self.mj, self.data, starts
         for name in self.changed:
             getattr(self.varied, name)[:] = getattr(self.mj, name)
         self.changed, warnings = list(changes), data.warning.number
         for env in envs:
             for name, values in changes.items():
                 getattr(mj, name)[:] = values[env]
-            data.qpos, data.qvel = qpos[env], qvel[env]
+            data.qpos, data.qvel, data.xfrc_applied = qpos[env], qvel[env], applied[env]
             data.qacc_warmstart[:] = warnings[:] = 0
             mujoco.mj_setState(mj, data, act[env], self.memory)
             for data.ctrl in (controls := np.atleast_2d(ctrl[env])):
                 mujoco.mj_step(mj, data, steps // len(controls)) if steps else mujoco.mj_forward(mj, data)
             if warnings[_BLOW_UPS].any():
                 continue
+            data.xfrc_applied = 0  # Or cfrc_ext would count it as a contact.
             mujoco.mj_rnePostConstraint(mj, data)
             mujoco.mj_getState(mj, data, results.act[env], self.memory)
             for name in "qpos", "qvel", *Results._fields[3:]:

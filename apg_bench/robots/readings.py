@@ -1,9 +1,11 @@
 """What a task can read of a robot, by the names in its file. Vectors are in the world's axes."""
 
 import functools
+import itertools
 from typing import Any
 
 import mujoco
+import torch
 from torch import Tensor
 
 from apg_bench.errors import UserError
@@ -16,33 +18,42 @@ from apg_bench.robots.mujoco_batch import Batch
 
 _KINDS = {"site": SITE, "body": BODY, "geom": GEOM, "inertial": INERTIAL, "sensor": int(mujoco.mjtObj.mjOBJ_SENSOR)}
 Name = str | tuple[str, str | int]  # A name alone, or with its kind: ("geom", "foot"), ("body", 3).
+Names = Name | list[Name]
+_FRAMES = "site", "body", "geom"
 
 
 class Readings:
     """Of one state. A frame's name is a site's, or else a body's, or else a geom's.
 
-    ("inertial", NAME) is a body's frame at its centre of mass.
+    ("inertial", NAME) is a body's frame at its centre of mass. A list of names gives [n, name, ...].
     """
 
     def __init__(self, model: Model, state: State, variation: Variation, in_mujoco: Batch | None = None) -> None:
         self.state, self._model, self._variation = state, model, variation
         self._in_mujoco = in_mujoco  # Of a robot that steps there. It reads the sensors that the twin lacks.
 
-    def position(self, name: Name) -> Tensor:
+    def position(self, name: Names) -> Tensor:
         """[n, 3]"""
-        return self._sensors.pose.origin + self._frame(name).pos
+        origin = self._sensors.pose.origin
+        return (origin[:, None] if isinstance(name, list) else origin) + self._frame(name).pos
 
-    def rotation(self, name: Name) -> Tensor:
+    def rotation(self, name: Names) -> Tensor:
         """[n, 3, 3]: its columns are the frame's axes."""
         return self._frame(name).mat
 
-    def velocity(self, name: Name) -> Tensor:
+    def quaternion(self, name: Names) -> Tensor:
+        """[n, 4], as wxyz."""
+        if isinstance(name, list):
+            return torch.stack([self.quaternion(each) for each in name], 1)
+        return self._sensors.quaternion(*find(self._model.mj, name, *_FRAMES))
+
+    def velocity(self, name: Names) -> Tensor:
         """[n, 3]"""
         return self._frame(name).velocity
 
-    def angular_velocity(self, name: Name) -> Tensor:
+    def angular_velocity(self, name: Names) -> Tensor:
         """[n, 3]"""
-        return self._frame(name).spin
+        return self._frame(name).angular_velocity
 
     def centre_of_mass(self, body: Name = ("body", 0)) -> Tensor:
         """[n, 3]: of a body and all that it carries."""
@@ -57,8 +68,15 @@ class Readings:
             raise UserError(f"{lack}, which the twin lacks; it works with env.simulator=mujoco")
         return self._all_in_mujoco[:, mj.sensor_adr[number] :][:, : mj.sensor_dim[number]]
 
-    def _frame(self, name: Name) -> Moving:
-        return self._sensors.frame(*find(self._model.mj, name, "site", "body", "geom"))
+    def _frame(self, name: Names) -> Moving:
+        if not isinstance(name, list):
+            return self._sensors.frame(*find(self._model.mj, name, *_FRAMES))
+        if not name:
+            raise UserError("the list of the frames to read is empty")
+        found = [find(self._model.mj, each, *_FRAMES) for each in name]
+        runs = itertools.groupby(found, key=lambda frame: frame[0])
+        frames = [self._sensors.frames(kind, [number for _, number in run]) for kind, run in runs]
+        return Moving(*(torch.cat(parts, 1) for parts in zip(*frames, strict=True)))
 
     def _number(self, name: Name, kind: str) -> int:
         return find(self._model.mj, name, kind)[1]
@@ -93,9 +111,12 @@ class Outcome(Readings):
         """[n, body, 6]: MuJoCo's cfrc_ext. It counts connects, welds and spatial tendons as contacts."""
         return self._last_step.wrenches()
 
-    def contact_force(self, body: Name) -> Tensor:
+    def contact_force(self, body: Names) -> Tensor:
         """[n, 3]: the sum of those on a body."""
-        return self.contact_wrenches[:, self._number(body, "body"), 3:]
+        numbers = (
+            [self._number(each, "body") for each in body] if isinstance(body, list) else self._number(body, "body")
+        )
+        return self.contact_wrenches[:, numbers, 3:]
 
     def sensor(self, name: Name) -> Tensor:
         number = self._number(name, "sensor")
@@ -120,6 +141,8 @@ class Outcome(Readings):
 
 def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
     """MuJoCo's type and number of the first of these kinds that has the name."""
+    if not isinstance(name, str) and (len(name) != 2 or name[0] not in _KINDS):
+        raise UserError(f"{name!r} is no name or (kind, name); give several names as a list")
     kinds, label = (kinds, name) if isinstance(name, str) else (name[:1], name[1])
     counts = {"site": mj.nsite, "body": mj.nbody, "inertial": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
     for kind in kinds:

@@ -1,14 +1,18 @@
 """A differentiable twin of a MuJoCo model."""
 
 import copy
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from apg_bench import released
 from apg_bench.compiler.native import finite_gradient
 from apg_bench.errors import UserError
 from apg_bench.physics import support
@@ -23,11 +27,12 @@ from apg_bench.physics.variation import Variation
 from apg_bench.robots import files
 from apg_bench.robots.last_step import InMuJoCo, InTwin
 from apg_bench.robots.mujoco_batch import Batch, Results, rest_act
-from apg_bench.robots.readings import Name, Outcome, Readings
+from apg_bench.robots.readings import Name, Outcome, Readings, find
 from apg_bench.robots.reference import NO_GRADIENT, recorded_visits, refuse_gradient
 from apg_bench.robots.reference import Motion as Motion
 
 _MAX_SPEED = 1e4  # In m/s or rad/s. Beyond it, the physics has blown up.
+Forces = Mapping[Name, Tensor]
 
 
 class Robot:
@@ -68,7 +73,7 @@ class Robot:
 
         `revision=2` reads it as release eedc99c did.
         """
-        loaded = files.load_model(Path(path), add_servos, revision=revision)
+        loaded = files.load_model(released.current_path(Path(path)), add_servos, revision=revision)
         return cls.of_model(*loaded, Path(path).name, integrator, **options)
 
     @classmethod
@@ -102,15 +107,25 @@ class Robot:
         """Poses, velocities and sensors by name."""
         return Readings(self.model, state, variation or Variation(), self._batch if self.is_in_mujoco else None)
 
-    def advance(self, state: State, ctrl: Tensor, steps: int = 1, variation: Variation | None = None) -> Outcome:
-        """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu]."""
-        variation = variation or Variation()
+    def advance(
+        self,
+        state: State,
+        ctrl: Tensor,
+        steps: int = 1,
+        variation: Variation | None = None,
+        forces: Forces | None = None,
+    ) -> Outcome:
+        """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu].
+
+        `forces` has a force [n, 3], or a force and a torque [n, 6], on the centre of mass of each body that it names.
+        """
+        variation = self._with_forces(variation or Variation(), forces or {}, len(ctrl))
         if ctrl.ndim == 3 and ctrl.shape[1] != steps:
             raise UserError(f"ctrl has the shape {list(ctrl.shape)}, and so {ctrl.shape[1]} time steps, not {steps}")
         if self._steps_in_mujoco(state, ctrl[:, 0] if ctrl.ndim == 3 else ctrl, variation):
             results = self._batch.step(state, ctrl, steps, variation)
-            unstable, (after, *forces) = _held(state, State(*results[:3]), *results[3:])
-            return Outcome(self.read(after, variation), unstable, InMuJoCo(self.mj, Results(*after, *forces)))
+            unstable, (after, *rest) = _held(state, State(*results[:3]), *results[3:])
+            return Outcome(self.read(after, variation), unstable, InMuJoCo(self.mj, Results(*after, *rest)))
         # The gradient of an env that blows up is NaN, and would spoil that of all envs.
         shielded = Variation(
             **{name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
@@ -119,7 +134,7 @@ class Robot:
             State(*map(finite_gradient, state)), steps
         )
         unstable, (after, *evaluated) = _held(state, *stepped)
-        sensed, last = (Sensors(self.model, forces.state, variation, forces) for forces in evaluated)
+        sensed, last = (Sensors(self.model, acting.state, variation, acting) for acting in evaluated)
         return Outcome(self.read(after, variation), unstable, InTwin(sensed, last))
 
     def centre_of_mass(self, qpos: Tensor) -> Tensor:
@@ -163,8 +178,7 @@ class Robot:
         self, qpos: Tensor, qvel: Tensor, forces: Tensor, mass_scales: Tensor | None, friction_scale: Tensor | None
     ) -> Any:
         """The equations for the accelerations under the actuators' `forces`, in the records of release ad002e7."""
-        from apg_bench.released.physics import problem_of
-
+        problem_of = released.find("released.physics.problem_of")
         return problem_of(self.model, qpos, qvel, forces, mass_scales, friction_scale, self.round_contacts)
 
     @property
@@ -203,6 +217,15 @@ class Robot:
             advice = f"{self.approximations[-1]} Use algo=auto, ppo or sac." if self.missing else NO_GRADIENT
             refuse_gradient(ctrl, advice)
         return visits is not None or self.is_in_mujoco
+
+    def _with_forces(self, variation: Variation, forces: Forces, envs: int) -> Variation:
+        for name, force in forces.items():
+            if force.shape not in ((envs, 3), (envs, 6)):
+                raise UserError(f"the force on {name!r} has the shape {list(force.shape)}, not [n, 3] or [n, 6]")
+            body = find(self.mj, name, "body")[1]
+            applied = F.pad(force[:, None], (0, 6 - force.shape[1], body, self.mj.nbody - 1 - body))
+            variation = replace(variation, forces=applied if variation.forces is None else variation.forces + applied)
+        return variation
 
     def _state(self, qpos: Tensor, qvel: Tensor) -> State:
         return State(qpos, qvel, qpos.new_tensor(self._rest_act).expand(len(qpos), -1))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from apg_bench.activity import doing
-from apg_bench.agent.policy import Policy
+from apg_bench.agent.policy import Policy, PolicyWithHistory
 from apg_bench.algos.state import generator_for
 from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import EvalConfig
@@ -14,6 +14,7 @@ from apg_bench.engines.base import Engine, Episodes
 from apg_bench.errors import UserError
 from apg_bench.runs import in_mujoco
 from apg_bench.tasks.base import outcome_of
+from apg_bench.tasks.history import with_history, without_history
 from apg_bench.tasks.terms import REWARD_PREFIX
 
 REFERENCE_EPISODES = 10
@@ -78,13 +79,14 @@ def evaluate_in_gymnasium(task: Any, policy: Policy, gym_id: str, episodes: int,
     from apg_bench.engines.black_box import GymEngine
     from apg_bench.tasks.gym import GymTask
 
-    other = GymTask(id=gym_id, kwargs={})
-    seen = min(other.obs_dim, task.obs_dim) if getattr(task, "ignores_extra_obs", False) else other.obs_dim
-    if (seen, other.action_dim) != (task.obs_dim, task.action_dim):
+    other, own = GymTask(id=gym_id, kwargs={}), without_history(task)
+    seen = min(other.obs_dim, own.obs_dim) if getattr(task, "ignores_extra_obs", False) else other.obs_dim
+    if (seen, other.action_dim) != (own.obs_dim, task.action_dim):
         raise UserError(
             f"--gym {gym_id} has {other.obs_dim} observations and {other.action_dim} actions, "
-            f"and the policy has {task.obs_dim} and {task.action_dim}"
+            f"and the policy has {own.obs_dim} and {task.action_dim}"
         )
+    other = with_history(other, task.obs_dim // seen, seen)
     return evaluate(GymEngine(other, torch.device("cpu")), copy_on_cpu(policy), episodes, seed)
 
 
@@ -94,7 +96,9 @@ def reference_scores(task: Any, policy: Policy, settings: EvalConfig) -> Scores:
     if getattr(task, "observations", None):  # That env does not show what the policy was trained on.
         return {}
     if hasattr(task, "play_reference"):
-        return task.play_reference(copy_on_cpu(policy), min(settings.episodes, 2 * REFERENCE_EPISODES), settings.seed)
+        seen = without_history(task).obs_dim
+        remembering = PolicyWithHistory(copy_on_cpu(policy), seen, task.obs_dim // seen)
+        return task.play_reference(remembering, min(settings.episodes, 2 * REFERENCE_EPISODES), settings.seed)
     if not (gym_id := getattr(task, "gym_id", None)):
         return {}
     scores = evaluate_in_gymnasium(task, policy, gym_id, min(settings.episodes, REFERENCE_EPISODES), settings.seed)
@@ -106,7 +110,7 @@ def mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple
     if not in_mujoco.is_on_a_model_file(task := engine.task):
         return {}, []
     count = in_mujoco.episode_count(task, settings.episodes)
-    on_file = task.as_in_file() if hasattr(task, "as_in_file") else task
+    on_file = task.as_in_file()
     episodes, compare_steps = in_mujoco.play(on_file, copy_on_cpu(policy), count, settings.seed)
     scores = {"failure_rate": None, **_scores([episodes])}
     found = in_mujoco.differences(engine.play(policy, count, generator_for("evaluation", settings.seed)), episodes)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from apg_bench.activity import doing
 from apg_bench.algos.base import Algorithm, Context, Update
-from apg_bench.algos.memory import holds_objects, storable
+from apg_bench.algos.memory import holds_objects
 from apg_bench.algos.state import TrainState, architecture_of, generator_for
 from apg_bench.config import components
 from apg_bench.config.machine import EVAL_BATCH
@@ -19,12 +19,14 @@ from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
+from apg_bench.tasks.curriculum import Curriculum
+from apg_bench.tasks.history import with_history, without_history
 from apg_bench.tasks.non_finite import describe_step
 
 
 @doing("Building the task")
 def engine_for(config: Config) -> Engine:
-    task = components.build(config.env, "env")
+    task = with_history(components.build(config.env, "env"), config.obs_history)
     return make_engine(config, task, architecture_of(config, task), usable_device(config))
 
 
@@ -55,6 +57,7 @@ class Learner:
 
     def leave_compiled_step(self) -> None:
         self.engine = TorchEngine(self.engine.task, self.engine.device)
+        self.engine.curriculum = self.state.curriculum
         self.context = dataclasses.replace(self.context, engine=self.engine, scratch={})
 
     @doing("Warming up with a trial update")
@@ -87,8 +90,10 @@ class Learner:
             counters.blow_ups += update.trajectory.blow_ups
         elif (blow_ups := update.trajectory.metrics.get("blow_ups")) is not None:
             counters.blow_ups += int(blow_ups.count_nonzero())
+        if state.curriculum and update.finite:
+            update.metrics |= self._update_curriculum(state.curriculum, update.trajectory)
         if counters.updates == 1:
-            storable(state.memory)  # What a checkpoint cannot hold is refused now, and not after hours.
+            state.state_dict()  # What a checkpoint cannot hold is refused now, and not after hours.
         if not update.finite:
             self._recover(update)
             return update
@@ -98,6 +103,14 @@ class Learner:
         if config.normalize_obs:
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
+
+    @torch.no_grad()
+    def _update_curriculum(self, curriculum: Curriculum, trajectory: Trajectory) -> dict[str, float]:
+        assert trajectory.states is not None
+        own_states = trajectory.states[..., : without_history(self.engine.task).state_dim]
+        progress = (updates := self.state.counters.updates) / self.config.budget_at(updates - 1).updates
+        logged = curriculum.update(dataclasses.replace(trajectory, states=own_states), progress) or {}
+        return {f"curriculum/{name}": value for name, value in logged.items()}
 
     def why_evaluation_fails(self) -> str:
         """The end of a sentence on a final return that is not finite."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from apg_bench.config.schema import COMPONENTS
+from apg_bench.released import current_path
 
 
 def relocated(config: Mapping[str, Any], run: Path) -> dict[str, Any]:
@@ -34,4 +35,4 @@ def _found(old: Path, run: Path) -> Path | None:
     ends = [Path(*old.parts[first:]) for first in range(1, len(old.parts))]
     places = [folder / end for end in ends for folder in run.absolute().parents]
     places += [run.absolute() / "code" / end for end in ends if old.suffix]
-    return next(filter(os.path.exists, places), None)
+    return next(filter(os.path.exists, [current_path(old), *places]), None)

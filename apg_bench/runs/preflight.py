@@ -13,6 +13,7 @@ from apg_bench.errors import OverridableError
 from apg_bench.runs.in_mujoco import describe_mismatch, step_comparisons
 from apg_bench.tasks.base import Task, offered_in_warp, outcome_of
 from apg_bench.tasks.gradient_check import Finding
+from apg_bench.tasks.history import without_history
 from apg_bench.tasks.terms import TermTask
 
 
@@ -22,13 +23,14 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     task, programs = engine.task, getattr(engine, "programs", None)
     warnings = list(task.approximations()) if hasattr(task, "approximations") else []
     warnings += [describe_mismatch(each) for each in step_comparisons(task) if not each.errors.are_small]
-    has_own_terms = isinstance(task, TermTask) and (
-        task.terms or any(each.function for each in task.observations.values())
+    own = without_history(task)
+    has_own_terms = isinstance(own, TermTask) and (
+        own.terms or any(each.function for each in own.observations.values())
     )
     is_built_in = type(task).__module__.startswith("apg_bench.") and not has_own_terms
     if is_built_in or not task.differentiable or config.gradient_check == "skip":
         return warnings
-    warnings += _differs_between_processes(task)
+    warnings += _differs_between_processes(own)
     finding = _other_step_in_warp(task, programs) if programs and offered_in_warp(task) else None
     if not finding and config.algo_settings.differentiates:
         finding = gradient_finding(task, programs)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from apg_bench.agent.policy import GreedyPolicy, Policy
+from apg_bench.agent.policy import GreedyPolicy, Policy, PolicyWithHistory
 from apg_bench.agent.user_network import UserNetwork
 from apg_bench.algos.state import CPU, new_policy
 from apg_bench.config import components
@@ -20,6 +20,7 @@ from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints, code
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.learner import engine_for
+from apg_bench.tasks.history import with_history
 
 log = logging.getLogger(__name__)
 OVERRIDABLE = ("env.", "eval.", "engine=", "device=", "dtype=", "threads=", "code_dirs=")
@@ -39,7 +40,7 @@ class StoredRun:
         self.config = with_overrides(stored, overrides)
         if changed := code.changed_files(self.directory, self.config.to_dict()):
             log.warning("Warning: %s.", code.describe_change(self.directory, changed))
-        self.task = components.build(self.config.env, "env")
+        self.task = with_history(components.build(self.config.env, "env"), self.config.obs_history)
         for text in getattr(self.task, "misreadings", ()):
             log.warning("Warning: %s", text)
         self.saved_state = checkpoints.load_latest(self.directory.path)["state"]
@@ -68,9 +69,14 @@ class StoredRun:
         greedy.ignores_extra_obs = getattr(task, "ignores_extra_obs", False)
         return greedy.eval()
 
+    def standalone_policy(self) -> GreedyPolicy | PolicyWithHistory:
+        """The greedy policy, on the task's own observations."""
+        greedy, length = self.greedy_policy(), self.config.obs_history or 1
+        return greedy if length == 1 else PolicyWithHistory(greedy, self.task.seen, length).eval()
+
     def to_watch(self) -> tuple[Engine, Policy]:
         """A task that trains on a cheaper model than its file's is shown in MuJoCo, with all of the file's contacts."""
-        if not hasattr(self.task, "as_in_file"):
+        if not getattr(self.task, "has_cheaper_model", False):
             return self.engine, self.policy
         return TorchEngine(self.task.as_in_file(simulator="mujoco"), CPU), self._load().float()
 

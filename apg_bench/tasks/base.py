@@ -7,7 +7,7 @@ import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import FrozenInstanceError, dataclass
+from dataclasses import FrozenInstanceError, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from apg_bench.config.components import TaskSettings
 from apg_bench.config.fields import HOW_TO_HOLD
 from apg_bench.errors import UserError
 from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.curriculum import Curriculum
 
 _ANY_NUMBER = (
     "reset(), step() and observe() must take any number of envs, and not only num_envs: "
@@ -39,6 +40,7 @@ class Step:
     success: Tensor | None = None  # [n] bool
     failure: Tensor | None = None  # [n] bool: ends the episode, and nothing is bootstrapped.
     metrics: Mapping[str, Tensor] | None = None  # Each [n]; logged, and never differentiated.
+    truncated: Tensor | None = None  # [n] bool: ends the episode as the time limit does, so the critic's value follows.
 
     def __iter__(self) -> Iterator[Tensor]:
         never = torch.zeros_like(self.reward, dtype=torch.bool)
@@ -94,6 +96,10 @@ class Task(TaskSettings, ABC):
         """[n, state_dim] -> [n, obs_dim]."""
         return state
 
+    def new_curriculum(self) -> Curriculum | None:
+        """If there is one, training passes it to `reset` as a third argument. Evaluation does not."""
+        return None
+
     def warp_step(self) -> WarpStep | None:
         """The same step written in Warp, which the fused engine then takes in place of compiling `step`."""
         return None
@@ -103,6 +109,10 @@ class Task(TaskSettings, ABC):
         oracle = copy.copy(self)
         vars(oracle)["is_oracle"] = True
         return oracle
+
+    def as_in_file(self, **changes: Any) -> "Task":
+        """For a task that trains on a cheaper model than its file's: a copy on the file's own. Otherwise itself."""
+        return self
 
     def approximations(self) -> list[str]:
         """Sentences on what the task does not model faithfully. A run keeps them as warnings."""
@@ -157,12 +167,12 @@ def outcome_of(task: Task, state: Tensor, action: Tensor, noise: Tensor | None =
     count = len(state)
     expect_shape(task, "step()'s next state", outcome.state, (count, task.state_dim))
     expect_shape(task, "step()'s reward", outcome.reward, (count,))
-    for name, flags in ("success", outcome.success), ("failure", outcome.failure):
+    for name, flags in ("success", outcome.success), ("failure", outcome.failure), ("truncated", outcome.truncated):
         if flags is not None:
             expect_shape(task, f"step()'s {name}", flags, (count,), is_flag=True)
     for name, values in (outcome.metrics or {}).items():
         expect_shape(task, f"step()'s metric {name}", values, (count,))
-    return outcome if outcome.success is not None else Step(*outcome, outcome.failure, outcome.metrics)  # type: ignore[call-arg]
+    return outcome if outcome.success is not None else replace(outcome, success=outcome[2])
 
 
 @contextmanager

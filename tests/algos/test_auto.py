@@ -11,7 +11,7 @@ from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, 
 import apg_bench
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.soap import WARM_UP, Soap
-from apg_bench.algos.auto import _selection
+from apg_bench.algos.auto import selection
 from apg_bench.algos.auto.episodes import count_failures, failure_rate, success_bonus
 from apg_bench.algos.auto.faint_rewards import reward_statistics, root, steer_root
 from apg_bench.algos.auto.restarts import ages_along, restart_early, restart_from_archive
@@ -58,7 +58,7 @@ def trained(steps=150_000, **fields):
 
 @pytest.fixture
 def short_heats(monkeypatch):
-    monkeypatch.setattr(_selection, "LONGEST_HEAT", 4 * 256)
+    monkeypatch.setattr(selection, "LONGEST_HEAT", 4 * 256)
 
 
 def test_soap_is_adam_on_vectors():
@@ -110,7 +110,7 @@ def test_a_resumed_run_on_two_threads_ends_bit_for_bit_the_same(
     cli, tmp_path, interrupt, monkeypatch, short_heats, updates
 ):
     """It is stopped as a heat ends, within one, and between the last trials."""
-    monkeypatch.setattr(_selection, "TRIAL_SHARE", 0.1)
+    monkeypatch.setattr(selection, "TRIAL_SHARE", 0.1)
     arguments = "train", *QUICK, "algo=auto", "num_envs=16", "network.width=16", "env.horizon=20", "algo.heats=3"
     arguments += (f"total_steps={32 * 256}",)
     assert cli(*arguments, "threads=1", "hydra.run.dir=straight").code == 0
@@ -216,15 +216,15 @@ def test_every_heat_starts_alike_and_the_winner_goes_on(monkeypatch, short_heats
 
 
 def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
-    monkeypatch.setattr(_selection, "TRIAL_SHARE", 1.0)
+    monkeypatch.setattr(selection, "TRIAL_SHARE", 1.0)
     weights, played = weights_through_a_run(monkeypatch, [1, 7, 3, 7, 2, 4])
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
 
 
 @pytest.mark.parametrize(("heats", "trials"), [(1, 12), (3, 3 + 8)])
 def test_where_episodes_fail_the_trials_begin_earlier_but_after_the_race(monkeypatch, short_heats, heats, trials):
-    monkeypatch.setattr(_selection, "TRIAL_SHARE", 1.0)
-    monkeypatch.setattr(_selection, "risk", lambda state: 0.01)
+    monkeypatch.setattr(selection, "TRIAL_SHARE", 1.0)
+    monkeypatch.setattr(selection, "risk", lambda state: 0.01)
     weights, played = weights_through_a_run(monkeypatch, [1, 2, 9, 8] + [5] * 8, f"algo.heats={heats}")
     assert len(played) == trials and torch.equal(weights[-1], played[2 if heats == 1 else 3])
 

@@ -12,7 +12,7 @@ import apg_bench
 from apg_bench import UserError, make_task
 from apg_bench.compiler import compiled
 from apg_bench.engines.programs import programs_of
-from apg_bench.runs import _recheck
+from apg_bench.runs import recheck
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
 
@@ -109,7 +109,7 @@ def test_a_changed_gradient_that_is_not_declared_is_named_with_a_way_on(cli):
 
 
 def test_a_step_that_differs_only_where_the_policy_gets_to_is_found_during_training(monkeypatch):
-    monkeypatch.setattr(_recheck, "TIME_SHARE", 1e9)
+    monkeypatch.setattr(recheck, "TIME_SHARE", 1e9)
     result = train(Runner(change="hidden"), gradient_check="skip").result
     assert result["engine"] == "torch" and "that the policy reached" in result["warnings"][0]
     with pytest.raises(UserError, match=r"that the policy reached.*other values.*engine=torch"):
@@ -122,7 +122,7 @@ def test_rounding_is_no_disagreement_where_the_policy_has_come_to_rest(monkeypat
     engine.programs = programs_of(engine.task)
     monkeypatch.setitem(CHANGES, "wall", lambda x: x + error)
     trajectory = SimpleNamespace(states=at_rest, actions=at_rest, rewards=at_rest[..., 0])
-    problem = _recheck.Recheck(engine, 1, False).problem(trajectory, SimpleNamespace(squashed=torch.tanh))
+    problem = recheck.Recheck(engine, 1, False).problem(trajectory, SimpleNamespace(squashed=torch.tanh))
     assert bool(problem) == is_found
 
 

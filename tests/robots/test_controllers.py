@@ -16,7 +16,7 @@ import apg_bench
 from apg_bench import UserError
 from apg_bench.agent.policy import GreedyPolicy
 from apg_bench.algos.state import TrainState
-from apg_bench.analysis import _robustness
+from apg_bench.analysis import robustness
 from apg_bench.analysis.controller import Controller, export_controller
 from apg_bench.config import components
 from apg_bench.engines.autograd import TorchEngine
@@ -28,7 +28,7 @@ TASKS = {
     "walk": ["env.command_seconds=0.3"],
     "fly": [],
     "pick": [],
-    "reach": [f"env.model={PACKAGE / 'robots/arm.xml'}", "env.tip=hand"],
+    "reach": [f"env.model={PACKAGE / 'assets/arm.xml'}", "env.tip=hand"],
 }
 
 
@@ -85,14 +85,14 @@ def test_an_observation_that_no_robot_has_is_refused_at_export():
 
 @pytest.mark.filterwarnings("error::UserWarning:apg_bench.assets.play_walk")  # When every episode falls at once.
 def test_the_robustness_table_says_where_it_begins_to_fall(monkeypatch):
-    monkeypatch.setattr(_robustness, "LEVELS", {"mass": ([1.2, 20], "x {:g}")})
+    monkeypatch.setattr(robustness, "LEVELS", {"mass": ([1.2, 20], "x {:g}")})
     engine, policy = untrained("walk", "env.speeds=[0,0,0]")
-    table = _robustness.robustness_table(engine.task, policy, episodes=1, seed=0)
+    table = robustness.robustness_table(engine.task, policy, episodes=1, seed=0)
     assert table.endswith("under mass: from x 20.") and "usual" in table
 
 
 def test_the_script_finds_feet_that_the_file_does_not_name(tmp_path):
-    text = (PACKAGE / "robots/quadruped.xml").read_text()
+    text = (PACKAGE / "assets/quadruped.xml").read_text()
     (path := tmp_path / "robot.xml").write_text(re.sub(r'<body name="\w+"', "<body", text))
     engine, policy = untrained("walk", f"env.model={path}")
     script = export_controller(engine.task, policy, tmp_path)[2]

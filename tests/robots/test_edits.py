@@ -9,9 +9,8 @@ from model_files import changed, play
 
 import apg_bench
 from apg_bench import UserError, make_task
-from apg_bench.robots import Robot, Variation
+from apg_bench.robots import Robot, Variation, spec_editing
 from apg_bench.robots.reference import stepping_in_mujoco
-from apg_bench.tasks.robots import _surgery
 
 FLOOR = '<geom name="floor" type="plane" size="0 0 1" conaffinity="1" material="tiles"/>'
 KNEE = '<position joint="front_left_knee"/>'
@@ -169,8 +168,8 @@ def test_a_term_sees_what_is_sensed_after_the_step():
     ],
 )
 def test_the_end_of_a_run_catches_a_wrong_edit(tmp_path, monkeypatch, mistake, words):
-    replace = _surgery.replace_actuators
-    monkeypatch.setattr(_surgery, "replace_actuators", lambda spec, servos: replace(spec, servos) or mistake(spec))
+    replace = spec_editing.replace_actuators
+    monkeypatch.setattr(spec_editing, "replace_actuators", lambda spec, servos: replace(spec, servos) or mistake(spec))
     path = changed("quadruped.xml", tmp_path, "<position joint=", '<position armature="0.01" joint=')
     said = [
         text

@@ -17,7 +17,7 @@ from model_files import changed
 from urdfs import dog, fixed, saved
 
 import apg_bench
-from apg_bench.analysis import _controller
+from apg_bench.analysis import controller as controller_module
 from apg_bench.analysis.scene_files import scene_xml
 from apg_bench.assets import play_walk as player
 
@@ -119,10 +119,10 @@ def test_the_script_says_plainly_that_a_model_does_not_load(tmp_path, monkeypatc
 
 
 def test_an_edited_model_is_kept_and_one_from_another_export_is_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr(_controller, "write_controller", lambda *_: None)  # The slow part.
+    monkeypatch.setattr(controller_module, "write_controller", lambda *_: None)  # The slow part.
 
     def exported_model(env):
-        return _controller.export_controller(apg_bench.make_task(env), None, tmp_path)[-1]
+        return controller_module.export_controller(apg_bench.make_task(env), None, tmp_path)[-1]
 
     assert exported_model("walk") == exported_model("fly") == tmp_path / "model.xml"
     text = (model := tmp_path / "model.xml").read_text()

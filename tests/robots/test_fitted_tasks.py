@@ -20,16 +20,16 @@ def test_a_quadruped_trots_and_its_gains_suit_its_weight():
     task = make_task("walk")
     assert task._gait.phases[0] == task._gait.phases[3] != task._gait.phases[1] == task._gait.phases[2]
     height = 0.4 * np.cos(0.75) + 0.022
-    assert task._anatomy.height == pytest.approx(height, abs=1e-3)
+    assert task._morphology.height == pytest.approx(height, abs=1e-3)
     assert task._servos.stiffness == pytest.approx(10 * 9.81 * height, rel=0.02)
     assert "front_left_shin, front_right_shin" in " ".join(task.findings())
 
 
 def test_straight_legs_are_bent_with_level_feet_and_torque_motors_get_servos():
     task = make_task("biped")
-    hip, knee, ankle = task._anatomy.qpos[9:12]
+    hip, knee, ankle = task._morphology.qpos[9:12]
     assert knee > 0.5 and hip == pytest.approx(-knee / 2, abs=0.02) and ankle == pytest.approx(-knee / 2, abs=0.02)
-    np.testing.assert_allclose(task._anatomy.qpos[7:13], task._anatomy.qpos[13:], atol=0.01)
+    np.testing.assert_allclose(task._morphology.qpos[7:13], task._morphology.qpos[13:], atol=0.01)
     assert task.robot.mj.actuator_forcerange.tolist() == [[-35, 35]] * 12
     pairs = {tuple(task.robot.mj.geom_bodyid[[pair.first, pair.second]]) for pair in task.robot.twin.collider.pairs}
     assert (task.robot.mj.body("left_foot").id, task.robot.mj.body("right_foot").id) in pairs
@@ -127,7 +127,7 @@ def test_a_urdf_whose_links_overlap_stands(tmp_path):
 def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(tmp_path):
     path, places = changed("quadruped.xml", tmp_path, "0.75 -1.5", "1.2 -1.5"), []
     for keyframe in None, "home":
-        places.append(make_task("walk", model=path, keyframe=keyframe)._anatomy.feet[:, 0].mean())
+        places.append(make_task("walk", model=path, keyframe=keyframe)._morphology.feet[:, 0].mean())
     assert places == pytest.approx([0, 0.2 * (np.sin(0.3) - np.sin(1.2))], abs=0.04)
 
 
@@ -145,14 +145,14 @@ def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(t
 def test_the_robot_is_found_among_loose_things_or_set_free(tmp_path, edits, trunk, words):
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), trunk=trunk)
     assert words in task.approximations()[0]
-    np.testing.assert_allclose(task._anatomy.qpos, make_task("walk")._anatomy.qpos, atol=1e-5)
+    np.testing.assert_allclose(task._morphology.qpos, make_task("walk")._morphology.qpos, atol=1e-5)
 
 
 def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_or_is_refused_if_it_is_named(tmp_path):
     text = (ROBOTS / "quadruped.xml").read_text().replace("0 0.75 -1.5", "0 -0.8 -1.5", 2)
     (path := tmp_path / "sitting.xml").write_text(text)
-    anatomy = make_task("walk", model=str(path))._anatomy
-    assert len(anatomy.legs) == 4 and np.ptp(anatomy.qpos[7:].reshape(4, 3), axis=0).max() < 0.01
+    morphology = make_task("walk", model=str(path))._morphology
+    assert len(morphology.legs) == 4 and np.ptp(morphology.qpos[7:].reshape(4, 3), axis=0).max() < 0.01
     with pytest.raises(UserError, match=r"stands on 2 of its 4 legs.*env\.keyframe"):
         make_task("walk", model=str(path), keyframe="home").verify()
 

@@ -10,7 +10,7 @@ import yaml
 from helpers import assert_same_run, config, learner
 
 import apg_bench
-from apg_bench.algos.auto import Auto, _selection
+from apg_bench.algos.auto import Auto, selection
 from apg_bench.algos.memory import Memory, storable
 from apg_bench.config.composer import with_overrides
 from apg_bench.runs import checkpoints
@@ -126,7 +126,7 @@ def test_a_changed_init_from_source_is_named(cli):
 
 
 def test_an_extended_auto_run_reproduces(cli, monkeypatch):
-    monkeypatch.setattr(_selection, "TRIAL_SHARE", 0.3)  # So that so short a run chooses among its last policies.
+    monkeypatch.setattr(selection, "TRIAL_SHARE", 0.3)  # So that so short a run chooses among its last policies.
     cli("train", "algo=auto", *TINY, "total_steps=1280", "hydra.run.dir=run")
     cli("resume", "run", "total_steps=2560")
     assert "match exactly" in cli("reproduce", "run").out
@@ -135,8 +135,8 @@ def test_an_extended_auto_run_reproduces(cli, monkeypatch):
 @pytest.mark.parametrize("update", [3, 4, 7])
 def test_auto_resumes_exactly_around_the_end_of_a_start(cli, interrupt, monkeypatch, update):
     """The first rollout has no reward, so it does not make the optimisers that a checkpoint is restored into."""
-    monkeypatch.setattr(_selection, "HEAT_EPISODES", 1)
-    monkeypatch.setattr(_selection, "SHORTEST_HEAT", 256)  # Four updates.
+    monkeypatch.setattr(selection, "HEAT_EPISODES", 1)
+    monkeypatch.setattr(selection, "SHORTEST_HEAT", 256)  # Four updates.
     collect = Auto._collect
 
     def without_first_rewards(self, state, context, gamma):

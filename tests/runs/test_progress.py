@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from helpers import QUICK, wait_for
 
-from apg_bench import _activity
+from apg_bench import activity
 from apg_bench.activity import Activity, doing, heartbeat
 from apg_bench.engines.base import Engine
 from apg_bench.jobs import worker
@@ -31,8 +31,8 @@ def said(monkeypatch):
         return True
 
     for name, seconds in {"FIRST": 0, "REPEAT": 0, "BRIEF": 0, "POLL": 0.005}.items():
-        monkeypatch.setattr(_activity, f"{name}_SECONDS", seconds)
-    monkeypatch.setattr(_activity.log, "filters", [keep])
+        monkeypatch.setattr(activity, f"{name}_SECONDS", seconds)
+    monkeypatch.setattr(activity.log, "filters", [keep])
     return lines
 
 
@@ -58,13 +58,13 @@ def test_training_into_a_file_shows_its_steps_and_the_time_left(cli, stall):
     stall(Learner, "update", line, lambda learner: learner.state.counters.updates == 3)
     outcome = cli("train", *QUICK)
     assert outcome.code == 0 and re.search(line, outcome.err)
-    assert not _activity._activities and _activity.__name__ not in [thread.name for thread in threading.enumerate()]
+    assert not activity._activities and activity.__name__ not in [thread.name for thread in threading.enumerate()]
 
 
 def test_training_is_no_longer_named_once_its_last_steps_are_scored():
     progress = Progress(0, 2048)
     progress.show(2048, {"return": 1.0, "held_return": 1.0, "success_rate": None})
-    named = [each.what for each in _activity._activities]
+    named = [each.what for each in activity._activities]
     progress.close()
     assert "Training" not in named
 
@@ -86,7 +86,7 @@ def test_progress_stays_out_of_evals_json(cli, stall):
 
 def test_each_activity_is_named_soon_and_then_seldom(said, monkeypatch):
     worker.log_to_stderr()
-    monkeypatch.setattr(_activity, "REPEAT_SECONDS", math.inf)
+    monkeypatch.setattr(activity, "REPEAT_SECONDS", math.inf)
     with heartbeat("Starting"), heartbeat("Never said"):
         wait_for(lambda: len(said) > 0, seconds=5)
         with doing("Building"):
@@ -98,9 +98,9 @@ def test_each_activity_is_named_soon_and_then_seldom(said, monkeypatch):
 
 def test_any_line_ends_a_silence(monkeypatch):
     worker.log_to_stderr()
-    monkeypatch.setattr(_activity, "_last_output", -1.0)
+    monkeypatch.setattr(activity, "_last_output", -1.0)
     logging.getLogger("apg_bench.anything").info("A line")
-    assert _activity._last_output > 0
+    assert activity._last_output > 0
 
 
 def test_the_time_left_counts_only_the_work_since_a_resume():

@@ -9,7 +9,7 @@ import torch
 from helpers import QUICK, ROOT, start
 
 import apg_bench
-from apg_bench import UserError, _processor
+from apg_bench import UserError, processor
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.video import write_video
 
@@ -39,9 +39,9 @@ def test_the_signal_that_submitit_is_told_to_use_saves_the_run(cli, interrupt, m
 
 
 def test_what_needs_avx_is_refused_by_name_without_it(monkeypatch):
-    monkeypatch.setattr(_processor, "lacks_avx", lambda: True)
+    monkeypatch.setattr(processor, "lacks_avx", lambda: True)
     with pytest.raises(UserError, match=r"MuJoCo.*AVX"):
-        _processor.require_avx("MuJoCo")
+        processor.require_avx("MuJoCo")
 
 
 @pytest.mark.parametrize("suffix", ["gif", "mp4"])

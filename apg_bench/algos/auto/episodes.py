@@ -8,6 +8,7 @@ from torch import Tensor
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState, generator_for
 from apg_bench.engines.base import Trajectory, until_first
+from apg_bench.tasks.base import outcome_of
 
 PROBES = 16
 MANY_FAILURES, FAILURES_KEEP = 0.1, 0.98  # In the length of an episode; and at each update.
@@ -20,6 +21,9 @@ def has_clock(state: TrainState, context: Context) -> bool:
     if not engine.task.differentiable or engine.task.staggers_episodes:
         return False
     starts = engine.task.reset(PROBES, generator)
+    idle = (starts.new_zeros(PROBES, size) for size in (engine.task.action_dim, engine.task.noise_dim))
+    if outcome_of(engine.task, starts.clone(), *idle).truncated is not None:  # The critic's value must follow that.
+        return False
     noise = torch.randn(
         engine.task.horizon, PROBES, engine.task.action_dim + engine.task.noise_dim, generator=generator
     )

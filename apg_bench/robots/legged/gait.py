@@ -10,7 +10,7 @@ from apg_bench.physics.model import HINGE, Model
 from apg_bench.physics.passive import joint_damping
 from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.joints import velocity_limits
-from apg_bench.robots.legged.morphology import Anatomy, lifts
+from apg_bench.robots.legged.morphology import Morphology, lifts
 from apg_bench.robots.spec_editing import Servos, torque_limits
 
 SWING_SHARE = 0.42
@@ -31,10 +31,10 @@ class Gait(NamedTuple):
     speeds: tuple[float, float, float]  # The largest commands: forward, sideways and turning.
 
 
-def gait_of(mj: Any, anatomy: Anatomy) -> Gait:
+def gait_of(mj: Any, morphology: Morphology) -> Gait:
     """Neighbouring feet take turns: two feet walk, four trot, and six keep a tripod down."""
-    gravity, height, is_biped = -mj.opt.gravity[2], anatomy.height, anatomy.is_biped
-    forward, left = anatomy.feet[:, 0], anatomy.feet[:, 1] > anatomy.feet[:, 1].mean()
+    gravity, height, is_biped = -mj.opt.gravity[2], morphology.height, morphology.is_biped
+    forward, left = morphology.feet[:, 0], morphology.feet[:, 1] > morphology.feet[:, 1].mean()
     ranks = [((left == side) & (forward > place)).sum() for place, side in zip(forward, left, strict=True)]
     speed = round((0.26 if is_biped else 0.65) * (gravity * height) ** 0.5, 2)
     return Gait(
@@ -60,27 +60,32 @@ def within_limits(gait: Gait, given: set[str], pace: float) -> Gait:
     return gait._replace(**{name: value for name, value in changes.items() if name not in given})
 
 
-def pace_of(mj: Any, anatomy: Anatomy, gait: Gait) -> float:
+def pace_of(mj: Any, morphology: Morphology, gait: Gait) -> float:
     """The largest speed that a foot's swing needs of a joint, as a share of what its velocity limit leaves usable."""
     if np.isinf(limits := velocity_limits(mj)).all():
         return 0.0
-    raising = np.abs(lifts(mj, anatomy, gait.swing_height)).max(0)[mj.jnt_qposadr] * np.pi * gait.frequency
+    raising = np.abs(lifts(mj, morphology, gait.swing_height)).max(0)[mj.jnt_qposadr] * np.pi * gait.frequency
     # A foot must make up in its swing for the way that the body goes in a whole stride.
-    striding = gait.speeds[0] * (1 - gait.swing_share) / anatomy.height * (mj.jnt_type == HINGE)
-    in_legs = np.concatenate([leg.joints for leg in anatomy.legs])
+    striding = gait.speeds[0] * (1 - gait.swing_share) / morphology.height * (mj.jnt_type == HINGE)
+    in_legs = np.concatenate([leg.joints for leg in morphology.legs])
     return float((np.maximum(raising, striding) / gait.swing_share / (USABLE_SPEED * limits))[in_legs].max())
 
 
-def servos_of(mj: Any, anatomy: Anatomy, stiffness: ByJoint | None, damping: ByJoint | None, revision: int) -> Servos:
+def servos_of(
+    mj: Any, morphology: Morphology, stiffness: ByJoint | None, damping: ByJoint | None, revision: int
+) -> Servos:
     """A leg that is a radian off gives about the torque of the robot's weight at its height."""
     joints, limits = Actuators(mj).joints, torque_limits(mj, revision)
     dofs, step = mj.jnt_dofadr[joints], mj.opt.timestep
     passive = joint_damping(Model(mj))[dofs]
     by_weight = (
-        mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2] * anatomy.height * (0.6 if anatomy.is_biped else 1)
+        mj.body_subtreemass[mj.jnt_bodyid[0]]
+        * -mj.opt.gravity[2]
+        * morphology.height
+        * (0.6 if morphology.is_biped else 1)
     )
     # A robot's own loop applies the torque explicitly, at the file's time step, and must stay stable.
-    inertia = (_least_inertias(mj, anatomy) if revision > 2 else 1 / mj.dof_invweight0)[dofs] + step * passive
+    inertia = (_least_inertias(mj, morphology) if revision > 2 else 1 / mj.dof_invweight0)[dofs] + step * passive
     usual = np.minimum(np.maximum(by_weight, passive / MOST_LAG), np.abs(limits).min(0) / FULL_TORQUE_AT)
     gains = by_joint(mj, joints, stiffness, np.minimum(usual, 0.5 * inertia / step**2), "env.stiffness")
     wanted = np.maximum(SERVO_LAG * gains - passive, SERVO_LAG * gains / 3)
@@ -91,10 +96,10 @@ def servos_of(mj: Any, anatomy: Anatomy, stiffness: ByJoint | None, damping: ByJ
     return Servos(joints, gains, by_joint(mj, joints, damping, _rounded(dampings), "env.damping"), limits)
 
 
-def unstable_servos(mj: Any, anatomy: Anatomy, servos: Servos) -> list[str]:
+def unstable_servos(mj: Any, morphology: Morphology, servos: Servos) -> list[str]:
     """The joints whose gains would shake a loop that applies the torque explicitly, at the file's time step."""
     dofs, step = mj.jnt_dofadr[servos.joints], mj.opt.timestep
-    inertia = _least_inertias(mj, anatomy)[dofs] + step * joint_damping(Model(mj))[dofs] / 2
+    inertia = _least_inertias(mj, morphology)[dofs] + step * joint_damping(Model(mj))[dofs] / 2
     is_unstable = servos.stiffness * step**2 + 2 * servos.damping * step > 4 * inertia
     return [mj.joint(joint).name for joint in servos.joints[is_unstable]]
 
@@ -109,11 +114,11 @@ def by_joint(mj: Any, joints: np.ndarray, given: ByJoint | None, usual: np.ndarr
     return np.array([given.get(name, value) for name, value in zip(names, usual, strict=True)], float)
 
 
-def _least_inertias(mj: Any, anatomy: Anatomy) -> np.ndarray:
+def _least_inertias(mj: Any, morphology: Morphology) -> np.ndarray:
     """[dof]: what each joint moves when all others are free, with the legs a quarter shorter or longer."""
     data, found = mujoco.MjData(mj), []
-    for height in np.array([-0.25, 0.25]) * anatomy.height:
-        data.qpos = anatomy.qpos + lifts(mj, anatomy, height).sum(0)
+    for height in np.array([-0.25, 0.25]) * morphology.height:
+        data.qpos = morphology.qpos + lifts(mj, morphology, height).sum(0)
         mujoco.mj_fwdPosition(mj, data)
         mujoco.mj_solveM(mj, data, inverse := np.zeros((mj.nv, mj.nv)), np.eye(mj.nv))
         found.append(1 / inverse.diagonal())

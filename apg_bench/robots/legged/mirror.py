@@ -13,7 +13,7 @@ from apg_bench.physics.smooth import through_gears
 from apg_bench.robots.actuators import joint_ranges
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.limbs import Leg
-from apg_bench.robots.legged.morphology import Anatomy
+from apg_bench.robots.legged.morphology import Morphology
 from apg_bench.robots.spec_editing import Servos
 
 TOLERANCE = 0.05  # Of the hips' height, or in radians.
@@ -27,22 +27,22 @@ class Sides(NamedTuple):
     clock: float  # The sign of its sine and cosine: -1 if the sides take turns, and 1 if they step together.
 
 
-def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]) -> Sides | str:
+def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[float]) -> Sides | str:
     """Or else why the standing robot or its gait is not symmetric. `joints` are in the order of the actions."""
-    (data := mujoco.MjData(mj)).qpos = anatomy.qpos
+    (data := mujoco.MjData(mj)).qpos = morphology.qpos
     mujoco.mj_kinematics(mj, data)
     mujoco.mj_comPos(mj, data)
     trunk = mj.jnt_bodyid[0]
-    axes = data.xmat[trunk].reshape(3, 3) @ anatomy.axes
-    points = np.array([data.xpos[leg.body] + data.xmat[leg.body].reshape(3, 3) @ leg.point for leg in anatomy.legs])
-    feet = (points - data.subtree_com[trunk]) @ axes / anatomy.height
+    axes = data.xmat[trunk].reshape(3, 3) @ morphology.axes
+    points = np.array([data.xpos[leg.body] + data.xmat[leg.body].reshape(3, 3) @ leg.point for leg in morphology.legs])
+    feet = (points - data.subtree_com[trunk]) @ axes / morphology.height
     gaps = np.linalg.norm(feet[:, None] * VECTOR - feet, axis=2)
     others = gaps.argmin(1)
     lags = np.exp(2j * np.pi * (np.array(phases)[others] - phases))
     clock = 1.0 if lags[0].real > 0 else -1.0
     if gaps.min(1).max() > 2 * TOLERANCE:
         if (aside := abs(feet[:, 1].mean())) > TOLERANCE / 2:
-            return f"its centre of mass is {100 * aside * anatomy.height:.1f} cm left or right of its feet's middle"
+            return f"its centre of mass is {100 * aside * morphology.height:.1f} cm left or right of its feet's middle"
         return "its feet do not stand in mirrored places"
     if not np.allclose(lags, clock):
         return "env.phases does not treat the two sides alike"
@@ -51,26 +51,28 @@ def find_sides(mj: Any, anatomy: Anatomy, joints: list[int], phases: list[float]
         """[joint, 6]: the foot's velocity and spin, for a unit of each joint's speed."""
         mujoco.mj_jac(mj, data, *(jacobians := np.zeros((2, 3, mj.nv))), point, leg.body)
         velocities, spins = jacobians[..., mj.jnt_dofadr[leg.joints]].mT @ axes
-        return np.hstack([velocities / anatomy.height, spins])
+        return np.hstack([velocities / morphology.height, spins])
 
-    each_legs = [motions(leg, point) for leg, point in zip(anatomy.legs, points, strict=True)]
+    each_legs = [motions(leg, point) for leg, point in zip(morphology.legs, points, strict=True)]
     images: dict[int, tuple[int, float]] = {}
-    for leg, own, other in zip(anatomy.legs, each_legs, others, strict=True):
+    for leg, own, other in zip(morphology.legs, each_legs, others, strict=True):
         mirrored = each_legs[other] * [*VECTOR, *SPIN]
-        feet_names = " and ".join(mj.body(each.body).name for each in (leg, anatomy.legs[other]))
+        feet_names = " and ".join(mj.body(each.body).name for each in (leg, morphology.legs[other]))
         if own.shape != mirrored.shape:
             return f"the legs of {feet_names} have unequal numbers of motors"
         signs = np.sign((own * mirrored).sum(1))
         if np.abs(own - signs[:, None] * mirrored).max() > TOLERANCE:
             return f"the joints of {feet_names} do not move those feet in mirrored ways"
-        images |= zip(leg.joints, zip(map(joints.index, anatomy.legs[other].joints), signs, strict=True), strict=True)
+        images |= zip(
+            leg.joints, zip(map(joints.index, morphology.legs[other].joints), signs, strict=True), strict=True
+        )
     order, joint_signs = zip(*(images[joint] for joint in joints), strict=True)
     legs = Mirror(torch.tensor(others), torch.ones(len(others)))
     return Sides(legs, Mirror(torch.tensor(order), torch.tensor(joint_signs, dtype=torch.float32)), clock)
 
 
 def unequal_joints(
-    mj: Any, anatomy: Anatomy, servos: Servos, moved: list[int], mirror: Mirror
+    mj: Any, morphology: Morphology, servos: Servos, moved: list[int], mirror: Mirror
 ) -> tuple[str, str] | None:
     """Two that mirror each other, but differ in their motors, gains, ranges or loads."""
     joints, model, signs = servos.joints[moved], Model(mj), mirror.signs.numpy()[:, None]
@@ -80,7 +82,7 @@ def unequal_joints(
     sizes += [mj.jnt_stiffness[joints], mj.body_subtreemass[mj.jnt_bodyid[joints]]]
     own, torques = np.stack(sizes, 1), servos.limits.T[moved]
     # Travel far from standing is never used.
-    travels = (joint_ranges(mj)[joints] - anatomy.qpos[mj.jnt_qposadr[joints], None]).clip(-0.6, 0.6)
+    travels = (joint_ranges(mj)[joints] - morphology.qpos[mj.jnt_qposadr[joints], None]).clip(-0.6, 0.6)
     is_equal = np.isclose(own, own[others], UNEQUAL, 1e-6).all(1)
     is_equal &= np.isclose(torques, np.sort(signs * torques[others]), UNEQUAL).all(1)
     is_equal &= np.isclose(travels, np.sort(signs * travels[others]), 0, UNEQUAL).all(1)

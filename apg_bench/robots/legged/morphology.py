@@ -41,7 +41,7 @@ class Knee(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Anatomy:
+class Morphology:
     legs: list[Leg]
     qpos: np.ndarray  # Standing, and just touching the floor.
     floor: float
@@ -62,7 +62,7 @@ class Anatomy:
         return len(self.legs) == 2
 
 
-def find_anatomy(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
+def find_morphology(mj: Any, start: np.ndarray, given: Given) -> Morphology:
     """`start` is the file's pose. The robot is stood up facing along the world's x axis, however the file turns it."""
     _check_joints(mj)
     require_gravity_down(mj)
@@ -89,13 +89,13 @@ def find_anatomy(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
     limbs.at(qpos)
     legs = [limbs.leg(leg.body, leg.joints) for leg in legs]
     _check_stance(limbs, legs)
-    anatomy = _measured(limbs, legs, qpos, axes, is_bent=not np.allclose(qpos[7:], limbs.qpos[7:], atol=0.02))
+    morphology = _measured(limbs, legs, qpos, axes, is_bent=not np.allclose(qpos[7:], limbs.qpos[7:], atol=0.02))
     hips = np.mean([limbs.hip_of(leg) for leg in legs], 0) - qpos[:3]
-    centre = snapped(axes @ hips) * (np.linalg.norm(hips) > FAR_ORIGIN * anatomy.height)
-    return replace(anatomy, facing=facing, up_remark=up_remark, couples=True, wheels=wheels, centre=centre)
+    centre = snapped(axes @ hips) * (np.linalg.norm(hips) > FAR_ORIGIN * morphology.height)
+    return replace(morphology, facing=facing, up_remark=up_remark, couples=True, wheels=wheels, centre=centre)
 
 
-def find_anatomy_of_revision_2(mj: Any, start: np.ndarray, given: Given) -> Anatomy:
+def find_morphology_of_revision_2(mj: Any, start: np.ndarray, given: Given) -> Morphology:
     """As release eedc99c did, for its stored runs: the robot faces x, and its feet are whatever is lowest."""
     _check_joints(mj)
     poses = [start] if given.keyframe else [start, mj.qpos0]
@@ -111,13 +111,13 @@ def find_anatomy_of_revision_2(mj: Any, start: np.ndarray, given: Given) -> Anat
     return _measured(limbs, legs, qpos, upright_axes(limbs.at(qpos).xmat[limbs.trunk].reshape(3, 3)), is_bent)
 
 
-def _measured(limbs: Limbs, legs: list[Leg], qpos: np.ndarray, axes: np.ndarray, is_bent: bool) -> Anatomy:
+def _measured(limbs: Limbs, legs: list[Leg], qpos: np.ndarray, axes: np.ndarray, is_bent: bool) -> Morphology:
     data = limbs.at(qpos)
     floor, hips = min(limbs.lowest_of(leg.geoms) for leg in legs), np.mean([limbs.hip_of(leg)[2] for leg in legs])
     feet = np.array([limbs.point_of(leg) for leg in legs]) - [*qpos[:2], floor]
     forward = data.xmat[limbs.trunk].reshape(3, 3) @ axes[:, 0]
     toes = np.array([forward @ data.xmat[leg.body].reshape(3, 3) for leg in legs])
-    return Anatomy(legs, qpos, float(floor), float(hips - floor), axes, feet, toes, is_bent)
+    return Morphology(legs, qpos, float(floor), float(hips - floor), axes, feet, toes, is_bent)
 
 
 def _level_axes(up: np.ndarray) -> np.ndarray:
@@ -200,56 +200,56 @@ def _check_stance(limbs: Limbs, legs: list[Leg]) -> None:
         raise UserError(f"has its {mj.body(body).name}{shape} lower than its feet; {advice}")
 
 
-def lifts(mj: Any, anatomy: Anatomy, height: float) -> np.ndarray:
+def lifts(mj: Any, morphology: Morphology, height: float) -> np.ndarray:
     """[leg, nq]: the change of pose that raises each foot by `height`."""
-    limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
-    targets = [limbs.point_of(leg) + np.array([0, 0, height]) for leg in anatomy.legs]
-    return np.array([limbs.reaching(*each)[0] - anatomy.qpos for each in zip(anatomy.legs, targets, strict=True)])
+    limbs = Limbs(mj, morphology.qpos, couples=morphology.couples)
+    targets = [limbs.point_of(leg) + np.array([0, 0, height]) for leg in morphology.legs]
+    return np.array([limbs.reaching(*each)[0] - morphology.qpos for each in zip(morphology.legs, targets, strict=True)])
 
 
-def stuck_feet(mj: Any, anatomy: Anatomy, height: float) -> list[str]:
+def stuck_feet(mj: Any, morphology: Morphology, height: float) -> list[str]:
     """Those that `lifts` raises by less than half of `height`, as when a knee's coupling keeps the leg's length."""
-    limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
-    standing_on = [limbs.point_of(leg)[2] for leg in anatomy.legs]
-    limbs.at(anatomy.qpos + lifts(mj, anatomy, height).sum(0))
-    rises = [limbs.point_of(leg)[2] for leg in anatomy.legs] - np.array(standing_on)
-    return [mj.body(leg.body).name for leg, rise in zip(anatomy.legs, rises, strict=True) if rise < height / 2]
+    limbs = Limbs(mj, morphology.qpos, couples=morphology.couples)
+    standing_on = [limbs.point_of(leg)[2] for leg in morphology.legs]
+    limbs.at(morphology.qpos + lifts(mj, morphology, height).sum(0))
+    rises = [limbs.point_of(leg)[2] for leg in morphology.legs] - np.array(standing_on)
+    return [mj.body(leg.body).name for leg, rise in zip(morphology.legs, rises, strict=True) if rise < height / 2]
 
 
-def standing_torques(mj: Any, anatomy: Anatomy, joints: np.ndarray) -> np.ndarray:
+def standing_torques(mj: Any, morphology: Morphology, joints: np.ndarray) -> np.ndarray:
     """[joint]: what holds the stance, by virtual work. The feet share the weight as evenly as balance allows."""
-    limbs = Limbs(mj, anatomy.qpos, couples=anatomy.couples)
+    limbs = Limbs(mj, morphology.qpos, couples=morphology.couples)
     weight = -mj.opt.gravity[2] * mj.body_subtreemass[limbs.trunk]
-    levers = np.array([limbs.point_of(leg) - limbs.centre_of_mass() for leg in anatomy.legs]) / anatomy.height
+    levers = np.array([limbs.point_of(leg) - limbs.centre_of_mass() for leg in morphology.legs]) / morphology.height
     shares = np.linalg.lstsq([np.ones(len(levers)), *levers.T[:2]], [1, 0, 0])[0]
 
     def energy(qpos: np.ndarray) -> float:
         limbs.at(qpos)
-        lifted = limbs.centre_of_mass()[2] - shares @ [limbs.point_of(leg)[2] for leg in anatomy.legs]
+        lifted = limbs.centre_of_mass()[2] - shares @ [limbs.point_of(leg)[2] for leg in morphology.legs]
         return weight * lifted + mj.jnt_stiffness[1:] @ (limbs.data.qpos - mj.qpos_spring)[7:] ** 2 / 2
 
     steps = 1e-5 * np.eye(mj.nq)[mj.jnt_qposadr[joints]]
-    return np.array([energy(anatomy.qpos + step) - energy(anatomy.qpos - step) for step in steps]) / 2e-5
+    return np.array([energy(morphology.qpos + step) - energy(morphology.qpos - step) for step in steps]) / 2e-5
 
 
-def knees(mj: Any, anatomy: Anatomy) -> list[Knee]:
-    limbs, found = Limbs(mj, anatomy.qpos, couples=anatomy.couples), []
-    for leg in anatomy.legs:
+def knees(mj: Any, morphology: Morphology) -> list[Knee]:
+    limbs, found = Limbs(mj, morphology.qpos, couples=morphology.couples), []
+    for leg in morphology.legs:
         joint, above = leg.joints[-1], set(mj.jnt_bodyid[leg.joints]) - {leg.body}
         height = limbs.data.xanchor[joint, 2]
         lowest = min(height, limbs.lowest_of([geom for link in above for geom in limbs.geoms_of(link)]))
-        found.append(Knee(int(mj.jnt_bodyid[joint]), mj.jnt_pos[joint], height - lowest, lowest - anatomy.floor))
+        found.append(Knee(int(mj.jnt_bodyid[joint]), mj.jnt_pos[joint], height - lowest, lowest - morphology.floor))
     return found
 
 
-def likely_contacts(mj: Any, anatomy: Anatomy) -> list[tuple[set[int], set[int]]]:
+def likely_contacts(mj: Any, morphology: Morphology) -> list[tuple[set[int], set[int]]]:
     """Geoms of the robot, each with the others that it touches in poses near the standing one."""
     data, random, counts = mujoco.MjData(mj), np.random.default_rng(0), Counter[tuple[int, int]]()
-    joints = np.concatenate([leg.joints for leg in anatomy.legs])
+    joints = np.concatenate([leg.joints for leg in morphology.legs])
     places, ranges = mj.jnt_qposadr[joints], joint_ranges(mj)[joints].T
     for offset in random.normal(0, POSE_SPREAD, (POSES, len(places))):
-        data.qpos = anatomy.qpos
-        data.qpos[places] = (anatomy.qpos[places] + offset).clip(*ranges)
+        data.qpos = morphology.qpos
+        data.qpos[places] = (morphology.qpos[places] + offset).clip(*ranges)
         mujoco.mj_kinematics(mj, data)
         mujoco.mj_collision(mj, data)
         counts.update({tuple(ends) for ends in data.contact.geom if mj.body_weldid[mj.geom_bodyid[ends]].all()})

@@ -93,6 +93,7 @@ class Fitted(Controlled):
     collisions: Literal["needed", "all"] = "needed"  # In training. The episodes in MuJoCo at the end have all.
 
     packaged: ClassVar[str]
+    has_cheaper_model = True
 
     @property
     def path(self) -> Path:

@@ -121,10 +121,11 @@ class DeepMindControl(_RobotTerms):
             self.action_map(),
             0.0,
         )
-        steps = [env.reset() for env in envs]
+        steps, memory = [env.reset() for env in envs], torch.zeros(episodes, policy.memory_size)
         for _ in range(self.horizon):
             obs = [np.concatenate([np.ravel(part) for part in step.observation.values()]) for step in steps]
-            controls = shift + scale * policy(torch.tensor(np.array(obs), dtype=torch.float32)).clamp(-1, 1).numpy()
+            actions, memory = policy(np.array(obs), memory)
+            controls = shift + scale * actions.clamp(-1, 1).numpy()
             for _ in range(self.action_repeat):
                 steps = [env.step(ctrl) for env, ctrl in zip(envs, controls, strict=True)]
                 total += sum(float(step.reward) for step in steps)

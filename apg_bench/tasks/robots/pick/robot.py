@@ -11,8 +11,7 @@ import torch
 from apg_bench.config.fields import Number, Positive
 from apg_bench.errors import UserError
 from apg_bench.physics.model import BALL
-from apg_bench.robots import files
-from apg_bench.robots import spec_editing as surgery
+from apg_bench.robots import files, spec_editing
 from apg_bench.robots.actuators import Actuators, joint_ranges
 from apg_bench.robots.completion import EVERYTHING, SERVO_RATE, plain_defaults, with_floor, with_servos
 from apg_bench.robots.joints import with_followers
@@ -54,16 +53,16 @@ class ArmWithGripper(Holding):
         data.qpos = self._workspace.qpos
         mujoco.mj_forward(mj, data)
         torques = (data.qfrc_bias - data.qfrc_passive)[mj.jnt_dofadr[arm]]
-        limits = surgery.torque_limits(mj, self.revision)[:, [*map(Actuators(mj).joints.tolist().index, arm)]]
-        return [*super().approximations(), *surgery.too_weak(mj, arm, torques, limits, "the arm above the cube")]
+        limits = spec_editing.torque_limits(mj, self.revision)[:, [*map(Actuators(mj).joints.tolist().index, arm)]]
+        return [*super().approximations(), *spec_editing.too_weak(mj, arm, torques, limits, "the arm above the cube")]
 
     def _completed_arm(self, spec: Any) -> list[str]:
-        surgery.name_parts(spec)
+        spec_editing.name_parts(spec)
         changes = with_floor(spec, self.revision) + ([] if spec.actuators else [with_servos(spec, self.revision)])
         mj = spec.compile()
         if (mj.jnt_type <= BALL).any():
             raise self._refuse("has a ball or free joint; give the arm alone, since the task adds its own cube")
-        actuators, limits = Actuators(mj), surgery.torque_limits(mj, self.revision)
+        actuators, limits = Actuators(mj), spec_editing.torque_limits(mj, self.revision)
         is_motor = ~actuators.is_servo & ~actuators.is_plain & (actuators.joints >= 0)
         # A finger weighs little, and must still squeeze: its full force comes within half of its travel.
         forces, travels = np.nan_to_num(np.abs(limits).min(0), posinf=0), np.ptp(joint_ranges(mj), axis=1)
@@ -72,7 +71,7 @@ class ArmWithGripper(Holding):
             inertia = max(mj.dof_M0[mj.jnt_dofadr[joint]], 0.05 * mj.dof_M0.max())
             stiffness = max(inertia * SERVO_RATE**2, forces[number] / (travels[joint] / 2))
             own = motor.armature, motor.damping.copy()
-            surgery.make_servo(motor, stiffness, 2 * (inertia * stiffness) ** 0.5, limits[:, number])
+            spec_editing.make_servo(motor, stiffness, 2 * (inertia * stiffness) ** 0.5, limits[:, number])
             if self.revision < 3:  # It did not carry these through the gear.
                 motor.armature, motor.damping = own
             motor.ctrllimited, motor.ctrlrange = bool(mj.jnt_limited[joint]), mj.jnt_range[joint]
@@ -85,7 +84,7 @@ class ArmWithGripper(Holding):
         if self.revision > 2 and not had_actuators:
             self._tune_gripper(spec, mass)
         if self.revision > 2 and files.is_urdf(self.path):
-            changes += surgery.exclude_overlaps(spec, *self._resting_poses())
+            changes += spec_editing.exclude_overlaps(spec, *self._resting_poses())
         for key in list(spec.keys):
             spec.delete(key)
         cube = spec.worldbody.add_body(name=CUBE, pos=self._workspace.centre + np.array([0, 0, half]))
@@ -128,7 +127,7 @@ class ArmWithGripper(Holding):
             spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
         if self.collisions == "needed":
             cube, surface, hand = {self.scene().geom(CUBE).id}, {self._workspace.surface}, self._gripper.geoms
-            surgery.keep_contacts(spec, (cube, surface | hand))
+            spec_editing.keep_contacts(spec, (cube, surface | hand))
 
     @functools.cached_property
     def _bare(self) -> Any:

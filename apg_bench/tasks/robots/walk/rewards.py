@@ -36,25 +36,28 @@ class Motion(NamedTuple):
 
 
 def motion_of(task: "Walk", state: Fields) -> Motion:
-    anatomy, robot, constant, qpos = task._anatomy, state.robot, state.qpos.new_tensor, state.qpos
-    axes, bodies = rotation_matrix(qpos[:, 3:7]) @ constant(anatomy.axes), [("body", leg.body) for leg in anatomy.legs]
+    morphology, robot, constant, qpos = task._morphology, state.robot, state.qpos.new_tensor, state.qpos
+    axes, bodies = (
+        rotation_matrix(qpos[:, 3:7]) @ constant(morphology.axes),
+        [("body", leg.body) for leg in morphology.legs],
+    )
     origins, turns, velocities, spins = (
         torch.stack([read(body) for body in bodies], 1)
         for read in (robot.position, robot.rotation, robot.velocity, robot.angular_velocity)
     )
-    arms = times(turns, constant(np.array([leg.point for leg in anatomy.legs])))
+    arms = times(turns, constant(np.array([leg.point for leg in morphology.legs])))
     feet, velocities = origins + arms, velocities + cross(spins, arms)
-    rolling = cross(spins, constant(anatomy.feet * [0, 0, -1]))
-    centre, spin = anatomy.centre @ anatomy.axes, state.qvel[:, 3:6] @ constant(anatomy.axes)
+    rolling = cross(spins, constant(morphology.feet * [0, 0, -1]))
+    centre, spin = morphology.centre @ morphology.axes, state.qvel[:, 3:6] @ constant(morphology.axes)
     height = qpos[:, 2] + axes[:, 2] @ constant(centre) - task._ground.height(feet[..., :2]).mean(1)
     return Motion(
         times(axes.mT, state.qvel[:, :3]) + cross(spin, constant(centre)),
         spin,
         axes[:, 2],
-        (float(anatomy.qpos[2] + centre[2] - anatomy.floor) - height) / anatomy.height,
+        (float(morphology.qpos[2] + centre[2] - morphology.floor) - height) / morphology.height,
         (feet - qpos[:, None, :3]) @ axes,
-        times(turns, constant(anatomy.toes)) @ axes,
-        feet[..., 2] - task._ground.height(feet[..., :2]) - constant(anatomy.feet[:, 2]),
+        times(turns, constant(morphology.toes)) @ axes,
+        feet[..., 2] - task._ground.height(feet[..., :2]) - constant(morphology.feet[:, 2]),
         norm(velocities[..., :2]),
         norm((velocities + rolling)[..., :2]),
     )
@@ -97,7 +100,7 @@ class Rewards:
         """In training only the feet touch the ground, so nothing else would keep a knee off it."""
         costs = []
         for knee in self.task._knees:
-            body, least = ("body", knee.body), max(min(knee.clearance, 0.3 * self.task._anatomy.height) / 2, 1e-3)
+            body, least = ("body", knee.body), max(min(knee.clearance, 0.3 * self.task._morphology.height) / 2, 1e-3)
             place = after.robot.position(body) + times(after.robot.rotation(body), action.new_tensor(knee.point))
             clearance = place[:, 2] - knee.radius - self.task._ground.height(place[:, :2])
             costs.append((1 - clearance / least).clamp(0, 2).square())
@@ -118,7 +121,7 @@ class Rewards:
 
     @reward
     def wobble(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        bounce = after.motion.velocity[:, 2] / self.task._anatomy.height
+        bounce = after.motion.velocity[:, 2] / self.task._morphology.height
         return -(after.motion.spin[:, :2].square().sum(1) + bounce.square()) / self.task._gait.frequency**2
 
     @reward
@@ -132,7 +135,7 @@ class Rewards:
     @reward
     def stance_length(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """A quadruped would trail its hind legs, and sag at the back. Left and right strides cancel in this sum."""
-        if self.task._anatomy.is_biped:
+        if self.task._morphology.is_biped:
             return torch.zeros_like(action[:, 0])
         offsets = self._stance[:, 0]
         share = after.motion.feet[..., 0] @ action.new_tensor(offsets / (offsets @ offsets + 1e-6))
@@ -141,7 +144,7 @@ class Rewards:
     @reward
     def toe_angle(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """A biped with weak ankles would turn its toes far out, and waddle."""
-        if not self.task._anatomy.is_biped:
+        if not self.task._morphology.is_biped:
             return torch.zeros_like(action[:, 0])
         return -(after.motion.toes[..., 1].abs() - 0.1).relu().square().mean(1)
 
@@ -153,7 +156,7 @@ class Rewards:
     def pose(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """Most of all in the joints that a step does not need, and when standing."""
         task = self.task
-        errors = after.qpos[:, task._places] - action.new_tensor(task._anatomy.qpos[task._places])
+        errors = after.qpos[:, task._places] - action.new_tensor(task._morphology.qpos[task._places])
         is_idle = action.new_tensor(np.abs(task._lifts).max(0) < 0.25 * np.abs(task._lifts).max())
         weights = 0.2 + 7 * is_idle + 2 * (1 - after.stepping)
         return -(weights * errors.square())[:, task._moved].mean(1)
@@ -161,7 +164,7 @@ class Rewards:
     @reward
     def joint_limits(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """A biped would rest on its ankles' end stops, which are soft only in MuJoCo."""
-        standing = self._off_centre(action.new_tensor(self.task._anatomy.qpos)[None])
+        standing = self._off_centre(action.new_tensor(self.task._morphology.qpos)[None])
         return -(self._off_centre(after.qpos) - standing.clamp_min(FREE_TRAVEL)).relu().sum(1)
 
     @reward
@@ -174,7 +177,7 @@ class Rewards:
 
     @reward(name="torque")
     def effort(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return -(self._torques(after) / (self._weight * self.task._anatomy.height)).square().mean(1)
+        return -(self._torques(after) / (self._weight * self.task._morphology.height)).square().mean(1)
 
     @metric
     def speed_error(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -226,12 +229,12 @@ class Rewards:
 
     @property
     def _feet(self) -> list[int]:
-        return [leg.body for leg in self.task._anatomy.legs]
+        return [leg.body for leg in self.task._morphology.legs]
 
     @property
     def _stance(self) -> np.ndarray:
         """[leg, 3]: the standing feet from their middle, in the trunk's axes forward, left and up."""
-        feet = self.task._anatomy.feet @ self.task._home_rotation @ self.task._anatomy.axes
+        feet = self.task._morphology.feet @ self.task._home_rotation @ self.task._morphology.axes
         return feet - feet.mean(0)
 
     def _off_centre(self, qpos: Tensor) -> Tensor:

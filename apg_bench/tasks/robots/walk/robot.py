@@ -10,8 +10,7 @@ from pydantic import Field
 
 from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
 from apg_bench.errors import UserError
-from apg_bench.robots import files
-from apg_bench.robots import spec_editing as surgery
+from apg_bench.robots import files, spec_editing
 from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.completion import on_its_legs, with_floor, with_servos
 from apg_bench.robots.joints import velocity_limits
@@ -28,11 +27,11 @@ from apg_bench.robots.legged.gait import (
 from apg_bench.robots.legged.ground import Ground, cleared, levelled
 from apg_bench.robots.legged.imu import Imu, find_imu
 from apg_bench.robots.legged.morphology import (
-    Anatomy,
     Given,
     Knee,
-    find_anatomy,
-    find_anatomy_of_revision_2,
+    Morphology,
+    find_morphology,
+    find_morphology_of_revision_2,
     knees,
     lifts,
     likely_contacts,
@@ -70,17 +69,17 @@ class LeggedRobot(Fitted):
     _not_from_file = ("servo gain",)
 
     def findings(self) -> list[str]:
-        mj, anatomy, gait, servos = self.scene(), self._anatomy, self._gait, self._servos
-        feet = ", ".join(mj.body(leg.body).name for leg in anatomy.legs)
+        mj, morphology, gait, servos = self.scene(), self._morphology, self._gait, self._servos
+        feet = ", ".join(mj.body(leg.body).name for leg in morphology.legs)
         held, trunk = len(servos.joints) - len(self._moved), mj.body(mj.jnt_bodyid[0])
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in servos[1:3])
-        forward, _, up = map(spelled, anatomy.axes.T)
+        forward, _, up = map(spelled, morphology.axes.T)
         is_slowed = self._gait != self._unlimited_gait
         return [
             f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {feet} (env.feet)." + f" {held} joints outside the legs hold their pose." * bool(held),
-            f"It stands with its hips {anatomy.height:.2f} m up"
-            + (", on legs that were bent from the file's pose" if anatomy.is_bent and not self._stuck_feet else "")
+            f"It stands with its hips {morphology.height:.2f} m up"
+            + (", on legs that were bent from the file's pose" if morphology.is_bent and not self._stuck_feet else "")
             + " (env.keyframe, env.pose).",
             f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
             f"and lifts its feet {gait.swing_height:g} m (env.swing_height)."
@@ -89,25 +88,25 @@ class LeggedRobot(Fitted):
             "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains),
             "Commands go up to {:g} m/s forwards, {:g} m/s sideways and {:g} rad/s (env.speeds).".format(*gait.speeds),
             f"In the trunk's frame, up is {up} (env.up)"
-            + f", {anatomy.up_remark}" * bool(anatomy.up_remark)
+            + f", {morphology.up_remark}" * bool(morphology.up_remark)
             + f", and it faces {forward} (env.forward)"
-            + f", {anatomy.facing}" * bool(anatomy.facing)
+            + f", {morphology.facing}" * bool(morphology.facing)
             + ".",
             *([self._imu.finding()] if self._imu else []),
         ]
 
     def approximations(self) -> list[str]:
         mj, notes = self.scene(), []
-        if wheels := [mj.joint(joint).name for joint in self._anatomy.wheels]:
+        if wheels := [mj.joint(joint).name for joint in self._morphology.wheels]:
             notes.append(f"It walks on its wheels, whose joints are held still: {some_of(wheels)}.")
         if mj.na or mj.actuator_delay.any():
             notes.append("The servos that replace its actuators leave out their filters and delays; see env.max_delay.")
-        if (pace := pace_of(mj, self._anatomy, self._gait)) > 1 / USABLE_SPEED:
+        if (pace := pace_of(mj, self._morphology, self._gait)) > 1 / USABLE_SPEED:
             notes.append(
                 f"The gait needs {pace * USABLE_SPEED:.1f} times a joint's velocity limit; lower env.frequency, "
                 "env.swing_height or env.speeds."
             )
-        if shaking := unstable_servos(mj, self._anatomy, self._servos):
+        if shaking := unstable_servos(mj, self._morphology, self._servos):
             notes.append(
                 f"The gains of {some_of(shaking)} are too high for a servo loop at the file's time step, as in "
                 "play.py. Lower env.stiffness or env.damping, or give the joints their motors' armature."
@@ -118,20 +117,20 @@ class LeggedRobot(Fitted):
                 "the joints' ranges and couplings, or give a more bent stance in env.pose."
             )
         joints, limits = self._servos.joints, self._servos.limits
-        notes += surgery.too_weak(mj, joints, standing_torques(mj, self._anatomy, joints), limits, "the stance")
+        notes += spec_editing.too_weak(mj, joints, standing_torques(mj, self._morphology, joints), limits, "the stance")
         return [*super().approximations(), *notes]
 
     def action_meaning(self) -> dict[str, list[float]]:
         return {
             "a servo's gain (env.stiffness) is": self._servos.stiffness.tolist(),
             "a servo's gain (env.damping) is": self._servos.damping.tolist(),
-            "a standing angle (env.pose) is": self._anatomy.qpos[self._places].tolist(),
+            "a standing angle (env.pose) is": self._morphology.qpos[self._places].tolist(),
             "the pace (env.frequency) is": [float(self._gait.frequency)],
-            "a part of env.forward is": self._anatomy.axes[:, 0].tolist(),
+            "a part of env.forward is": self._morphology.axes[:, 0].tolist(),
         }
 
     def _other_findings(self, today: Any) -> list[str]:
-        then, now = self._anatomy, today._anatomy
+        then, now = self._morphology, today._morphology
         if len(then.legs) != len(now.legs):
             return [f"it has {len(then.legs)} legs, and not {len(now.legs)}"]
         turn = f"it faces {spelled(then.axes[:, 0])}, and not {spelled(now.axes[:, 0])}"
@@ -139,7 +138,7 @@ class LeggedRobot(Fitted):
         return found + ["it stands in another pose"] * (not np.allclose(then.qpos[7:], now.qpos[7:], atol=0.02))
 
     def _complete(self, spec: Any) -> list[str]:
-        surgery.name_parts(spec)
+        spec_editing.name_parts(spec)
         try:
             changes = keep_robot(spec, self.trunk, self.revision)
         except UserError as error:
@@ -149,29 +148,31 @@ class LeggedRobot(Fitted):
             resting = np.array(spec.keys[-1].qpos)
             # That keyframe clips the joints to their ranges, so straight legs would pass for a bent standing pose.
             spec.delete(spec.keys[-1])
-            resting = self._anatomy_of(spec.compile()).qpos if self.revision > 2 else resting
-            return changes + surgery.exclude_overlaps(spec, resting)
+            resting = self._morphology_of(spec.compile()).qpos if self.revision > 2 else resting
+            return changes + spec_editing.exclude_overlaps(spec, resting)
         changes += with_floor(spec, self.revision) + cleared(spec) + (levelled(spec) if self.revision > 2 else [])
         return changes + ([] if spec.actuators else [with_servos(spec, self.revision)])
 
     def _for_training(self, spec: Any) -> None:
-        mj, soles = self.scene(), {geom for leg in self._anatomy.legs for geom in leg.geoms}
-        replace = surgery.replace_actuators if self.revision > 2 else surgery.replace_actuators_of_revision_2
+        mj, soles = self.scene(), {geom for leg in self._morphology.legs for geom in leg.geoms}
+        replace = spec_editing.replace_actuators if self.revision > 2 else spec_editing.replace_actuators_of_revision_2
         replace(spec, self._servos)
         if self.collisions == "needed":
-            surgery.keep_contacts(spec, (soles, surgery.fixed_geoms(mj)), *likely_contacts(mj, self._anatomy))
+            spec_editing.keep_contacts(
+                spec, (soles, spec_editing.fixed_geoms(mj)), *likely_contacts(mj, self._morphology)
+            )
         if not self._ground.is_flat:
             self._ground.build(spec, self.revision)
 
     @functools.cached_property
-    def _anatomy(self) -> Anatomy:
-        return self._anatomy_of(self.scene())
+    def _morphology(self) -> Morphology:
+        return self._morphology_of(self.scene())
 
-    def _anatomy_of(self, mj: Any) -> Anatomy:
+    def _morphology_of(self, mj: Any) -> Morphology:
         joints = Actuators(mj).joints
         if (joints < 0).any() or len(set(joints)) < len(joints):
             raise self._refuse("has an actuator that does not drive a hinge or slide of its own; use env=locomotion")
-        find = find_anatomy if self.revision > 2 else find_anatomy_of_revision_2
+        find = find_morphology if self.revision > 2 else find_morphology_of_revision_2
         try:
             given = Given(self.feet, self.pose, self.keyframe, self.forward, self.up)
             return find(mj, Robot(mj).keyframe(self.keyframe)[0], given)
@@ -181,25 +182,25 @@ class LeggedRobot(Fitted):
     @functools.cached_property
     def _imu(self) -> Imu | None:
         try:
-            return find_imu(self.scene(), self._anatomy, self.imu)
+            return find_imu(self.scene(), self._morphology, self.imu)
         except UserError as error:
             raise self._refuse(str(error)) from None
 
     @functools.cached_property
     def _knees(self) -> list[Knee]:
-        return knees(self.scene(), self._anatomy)
+        return knees(self.scene(), self._morphology)
 
     @functools.cached_property
     def _stuck_feet(self) -> list[str]:
-        return stuck_feet(self.scene(), self._anatomy, self._gait.swing_height) if self.revision > 2 else []
+        return stuck_feet(self.scene(), self._morphology, self._gait.swing_height) if self.revision > 2 else []
 
     @functools.cached_property
     def _gait(self) -> Gait:
         mj, gait, given = self.scene(), self._unlimited_gait, set(self._given_gait)
-        pace = pace_of(mj, self._anatomy, gait)
+        pace = pace_of(mj, self._morphology, gait)
         if self.revision > 2 and pace > MOST_PACE and not {"frequency", "speeds"} <= given:
             limits = velocity_limits(mj)
-            slowest = min((joint for leg in self._anatomy.legs for joint in leg.joints), key=limits.__getitem__)
+            slowest = min((joint for leg in self._morphology.legs for joint in leg.joints), key=limits.__getitem__)
             raise self._refuse(
                 f"is too slow to walk: a gait needs {pace * USABLE_SPEED:.0f} times its joints' velocity limits, of "
                 f"which {mj.joint(slowest).name} has {limits[slowest]:g}. Correct them in the file, or set "
@@ -209,21 +210,21 @@ class LeggedRobot(Fitted):
 
     @functools.cached_property
     def _unlimited_gait(self) -> Gait:
-        if self.phases and len(self.phases) != len(self._anatomy.legs):
-            raise UserError(f"env.phases={self.phases}: the robot has {len(self._anatomy.legs)} feet")
-        return gait_of(self.scene(), self._anatomy)._replace(**self._given_gait)
+        if self.phases and len(self.phases) != len(self._morphology.legs):
+            raise UserError(f"env.phases={self.phases}: the robot has {len(self._morphology.legs)} feet")
+        return gait_of(self.scene(), self._morphology)._replace(**self._given_gait)
 
     @property
     def _given_gait(self) -> dict[str, Any]:
         return {key: own for key in ("frequency", "swing_height", "phases", "speeds") if (own := getattr(self, key))}
 
     @functools.cached_property
-    def _servos(self) -> surgery.Servos:
-        return servos_of(self.scene(), self._anatomy, self.stiffness, self.damping, self.revision)
+    def _servos(self) -> spec_editing.Servos:
+        return servos_of(self.scene(), self._morphology, self.stiffness, self.damping, self.revision)
 
     @functools.cached_property
     def _ground(self) -> Ground:
-        return Ground(self._anatomy.floor, self._anatomy.height, self.roughness, self.slope)
+        return Ground(self._morphology.floor, self._morphology.height, self.roughness, self.slope)
 
     @functools.cached_property
     def _scene(self) -> Any:
@@ -234,7 +235,7 @@ class LeggedRobot(Fitted):
     @functools.cached_property
     def _moved(self) -> list[int]:
         """The servos that the policy moves."""
-        in_legs = {joint for leg in self._anatomy.legs for joint in leg.joints}
+        in_legs = {joint for leg in self._morphology.legs for joint in leg.joints}
         return [number for number, joint in enumerate(self._servos.joints) if joint in in_legs]
 
     @functools.cached_property
@@ -245,4 +246,4 @@ class LeggedRobot(Fitted):
     @functools.cached_property
     def _lifts(self) -> np.ndarray:
         """[leg, servo]: the change of the targets that raises each foot to its swing height."""
-        return lifts(self.scene(), self._anatomy, self._gait.swing_height)[:, self._places]
+        return lifts(self.scene(), self._morphology, self._gait.swing_height)[:, self._places]

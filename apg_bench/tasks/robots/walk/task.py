@@ -55,7 +55,7 @@ class Walk(LeggedRobot):
     @property
     def training_seconds(self) -> float:  # type: ignore[override]
         """A biped gets about ten million steps."""
-        return min(300 + 9 * self.step_microseconds(), 1200) if self._anatomy.is_biped else 300
+        return min(300 + 9 * self.step_microseconds(), 1200) if self._morphology.is_biped else 300
 
     @property
     def lookahead_steps(self) -> int:  # type: ignore[override]
@@ -72,13 +72,13 @@ class Walk(LeggedRobot):
             return uniform(-size, size, (n, *shape), generator)
 
         place, heading = spread(0 if self._ground.is_flat else self._ground.period / 2, 2), spread(math.pi / 2, 1)
-        home, zero = place.new_tensor(self._anatomy.qpos).expand(n, -1), torch.zeros_like(heading)
+        home, zero = place.new_tensor(self._morphology.qpos).expand(n, -1), torch.zeros_like(heading)
         turn = quaternion_product(torch.cat([heading.cos(), zero, zero, heading.sin()], 1), home[:, 3:7])
         feet = (
             place[:, None]
-            + (home.new_tensor(self._anatomy.feet @ self._home_rotation) @ rotation_matrix(turn).mT)[..., :2]
+            + (home.new_tensor(self._morphology.feet @ self._home_rotation) @ rotation_matrix(turn).mT)[..., :2]
         )
-        lift = self._ground.height(feet).amax(1, keepdim=True) - self._anatomy.floor + 0.02 * self._anatomy.height
+        lift = self._ground.height(feet).amax(1, keepdim=True) - self._morphology.floor + 0.02 * self._morphology.height
         return {
             "qpos": torch.cat([place, home[:, 2:3] + lift, turn, home[:, 7:] + spread(0.03, self.robot.nq - 7)], 1),
             "qvel": spread(0.1, self.robot.nv),
@@ -113,7 +113,7 @@ class Walk(LeggedRobot):
         stepping = state.stepping + (is_moving.to(action.dtype) - state.stepping) * min(self.dt / STEPPING_LAG, 1)
         state = state.replace(phase=phase - phase.floor(), stepping=stepping, last_action=action)
         residual = action @ action.new_tensor(self.servo_reach * np.eye(self.robot.nu)[self._moved])
-        home = action.new_tensor(self._anatomy.qpos[self._places])
+        home = action.new_tensor(self._morphology.qpos[self._places])
         # The servos lag, so their targets lead.
         lifted = self._swing(state, lead=self.dt + self.max_delay / 2) @ action.new_tensor(self._lifts)
         return state, {"joint_target": home + lifted + residual}
@@ -141,34 +141,36 @@ class Walk(LeggedRobot):
         return ~((motion.up[:, 2] > 0.7) & (motion.sinking < 0.4))
 
     def description(self) -> dict[str, Any]:
-        mj, anatomy = self.scene(), self._anatomy
+        mj, morphology = self.scene(), self._morphology
         return self._servos.described(mj) | {
-            "default_pos": anatomy.qpos[self._places].tolist(),
+            "default_pos": morphology.qpos[self._places].tolist(),
             "control_period": self.dt,
             "max_command": list(self._gait.speeds),
-            "standing_qpos": anatomy.qpos.tolist(),
-            "hip_height": anatomy.height,
+            "standing_qpos": morphology.qpos.tolist(),
+            "hip_height": morphology.height,
             "trunk": mj.body(mj.jnt_bodyid[0]).name,
-            "trunk_axes": anatomy.axes.tolist(),
-            "trunk_centre": anatomy.centre.tolist(),
-            "feet": [mj.body(leg.body).name for leg in anatomy.legs],
-            "foot_joints": [mj.joint(mj.body_jntadr[leg.body]).name for leg in anatomy.legs],
-            "standing_pose": {mj.joint(joint).name: angle for joint, angle in enumerate(anatomy.qpos[7:].tolist(), 1)},
+            "trunk_axes": morphology.axes.tolist(),
+            "trunk_centre": morphology.centre.tolist(),
+            "feet": [mj.body(leg.body).name for leg in morphology.legs],
+            "foot_joints": [mj.joint(mj.body_jntadr[leg.body]).name for leg in morphology.legs],
+            "standing_pose": {
+                mj.joint(joint).name: angle for joint, angle in enumerate(morphology.qpos[7:].tolist(), 1)
+            },
             "velocity_limits": velocity_limits(mj)[self._servos.joints].clip(0, 1e30).tolist(),
             "imu": self._imu and self._imu.described(),
         }
 
     @observation(noise=0.1, history=3)
     def gyro(self, state: Fields) -> Tensor:
-        return state.gyro @ state.gyro.new_tensor(self._anatomy.axes)
+        return state.gyro @ state.gyro.new_tensor(self._morphology.axes)
 
     @observation(noise=0.03)
     def gravity(self, state: Fields) -> Tensor:
-        return state.gravity @ state.gravity.new_tensor(self._anatomy.axes)
+        return state.gravity @ state.gravity.new_tensor(self._morphology.axes)
 
     @observation(noise=0.015, history=3)
     def joint_pos(self, state: Fields) -> Tensor:
-        return (state.joint_pos - state.joint_pos.new_tensor(self._anatomy.qpos[self._places]))[:, self._moved]
+        return (state.joint_pos - state.joint_pos.new_tensor(self._morphology.qpos[self._places]))[:, self._moved]
 
     @observation(noise=0.7)
     def joint_vel(self, state: Fields) -> Tensor:
@@ -228,17 +230,17 @@ class Walk(LeggedRobot):
             return "you turned symmetry off"
         if self._has_own_code or (self.revision < 3 and type(self) not in (Walk, Biped)):
             return "your own terms or methods may treat left and right differently"
-        return find_sides(self.scene(), self._anatomy, self._servos.joints[self._moved].tolist(), self._gait.phases)
+        return find_sides(self.scene(), self._morphology, self._servos.joints[self._moved].tolist(), self._gait.phases)
 
     @functools.cached_property
     def _unequal_joints(self) -> tuple[str, str] | None:
         if self.revision < 3 or not self._sides:
             return None
-        return unequal_joints(self.scene(), self._anatomy, self._servos, self._moved, self._sides.joints)
+        return unequal_joints(self.scene(), self._morphology, self._servos, self._moved, self._sides.joints)
 
     @property
     def _home_rotation(self) -> np.ndarray:
-        return rotation_matrix(torch.tensor(self._anatomy.qpos[3:7], device="cpu")).numpy()
+        return rotation_matrix(torch.tensor(self._morphology.qpos[3:7], device="cpu")).numpy()
 
     def _swing(self, state: Fields, lead: float = 0) -> Tensor:
         """[n, leg]: how high each foot should be, as a share of the swing height."""
@@ -258,7 +260,7 @@ class Walk(LeggedRobot):
         waiting = ((state.delay.detach()[:, None] - begins) / step).clamp(0, 1)  # [n, time step, age]
         moved = targets[:, :1] + waiting @ targets.diff(dim=1)
         spread = np.eye(self.robot.nu)[self._moved]
-        return moved @ constant(spread) + constant(self._anatomy.qpos[self._places] * (1 - spread.sum(0)))
+        return moved @ constant(spread) + constant(self._morphology.qpos[self._places] * (1 - spread.sum(0)))
 
 
 @dataclass(frozen=True, kw_only=True)
