@@ -14,7 +14,7 @@ from apg_bench.errors import UserError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from apg_bench.agent.policy import GreedyPolicy, PolicyWithHistory
+    from apg_bench.agent.policy import StandalonePolicy
     from apg_bench.tasks.base import Task
 
 
@@ -66,7 +66,7 @@ def train(
     return Run(folder.path, result)
 
 
-def load_policy(run: Run | str | Path) -> GreedyPolicy | PolicyWithHistory:
+def load_policy(run: Run | str | Path) -> StandalonePolicy:
     """A run's greedy policy with its normaliser: a CPU module from observations to the env's actions."""
     from apg_bench.runs.stored import StoredRun
 

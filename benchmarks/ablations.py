@@ -36,7 +36,7 @@ def patched(task: str, steps: int, name: str, value: Any) -> Ablation:
 ABLATIONS = {
     "steered_lambda": patched("acrobot-swingup", 2_000_000, "_slopes.LAMBDA_STEP", 0.0),
     "few_values": patched("finger-spin", 2_000_000, "_slopes.FEW_VALUES", 0),
-    "soap": Ablation("half_cheetah", 2_000_000, patches=(("agent._soap.MAX_SIDE", 0),)),
+    "soap": Ablation("half_cheetah", 2_000_000, patches=(("agent.soap.MAX_SIDE", 0),)),
     "archive": patched("half_cheetah", 2_000_000, "_algorithm.restart_from_archive", nothing),
     "early_restarts": patched("acrobot-swingup", 2_000_000, "_algorithm.restart_early", nothing),
     "bound_pull": patched("franka_reach", 600_000, "_slopes.BOUND_PULL", 0.0),

@@ -190,3 +190,6 @@ class PolicyWithHistory(nn.Module):
         )
         shown = torch.cat([memory[:, 1:].where(memory[:, :1] > 0, obs.repeat(1, self.length - 1)), obs], 1)
         return self.policy(shown), torch.cat([torch.ones_like(obs[:, :1]), shown[:, self.obs_size :]], 1)
+
+
+StandalonePolicy = GreedyPolicy | PolicyWithHistory

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 
-from apg_bench.agent.policy import GreedyPolicy, PolicyWithHistory
+from apg_bench.agent.policy import PolicyWithHistory, StandalonePolicy
 
 # The newest that ONNX Runtime 1.16 reads, which is what many robots' computers have.
 _IR_VERSION, _OPSET = 8, 18
 
 
-def export_policy(policy: GreedyPolicy | PolicyWithHistory, folder: Path) -> list[Path]:
+def export_policy(policy: StandalonePolicy, folder: Path) -> list[Path]:
     """Both take float32 `obs` [batch, obs] and give `action`. A history adds `memory` and `next_memory`."""
     folder.mkdir(parents=True, exist_ok=True)
     greedy: Any = policy.policy if isinstance(policy, PolicyWithHistory) else policy

@@ -1,20 +1,32 @@
-"""Where a walking controller begins to fall, in MuJoCo and on the user's own file."""
+"""Where a controller begins to fail, in MuJoCo and on the user's own file."""
 
+import math
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from tabulate import tabulate
+from torch import Tensor
 
-from apg_bench.agent.policy import GreedyPolicy
+from apg_bench.agent.policy import GreedyPolicy, StandalonePolicy
+from apg_bench.algos.state import CPU, generator_for
 from apg_bench.analysis.controller import write_controller
-from apg_bench.assets.play_walk import Conditions, Controller, play
+from apg_bench.assets.play_controller import Controller
+from apg_bench.assets.play_servos import PUSH_SECONDS, Conditions, has_free_base
+from apg_bench.assets.play_walk import play
 from apg_bench.config.machine import allotted_cores
+from apg_bench.engines.autograd import TorchEngine
+from apg_bench.tasks import parts
+from apg_bench.tasks.history import with_history, without_history
+from apg_bench.tasks.parts.base import zeros
+from apg_bench.tasks.parts.events import pushed
+from apg_bench.tasks.terms import Fields
 from apg_bench.waiting import counted
 
-TOLERATED = 0.1  # The share of episodes with a fall.
+TOLERATED = 0.1  # The share of episodes with a fall. For a user's task, the change from its usual rates and return.
 # Each goes from mild to severe, with how a value is shown.
 LEVELS: dict[str, tuple[list[float], str]] = {
     "delay": ([0.02, 0.03, 0.045, 0.06, 0.08], "{:g} s"),
@@ -24,28 +36,85 @@ LEVELS: dict[str, tuple[list[float], str]] = {
 }
 
 
-def robustness_table(task: Any, policy: GreedyPolicy, episodes: int, seed: int) -> str:
-    usual = Conditions()
+Cases = dict[tuple[str, str], Conditions]
+
+
+def robustness_table(task: Any, policy: StandalonePolicy, episodes: int, seed: int) -> str:
+    usual, kinds = Conditions(), [kind for kind in LEVELS if kind != "push" or has_free_base(task.scene())]
     cases = {("usual", ""): usual} | {
-        (name, form.format(value)): replace(usual, **{name: value})
-        for name, (values, form) in LEVELS.items()
-        for value in values
+        (kind, LEVELS[kind][1].format(value)): replace(usual, **{kind: value})
+        for kind in kinds
+        for value in LEVELS[kind][0]
     }
+    rows, are_bad, verdict = (_of_walker if task.player == "walk" else _of_task)(task, policy, cases, episodes, seed)
+    firsts = {kind: level for (kind, level), is_bad in reversed([*zip(cases, are_bad, strict=True)]) if is_bad}
+    limits = "; ".join(f"{kind}: {f'from {firsts[kind]}' if kind in firsts else 'at no level tried'}" for kind in kinds)
+    table = [{"Change": kind, "To": level} | row for (kind, level), row in zip(cases, rows, strict=True)]
+    return (
+        f"{episodes} episodes a row. The usual conditions are {usual.delay:g} s of delay, mass x {usual.mass:g}, "
+        f"sensor noise and no pushes.\n\n{tabulate(table, 'keys', disable_numparse=True)}\n\n{verdict} under {limits}."
+    )
+
+
+def _of_walker(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, seed: int) -> tuple[list, list, str]:
+    """Each case's row, whether it went badly, and what that means. The exported controller plays as in play.py."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(allotted_cores()) as pool:
         write_controller(task, policy, path := Path(folder, "controller.onnx"))
         played = pool.map(lambda each: play(task.scene(), Controller(path), each, episodes, seed), cases.values())
-        scores = dict(zip(cases, counted(played, len(cases), "Playing"), strict=True))
+        scores = list(counted(played, len(cases), "Playing"))
+    shown = {"speed_error": "Speed error, m/s", "turning_error": "Turning error, rad/s", "slip": "Slip, m/s"}
     rows = [
-        [*case, f"{own['falls']:.0%}", f"{own['speed_error']:.2f}", f"{own['turning_error']:.2f}", f"{own['slip']:.2f}"]
-        for case, own in scores.items()
+        {"Falls": f"{own['falls']:.0%}"} | {text: f"{own[key]:.2f}" for key, text in shown.items()} for own in scores
     ]
-    limits = []
-    for name in LEVELS:
-        failing = [value for (kind, value), own in scores.items() if kind == name and own["falls"] > TOLERATED]
-        limits.append(f"{name}: {f'from {failing[0]}' if failing else 'at no level tried'}")
-    headings = ["Change", "To", "Falls", "Speed error, m/s", "Turning error, rad/s", "Slip, m/s"]
-    return (
-        f"{episodes} episodes a row. The usual conditions are {usual.delay:g} s of delay, mass x {usual.mass:g}, "
-        f"sensor noise and no pushes.\n\n{tabulate(rows, headings, disable_numparse=True)}\n\n"
-        f"It falls in more than {TOLERATED:.0%} of episodes under {'; '.join(limits)}."
+    return rows, [own["falls"] > TOLERATED for own in scores], f"It falls in more than {TOLERATED:.0%} of episodes"
+
+
+def _of_task(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, seed: int) -> tuple[list, list, str]:
+    """The same, but only a task's own terms can judge it. So it plays all cases at once, from the same start states."""
+    own = without_history(task)
+    greedy: Any = policy if isinstance(policy, GreedyPolicy) else policy.policy
+    replacing = [parts.Delay(max(each.delay for each in cases.values())), parts.Mass()]
+    replacing += [parts.Pushes(0.0), _SteadyPushes()] * has_free_base(own.scene())
+    trial = own.as_in_file(replacing, simulator="mujoco", vary={"friction": (1, 1)})
+    starts = trial.reset(episodes, generator := generator_for("evaluation", seed)).repeat(len(cases), 1)
+    fields = trial.fields(starts).stored_fields  # Each is a view of the states.
+    for name, kind in {"delay": "delay", "weight": "mass", "varied_friction": "friction", "push_speed": "push"}.items():
+        if name in fields:
+            values = torch.tensor([getattr(each, kind) for each in cases.values()]).repeat_interleave(episodes)
+            fields[name].copy_(values.view_as(fields[name]))
+    vars(trial)["reset"] = lambda *_: starts
+    engine, seen = (
+        TorchEngine(with_history(trial, getattr(policy, "length", 1)), CPU),
+        greedy.policy.actor.architecture.inputs,
     )
+    played = engine.play(lambda obs, noise: greedy(obs[:, :seen]), len(starts), generator)  # type: ignore[arg-type]
+    columns = {"Return": played.held_returns, "Failures": played.failure, "Successes": played.success}
+    scores = {name: each.float().view(-1, episodes).mean(1) for name, each in columns.items() if each is not None}
+    losses = [
+        (scores["Return"][0] - scores["Return"]) / scores["Return"][0].abs(),
+        scores["Failures"] - scores["Failures"][0],
+    ]
+    losses += [scores["Successes"][0] - scores["Successes"]] if "Successes" in scores else []
+    rows = [
+        {name: f"{each[row]:.4g}" if name == "Return" else f"{each[row]:.0%}" for name, each in scores.items()}
+        for row in range(len(cases))
+    ]
+    return (
+        rows,
+        (torch.stack(losses) > TOLERATED + 1e-6).any(0).tolist(),
+        f"A column is more than {TOLERATED:.0%} worse than usual",
+    )
+
+
+class _SteadyPushes(parts.Part):
+    """Of the field `push_speed`, in a random direction: as often as in play.py, or half-way through a short episode."""
+
+    noise_dim = 2
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {"push_speed": zeros(state, 1), "push_clock": zeros(state, 1)}
+
+    def before_physics(self, state: Fields, noise: Tensor, drive: parts.Drive) -> Fields:
+        clock, period = state.push_clock + 1, min(round(PUSH_SECONDS / self.task.dt), math.ceil(self.task.horizon / 2))
+        push = state.push_speed * torch.nn.functional.normalize(noise) * (clock % period == 0)
+        return pushed(self.task, state.replace(push_clock=clock), push)

@@ -5,22 +5,21 @@ It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the templ
 
 import argparse
 import json
-from pathlib import Path
 from typing import Any
 
 import mujoco
 import numpy as np
-import onnxruntime
+
+from apg_bench.assets.play_controller import Controller, load
 
 
-def episode(model: Any, session: Any, about: dict[str, Any], target: np.ndarray) -> float:
+def episode(model: Any, controller: Controller, target: np.ndarray) -> float:
     """The tip's last distance from the target."""
-    data, memory = mujoco.MjData(model), np.zeros((1, session.get_inputs()[-1].shape[1]), np.float32)
+    about, data = controller.about, mujoco.MjData(model)
+    controller.reset()
     data.qpos, data.act = about["default_pos"], about["default_act"]
     for _ in range(round(about["episode_seconds"] / about["control_period"])):
-        sensed = {"joint_pos": data.qpos, "joint_vel": data.qvel, "target": target}
-        inputs = {name: value[None].astype(np.float32) for name, value in sensed.items()}
-        (data.ctrl,), memory = session.run(["ctrl", "next_memory"], inputs | {"memory": memory})
+        data.ctrl = controller(joint_pos=data.qpos, joint_vel=data.qvel, target=target)
         mujoco.mj_step(model, data, round(about["control_period"] / model.opt.timestep))
     mujoco.mj_kinematics(model, data)
     body = data.body(about["tip"]["body"])
@@ -28,18 +27,9 @@ def episode(model: Any, session: Any, about: dict[str, Any], target: np.ndarray)
 
 
 def main() -> None:
-    here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", help="an MJCF file (default: model.xml)")
-    path = parser.parse_args().model
-    try:
-        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
-    except ValueError as error:
-        parser.exit(
-            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
-        )
-    session = onnxruntime.InferenceSession(str(here / "controller.onnx"))
-    about = json.loads(session.get_modelmeta().custom_metadata_map["controller"])
-    distances = [episode(model, session, about, np.array(target)) for target in about["example_targets"]]
+    model, controller, options = load(argparse.ArgumentParser(description=__doc__), episodes=10)
+    about = controller.about
+    distances = [episode(model, controller, np.array(each)) for each in about["example_targets"][: options.episodes]]
     scores = {"median_distance": np.median(distances), "largest_distance": max(distances)}
     print(json.dumps({"success": np.mean(np.less(distances, about["tolerance"]))} | scores, indent=2))
 

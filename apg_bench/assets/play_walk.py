@@ -1,88 +1,33 @@
 """Play controller.onnx in MuJoCo: python play.py [MODEL.xml] [--view]
 
-It needs only MuJoCo, NumPy and ONNX Runtime. The loop in `episode` is the template for a robot's own.
+It needs only MuJoCo, NumPy and ONNX Runtime. `control_loop` is the template for a robot's own.
 """
 
-import argparse
-import copy
-import json
-import threading
-import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import mujoco
 import numpy as np
-import onnxruntime
 
-NOISE = {"gyro": 0.2, "gravity": 0.05, "joint_pos": 0.03, "joint_vel": 1.5}  # Uniform, up to these.
-SECONDS, COMMAND_SECONDS, SETTLING_SECONDS, PUSH_SECONDS = 12, 4, 1, 3
+from apg_bench.assets.play_controller import Controller
+from apg_bench.assets.play_servos import Conditions, control_loop, has_free_base, means, play_from_command_line, under
 
-
-@dataclass(frozen=True)
-class Conditions:
-    delay: float = 0.01  # Seconds.
-    mass: float = 1.1  # A factor, like the next two.
-    friction: float = 1.0
-    noise: float = 1.0
-    push: float = 0.0  # In m/s.
-
-
-class Controller:
-    def __init__(self, path: Path) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = 1
-        self.session = onnxruntime.InferenceSession(str(path), options)
-        self.about = json.loads(self.session.get_modelmeta().custom_metadata_map["controller"])
-        self.reset()
-
-    def reset(self) -> None:
-        self.memory = np.zeros((1, self.session.get_inputs()[-1].shape[1]), np.float32)
-
-    def __call__(self, **sensed: np.ndarray) -> np.ndarray:
-        inputs = {name: value[None].astype(np.float32) for name, value in sensed.items()}
-        target, self.memory = self.session.run(["joint_target", "next_memory"], inputs | {"memory": self.memory})
-        return target[0]
+SECONDS = 12
+COMMAND_SECONDS = 4
+SETTLING_SECONDS = 1  # After a new command, the errors do not count for so long.
 
 
 def episode(
     model: Any, controller: Controller, commands: np.ndarray, conditions: Conditions, random: Any, show: Callable
 ) -> dict[str, float]:
     """`commands` [command, 3] each last COMMAND_SECONDS."""
-    about, data, step = controller.about, mujoco.MjData(model), model.opt.timestep
-    joints = [model.joint(name) for name in about["joint_names"]]
-    places, dofs = [joint.qposadr[0] for joint in joints], [joint.dofadr[0] for joint in joints]
-    stiffness, damping, limits = (np.array(about[key]) for key in ("stiffness", "damping", "torque_limits"))
+    about, data, period = controller.about, mujoco.MjData(model), controller.about["control_period"]
     stand(model, data, about)
-    mount = np.array(about["imu"]["rotation"]) if about["imu"] else np.eye(3)  # From the IMU's frame to the trunk's.
-    on_their_way, score = deque([np.array(about["default_pos"])] * round(conditions.delay / step)), Score(model, about)
-    controller.reset()
-    for tick in range(round(len(commands) * COMMAND_SECONDS / about["control_period"])):
-        number, since = divmod(tick * about["control_period"], COMMAND_SECONDS)
-        gyro, gravity = read_imu(model, data, about)
-        sensed = {
-            "gyro": mount @ gyro,
-            "gravity": mount @ gravity,
-            "joint_pos": data.qpos[places],
-            "joint_vel": data.qvel[dofs],
-        }
-        sensed = {
-            name: x + conditions.noise * NOISE[name] * random.uniform(-1, 1, len(x)) for name, x in sensed.items()
-        }
-        target = controller(**sensed, command=commands[int(number)])
-        if (tick + 1) % round(PUSH_SECONDS / about["control_period"]) == 0:
-            data.qvel[:2] += conditions.push * np.sin(random.uniform(0, 2 * np.pi) + np.array([np.pi / 2, 0]))
-        for _ in range(round(about["control_period"] / step)):
-            on_their_way.append(target)
-            torque = stiffness * (on_their_way.popleft() - data.qpos[places]) - damping * data.qvel[dofs]
-            data.qfrc_applied[dofs] = torque.clip(*limits.T)
-            mujoco.mj_step(model, data)
+    times = [divmod(tick * period, COMMAND_SECONDS) for tick in range(round(len(commands) * COMMAND_SECONDS / period))]
+    given, score = [{"command": commands[int(number)]} for number, _ in times], Score(model, about)
+    for tick in control_loop(model, data, controller, conditions, random, given):
         show(data)
-        if not score.add(data, int(number) if since >= SETTLING_SECONDS else None):
+        if not score.add(data, int(times[tick][0]) if times[tick][1] >= SETTLING_SECONDS else None):
             break
     return score.summary(commands)
 
@@ -93,19 +38,6 @@ def stand(model: Any, data: Any, about: dict[str, Any]) -> None:
     for joint in range(1, model.njnt):
         if (name := model.joint(joint).name) in about["standing_pose"]:
             data.joint(joint).qpos = about["standing_pose"][name]
-
-
-def read_imu(model: Any, data: Any, about: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The angular velocity and the way down, in the IMU's own frame, as a real one gives them."""
-    mujoco.mj_kinematics(model, data)
-    imu, trunk = about["imu"], data.xmat[model.jnt_bodyid[0]].reshape(3, 3)
-    if not imu:
-        return data.qvel[3:6], -trunk[2]
-    if imu["is_on_trunk"] and mujoco.mj_name2id(model, mujoco.mju_str2Type(imu["kind"]), imu["name"]) >= 0:
-        axes = getattr(data, imu["kind"])(imu["name"]).xmat.reshape(3, 3)
-    else:
-        axes = trunk @ imu["rotation"]
-    return axes.T @ trunk @ data.qvel[3:6], -axes[2]
 
 
 class Score:
@@ -139,9 +71,8 @@ class Score:
         return not self.has_fallen
 
     def summary(self, commands: np.ndarray) -> dict[str, float]:
-        errors = [np.mean(seen, 0) - commands[number] for number, seen in self.velocities.items()] or [
-            np.full(3, np.nan)
-        ]
+        errors = [np.mean(seen, 0) - commands[number] for number, seen in self.velocities.items()]
+        errors = errors or [np.full(3, np.nan)]
         return {
             "falls": float(self.has_fallen),
             "speed_error": float(np.mean([np.linalg.norm(error[:2]) for error in errors])),
@@ -153,27 +84,14 @@ class Score:
 
 
 def play(
-    model: Any,
-    controller: Controller,
-    conditions: Conditions,
-    episodes: int,
-    seed: int = 0,
-    show: Callable = lambda data: None,
+    model: Any, controller: Controller, conditions: Conditions, episodes: int, seed: int = 0, show: Callable = id
 ) -> dict[str, float]:
     """The means over episodes. Commands are uniform, up to the largest that the controller was trained for."""
-    model = copy.copy(model)
-    model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_ACTUATION)  # Our servos replace the file's.
-    model.body_mass[:] *= conditions.mass
-    model.body_inertia[:] *= conditions.mass
-    model.geom_friction[:] *= conditions.friction
-    model.pair_friction[:] *= conditions.friction
-    mujoco.mj_setConst(model, mujoco.MjData(model))
-    scores = []
+    model, scores = under(model, conditions), []
     for random in np.random.default_rng(seed).spawn(episodes):  # So an episode does not depend on how many there are.
         commands = random.uniform(-1, 1, (SECONDS // COMMAND_SECONDS, 3)) * controller.about["max_command"]
         scores.append(episode(model, controller, commands, conditions, random, show))
-    known = {name: [each[name] for each in scores if np.isfinite(each[name])] for name in scores[0]}
-    return {name: float(np.mean(values or [np.nan])) for name, values in known.items()}
+    return means(scores)
 
 
 def misfit(model: Any, about: dict[str, Any]) -> str:
@@ -182,56 +100,10 @@ def misfit(model: Any, about: dict[str, Any]) -> str:
     if missing := [name for name in (*about["joint_names"], *about["foot_joints"]) if name not in names]:
         return f"has no joint {missing[0]}"
     root = model.body_rootid[model.joint(about["joint_names"][0]).bodyid[0]]
-    if model.jnt_type[0] != mujoco.mjtJoint.mjJNT_FREE or model.jnt_bodyid[0] != root:
+    if not has_free_base(model) or model.jnt_bodyid[0] != root:
         return "does not begin with the robot's free joint"
     return "has no floor" * (not (model.body_weldid[model.geom_bodyid] == 0).any())
 
 
-def main() -> None:
-    here, parser = Path(__file__).parent, argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", help="an MJCF file with a floor (default: model.xml)")
-    parser.add_argument("--episodes", type=int, default=10)
-    parser.add_argument("--view", action="store_true", help="watch it in MuJoCo's viewer")
-    for name, default in vars(Conditions()).items():
-        parser.add_argument(f"--{name}", type=float, default=default)
-    options = vars(parser.parse_args())
-    path, episodes, is_viewed = (options.pop(name) for name in ("model", "episodes", "view"))
-    try:
-        model = mujoco.MjModel.from_xml_path(path or str(here / "model.xml"))
-    except ValueError as error:
-        parser.exit(
-            2, f"MuJoCo {mujoco.__version__} cannot load {path or 'model.xml'}: {' '.join(str(error).split())}\n"
-        )
-    controller = Controller(here / "controller.onnx")
-    if problem := misfit(model, controller.about):
-        parser.error(f"{path} {problem}; play model.xml, which has what the task added")
-    with viewer(model, controller.about["control_period"]) if is_viewed else nullcontext(lambda data: None) as show:
-        print(json.dumps(play(model, controller, Conditions(**options), episodes, show=show), indent=2))
-
-
-@contextmanager
-def viewer(model: Any, period: float) -> Iterator[Callable]:
-    """The camera follows the robot, and closing the window ends the script."""
-    from mujoco.viewer import launch_passive
-
-    def show(data: Any) -> None:
-        if not window.is_running():
-            raise SystemExit
-        shown.qpos = data.qpos
-        mujoco.mj_forward(model, shown)
-        window.sync()
-        time.sleep(period)
-
-    earlier = set(threading.enumerate())
-    window = launch_passive(model, shown := mujoco.MjData(model), show_left_ui=False, show_right_ui=False)
-    window.cam.type, window.cam.trackbodyid = mujoco.mjtCamera.mjCAMERA_TRACKING, model.jnt_bodyid[0]
-    try:
-        yield show
-    finally:
-        window.close()
-        for thread in set(threading.enumerate()) - earlier:  # Python can crash if it exits while the window draws.
-            thread.join()
-
-
 if __name__ == "__main__":
-    main()
+    play_from_command_line(play, misfit, __doc__)

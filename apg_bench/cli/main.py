@@ -158,7 +158,7 @@ def _parser() -> argparse.ArgumentParser:
     render = command("render", "policies.render", "write a GIF or MP4 of a stored policy", "run", "overrides")
     render.add_argument("--episodes", type=_count, default=3)
     export = command("export", "policies.export", "write the greedy policy, and a robot's controller, as ONNX", "run")
-    robustness = command("robustness", "policies.robustness", "find where a walking controller falls", "run")
+    robustness = command("robustness", "policies.robustness", "find where a controller begins to fail", "run")
     robustness.add_argument("--episodes", type=_count, default=10, help="for each row (default: 10)")
     gradients = command("gradients", "policies.gradients", "measure gradient quality at a policy", "run", "overrides")
     gradients.add_argument("--lengths", type=_counts, help="segment lengths, as in 5,25,100")

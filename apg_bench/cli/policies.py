@@ -59,8 +59,11 @@ def export(options: Namespace) -> None:
 
 def robustness(options: Namespace) -> None:
     run = _open(options)
-    if getattr(run.task, "player", None) != "walk":
-        raise UserError(f"{options.run} has env={run.config.env['name']}; robustness is for runs of env=walk")
+    if not getattr(run.task, "has_controller", False) or not run.task.gives_joint_targets:
+        name = run.config.env["name"]
+        raise UserError(
+            f"{options.run} has env={name}; robustness is for env=walk, and tasks with the part JointTargets"
+        )
     from apg_bench.analysis.robustness import robustness_table
 
     print(robustness_table(run.task, run.standalone_policy(), options.episodes, run.config.eval.seed))

@@ -26,10 +26,10 @@ class Workspace:
     """Scratch memory, which grows to the most that was asked of it."""
 
     def __init__(self) -> None:
-        self._size = self.address_of = 0
+        self._size = self._address = 0
 
     def address(self, floats: float) -> int:
         if self._size < floats:
             self._floats = long_lived((int(floats),))
-            self._size, self.address_of = int(floats), self._floats.data_ptr()
-        return self.address_of
+            self._size, self._address = int(floats), self._floats.data_ptr()
+        return self._address

@@ -37,7 +37,7 @@ def search_address(first_kind: int, second_kind: int) -> int:
 def search(mj: Any, data: Any, first: int, second: int, margin: float) -> Array:
     """The fields of `Point`, [point, 10], for two geoms where `data` has them."""
     found, function = np.zeros((MAX_POINTS, 10)), _Search(search_address(mj.geom_type[first], mj.geom_type[second]))
-    return found[: function(mj.address_of, data.address_of, found.ctypes.data, first, second, margin)]
+    return found[: function(mj._address, data._address, found.ctypes.data, first, second, margin)]
 
 
 class _Surface(NamedTuple):

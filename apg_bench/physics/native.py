@@ -210,8 +210,8 @@ class _Host:
         for data, memory in zip(self.data, self.scratch, strict=True):
             words += [
                 0,
-                mj.address_of,
-                data.address_of,
+                mj._address,
+                data._address,
                 *(part.ctypes.data for part in (data.geom_xpos, data.geom_xmat, memory)),
             ]
         self.words = np.array(words, np.int64)

@@ -93,14 +93,11 @@ class Robot:
 
     def keyframe(self, name: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its qpos, qvel and ctrl. Without a name: "home", or else the first, or else the reference pose."""
-        if (number := self._key(name)) is None:
-            return self.mj.qpos0.copy(), np.zeros(self.nv), np.zeros(self.nu)
-        key = self.mj.key(number)
-        return key.qpos.copy(), key.qvel.copy(), key.ctrl.copy()
+        return keyframe_of(self.mj, name)
 
     def start(self, n: int, keyframe: str | None = None) -> State:
         """So many envs in a keyframe, which is chosen as by `keyframe`."""
-        parts = *self.keyframe(keyframe)[:2], rest_act(self.mj, self._key(keyframe))
+        parts = *self.keyframe(keyframe)[:2], rest_act(self.mj, _key_number(self.mj, keyframe))
         return State(*(torch.tensor(part, dtype=torch.get_default_dtype()).repeat(n, 1) for part in parts))
 
     def read(self, state: State, variation: Variation | None = None) -> Readings:
@@ -234,17 +231,24 @@ class Robot:
         masses = None if mass_scales is None else mass_scales[:, self.model.link_of_body]
         return Variation(mass=masses, floor_friction=friction_scale)
 
-    def _key(self, name: str | None) -> int | None:
-        names = [self.mj.key(number).name for number in range(self.mj.nkey)]
-        if name is not None and name not in names:
-            raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")
-        return None if not names else names.index(name or "home") if name or "home" in names else 0
-
     def point(self, qpos: Tensor, body: int, offset: np.ndarray) -> Tensor:
         """[n, 3]: where a point of a body's frame is."""
         at, link, pose = self.model.reference, self.model.link_of_body[body], pose_of(self.model, qpos)
         local = self.model.local(link, at.xpos[body] + at.xmat[body].reshape(3, 3) @ offset)
         return pose.origin + pose.points([link], local[None])[:, 0]
+
+
+def keyframe_of(mj: Any, name: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if (number := _key_number(mj, name)) is None:
+        return mj.qpos0.copy(), np.zeros(mj.nv), np.zeros(mj.nu)
+    return mj.key_qpos[number].copy(), mj.key_qvel[number].copy(), mj.key_ctrl[number].copy()
+
+
+def _key_number(mj: Any, name: str | None) -> int | None:
+    names = [mj.key(number).name for number in range(mj.nkey)]
+    if name is not None and name not in names:
+        raise UserError(f"the model has no keyframe {name!r}; it has {', '.join(names) or 'none'}")
+    return None if not names else names.index(name or "home") if name or "home" in names else 0
 
 
 def _held(before: State, after: State, *forces: Any) -> tuple[Tensor, Any]:

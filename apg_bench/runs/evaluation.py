@@ -121,7 +121,7 @@ def mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple
         if count != settings.episodes:
             said += f" The run's final score in the twin is over {settings.episodes:,} episodes (eval.episodes)."
         warnings = [" ".join([said, *causes])]
-    warnings += on_file.differences_from_file() if hasattr(on_file, "differences_from_file") else []
+    warnings += task.models.differences_from_file(on_file.robot.file_model) if on_file.has_cheaper_model else []
     return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task.warnings_on_scores(scores)
 
 

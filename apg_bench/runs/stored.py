@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from apg_bench.agent.policy import GreedyPolicy, Policy, PolicyWithHistory
+from apg_bench.agent.policy import GreedyPolicy, Policy, PolicyWithHistory, StandalonePolicy
 from apg_bench.agent.user_network import UserNetwork
 from apg_bench.algos.state import CPU, new_policy
 from apg_bench.config import components
@@ -69,7 +69,7 @@ class StoredRun:
         greedy.ignores_extra_obs = getattr(task, "ignores_extra_obs", False)
         return greedy.eval()
 
-    def standalone_policy(self) -> GreedyPolicy | PolicyWithHistory:
+    def standalone_policy(self) -> StandalonePolicy:
         """The greedy policy, on the task's own observations."""
         greedy, length = self.greedy_policy(), self.config.obs_history or 1
         return greedy if length == 1 else PolicyWithHistory(greedy, self.task.seen, length).eval()

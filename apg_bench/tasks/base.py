@@ -83,6 +83,7 @@ class Task(TaskSettings, ABC):
     training_seconds: ClassVar[float | None] = None  # Of one core.
     lookahead_steps: ClassVar[int | None] = None  # For how long an action has consequences.
     is_oracle: ClassVar[bool] = False
+    has_cheaper_model: ClassVar[bool] = False  # Whether it trains on another model than its file's own.
 
     @abstractmethod
     def reset(self, n: int, generator: torch.Generator) -> Tensor:
@@ -111,7 +112,7 @@ class Task(TaskSettings, ABC):
         return oracle
 
     def as_in_file(self, **changes: Any) -> "Task":
-        """For a task that trains on a cheaper model than its file's: a copy on the file's own. Otherwise itself."""
+        """If it has a cheaper model: a copy with the file's own time step and contacts."""
         return self
 
     def approximations(self) -> list[str]:

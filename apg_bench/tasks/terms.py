@@ -1,9 +1,9 @@
 """A task made of named parts: a state with fields, observations, and reward terms that are weighed and logged."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,10 +13,12 @@ from apg_bench.config.components import find
 from apg_bench.config.fields import Count, NonNegative, Number, Settings
 from apg_bench.errors import UserError
 from apg_bench.tasks.base import Step, Task, expect_shape, repeat
+from apg_bench.tasks.curriculum import Curriculum
 from apg_bench.tasks.fields import Fields as Fields
 from apg_bench.tasks.fields import Layout
 
 _Method = TypeVar("_Method", bound=Callable[..., Tensor])
+MirrorRule = str | Sequence[str | float]
 REWARD_PREFIX = "rewards/"  # A metric whose name begins so is a weighted term, which evaluation sums over an episode.
 
 
@@ -34,21 +36,32 @@ class _Mark(NamedTuple):
     kind: str
     name: str | None
     options: Any
+    mirror: MirrorRule | None = None
 
 
-def reward(method: Any = None, *, name: str | None = None, weight: float | str = 1.0) -> Any:
+def reward(
+    method: Any = None, *, name: str | None = None, weight: float | str = 1.0, mirror: Literal["same"] | None = None
+) -> Any:
     """Marks `(self, before, after, action) -> [n]`. A cost returns a negative number.
 
     `env.rewards.NAME` is its weight, or else `weight`, which may name one of the task's fields.
+    `mirror="same"` declares that the robot's mirror image would earn as much.
     """
-    return _marked(method, _Mark("reward", name, weight))
+    return _marked(method, _Mark("reward", name, weight, mirror))
 
 
 def observation(
-    method: Any = None, *, name: str | None = None, noise: float = 0, history: int = 1, critic_only: bool = False
+    method: Any = None,
+    *,
+    name: str | None = None,
+    noise: float = 0,
+    history: int = 1,
+    critic_only: bool = False,
+    mirror: MirrorRule | None = None,
 ) -> Any:
-    """Marks `(self, state) -> [n, ...]`. `Observed` describes the options."""
-    return _marked(method, _Mark("observation", name, Observed(noise=noise, history=history, critic_only=critic_only)))
+    """Marks `(self, state) -> [n, ...]`. `Observed` describes the options, and `parts.Symmetric` the mirror."""
+    options = Observed(noise=noise, history=history, critic_only=critic_only)
+    return _marked(method, _Mark("observation", name, options, mirror))
 
 
 def metric(method: Any = None, *, name: str | None = None) -> Any:
@@ -64,7 +77,7 @@ def _marked(method: Any, mark: _Mark) -> Any:
     return decorate(method) if method else decorate
 
 
-class _Term(NamedTuple):
+class Term(NamedTuple):
     function: Callable[..., Tensor]
     options: Any  # A reward's weight, or an observation's `Observed`.
 
@@ -72,6 +85,19 @@ class _Term(NamedTuple):
     def is_stored(self) -> bool:
         """`observe` draws no noise and remembers nothing, so the state holds such an observation."""
         return bool(self.options.noise) or self.options.history > 1
+
+    @property
+    def mirror(self) -> MirrorRule | None:
+        """As the function itself declares it. One that overrides a term does not inherit that."""
+        return getattr(getattr(self.source, "_term", None), "mirror", None)
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.source.__module__.startswith("apg_bench.")
+
+    @property
+    def source(self) -> Any:
+        return getattr(self.function, "func", self.function)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +115,7 @@ class TermTask(Task):
     action_repeat: ClassVar[int] = 1  # The transitions of one step. Their rewards add up.
 
     def start(self, n: int, generator: torch.Generator) -> Mapping[str, Tensor]:
-        """The fields of so many start states, each [n, ...]."""
+        """The fields of so many start states, each [n, ...]. A task with a curriculum takes that too."""
         raise UserError(f"{type(self).__name__} needs a method start(n, generator)")
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
@@ -103,6 +129,10 @@ class TermTask(Task):
     def succeeded(self, state: Fields) -> Tensor | None:
         return None
 
+    def truncated(self, state: Fields) -> Tensor | None:
+        """[n] bool. It ends the episode as the time limit does."""
+        return None
+
     @property
     def defines_success(self) -> bool:  # type: ignore[override]
         return type(self).succeeded is not TermTask.succeeded
@@ -113,31 +143,26 @@ class TermTask(Task):
 
     @property
     def obs_dim(self) -> int:  # type: ignore[override]
-        return sum(size * self.observation_terms[name].options.history for name, size in self._sizes.items())
+        return self._observed_size(lambda options: options.history)
 
     @property
     def critic_only_dim(self) -> int:  # type: ignore[override]
-        hidden = {
-            name: term.options.history for name, term in self.observation_terms.items() if term.options.critic_only
-        }
-        return sum(self._sizes[name] * history for name, history in hidden.items())
+        return self._observed_size(lambda options: options.history * options.critic_only)
 
     @property
     def noise_dim(self) -> int:  # type: ignore[override]
-        return self.normals + sum(
-            self._sizes[name] for name, term in self.observation_terms.items() if term.options.noise
-        )
+        return self._transition_noise + self._observed_size(lambda options: bool(options.noise))
 
     def verify(self) -> None:
         _ = self._weights, self.obs_dim
 
     def fields(self, state: Tensor) -> Fields:
         """A flat state [n, state_dim], by name."""
-        return self._named(self._layout.unpack(state))
+        return self.named_fields(self._layout.unpack(state))
 
-    def reset(self, n: int, generator: torch.Generator) -> Tensor:
-        stored = self._first_fields(n, generator)
-        state = self._named(stored)
+    def reset(self, n: int, generator: torch.Generator, curriculum: Curriculum | None = None) -> Tensor:
+        stored = self._first_fields(n, generator, *[curriculum] * bool(curriculum))
+        state = self.named_fields(stored)
         for name, term in self.observation_terms.items():
             if term.is_stored:
                 value = self._measured(name, state)[:, None].expand(-1, term.options.history, -1)
@@ -147,7 +172,7 @@ class TermTask(Task):
 
     def step(self, state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
         noise = state.new_zeros(len(state), self.noise_dim) if noise is None else noise
-        own_noise, sensor_noise = noise[:, : self.normals], noise[:, self.normals :]
+        own_noise, sensor_noise = noise[:, : self._transition_noise], noise[:, self._transition_noise :]
         step = self._transitions(state, action, own_noise)
         if not any(term.is_stored for term in self.observation_terms.values()):
             return step
@@ -156,85 +181,90 @@ class TermTask(Task):
             if term.is_stored:
                 value = self._measured(name, after)
                 if term.options.noise:
-                    value, sensor_noise = (
-                        value + term.options.noise * sensor_noise[:, : value.shape[1]],
-                        sensor_noise[:, value.shape[1] :],
-                    )
+                    value = value + term.options.noise * sensor_noise[:, : value.shape[1]]
+                    sensor_noise = sensor_noise[:, value.shape[1] :]
                 seen[f"_{name}"] = torch.cat([value[:, None], after.stored_fields[f"_{name}"][:, :-1]], 1)
         return replace(step, state=self._layout.pack(after.stored_fields | seen, len(state)))
 
     def observe(self, state: Tensor) -> Tensor:
         named = self.fields(state)
-        terms = self.observation_terms.items()
-        return torch.cat(
-            [
-                named.stored_fields[f"_{name}"].flatten(1) if term.is_stored else self._measured(name, named)
-                for name, term in terms
-            ],
-            1,
-        )
+        values = [
+            named.stored_fields[f"_{name}"].flatten(1) if term.is_stored else self._measured(name, named)
+            for name, term in self.observation_terms.items()
+        ]
+        return torch.cat(values, 1)
 
     # What a family of tasks may override
 
-    def _first_fields(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
-        return dict(self.start(n, generator))
+    def _first_fields(self, n: int, generator: torch.Generator, *curriculum: Any) -> dict[str, Tensor]:
+        return dict(self.start(n, generator, *curriculum))
 
-    def _named(self, stored: Mapping[str, Tensor]) -> Fields:
+    def named_fields(self, stored: Mapping[str, Tensor]) -> Fields:
         return Fields(stored)
 
-    def _failure(self, after: Fields) -> Tensor | None:
-        return self.failed(after)
+    @property
+    def _transition_noise(self) -> int:
+        return self.normals
+
+    def _next(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
+        after = self.transition(state, action, *[noise] * bool(self.normals))
+        if not isinstance(after, Fields):
+            kind = type(after).__name__
+            raise UserError(f"{type(self).__name__}: transition() must return state.replace(...), not a {kind}")
+        return after
+
+    def _ends(self, after: Fields) -> tuple[Tensor | None, ...]:
+        """Success, failure and truncation."""
+        return self.succeeded(after), self.failed(after), self.truncated(after)
 
     def _holders(self) -> list[Any]:
-        """The objects whose marked methods are the terms."""
+        """The objects whose marked methods are the terms. Of two terms with one name, the first holder's counts."""
         return [self]
 
     # The terms
 
     def _transition(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:
-        before, transition = self.fields(state), self.transition
-        after = transition(before, action, noise) if self.normals else transition(before, action)  # type: ignore[call-arg]
-        if not isinstance(after, Fields):
-            raise UserError(
-                f"{type(self).__name__}: transition() must return state.replace(...), not a {type(after).__name__}"
-            )
+        after = self._next(before := self.fields(state), action, noise)
 
-        def value(name: str, term: _Term) -> Tensor:
+        def value(name: str, term: Term) -> Tensor:
             expect_shape(self, f"the term {name}", found := term.function(before, after, action), (len(state),))
             return found.to(state.dtype)
 
         zeros = torch.zeros_like(state[:, 0])
         weighted = {
             REWARD_PREFIX + name: self._weights[name] * value(name, term) if term.options else zeros
-            for name, term in self._weighted.items()
+            for name, term in self.reward_terms.items()
         }
         metrics = {name: value(name, term) for name, term in self._marked("metric").items()}
-        packed = self._layout.pack(after.stored_fields, len(state))
-        return Step(
-            packed, sum(weighted.values(), zeros), self.succeeded(after), self._failure(after), metrics | weighted
-        )
+        packed, (success, failure, truncated) = self._layout.pack(after.stored_fields, len(state)), self._ends(after)
+        return Step(packed, sum(weighted.values(), zeros), success, failure, metrics | weighted, truncated)
 
     def _transitions(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:
         """A flag counts if any transition raises it, and a metric is their mean."""
         if self.action_repeat == 1:
             return self._transition(state, action, noise)
-        names, steps = [*self._marked("metric"), *(REWARD_PREFIX + name for name in self._weighted)], []
+        names, steps = [*self._marked("metric"), *(REWARD_PREFIX + name for name in self.reward_terms)], []
 
         def add(state: Tensor, reward: Tensor, flags: Tensor, metrics: Tensor) -> tuple[Tensor, ...]:
             steps.append(step := self._transition(state, action, noise))
-            raised = [torch.zeros_like(flags[:, 0]) if flag is None else flag for flag in (step.success, step.failure)]
+            ends = step.success, step.failure, step.truncated
+            raised = [torch.zeros_like(flags[:, 0]) if flag is None else flag for flag in ends]
             logged = torch.stack(list((step.metrics or {}).values()), 1).detach()
             return step.state, reward + step.reward, flags | torch.stack(raised, 1), metrics + logged
 
-        zeros = state.new_zeros(len(state), 3 + len(names))
+        zeros = state.new_zeros(len(state), 4 + len(names))
         state, total, flags, sums = repeat(
-            add, self.action_repeat, state, zeros[:, 0], zeros[:, 1:3].bool(), zeros[:, 3:]
+            add, self.action_repeat, state, zeros[:, 0], zeros[:, 1:4].bool(), zeros[:, 4:]
         )
         metrics = {
             name: part if name.startswith(REWARD_PREFIX) else part / self.action_repeat
             for name, part in zip(names, sums.unbind(1), strict=True)
         }
-        return Step(state, total, flags[:, 0], None if steps[0].failure is None else flags[:, 1], metrics)
+        failure = None if steps[0].failure is None else flags[:, 1]
+        return Step(state, total, flags[:, 0], failure, metrics, None if steps[0].truncated is None else flags[:, 2])
+
+    def _observed_size(self, copies: Callable[[Any], int]) -> int:
+        return sum(self.observation_sizes[name] * copies(term.options) for name, term in self.observation_terms.items())
 
     def _measured(self, name: str, state: Fields) -> Tensor:
         value, envs = self.observation_terms[name].function(state), len(next(iter(state.stored_fields.values())))
@@ -242,14 +272,17 @@ class TermTask(Task):
             raise UserError(f"{type(self).__name__}: the observation {name} must be a tensor with a row for each env")
         return value.reshape(envs, -1)
 
-    def _marked(self, kind: str) -> dict[str, _Term]:
+    def _marked(self, kind: str) -> dict[str, Term]:
         """A base class's come first. A method that overrides a term is that term, marked or not."""
-        found = {}
+        found: dict[str, Term] = {}
         for holder in self._holders():
+            own = {}
             for owner in reversed(type(holder).__mro__):
                 for attribute, method in vars(owner).items():
                     if isinstance(mark := getattr(method, "_term", None), _Mark) and mark.kind == kind:
-                        found[mark.name or attribute] = _Term(getattr(holder, attribute), mark.options)
+                        options = getattr(holder, mark.options) if isinstance(mark.options, str) else mark.options
+                        own[mark.name or attribute] = Term(getattr(holder, attribute), options)
+            found |= own | found
         return found
 
     def _added(self, key: str, target: str) -> Callable[..., Tensor]:
@@ -260,30 +293,25 @@ class TermTask(Task):
             raise UserError(f"{key}={target} must name a function, as in my_file.my_term. {reason}".strip()) from error
 
     @functools.cached_property
-    def _weighted(self) -> dict[str, _Term]:
+    def reward_terms(self) -> dict[str, Term]:
         terms = self._marked("reward") | {
-            name: _Term(self._added(f"env.terms.{name}", target), 1.0) for name, target in self.terms.items()
+            name: Term(self._added(f"env.terms.{name}", target), 1.0) for name, target in self.terms.items()
         }
         _refuse_unknown("env.rewards", self.rewards, terms, "env.terms.{}=my_file.my_term")
-        usual = {
-            name: getattr(self, weight) if isinstance(weight, str) else weight for name, (_, weight) in terms.items()
-        }
-        return {name: term._replace(options=self.rewards.get(name, usual[name])) for name, term in terms.items()}
+        return {name: term._replace(options=self.rewards.get(name, term.options)) for name, term in terms.items()}
 
     @functools.cached_property
     def _weights(self) -> dict[str, Tensor]:
-        return {name: adjustable(term.options) for name, term in self._weighted.items()}
+        return {name: adjustable(term.options) for name, term in self.reward_terms.items()}
 
     @functools.cached_property
-    def observation_terms(self) -> dict[str, _Term]:
+    def observation_terms(self) -> dict[str, Term]:
         """Those that only the critic sees come last."""
         terms = self._marked("observation")
         for name, given in self.observations.items():
             if given.function:
-                terms[name] = _Term(
-                    self._added(f"env.observations.{name}.function", given.function),
-                    Observed(noise=0, history=1, critic_only=False),
-                )
+                function = self._added(f"env.observations.{name}.function", given.function)
+                terms[name] = Term(function, Observed(noise=0, history=1, critic_only=False))
         _refuse_unknown("env.observations", self.observations, terms, "env.observations.{}.function=my_file.my_term")
         if not terms:
             raise UserError(f"{type(self).__name__} has no observation; mark a method with @observation")
@@ -298,16 +326,20 @@ class TermTask(Task):
             return self._first_fields(2, torch.Generator())
 
     @functools.cached_property
-    def _sizes(self) -> dict[str, int]:
+    def observation_sizes(self) -> dict[str, int]:
         """Of each observation, without its history."""
-        return {name: self._measured(name, self._named(self._example)).shape[1] for name in self.observation_terms}
+        return {
+            name: self._measured(name, self.named_fields(self._example)).shape[1] for name in self.observation_terms
+        }
 
     @functools.cached_property
     def _layout(self) -> Layout:
-        stored = {name: term.options.history for name, term in self.observation_terms.items() if term.is_stored}
-        return Layout(
-            self._example | {f"_{name}": torch.empty(0, history, self._sizes[name]) for name, history in stored.items()}
-        )
+        kept = {
+            f"_{name}": torch.empty(0, term.options.history, self.observation_sizes[name])
+            for name, term in self.observation_terms.items()
+            if term.is_stored
+        }
+        return Layout(self._example | kept)
 
 
 def _refuse_unknown(key: str, given: Mapping[str, Any], known: Mapping[str, Any], adding: str) -> None:

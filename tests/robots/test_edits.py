@@ -11,6 +11,7 @@ import apg_bench
 from apg_bench import UserError, make_task
 from apg_bench.robots import Robot, Variation, spec_editing
 from apg_bench.robots.reference import stepping_in_mujoco
+from apg_bench.tasks.parts import Legs
 
 FLOOR = '<geom name="floor" type="plane" size="0 0 1" conaffinity="1" material="tiles"/>'
 KNEE = '<position joint="front_left_knee"/>'
@@ -79,7 +80,7 @@ def test_rough_ground_lies_where_the_rewards_think(tmp_path, floor):
         5 - mujoco.mj_rayHfield(mj, data, mj.geom("floor").id, np.array([*place, 5]), np.array([0, 0, -1.0]))
         for place in places
     ]
-    np.testing.assert_allclose(task._ground.height(torch.tensor(places)), heights, atol=0.005)
+    np.testing.assert_allclose(task.part(Legs).ground.height(torch.tensor(places)), heights, atol=0.005)
     assert any("slopes" in note for note in task.approximations()) == ("0.2 0 0.7" in floor)
 
 

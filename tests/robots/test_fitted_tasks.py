@@ -11,25 +11,31 @@ from model_files import ROBOTS, changed, play
 from urdfs import arm, clamp, saved
 
 from apg_bench import UserError, make_task
-from apg_bench.runs import stepping_in_mujoco
+from apg_bench.tasks.parts import JointTargets, Legs
+from apg_bench.tasks.robots.pick.arm import ArmAndCube
 
 BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
 
 
 def test_a_quadruped_trots_and_its_gains_suit_its_weight():
     task = make_task("walk")
-    assert task._gait.phases[0] == task._gait.phases[3] != task._gait.phases[1] == task._gait.phases[2]
+    assert (
+        task.part(Legs).gait.phases[0]
+        == task.part(Legs).gait.phases[3]
+        != task.part(Legs).gait.phases[1]
+        == task.part(Legs).gait.phases[2]
+    )
     height = 0.4 * np.cos(0.75) + 0.022
-    assert task._morphology.height == pytest.approx(height, abs=1e-3)
-    assert task._servos.stiffness == pytest.approx(10 * 9.81 * height, rel=0.02)
+    assert task.part(Legs).morphology.height == pytest.approx(height, abs=1e-3)
+    assert task.part(JointTargets).servos.stiffness == pytest.approx(10 * 9.81 * height, rel=0.02)
     assert "front_left_shin, front_right_shin" in " ".join(task.findings())
 
 
 def test_straight_legs_are_bent_with_level_feet_and_torque_motors_get_servos():
     task = make_task("biped")
-    hip, knee, ankle = task._morphology.qpos[9:12]
+    hip, knee, ankle = task.part(Legs).morphology.qpos[9:12]
     assert knee > 0.5 and hip == pytest.approx(-knee / 2, abs=0.02) and ankle == pytest.approx(-knee / 2, abs=0.02)
-    np.testing.assert_allclose(task._morphology.qpos[7:13], task._morphology.qpos[13:], atol=0.01)
+    np.testing.assert_allclose(task.part(Legs).morphology.qpos[7:13], task.part(Legs).morphology.qpos[13:], atol=0.01)
     assert task.robot.mj.actuator_forcerange.tolist() == [[-35, 35]] * 12
     pairs = {tuple(task.robot.mj.geom_bodyid[[pair.first, pair.second]]) for pair in task.robot.twin.collider.pairs}
     assert (task.robot.mj.body("left_foot").id, task.robot.mj.body("right_foot").id) in pairs
@@ -61,7 +67,7 @@ def test_at_a_zero_command_and_action_it_stands_still_on_rough_ground():
     data, place = mujoco.MjData(task.robot.mj), torch.tensor([1.3, -0.4])
     mujoco.mj_kinematics(task.robot.mj, data)
     depth = mujoco.mj_rayHfield(task.robot.mj, data, 0, np.array([*place, 5]), np.array([0, 0, -1.0]))
-    assert 5 - depth == pytest.approx(task._ground.height(place).item(), abs=0.004)
+    assert 5 - depth == pytest.approx(task.part(Legs).ground.height(place).item(), abs=0.004)
 
 
 @pytest.mark.parametrize(
@@ -127,7 +133,7 @@ def test_a_urdf_whose_links_overlap_stands(tmp_path):
 def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(tmp_path):
     path, places = changed("quadruped.xml", tmp_path, "0.75 -1.5", "1.2 -1.5"), []
     for keyframe in None, "home":
-        places.append(make_task("walk", model=path, keyframe=keyframe)._morphology.feet[:, 0].mean())
+        places.append(make_task("walk", model=path, keyframe=keyframe).part(Legs).morphology.feet[:, 0].mean())
     assert places == pytest.approx([0, 0.2 * (np.sin(0.3) - np.sin(1.2))], abs=0.04)
 
 
@@ -145,13 +151,13 @@ def test_feet_are_moved_to_below_the_centre_of_mass_unless_a_keyframe_is_named(t
 def test_the_robot_is_found_among_loose_things_or_set_free(tmp_path, edits, trunk, words):
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), trunk=trunk)
     assert words in task.approximations()[0]
-    np.testing.assert_allclose(task._morphology.qpos, make_task("walk")._morphology.qpos, atol=1e-5)
+    np.testing.assert_allclose(task.part(Legs).morphology.qpos, make_task("walk").part(Legs).morphology.qpos, atol=1e-5)
 
 
 def test_a_keyframe_that_sits_gives_way_to_the_reference_pose_or_is_refused_if_it_is_named(tmp_path):
     text = (ROBOTS / "quadruped.xml").read_text().replace("0 0.75 -1.5", "0 -0.8 -1.5", 2)
     (path := tmp_path / "sitting.xml").write_text(text)
-    morphology = make_task("walk", model=str(path))._morphology
+    morphology = make_task("walk", model=str(path)).part(Legs).morphology
     assert len(morphology.legs) == 4 and np.ptp(morphology.qpos[7:].reshape(4, 3), axis=0).max() < 0.01
     with pytest.raises(UserError, match=r"stands on 2 of its 4 legs.*env\.keyframe"):
         make_task("walk", model=str(path), keyframe="home").verify()
@@ -228,7 +234,9 @@ def test_only_a_target_that_is_held_for_the_last_second_is_a_success():
 
 def test_a_scripted_grasp_lifts_the_cube_to_its_target():
     task = make_task("pick", horizon=100)
-    assert (task._gripper.opening, task._gripper.side) == pytest.approx((0.08, 0.04), abs=1e-3)
+    assert (task.part(ArmAndCube).gripper.opening, task.part(ArmAndCube).gripper.side) == pytest.approx(
+        (0.08, 0.04), abs=1e-3
+    )
 
     def act(state, time):
         above = task.to_cube(state) + torch.tensor([0, 0, 0.07]) * (time < 20)
@@ -251,7 +259,7 @@ def test_a_scripted_grasp_lifts_the_cube_to_its_target():
 def test_a_gripper_opens_whatever_its_actuator(tmp_path, actuator):
     edits = '<position name="gripper" joint="left_finger" kp="300" kv="8"/>', actuator
     path = changed("arm.xml", tmp_path, *edits, 'armature="0.1" damping="5"', 'armature="0.1" frictionloss="1"')
-    gripper = make_task("pick", model=path)._gripper
+    gripper = make_task("pick", model=path).part(ArmAndCube).gripper
     assert (gripper.closed, gripper.opened) == pytest.approx((0, 0.04), abs=0.006) and gripper.opening > 0.06
 
 
@@ -259,8 +267,12 @@ def test_the_cube_lies_nearer_where_the_arm_cannot_point_down_at_half_its_reach(
     """Its elbow's servo cannot aim below 2 rad, though the joint could go there."""
     servo = '<position joint="elbow"/>', '<position joint="elbow" inheritrange="0" ctrlrange="2 2.6"/>'
     usual, task = make_task("pick"), make_task("pick", model=changed("arm.xml", tmp_path, *servo))
-    assert usual._workspace.qpos[2] < 2 < task._workspace.qpos[2]
-    assert task._workspace.centre[0] < usual._workspace.centre[0] == pytest.approx(usual._gripper.reach / 2)
+    assert usual.part(ArmAndCube).workspace.qpos[2] < 2 < task.part(ArmAndCube).workspace.qpos[2]
+    assert (
+        task.part(ArmAndCube).workspace.centre[0]
+        < usual.part(ArmAndCube).workspace.centre[0]
+        == pytest.approx(usual.part(ArmAndCube).gripper.reach / 2)
+    )
 
 
 def test_jaws_that_shut_on_nothing_are_no_grasp():
@@ -274,7 +286,11 @@ def test_the_arms_kinematics_are_mujocos(tmp_path):
         "pick",
         model=changed("arm.xml", tmp_path, '"forearm_roll" axis="0 0 1"', '"forearm_roll" type="slide" axis="0 0 1"'),
     )
-    mj, gripper, angles = task._bare, task._gripper, torch.randn(1, 6, generator=seeded()).double()
+    mj, gripper, angles = (
+        task.part(ArmAndCube).bare,
+        task.part(ArmAndCube).gripper,
+        torch.randn(1, 6, generator=seeded()).double(),
+    )
     data, jacobians, grasp = mujoco.MjData(mj), np.zeros((2, 3, mj.nv)), task._grasp(angles)
     data.qpos[:6] = angles[0]
     mujoco.mj_forward(mj, data)
@@ -286,16 +302,16 @@ def test_the_arms_kinematics_are_mujocos(tmp_path):
 
 @pytest.mark.parametrize("ends", [(-1.5, 0), (0, 1.5)])
 def test_one_swinging_jaw_is_closed_where_its_tip_meets_the_other(tmp_path, ends):
-    gripper = make_task("pick", model=saved(clamp(ends), tmp_path))._gripper
+    gripper = make_task("pick", model=saved(clamp(ends), tmp_path)).part(ArmAndCube).gripper
     assert gripper.closed == 0 and gripper.opening == pytest.approx(0.08, abs=0.005)
 
 
 def test_an_added_gripper_servo_overcomes_its_joints_damping_and_friction(tmp_path):
     task = make_task("pick", model=saved(clamp((0, 1.5), '<dynamics damping="1" friction="1"/>'), tmp_path))
-    data, waiting = mujoco.MjData(mj := task.scene()), task._workspace.qpos
+    data, waiting = mujoco.MjData(mj := task.scene()), task.part(ArmAndCube).workspace.qpos
     data.qpos[:6], data.ctrl[:5] = waiting, waiting[:5]
     mujoco.mj_step(mj, data, round(1 / mj.opt.timestep))
-    assert waiting[5] > 1 and data.qpos[5] < task._gripper.empty[1]
+    assert waiting[5] > 1 and data.qpos[5] < task.part(ArmAndCube).gripper.empty[1]
 
 
 @pytest.mark.parametrize("last", ['"twist" type="revolute"', '"twist" type="continuous"'])
@@ -306,8 +322,8 @@ def test_an_arm_whose_fingers_are_fixed_is_told_to_add_a_gripper(tmp_path, last)
 
 
 def test_a_warning_that_mujoco_differs_says_which_episodes_each_return_is_from(cli, monkeypatch):
-    monkeypatch.setattr(stepping_in_mujoco, "episode_count", lambda task, episodes: 2)
-    monkeypatch.setattr(stepping_in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])
+    monkeypatch.setattr(in_mujoco, "episode_count", lambda task, episodes: 2)
+    monkeypatch.setattr(in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])
     tiny = "algo=ppo algo.rollout_steps=4 num_envs=4 total_steps=16 eval.episodes=3 env.horizon=4 logger=none"
     said = cli("train", "env=fly", "env.simulator=mujoco", *tiny.split()).err
     assert "over the same 2 episodes, its return differs. The run's final score in the twin is over 3 episodes" in said

@@ -8,7 +8,8 @@ from model_files import changed, play
 
 from apg_bench import make_task
 from apg_bench.robots.reference import stepping_in_mujoco
-from apg_bench.tasks.robots.walk.rewards import Rewards, motion_of
+from apg_bench.tasks.parts import Legs
+from apg_bench.tasks.robots.walk.rewards import GaitRewards
 
 QUIET = {"vary": {}, "joint_zero_error": 0, "push_speed": 0}
 # By hand from the files: each joint's counterpart on the other side, and whether it turns the other way.
@@ -98,16 +99,18 @@ def test_a_knee_costs_before_it_touches_and_counts_when_it_does(tmp_path):
     knee = '<geom size="0.05" pos="0 0 -0.2" mass="0" contype="1"/><body name="front_left_shin"'
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, '<body name="front_left_shin"', knee))
     shin = 0.2 * np.cos(0.75) + 0.022
-    assert task._knees[0].clearance == pytest.approx(shin - 0.05, abs=1e-3)
+    assert task.part(GaitRewards).knees[0].clearance == pytest.approx(shin - 0.05, abs=1e-3)
     task, seen = task.as_in_file(), []
     for sunk in 0, shin - 0.05 - 0.02, shin - 0.05 + 0.01:
-        seen.append(terms_in(task, task._morphology.qpos - sunk * np.eye(19)[2], "knee_clearance", "other_contacts"))
+        seen.append(
+            terms_in(task, task.part(Legs).morphology.qpos - sunk * np.eye(19)[2], "knee_clearance", "other_contacts")
+        )
     assert seen[0] == [0, 0] and seen[1][0] < -0.03 and seen[1][1] == 0 and seen[2][1] == 1
 
 
 def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not():
     task = make_task("biped")
-    standing, names = task._morphology.qpos - 0.002 * np.eye(19)[2], ("other_contacts", "stance_width")
+    standing, names = task.part(Legs).morphology.qpos - 0.002 * np.eye(19)[2], ("other_contacts", "stance_width")
     crossed = standing + 0.2 * np.eye(19)[2] + 0.12 * (np.eye(19)[14] - np.eye(19)[8])
     assert terms_in(task, standing, *names) == [0, 0]
     touches, width = terms_in(task, crossed, *names)
@@ -117,7 +120,7 @@ def test_feet_that_hit_each_other_in_the_air_count_and_feet_on_the_ground_do_not
 def test_hind_legs_that_trail_cost_and_a_stride_does_not():
     """A leg that is turned by 0.5 rad moves its foot by 2 x 0.2 m x cos(0.75) x sin(0.5)."""
     task, pitches = make_task("walk"), np.eye(19)[[8, 11, 14, 17]]
-    aloft, length = task._morphology.qpos + np.eye(19)[2], np.ptp(task._morphology.feet[:, 0])
+    aloft, length = task.part(Legs).morphology.qpos + np.eye(19)[2], np.ptp(task.part(Legs).morphology.feet[:, 0])
     trailing, striding = (aloft + turns @ pitches for turns in ([0, 0, 0.5, 0.5], [0.5, -0.5, -0.5, 0.5]))
     growth = 0.4 * np.cos(0.75) * np.sin(0.5) / length
     assert terms_in(task, trailing, "stance_length") == pytest.approx([-((growth - 0.1) ** 2)], abs=0.005)
@@ -126,14 +129,17 @@ def test_hind_legs_that_trail_cost_and_a_stride_does_not():
 
 def test_a_bipeds_toes_may_turn_a_little():
     task = make_task("biped")
-    costs = [terms_in(task, task._morphology.qpos + yaw * np.eye(19)[7], "toe_angle")[0] for yaw in (0.05, 0.5, -0.5)]
+    costs = [
+        terms_in(task, task.part(Legs).morphology.qpos + yaw * np.eye(19)[7], "toe_angle")[0]
+        for yaw in (0.05, 0.5, -0.5)
+    ]
     assert costs == pytest.approx([0, *[-((np.sin(0.5) - 0.1) ** 2) / 2] * 2], abs=0.002)
 
 
 def test_a_joint_costs_near_its_end_stop_and_counts_beyond_it(tmp_path):
     knee = '<joint name="front_left_knee"'
     task = make_task("walk", model=changed("quadruped.xml", tmp_path, knee, f'{knee} range="-2 -1"'))
-    bent = [task._morphology.qpos + offset * np.eye(19)[9] + np.eye(19)[2] for offset in (0.4, 0.48, -0.55)]
+    bent = [task.part(Legs).morphology.qpos + offset * np.eye(19)[9] + np.eye(19)[2] for offset in (0.4, 0.48, -0.55)]
     seen = [terms_in(task, qpos, "joint_limits", "at_limits") for qpos in bent]
     np.testing.assert_allclose(seen, [[0, 0], [0.88 - 0.96, 0], [0.88 - 1.1, 1]], atol=0.01)
 

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from urdfs import BALL, LEGS, arm, coupled_dog, dog, fixed, inertial, joint, link, robot, saved, solid
 
 from apg_bench import UserError, make_task
+from apg_bench.tasks.parts import Legs
 from apg_bench.tasks.robots.walk import Walk
 from apg_bench.tasks.terms import reward
 
@@ -40,7 +41,7 @@ def test_how_a_urdf_is_drawn_changes_nothing(tmp_path, turn, legs):
     about = task.description()
     np.testing.assert_allclose(about["trunk_axes"], Rotation.from_euler("xyz", turn).as_matrix(), atol=1e-6)
     np.testing.assert_allclose(about["default_pos"], STANDING, atol=0.01)
-    assert task._gait.phases == [0.5, 0, 0, 0.5] and is_symmetric(task)
+    assert task.part(Legs).gait.phases == [0.5, 0, 0, 0.5] and is_symmetric(task)
     assert ("by its legs' names" if legs is LEGS else "by its knees") in " ".join(task.findings())
 
 
@@ -53,16 +54,20 @@ def test_how_a_robot_is_turned_in_the_world_changes_nothing(tmp_path, env, name)
         make_task(env),
         make_task("walk", model=saved(text.replace("0.315 1 0 0 0", "0.315 0.6 0 0 0.8"), tmp_path, name)),
     )
-    np.testing.assert_allclose(turned._morphology.qpos, usual._morphology.qpos, atol=1e-5)
-    assert turned._gait == usual._gait and is_symmetric(turned)
+    np.testing.assert_allclose(turned.part(Legs).morphology.qpos, usual.part(Legs).morphology.qpos, atol=1e-5)
+    assert turned.part(Legs).gait == usual.part(Legs).gait and is_symmetric(turned)
 
 
 def test_a_nameless_biped_that_is_drawn_lying_is_stood_up_and_faces_its_toes(tmp_path):
     text = (ROBOTS / "biped.xml").read_text().replace("left", "a").replace("right", "b")
     text = text.replace("<freejoint/>", '<freejoint/><frame quat="0.5 0.5 -0.5 0.5">')
     task = make_task("walk", model=saved("</frame></body>".join(text.rsplit("</body>", 1)), tmp_path, "biped.xml"))
-    np.testing.assert_allclose(task._morphology.axes, Rotation.from_quat([0.5, -0.5, 0.5, 0.5]).as_matrix(), atol=1e-6)
-    np.testing.assert_allclose(task._morphology.qpos[7:], make_task("biped")._morphology.qpos[7:], atol=2e-3)
+    np.testing.assert_allclose(
+        task.part(Legs).morphology.axes, Rotation.from_quat([0.5, -0.5, 0.5, 0.5]).as_matrix(), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        task.part(Legs).morphology.qpos[7:], make_task("biped").part(Legs).morphology.qpos[7:], atol=2e-3
+    )
 
 
 def test_forward_has_a_key_and_is_said_to_be_a_guess_where_it_is_one(tmp_path):
@@ -108,7 +113,7 @@ def test_an_insect_whose_legs_lie_flat_stands_with_its_knees_up(tmp_path):
     task = walker(robot(*parts), tmp_path)
     about = task.description()
     assert about["hip_height"] == pytest.approx(0.11, abs=2e-3) and abs(about["trunk_axes"][0][0]) == 1
-    assert min(about["default_pos"][2::3]) > 1 and sorted(task._gait.phases) == [0] * 3 + [0.5] * 3
+    assert min(about["default_pos"][2::3]) > 1 and sorted(task.part(Legs).gait.phases) == [0] * 3 + [0.5] * 3
 
 
 def test_a_trunk_whose_origin_is_far_off_is_measured_at_its_hips(tmp_path):
@@ -117,7 +122,8 @@ def test_a_trunk_whose_origin_is_far_off_is_measured_at_its_hips(tmp_path):
     state = task.fields(task.reset(1, torch.Generator()))
     # It turns on the spot: at 1 rad/s about the hips, the origin moves sideways.
     state = state.replace(
-        qpos=torch.tensor(task._morphology.qpos).float()[None], qvel=torch.tensor([[0, -0.5, 0, 0, 0, 1] + [0] * 12])
+        qpos=torch.tensor(task.part(Legs).morphology.qpos).float()[None],
+        qvel=torch.tensor([[0, -0.5, 0, 0, 0, 1] + [0] * 12]),
     )
     motion = task.true_motion(task.fields(task._layout.pack(state.stored_fields, 1)))[0]
     assert motion[:9].tolist() == pytest.approx([0, 0, 0, 0, 0, 1, 0, 0, 0], abs=1e-5)
@@ -246,8 +252,10 @@ def test_gains_that_would_shake_a_servo_loop_are_warned_of():
 )
 def test_a_robot_that_is_drawn_a_little_tilted_is_set_upright(tmp_path, legs, turn):
     level, tilted = (walker(dog(each, legs=legs, knee=None), tmp_path / str(each)) for each in ((0, 0, 0), turn))
-    np.testing.assert_allclose(tilted._morphology.axes, Rotation.from_euler("xyz", turn).as_matrix(), atol=1e-6)
-    np.testing.assert_allclose(tilted._morphology.qpos[7:], level._morphology.qpos[7:], atol=0.01)
+    np.testing.assert_allclose(
+        tilted.part(Legs).morphology.axes, Rotation.from_euler("xyz", turn).as_matrix(), atol=1e-6
+    )
+    np.testing.assert_allclose(tilted.part(Legs).morphology.qpos[7:], level.part(Legs).morphology.qpos[7:], atol=0.01)
 
 
 FOLDED = {f"{leg}_{part}": angle for leg in NAMELESS for part, angle in (("pitch", QUARTER), ("knee", -math.pi))}
@@ -261,7 +269,7 @@ def test_up_is_said_to_be_a_guess_where_the_legs_lie_flat(tmp_path):
 
 def test_a_knee_that_follows_its_hip_is_bent_with_it(tmp_path):
     task = walker(coupled_dog(-2), tmp_path)
-    assert task._morphology.height == pytest.approx(0.72 * 0.44 + 0.025, abs=0.005) and task.action_dim == 8
+    assert task.part(Legs).morphology.height == pytest.approx(0.72 * 0.44 + 0.025, abs=0.005) and task.action_dim == 8
 
 
 def test_legs_that_cannot_lift_their_feet_are_said_to(tmp_path):

@@ -14,6 +14,7 @@ from urdfs import DOG_MASS, arm, dog, fixed, inertial, joint, link, robot, saved
 from apg_bench import UserError, make_task
 from apg_bench.config.model_files import dependencies
 from apg_bench.robots import Robot
+from apg_bench.tasks.parts import Legs
 
 BOX = '<box size="0.1 0.2 0.3"/>'
 
@@ -126,13 +127,16 @@ def test_velocity_limits_slow_the_gait_and_cost(tmp_path):
     assert "velocity limits" in " ".join(slow.findings()) and "velocity limits" not in " ".join(quick.findings())
     assert slow.description()["velocity_limits"] == [4] * 12
     # The knee's angle for a height of the hip is 2 acos(height / 0.44), and a swing is half a sine wave.
-    gait, height = slow._gait, slow.description()["hip_height"] - 0.025
+    gait, height = slow.part(Legs).gait, slow.description()["hip_height"] - 0.025
     bend = 2 * (np.arccos((height - gait.swing_height) / 0.44) - np.arccos(height / 0.44))
-    assert 2 < bend * np.pi * gait.frequency / gait.swing_share < 4 and gait.speeds[0] < 0.5 * quick._gait.speeds[0]
+    assert (
+        2 < bend * np.pi * gait.frequency / gait.swing_share < 4
+        and gait.speeds[0] < 0.5 * quick.part(Legs).gait.speeds[0]
+    )
 
     state = slow.fields(slow.reset(2, seeded()))
     state = state.replace(qvel=torch.tensor([[0.0] * 16 + [3.1, -3.1], [0.0] * 16 + [4.0, -5.2]]))
-    assert slow._weighted["joint_speed"].function(state, state, state.qvel).tolist() == pytest.approx(
+    assert slow.reward_terms["joint_speed"].function(state, state, state.qvel).tolist() == pytest.approx(
         [0, -2 * (np.tanh(0.2) + np.tanh(0.5))]
     )
     assert slow._marked("metric")["too_fast"].function(state, state, state.qvel).tolist() == [0, 1]
@@ -140,9 +144,10 @@ def test_velocity_limits_slow_the_gait_and_cost(tmp_path):
 
 def test_a_gait_of_ones_own_beyond_the_velocity_limits_is_warned_of(tmp_path):
     task = make_task("walk", model=saved(dog(velocity=4), tmp_path), frequency=2, swing_height=0.08)
-    assert (task._gait.frequency, task._gait.swing_height) == (2, 0.08) and "velocity limit" in task.approximations()[
-        -1
-    ]
+    assert (task.part(Legs).gait.frequency, task.part(Legs).gait.swing_height) == (
+        2,
+        0.08,
+    ) and "velocity limit" in task.approximations()[-1]
 
 
 def test_an_arm_keeps_to_its_velocity_limits(tmp_path):

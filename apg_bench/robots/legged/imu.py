@@ -8,7 +8,6 @@ import numpy as np
 
 from apg_bench.errors import UserError
 from apg_bench.physics.model import snapped
-from apg_bench.robots.legged.morphology import Morphology
 
 _NAME = re.compile("(?i:^imu|[^a-z]imu)|Imu|IMU")
 
@@ -35,9 +34,9 @@ class Imu(NamedTuple):
         }
 
 
-def find_imu(mj: Any, morphology: Morphology, name: str | None) -> Imu | None:
+def find_imu(mj: Any, qpos: np.ndarray, name: str | None) -> Imu | None:
     """Unless it is named: a gyro's site, or else a site or body that is called an IMU. One on the trunk comes first."""
-    (data := mujoco.MjData(mj)).qpos, trunk = morphology.qpos, mj.jnt_bodyid[0]
+    (data := mujoco.MjData(mj)).qpos, trunk = qpos, mj.jnt_bodyid[0]
     mujoco.mj_kinematics(mj, data)
 
     def imu(kind: str, number: int) -> Imu:

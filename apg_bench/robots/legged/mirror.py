@@ -88,20 +88,3 @@ def unequal_joints(
     is_equal &= np.isclose(travels, np.sort(signs * travels[others]), 0, UNEQUAL).all(1)
     first = is_equal.argmin()
     return None if is_equal.all() else (mj.joint(joints[first]).name, mj.joint(joints[others[first]]).name)
-
-
-def observation_mirrors(sides: Sides, physics: int) -> dict[str, Mirror]:
-    """Those of the task's own observation terms, of which `physics` has so many numbers."""
-    vector, spin, planar = Mirror.of_signs(*VECTOR), Mirror.of_signs(*SPIN), Mirror.of_signs(1, -1, -1)
-    tilt_and_sinking = vector
-    return {
-        "gyro": spin,
-        "gravity": vector,
-        "joint_pos": sides.joints,
-        "joint_vel": sides.joints,
-        "last_action": sides.joints,
-        "command": planar,
-        "clock": Mirror.of_signs(sides.clock, sides.clock, 1),
-        "true_motion": Mirror.joined([vector, spin, tilt_and_sinking, planar, sides.legs, sides.joints]),
-        "physics": Mirror.of_signs(*[1] * physics),
-    }

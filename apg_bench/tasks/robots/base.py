@@ -137,8 +137,4 @@ class RobotTask(Task):
     def _scene(self) -> Any:
         from apg_bench.robots.drawing import Scene  # It imports SciPy.
 
-        return Scene(self._drawn_model)
-
-    @property
-    def _drawn_model(self) -> Any:
-        return self.robot.mj
+        return Scene(self.robot.mj)

@@ -11,7 +11,6 @@ from typing import Annotated, Any
 import mujoco
 import numpy as np
 import torch
-import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
@@ -21,17 +20,39 @@ from apg_bench.physics.spatial import norm, quaternion_product, rotation_matrix,
 from apg_bench.robots import files
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.parts import ActionRate, Gusts, Hold, LastAction, MotorLag, Part, TimeStep
+from apg_bench.tasks.parts.base import closeness, forwarded, zeros
 from apg_bench.tasks.robots.airframe import NO_ROTORS, Airframe, find_airframe
-from apg_bench.tasks.robots.controlled import Holding, closeness
+from apg_bench.tasks.robots.model_task import PackagedTask
 from apg_bench.tasks.terms import Fields, observation, reward
 
-AGILE_SECONDS, AGILE_PERIOD = 0.2, 0.02  # A drone whose attitude takes longer than the first is slowed as a whole.
+AGILE_SECONDS = 0.2  # A drone whose attitude takes longer is slowed as a whole.
+AGILE_PERIOD = 0.02  # Seconds between two actions, for one that is not.
 MAX_SPIN = 35.0  # In rad/s: the range of common gyros.
-GUST_SECONDS, INTEGRAL_SECONDS = 1.0, 1.5
+GUST_SECONDS = 1.0
+INTEGRAL_SECONDS = 1.5
+
+
+class _Rotors(Part):
+    """An action asks for thrust, roll, pitch and yaw, in open air."""
+
+    def for_training(self, spec: Any) -> None:
+        spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {"integral": zeros(state, 3)}
+
+    def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
+        """The leaky integral of small errors lets it cancel a steady force, such as a payload's."""
+        task, frame, constant = self.task, self.task._airframe, action.new_tensor
+        outputs["ctrl"] = (constant(frame.hover) + action @ constant(frame.mixer)).clamp(*constant(frame.limits))
+        error, share = _limited(state.position_error, 2 * task.tolerance), task.dt / (INTEGRAL_SECONDS * task._slowness)
+        return state.replace(integral=state.integral + (error - state.integral) * share)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fly(Holding):
+class Fly(PackagedTask):
+    tolerance: Positive
     max_control: Positive | None  # Of actuators that have no range.
     start_distance: NonNegative
     start_tilt: Annotated[Number, Field(ge=0, le=180)]  # Degrees.
@@ -40,7 +61,21 @@ class Fly(Holding):
     motor_lag: PositiveRange  # Its time constant, in seconds.
     gust: NonNegative  # The deviation of its acceleration, in m/s^2.
 
-    packaged, remembered, player, normals, training_seconds = "drone.xml", ("integral", "last_action"), "fly", 3, 24
+    packaged, player, remembered, training_seconds = "drone.xml", "fly", ("integral", "last_action"), 24
+    normals = _normals_of_parts = 3
+
+    def parts(self) -> list[Part]:
+        """Gusts move a slow drone as far as a quick one."""
+        longest = self.time_step or 0
+        return [
+            Hold(lambda state: norm(state.qpos[:, :3]), self.tolerance),
+            MotorLag(self.motor_lag, resting=lambda: self._airframe.hover),
+            Gusts(lambda: self.gust / self._slowness**2, lambda: GUST_SECONDS * self._slowness),
+            _Rotors(),
+            LastAction(),
+            ActionRate(),
+            *[TimeStep(lambda: longest * self._slowness, "euler")] * bool(longest),
+        ]
 
     @property
     def action_dim(self) -> int:  # type: ignore[override]
@@ -60,7 +95,7 @@ class Fly(Holding):
         no_yaw = "Its rotors cannot turn it about its z axis without tilting it, so its heading is left free."
         turned = f"Its thrust is along {(frame.axes[:, 2].round(2) + 0).tolist()} in its body's frame, so that is up."
         found += [turned] * bool(frame.axes[2, 2] < 0.999)
-        return found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
+        return super().findings() + found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def within(radius: float) -> Tensor:
@@ -72,54 +107,27 @@ class Fly(Holding):
         tilt = torch.cat([half_tilt.cos(), half_tilt.sin() * towards.cos(), half_tilt.sin() * towards.sin(), zero], 1)
         attitude = quaternion_product(tilt, torch.cat([heading.cos(), zero, zero, heading.sin()], 1))
         attitude = quaternion_product(attitude, attitude.new_tensor(self._level))
-        return self._not_held(zero) | {
-            "qpos": torch.cat([within(self.start_distance), attitude], 1),
-            "qvel": torch.cat([within(self.start_speed), within(self.start_spin / self._slowness)], 1),
-            "motors": zero.new_tensor(self._airframe.hover).repeat(n, 1),
-            "lag": uniform(*self.motor_lag, (n, 1), generator),
-            "wind": zero.new_zeros(n, 3),
-            "integral": zero.new_zeros(n, 3),
-            "last_action": zero.new_zeros(n, 4),
-        }
+        qpos = torch.cat([within(self.start_distance), attitude], 1)
+        qvel = torch.cat([within(self.start_speed), within(self.start_spin / self._slowness)], 1)
+        return self.start_parts({"qpos": qpos, "qvel": qvel}, n, generator)
 
     def sense(self, state: Fields) -> dict[str, Tensor]:
         qpos, qvel = state.qpos, state.qvel
         return {"position_error": -qpos[:, :3], "attitude": qpos[:, 3:7], "velocity": qvel[:, :3], "gyro": qvel[:, 3:]}
 
-    def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
-        """The leaky integral of small errors lets it cancel a steady force, such as a payload's."""
-        frame, constant = self._airframe, action.new_tensor
-        error = _limited(state.position_error, 2 * self.tolerance)
-        integral = state.integral + (error - state.integral) * (self.dt / (INTEGRAL_SECONDS * self._slowness))
-        ctrl = (constant(frame.hover) + action @ constant(frame.mixer)).clamp(*constant(frame.limits))
-        return state.replace(integral=integral, last_action=action), {"ctrl": ctrl}
-
     def transition(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:  # type: ignore[override]
-        state, outputs = self.actuate(state, action)
-        # The share of the way to its command that a motor has still to go, as a mean over each time step.
-        edges = (-action.new_tensor(self.robot.timestep * np.arange(self._time_steps + 1)) / state.lag.detach()).exp()
-        left, gap = -edges.diff(dim=1) * state.lag.detach() / self.robot.timestep, state.motors - outputs["ctrl"]
-        keep = math.exp(-self.dt / (GUST_SECONDS * self._slowness))
-        wind = keep * state.wind + math.sqrt(1 - keep**2) * self._gust * noise
-        blown = state.replace(qvel=state.qvel + F.pad(self.dt * wind, (0, 3)))
-        after = self.advance(blown, outputs["ctrl"][:, None] + left[..., None] * gap[:, None])
-        return self._counted(
-            after.replace(motors=outputs["ctrl"] + edges[:, -1:] * gap, wind=wind), norm(after.qpos[:, :3])
-        )
+        return super().transition(self._with_noise_for_parts(state, noise), action)
 
     def failed(self, state: Fields) -> Tensor:
         return ~((state.distance < self.start_distance + 20 * self._slowness) & (norm(state.qvel[:, 3:]) < MAX_SPIN))
 
     def description(self) -> dict[str, Any]:
         mj = self.scene()
-        return {
+        return super().description() | {
             "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
             "hover_ctrl": self._airframe.hover.tolist(),
-            "control_period": self.dt,
             "slowness": self._slowness,
-            "episode_seconds": self.dt * self.horizon,
             "level_attitude": self._level.tolist(),
-            "tolerance": self.tolerance,
             "motor_lag": list(self.motor_lag),
             "start": {"distance": self.start_distance, "tilt": self.start_tilt, "speed": self.start_speed},
         }
@@ -148,9 +156,7 @@ class Fly(Holding):
     def integral(self, state: Fields) -> Tensor:
         return self._in_body(state, state.integral)
 
-    @observation(history=2)
-    def last_action(self, state: Fields) -> Tensor:
-        return state.last_action
+    last_action = forwarded(LastAction, "last_action")
 
     @observation(critic_only=True)
     def hidden(self, state: Fields) -> Tensor:
@@ -166,9 +172,7 @@ class Fly(Holding):
     def steady(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return closeness(after.qvel[:, 3:].square().sum(1), 2 / self._slowness)
 
-    @reward
-    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return -(action - before.last_action).square().mean(1)
+    action_rate, distance = forwarded(ActionRate, "action_rate", weight=1.0), forwarded(Hold, "distance")
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         """The floor is drawn a little below it, to show the motion."""
@@ -184,35 +188,19 @@ class Fly(Holding):
         _ = self._airframe  # Its refusals name the true cause.
         return super()._load()
 
-    def _for_training(self, spec: Any) -> None:
-        spec.option.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
-        if self.time_step:
-            spec.option.integrator = mujoco.mjtIntegrator.mjINT_EULER
-
-    @property
-    def _longest_step(self) -> float | None:
-        return self.time_step and self.time_step * self._slowness
-
     @functools.cached_property
     def _airframe(self) -> Airframe:
         mj = self.scene()
-        try:
+        with self.refusing():
             return find_airframe(mj, self.max_control, self.revision)
-        except UserError as error:
-            raise self._refuse(str(error)) from None
 
     @property
     def _slowness(self) -> float:
         return max(float(self._airframe.turning_seconds) / AGILE_SECONDS, 1.0)
 
     @property
-    def _usual_period(self) -> float:
+    def _usual_period(self) -> float:  # type: ignore[override]
         return AGILE_PERIOD * self._slowness
-
-    @property
-    def _gust(self) -> float:
-        """It then moves a slow drone as far as a quick one."""
-        return self.gust / self._slowness**2
 
     def _in_body(self, state: Fields, vectors: Tensor) -> Tensor:
         return times(self._axes(state).mT, vectors)

@@ -14,14 +14,14 @@ from torch import Tensor
 from apg_bench.config.fields import NonNegative, OpenRange, Positive
 from apg_bench.robots.actuators import ActionMap, Actuators
 from apg_bench.tasks.base import Step, uniform
-from apg_bench.tasks.robots.model_task import _RobotTerms
+from apg_bench.tasks.robots.parts_task import PartsTask
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 MAX_HEALTHY_STATE = 100  # Hopper's limit on every speed.
 
 
 @dataclass(frozen=True, kw_only=True)
-class GymTwin(_RobotTerms):
+class GymTwin(PartsTask):
     gym_id: str
     file: str  # In Gymnasium's assets.
     reset_noise: NonNegative
@@ -116,7 +116,7 @@ class GymRobot(GymTwin):
     def contact(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         most, cap = self.max_contact_force or math.inf, self.max_contact_cost or math.inf
         squares = after.robot.contact_wrenches.detach().clamp(-most, most).square().sum((1, 2))
-        return -squares.clamp_max(cap / self._weighted["contact"].options)
+        return -squares.clamp_max(cap / self.reward_terms["contact"].options)
 
     @reward(name="shaping", weight="shaping")
     def near_a_fall(self, before: Fields, after: Fields, action: Tensor) -> Tensor:

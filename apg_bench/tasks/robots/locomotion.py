@@ -21,8 +21,8 @@ from apg_bench.robots.completion import on_its_legs
 from apg_bench.robots.robot import Variation
 from apg_bench.robots.stance import Stance, find_stance
 from apg_bench.tasks.base import length, uniform
-from apg_bench.tasks.robots.model_task import _RobotTerms
-from apg_bench.tasks.robots.speed_limits import speed_terms
+from apg_bench.tasks.parts import Part, SpeedLimits
+from apg_bench.tasks.robots.parts_task import PartsTask
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
@@ -30,11 +30,11 @@ class _Trunk(NamedTuple):
     height: Tensor  # [n, 1], above the floor.
     up: Tensor  # [n, 3], like the others in the axes forward, left and up.
     velocity: Tensor
-    spin: Tensor
+    angular_velocity: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
-class Locomotion(_RobotTerms):
+class Locomotion(PartsTask):
     model: File | None  # None is the packaged quadruped.
     keyframe: str | None
     servo_reach: Positive
@@ -145,7 +145,7 @@ class Locomotion(_RobotTerms):
 
     @reward(weight="turning_weight")
     def turning(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return 1 / (1 + (after.trunk.spin - after.command)[:, 2].square() / self.speed_width**2)
+        return 1 / (1 + (after.trunk.angular_velocity - after.command)[:, 2].square() / self.speed_width**2)
 
     @reward(weight="tilt_cost")
     def tilt(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -157,7 +157,7 @@ class Locomotion(_RobotTerms):
 
     @reward(weight="wobble_cost")
     def wobble(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return -(after.trunk.spin[:, :2].square().sum(-1) + 10 * after.trunk.velocity[:, 2].square())
+        return -(after.trunk.angular_velocity[:, :2].square().sum(-1) + 10 * after.trunk.velocity[:, 2].square())
 
     @reward(weight="action_cost")
     def action(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -175,8 +175,8 @@ class Locomotion(_RobotTerms):
     def speed_error(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return length((after.trunk.velocity - after.command)[:, :2])
 
-    def _holders(self) -> list[Any]:
-        return [self, *speed_terms(self.robot.mj, scale=0.25)]
+    def parts(self) -> list[Part]:
+        return [SpeedLimits(scale=0.25)]
 
     def _scales(self, state: Fields) -> tuple[Tensor | None, Tensor | None]:
         return state.mass_scales if self.mass_spread else None, state.friction_scale if self.friction_spread else None

@@ -1,100 +1,27 @@
-"""A task of named terms on a model file."""
+"""The two kinds of `PartsTask` that have a key `model`: a user's, and one with a packaged robot."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.config.fields import File, Number
+from apg_bench.config.fields import Count, File, Number, Positive
 from apg_bench.errors import UserError
+from apg_bench.paths import PACKAGE
 from apg_bench.robots.joints import velocity_limits
-from apg_bench.robots.last_step import WrenchesOnly
-from apg_bench.robots.robot import Outcome, State, Variation
-from apg_bench.tasks.base import uniform
-from apg_bench.tasks.robots.base import RobotTask
-from apg_bench.tasks.terms import Fields, TermTask, metric
-
-_Varied = Literal["mass", "centre_of_mass", "friction", "armature", "damping", "frictionloss", "gain", "servo_damping"]
+from apg_bench.tasks.parts import JointTargets, SpeedLimits
+from apg_bench.tasks.robots.parts_task import PartsTask, control_of
+from apg_bench.tasks.terms import Fields
 
 
 @dataclass(frozen=True, kw_only=True)
-class _RobotTerms(TermTask, RobotTask):
-    """The state begins with `qpos` and `qvel`, and `state.robot` reads it by the file's names."""
-
-    # For each field of `Variation`, the range from which an episode draws each of its numbers.
-    vary: dict[_Varied, tuple[Number, Number]] = field(default_factory=dict)
-
-    def advance(self, state: Fields, ctrl: Tensor, variation: Variation | None = None) -> Fields:
-        """The state after `frame_skip` time steps under this control. Its `robot` is an `Outcome`, with the forces."""
-        start, variation = self._robot_state(state.stored_fields), self._variation(state.stored_fields, variation)
-        if type(self).simulate is RobotTask.simulate and "simulate" not in vars(self):
-            outcome = self.robot.advance(start, ctrl, self._time_steps, variation)
-        else:
-            outcome = self._through_simulate(state, start, ctrl)
-        moved = {name: part for name, part in outcome.state._asdict().items() if name in state.stored_fields}
-        return state.replace(**moved).with_extras(robot=outcome, ctrl=ctrl)
-
-    @metric
-    def blow_ups(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return after.robot.unstable if isinstance(after.robot, Outcome) else torch.zeros_like(action[:, 0])
-
-    def verify(self) -> None:
-        for name, (low, high) in self.vary.items():
-            if low > high or (name != "centre_of_mass" and low < 0) or (name in ("mass", "friction") and low == 0):
-                raise UserError(f"env.vary.{name}=[{low}, {high}]: must rise, and a factor must be positive")
-        RobotTask.verify(self)
-        super().verify()
-
-    def _first_fields(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
-        own, mj = dict(self.start(n, generator)), self.robot.mj
-        resting = self.robot.start(n, getattr(self, "keyframe", None))
-        stored = {"qpos": resting.qpos, "qvel": resting.qvel} | own
-        stored |= {"act": own.get("act", resting.act)} if self.robot.na else {}
-        shapes = Variation.shapes(mj)
-        for name, ends in self.vary.items():
-            drawn = uniform(*ends, (n, *shapes[name]), generator)
-            # MuJoCo cannot move the centre of a body that stands alone.
-            stored[f"varied_{name}"] = (
-                drawn * drawn.new_tensor(mj.body_simple[:, None] == 0) if name == "centre_of_mass" else drawn
-            )
-        return stored
-
-    def _named(self, stored: Mapping[str, Tensor]) -> Fields:
-        return Fields(stored, {"robot": self.robot.read(self._robot_state(stored), self._variation(stored))})
-
-    def _failure(self, after: Fields) -> Tensor | None:
-        failed, unstable = self.failed(after), getattr(after.robot, "unstable", None)
-        return unstable if failed is None else failed if unstable is None else failed | unstable
-
-    def _robot_state(self, stored: Mapping[str, Tensor]) -> State:
-        return State(stored["qpos"], stored["qvel"], stored.get("act", stored["qvel"][:, :0]))
-
-    def _variation(self, stored: Mapping[str, Tensor], given: Variation | None = None) -> Variation:
-        varied: dict[str, Any] = {name: stored[f"varied_{name}"].detach() for name in self.vary}
-        for name, value in varied.items():
-            if given and (other := getattr(given, name)) is not None:
-                varied[name] = value + other if name == "centre_of_mass" else value * other
-        return dataclasses.replace(given or Variation(), **varied)
-
-    def _scales(self, state: Fields) -> tuple[Tensor | None, ...]:
-        """What `simulate` takes after the control."""
-        return ()
-
-    def _through_simulate(self, state: Fields, start: State, ctrl: Tensor) -> Outcome:
-        """For a subclass that has its own `simulate`."""
-        qpos, qvel, wrenches = self.simulate(start.qpos, start.qvel, ctrl, *self._scales(state))
-        readings, unstable = self.robot.read(State(qpos, qvel, start.act)), ~qvel.isfinite().all(1)
-        return Outcome(readings, unstable, WrenchesOnly(wrenches))
-
-
-@dataclass(frozen=True, kw_only=True)
-class ModelTask(_RobotTerms):
-    """Subclass it with methods marked by `observation` and `reward`.
+class ModelTask(PartsTask):
+    """Subclass it with `parts`, and with methods marked by `observation` and `reward`.
 
     Unless you say otherwise, an episode starts in the keyframe, and an action spans each actuator's range.
     """
@@ -110,14 +37,54 @@ class ModelTask(_RobotTerms):
         return Path(self.model)
 
     def start(self, n: int, generator: torch.Generator) -> Mapping[str, Tensor]:
-        """Fields of your own, and `qpos` or `qvel` if they are not the keyframe's."""
+        """Fields of your own, and `qpos` or `qvel` if they are not the keyframe's. The parts then add theirs."""
         return {}
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
-        home = action.new_tensor(self.robot.keyframe(self.keyframe)[0])[None]
-        return self.advance(state, self.controls(action, home, self.servo_reach))
+        state, outputs = self.actuate(state, action) if self.bound_parts else (state, {})
+        if outputs:
+            return self.advance(state, control_of(outputs))
+        home = self.home_qpos if self.bound_parts else self.robot.keyframe(self.keyframe)[0]
+        return self.advance(state, self.controls(action, action.new_tensor(home)[None], self.servo_reach))
+
+    def findings(self) -> list[str]:
+        unexportable = self.problem_of_controller() if self.has_controller else None
+        return super().findings() + ([f"It will export no controller.onnx. {unexportable}."] if unexportable else [])
 
     def approximations(self) -> list[str]:
         unenforced = f"{self.path.name} has velocity limits, which only a term of your own would hold it to."
-        is_limited = bool(np.isfinite(velocity_limits(self.robot.mj)).any())
-        return [*super().approximations(), *self._actuator_warnings(self.servo_reach), *[unenforced] * is_limited]
+        is_limited = bool(np.isfinite(velocity_limits(self.robot.mj)).any()) and not self.has_part(SpeedLimits)
+        weak = [] if self.has_part(JointTargets) else self._actuator_warnings(self.servo_reach)
+        return [*super().approximations(), *weak, *[unenforced] * is_limited]
+
+    def _own_start(self, n: int, generator: torch.Generator, *curriculum: Any) -> Mapping[str, Tensor]:
+        return self.start_parts(self.start(n, generator, *curriculum), n, generator)
+
+    def _next(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
+        after = super()._next(state, action, noise)
+        if self.bound_parts and not {"_is_actuated", "_given_ctrl"} <= vars(after).keys():
+            raise UserError(f"{type(self).__name__} has parts, so its transition() must call super().transition()")
+        return after
+
+
+@dataclass(frozen=True, kw_only=True)
+class PackagedTask(PartsTask):
+    """The keys of `walk`, `fly` and `pick`."""
+
+    model: File | None  # None is the packaged one.
+    # The file's time steps in a control period. None is the task's usual period.
+    frame_skip: Count | None = None  # type: ignore[assignment]
+    time_step: Positive | None  # The longest that training takes. None is the file's.
+    collisions: Literal["needed", "all"] = "needed"  # In training. The episodes in MuJoCo at the end have all.
+
+    packaged: ClassVar[str]
+    _usual_period: ClassVar[Any]
+
+    @property
+    def path(self) -> Path:
+        return Path(self.model) if self.model else PACKAGE / "assets" / self.packaged
+
+    @functools.cached_property
+    def control_period(self) -> float:
+        own = self.scene().opt.timestep
+        return own * (self.frame_skip or max(1, round(self._usual_period / own)))

@@ -15,14 +15,15 @@ from apg_bench.physics.model import BALL
 from apg_bench.robots.actuators import joint_ranges
 from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
+from apg_bench.tasks.parts import ActionRate, LastAction, Part, SpeedLimits, Target
+from apg_bench.tasks.parts.base import forwarded
 from apg_bench.tasks.robots import arm
-from apg_bench.tasks.robots.controlled import Controlled
-from apg_bench.tasks.robots.speed_limits import speed_terms
+from apg_bench.tasks.robots.parts_task import PartsTask
 from apg_bench.tasks.terms import Fields, metric, observation, reward
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reach(Controlled):
+class Reach(PartsTask):
     model: File
     tip: str | None  # A site or a body. None finds the end of the arm.
     keyframe: str | None
@@ -61,32 +62,32 @@ class Reach(Controlled):
     def findings(self) -> list[str]:
         return [f"The tip is {self._tip.name}."]
 
-    def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
+    def parts(self) -> list[Part]:
         """The target is where the tip is in another pose, so it can be reached."""
-        qpos, target = self._poses(self.start_spread, n, generator), self._poses(self.target_spread, n, generator)
-        still = {"qpos": qpos, "qvel": torch.zeros_like(qpos)}
-        return still | {"target": self._tip_at(target), "last_action": qpos.new_zeros(n, self.robot.nu)}
+        target = Target(lambda n, generator: self._tip_at(self._poses(self.target_spread, n, generator)))
+        return [target, LastAction(), ActionRate(), SpeedLimits(scale=0.1)]
+
+    def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
+        qpos = self._poses(self.start_spread, n, generator)
+        return self.start_parts({"qpos": qpos, "qvel": torch.zeros_like(qpos)}, n, generator)
 
     def sense(self, state: Fields) -> dict[str, Tensor]:
-        return {"joint_pos": state.qpos, "joint_vel": state.qvel, "target": state.target}
+        return {"joint_pos": state.qpos, "joint_vel": state.qvel} | super().sense(state)
 
     def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
-        return state.replace(last_action=action), {"ctrl": self.controls(action, state.joint_pos, self.servo_reach)}
+        return super().actuate(state, action)[0], {"ctrl": self.controls(action, state.joint_pos, self.servo_reach)}
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
-        state, outputs = self.actuate(state, action)
-        after = self.advance(state, outputs["ctrl"])
+        after = super().transition(state, action)
         return after.with_extras(distance=length(self._tip_at(after.qpos) - after.target))
 
     def description(self) -> dict[str, Any]:
         mj, resting = self.robot.mj, self.robot.start(1, self.keyframe)
-        return {
+        return super().description() | {
             "joint_names": [mj.joint(joint).name for joint in range(mj.njnt)],
             "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
             "default_pos": resting.qpos[0].tolist(),
             "default_act": resting.act[0, : mj.na].tolist(),
-            "control_period": self.dt,
-            "episode_seconds": self.dt * self.horizon,
             "tolerance": self.tolerance,
             "tip": {"body": int(self._tip.body), "offset": np.asarray(self._tip.offset).tolist()},
             "example_targets": self.start(10, torch.Generator().manual_seed(0))["target"].tolist(),
@@ -103,13 +104,7 @@ class Reach(Controlled):
     def joint_vel(self, state: Fields) -> Tensor:
         return state.joint_vel
 
-    @observation
-    def target(self, state: Fields) -> Tensor:
-        return state.target
-
-    @observation
-    def last_action(self, state: Fields) -> Tensor:
-        return state.last_action
+    target, last_action = forwarded(Target, "target"), observation(forwarded(LastAction, "last_action"))
 
     @observation
     def to_target(self, state: Fields) -> Tensor:
@@ -127,9 +122,7 @@ class Reach(Controlled):
     def speed(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return -after.qvel.square().mean(-1)
 
-    @reward(weight="action_rate_cost")
-    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return -(action - before.last_action).square().mean(-1)
+    action_rate = forwarded(ActionRate, "action_rate", weight="action_rate_cost")
 
     @metric
     def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -137,9 +130,6 @@ class Reach(Controlled):
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, state[2 * self.robot.nq :][:3])
-
-    def _holders(self) -> list[Any]:
-        return [self, *speed_terms(self.robot.mj, scale=0.1)]
 
     def _tip_at(self, qpos: Tensor) -> Tensor:
         return self.robot.point(qpos, self._tip.body, self._tip.offset)

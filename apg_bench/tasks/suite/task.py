@@ -15,7 +15,7 @@ from apg_bench.config.fields import Count
 from apg_bench.errors import UserError
 from apg_bench.mujoco_log import silenced
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots.model_task import _RobotTerms
+from apg_bench.tasks.robots.parts_task import PartsTask
 from apg_bench.tasks.suite import classic, legged, manipulation
 from apg_bench.tasks.suite.domain import Domain
 from apg_bench.tasks.terms import Fields
@@ -48,7 +48,7 @@ _TASKS: dict[str, Any] = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeepMindControl(_RobotTerms):
+class DeepMindControl(PartsTask):
     task: str
     frame_skip: Count | None = None  # type: ignore[assignment]  # None is the suite's.
 

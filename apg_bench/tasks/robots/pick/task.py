@@ -12,31 +12,51 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from apg_bench.config.fields import Positive
+from apg_bench.config.fields import Number, Positive
 from apg_bench.physics.integrators import eliminated
 from apg_bench.physics.spatial import cross, norm, rotation_matrix, times
 from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.robots.controlled import closeness
+from apg_bench.tasks.parts import ActionRate, Hold, LastAction, Part, TimeStep
+from apg_bench.tasks.parts.base import closeness, forwarded
+from apg_bench.tasks.parts.rewards import FREE_SPEED
+from apg_bench.tasks.robots.model_task import PackagedTask
+from apg_bench.tasks.robots.pick.arm import CUBE, ArmAndCube, GraspContacts
 from apg_bench.tasks.robots.pick.chain import Chain, Grasp
-from apg_bench.tasks.robots.pick.robot import CUBE, ArmWithGripper
-from apg_bench.tasks.robots.speed_limits import FREE_SPEED
 from apg_bench.tasks.terms import Fields, observation, reward
 
-IK_DAMPING, LEVELLING = 0.05, 0.5  # In the arm's reaches; and the share of the gripper's tilt that a step undoes.
+IK_DAMPING = 0.05  # In the arm's reaches.
+LEVELLING = 0.5  # The share of the gripper's tilt that a step undoes.
 TURN_WEIGHT = 0.3  # A radian counts as so many reaches.
 PAIR_COST = 0.7  # Microseconds a time step.
 GRIP_SECONDS = 0.25  # The least that closing the gripper takes.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pick(ArmWithGripper):
+class Pick(PackagedTask):
+    """Each None is worked out from the file."""
+
+    keyframe: str | None
+    gripper: str | None  # An actuator.
+    cube: Positive | None  # Its side.
+    centre: tuple[Number, Number] | None  # Of the square in which it lies.
+    tolerance: Positive
     speed: Positive  # The gripper's largest, in the arm's reaches a second.
     turning_speed: Positive
 
-    remembered, player = ("joint_target", "grip", "last_action"), "pick"
+    packaged, player, remembered, _usual_period = "arm.xml", "pick", ("joint_target", "grip", "last_action"), 0.04
+
+    def parts(self) -> list[Part]:
+        return [
+            ArmAndCube(self.keyframe, self.gripper, self.cube, self.centre),
+            LastAction(),
+            ActionRate(),
+            Hold(lambda state: norm(state.qpos[:, -7:-4] - state.target), self.tolerance),
+            *[GraspContacts()] * (self.collisions == "needed"),
+            *([TimeStep(self.time_step, "implicitfast")] if self.time_step else []),
+        ]
 
     @property
     def action_dim(self) -> int:  # type: ignore[override]
@@ -52,45 +72,41 @@ class Pick(ArmWithGripper):
         return super().step_microseconds() + PAIR_COST * self._time_steps * len(self.robot.twin.collider.pairs)
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
-        space, side, heading = self._workspace, self._gripper.side, uniform(-math.pi, math.pi, (n, 1), generator)
+        space, side, heading = (
+            self._arm.workspace,
+            self._arm.gripper.side,
+            uniform(-math.pi, math.pi, (n, 1), generator),
+        )
         cube, target = heading.new_tensor(space.centre[:2]) + space.half_width * uniform(-1, 1, (2, n, 2), generator)
         arm, zero = heading.new_tensor(space.qpos).repeat(n, 1), torch.zeros_like(heading)
-        arm[:, self._places] += uniform(-0.08, 0.08, (n, len(self._places)), generator)
+        arm[:, self._arm.addresses] += uniform(-0.08, 0.08, (n, len(self._arm.addresses)), generator)
         lying = [cube, zero + space.centre[2] + side / 2, heading.cos(), zero, zero, heading.sin()]
         height = space.centre[2] + uniform(
             min(side + 2 * self.tolerance, space.height), space.height, (n, 1), generator
         )
-        ctrl = self._controls(arm[:, self._places], zero)
-        filtered = (
-            {"act": ctrl[:, np.flatnonzero(self.robot.mj.actuator_actadr >= 0).tolist()]} if self.robot.na else {}
-        )
-        return {
-            "qpos": torch.cat([arm, *lying], 1),
-            "target": torch.cat([target, height], 1),
-            "joint_target": arm[:, self._places],
-            "grip": zero,  # From 0 when it is told to open, to 1.
-            "last_action": zero.new_zeros(n, 5),
-            **self._not_held(zero),
-            **filtered,
-        }
+        joints, qpos = arm[:, self._arm.addresses], torch.cat([arm, *lying], 1)
+        # The grip goes from 0 when it is told to open, to 1.
+        own = {"qpos": qpos, "target": torch.cat([target, height], 1), "joint_target": joints, "grip": zero}
+        act = self._controls(joints, zero)[:, np.flatnonzero(self.robot.mj.actuator_actadr >= 0).tolist()]
+        return self.start_parts(own, n, generator) | ({"act": act} if self.robot.na else {})
 
     def sense(self, state: Fields) -> dict[str, Tensor]:
         qpos = state.qpos
         return {
-            "joint_pos": qpos[:, self._places],
-            "joint_vel": state.qvel[:, self._places],
+            "joint_pos": qpos[:, self._arm.addresses],
+            "joint_vel": state.qvel[:, self._arm.addresses],
             "gripper_pos": qpos @ qpos.new_tensor(self._gripper_coordinate)[:, None],
             "cube_pos": qpos[:, -7:-4],
             "cube_quat": qpos[:, -4:],
             "target": state.target,
-        }
+        } | super().sense(state)
 
     def first_memory(self, sensed: Any) -> dict[str, Tensor]:
         return {"joint_target": sensed["joint_pos"]}
 
     def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
         """One damped least-squares step from the last joint targets."""
-        constant, reach, grasp = action.new_tensor, self._gripper.reach, self._grasp(state.joint_target)
+        constant, reach, grasp = action.new_tensor, self._arm.gripper.reach, self._grasp(state.joint_target)
         wanted = (grasp.point + action[:, :3] * (self.speed * reach * self.dt)).clamp(*constant(self._box))
         down = constant([0, 0, -1.0])
         turn = LEVELLING * cross(grasp.axes[..., 2], down) - down * action[:, 3:4] * (self.turning_speed * self.dt)
@@ -98,41 +114,34 @@ class Pick(ArmWithGripper):
         error = torch.cat([(wanted - grasp.point) / reach, TURN_WEIGHT * turn], 1)
         square = jacobian @ jacobian.mT + constant(IK_DAMPING**2 * np.eye(6))
         move = times(jacobian.mT, eliminated(square, error))
-        if np.isfinite(limits := velocity_limits(self._bare)[self._gripper.arm]).any():
+        if np.isfinite(limits := velocity_limits(self._arm.bare)[self._arm.gripper.arm]).any():
             # All joints slow down together, so the gripper keeps its direction.
-            move = move / (move.abs() * constant(1 / (FREE_SPEED * self.dt * limits))).amax(1, keepdim=True).clamp_min(
-                1
-            )
-        joint_target = (state.joint_target + move).clamp(*constant(self._gripper.ranges))
+            excess = (move.abs() * constant(1 / (FREE_SPEED * self.dt * limits))).amax(1, keepdim=True)
+            move = move / excess.clamp_min(1)
+        joint_target = (state.joint_target + move).clamp(*constant(self._arm.gripper.ranges))
         grip = (state.grip + action[:, 4:] * (self.dt / self._grip_seconds)).clamp(0, 1)
-        state = state.replace(joint_target=joint_target, grip=grip, last_action=action)
+        state = super().actuate(state, action)[0].replace(joint_target=joint_target, grip=grip)
         return state, {"ctrl": self._controls(joint_target, grip)}
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
-        state, outputs = self.actuate(state, action)
-        after = self.advance(state, outputs["ctrl"])
-        cube, grasp = after.qpos[:, -7:-4], self._grasp(after.qpos[:, self._places])
-        return self._counted(after, norm(cube - after.target)).with_extras(
-            offset=(cube - grasp.point) / self._gripper.side, yaw=_face_angle(grasp, after.qpos[:, -4:])
-        )
+        after = super().transition(state, action)
+        offset = (after.cube_pos - (grasp := self._grasp(after.joint_pos)).point) / self._arm.gripper.side
+        return after.with_extras(offset=offset, yaw=_face_angle(grasp, after.cube_quat))
 
     def failed(self, state: Fields) -> Tensor:
         """The cube is out of reach."""
-        space, cube = self._workspace, state.qpos[:, -7:-4]
+        space, cube = self._arm.workspace, state.qpos[:, -7:-4]
         is_near = (cube[:, :2] - cube.new_tensor(space.centre[:2])).abs().amax(1) < 2 * space.half_width
         return ~(is_near & (cube[:, 2] > space.centre[2]))
 
     def description(self) -> dict[str, Any]:
-        mj, space = self.scene(), self._workspace
-        return {
-            "joint_names": [mj.joint(joint).name for joint in self._gripper.arm],
+        mj, space = self.scene(), self._arm.workspace
+        return super().description() | {
+            "joint_names": [mj.joint(joint).name for joint in self._arm.gripper.arm],
             "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
-            "gripper_actuator": self._gripper.actuator,
-            "control_period": self.dt,
-            "episode_seconds": self.dt * self.horizon,
-            "tolerance": self.tolerance,
+            "gripper_actuator": self._arm.gripper.actuator,
             "waiting_qpos": space.qpos.tolist(),
-            "cube": {"name": CUBE, "side": self._gripper.side},
+            "cube": {"name": CUBE, "side": self._arm.gripper.side},
             "workspace": {"centre": space.centre.tolist(), "half_width": space.half_width, "height": space.height},
         }
 
@@ -159,9 +168,7 @@ class Pick(ArmWithGripper):
     def jaws(self, state: Fields) -> Tensor:
         return torch.cat([state.gripper_pos, state.grip], 1)
 
-    @observation
-    def last_action(self, state: Fields) -> Tensor:
-        return state.last_action
+    last_action = observation(forwarded(LastAction, "last_action"))
 
     @observation(critic_only=True)
     def cube_velocity(self, state: Fields) -> Tensor:
@@ -187,32 +194,37 @@ class Pick(ArmWithGripper):
     def bring(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         is_held = closeness(after.offset.square().sum(1), 0.7) * self._squeeze(before, after)
         square = after.distance.square()
-        return is_held * closeness(square, self._workspace.height) + closeness(square, self.tolerance)
+        return is_held * closeness(square, self._arm.workspace.height) + closeness(square, self.tolerance)
 
-    @reward
-    def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        return -(action - before.last_action).square().mean(1)
+    action_rate, distance = forwarded(ActionRate, "action_rate", weight=1.0), forwarded(Hold, "distance")
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
         super().draw(state, canvas, self.fields(torch.tensor([state])).target[0].tolist())
 
+    @property
+    def _arm(self) -> ArmAndCube:
+        return self.part(ArmAndCube)
+
     @functools.cached_property
     def _grip_seconds(self) -> float:
         """For a full action to close the gripper, within its joint's velocity limit."""
-        gripper, actuators = self._gripper, Actuators(self._bare)
+        gripper, actuators = self._arm.gripper, Actuators(self._arm.bare)
         if (joint := actuators.joints[gripper.actuator]) < 0 or not actuators.is_servo[gripper.actuator]:
             return GRIP_SECONDS
         travel = abs((gripper.closed - gripper.opened) / actuators.in_joint_terms().by_position[gripper.actuator])
-        return max(GRIP_SECONDS, float(travel / (FREE_SPEED * velocity_limits(self._bare)[joint])))
+        return max(GRIP_SECONDS, float(travel / (FREE_SPEED * velocity_limits(self._arm.bare)[joint])))
 
     def _squeeze(self, before: Fields, after: Fields) -> Tensor:
         """[n]: the grip, unless the jaws have shut on nothing. A one-sided gripper could do that beside the cube."""
-        surely, barely = self._gripper.empty
+        surely, barely = self._arm.gripper.empty
         return after.grip[:, 0] * ((before.gripper_pos[:, 0] - surely) / (barely - surely)).clamp(0, 1)
 
     def _pose(self, joint_pos: Tensor) -> Tensor:
         """[n, nq], with the other joints as they wait."""
-        spread, waiting = np.eye(self.robot.nq)[self._places], np.append(self._workspace.qpos, self.robot.mj.qpos0[-7:])
+        spread, waiting = (
+            np.eye(self.robot.nq)[self._arm.addresses],
+            np.append(self._arm.workspace.qpos, self.robot.mj.qpos0[-7:]),
+        )
         return joint_pos @ joint_pos.new_tensor(spread) + joint_pos.new_tensor(waiting * (1 - spread.sum(0)))
 
     def _grasp(self, joint_pos: Tensor) -> Grasp:
@@ -220,10 +232,10 @@ class Pick(ArmWithGripper):
 
     @functools.cached_property
     def _chain(self) -> Chain:
-        return Chain(self._bare, self._gripper, self._workspace.qpos)
+        return Chain(self._arm.bare, self._arm.gripper, self._arm.workspace.qpos)
 
     def _controls(self, joint_target: Tensor, grip: Tensor) -> Tensor:
-        gripper, qpos = self._gripper, self._pose(joint_target)
+        gripper, qpos = self._arm.gripper, self._pose(joint_target)
         holding = self.controls(torch.zeros_like(qpos[:, :1]), qpos, 0)
         is_gripper = grip.new_tensor(np.eye(self.robot.nu)[gripper.actuator])
         return holding * (1 - is_gripper) + is_gripper * (gripper.opened + grip * (gripper.closed - gripper.opened))
@@ -231,14 +243,16 @@ class Pick(ArmWithGripper):
     @functools.cached_property
     def _gripper_coordinate(self) -> np.ndarray:
         """[nq]: its actuator's length is this times qpos."""
-        mj, number = self.robot.mj, self._gripper.actuator
+        mj, number = self.robot.mj, self._arm.gripper.actuator
         return Actuators(mj).positions[number] * mj.actuator_gear[number, 0]
 
     @property
     def _box(self) -> np.ndarray:
         """[2, 3]: where the grasp may be sent. The jaws' tips stay above the surface."""
-        space, wide = self._workspace, 1.5 * self._workspace.half_width
-        return space.centre + np.array([[-wide, -wide, 0.45 * self._gripper.side], [wide, wide, 1.3 * space.height]])
+        space, wide = self._arm.workspace, 1.5 * self._arm.workspace.half_width
+        return space.centre + np.array(
+            [[-wide, -wide, 0.45 * self._arm.gripper.side], [wide, wide, 1.3 * space.height]]
+        )
 
 
 def _face_angle(grasp: Grasp, cube_quat: Tensor) -> Tensor:

@@ -1,0 +1,83 @@
+"""PD gains that suit a robot. Without a `morphology` it is not known to have legs."""
+
+from typing import Any
+
+import mujoco
+import numpy as np
+
+from apg_bench.errors import UserError
+from apg_bench.physics.model import Model
+from apg_bench.physics.passive import joint_damping
+from apg_bench.robots.actuators import Actuators
+from apg_bench.robots.completion import SERVO_RATE
+from apg_bench.robots.legged.morphology import Morphology, lifts
+from apg_bench.robots.spec_editing import Servos, torque_limits
+
+FULL_TORQUE_AT = 0.25  # Radians. A stiffer servo would spend its time at its limit.
+SERVO_LAG = 0.03  # Damping over stiffness, in seconds.
+MOST_LAG = 0.05  # The same, of a joint's own damping.
+ByJoint = float | dict[str, float]
+
+
+def servos_of(
+    mj: Any, morphology: Morphology | None, stiffness: ByJoint | None, damping: ByJoint | None, revision: int
+) -> Servos:
+    """A leg that is a radian off gives about the torque of the robot's weight at its height.
+
+    Without legs, a position servo keeps its stiffness, and a motor gets one that suits its joint's inertia.
+    """
+    joints, limits = (actuators := Actuators(mj)).joints, torque_limits(mj, revision)
+    dofs, step = mj.jnt_dofadr[joints], mj.opt.timestep
+    passive = joint_damping(Model(mj))[dofs]
+    # A robot's own loop applies the torque explicitly, at the file's time step, and must stay stable.
+    inertia = _least_inertias(mj, morphology if revision > 2 else None)[dofs] + step * passive
+    if morphology:
+        weight = mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2]
+        by_load = weight * morphology.height * (0.6 if morphology.is_biped else 1)
+    else:
+        by_inertia = np.maximum(mj.dof_M0[dofs], 0.05 * mj.dof_M0[dofs].max()) * SERVO_RATE**2
+        by_load = np.where(actuators.is_servo, -actuators.by_length * actuators.gear**2, by_inertia)
+    usual = np.minimum(np.maximum(by_load, passive / MOST_LAG), np.abs(limits).min(0) / FULL_TORQUE_AT)
+    gains = _by_joint(mj, joints, stiffness, np.minimum(usual, 0.5 * inertia / step**2), "env.stiffness")
+    ideal = SERVO_LAG * gains if morphology else 2 * np.sqrt(gains * mj.dof_M0[dofs])
+    wanted = np.maximum(ideal - passive, ideal / 3)
+    dampings = _by_joint(mj, joints, damping, np.minimum(wanted, 0.7 * inertia / step), "env.damping")
+    if revision < 3:
+        return Servos(joints, _rounded(gains), _rounded(dampings), limits)
+    gains = _by_joint(mj, joints, stiffness, _rounded(gains), "env.stiffness")  # The user's are not rounded.
+    return Servos(joints, gains, _by_joint(mj, joints, damping, _rounded(dampings), "env.damping"), limits)
+
+
+def unstable_servos(mj: Any, morphology: Morphology | None, servos: Servos) -> list[str]:
+    """The joints whose gains would shake a loop that applies the torque explicitly, at the file's time step."""
+    dofs, step = mj.jnt_dofadr[servos.joints], mj.opt.timestep
+    inertia = _least_inertias(mj, morphology)[dofs] + step * joint_damping(Model(mj))[dofs] / 2
+    is_unstable = servos.stiffness * step**2 + 2 * servos.damping * step > 4 * inertia
+    return [mj.joint(joint).name for joint in servos.joints[is_unstable]]
+
+
+def _by_joint(mj: Any, joints: np.ndarray, given: ByJoint | None, usual: np.ndarray, key: str) -> np.ndarray:
+    """[joint]: a key's one value for all, or its values for the joints that it names."""
+    if not isinstance(given, dict):
+        return usual if given is None else np.full(len(joints), float(given))
+    names = [mj.joint(joint).name for joint in joints]
+    for name in given.keys() - set(names):
+        raise UserError(f"{key}.{name}: no joint with a motor has that name; they are {', '.join(names)}")
+    return np.array([given.get(name, value) for name, value in zip(names, usual, strict=True)], float)
+
+
+def _least_inertias(mj: Any, morphology: Morphology | None) -> np.ndarray:
+    """[dof]: what each joint moves when all others are free, with the legs a quarter shorter or longer."""
+    if not morphology:
+        return 1 / mj.dof_invweight0
+    data, found = mujoco.MjData(mj), []
+    for height in np.array([-0.25, 0.25]) * morphology.height:
+        data.qpos = morphology.qpos + lifts(mj, morphology, height).sum(0)
+        mujoco.mj_fwdPosition(mj, data)
+        mujoco.mj_solveM(mj, data, inverse := np.zeros((mj.nv, mj.nv)), np.eye(mj.nv))
+        found.append(1 / inverse.diagonal())
+    return np.min(found, 0)
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.array([float(f"{value:.2g}") for value in values])

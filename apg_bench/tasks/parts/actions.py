@@ -1,0 +1,248 @@
+"""Parts between the policy's action and the motors."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from apg_bench.errors import UserError
+from apg_bench.robots import spec_editing
+from apg_bench.robots.actuators import Actuators
+from apg_bench.robots.joints import velocity_limits
+from apg_bench.robots.legged.gait import USABLE_SPEED, pace_of
+from apg_bench.robots.legged.morphology import lifts, standing_torques, stuck_feet
+from apg_bench.robots.meshes import some_of
+from apg_bench.robots.servos import ByJoint, servos_of, unstable_servos
+from apg_bench.tasks.base import uniform
+from apg_bench.tasks.parts.base import Drive, Later, Part, value_of, zeros
+from apg_bench.tasks.parts.legs import Legs
+from apg_bench.tasks.terms import Fields, observation
+
+STILL = 0.02  # A smaller command means standing still.
+STEPPING_LAG = 0.12  # Seconds in which the gait clock fades in or out.
+
+
+@dataclass
+class JointTargets(Part):
+    """PD servos replace the file's actuators. An action moves a target by up to `reach` radians from the home pose.
+
+    A gain is one number, or is given by joint. The policy moves `joints`, and the others hold their pose.
+    """
+
+    reach: float = 0.5
+    stiffness: ByJoint | None = None
+    damping: ByJoint | None = None
+    joints: list[str] | Literal["all", "legs"] = "all"
+
+    @functools.cached_property
+    def servos(self) -> spec_editing.Servos:
+        joints = Actuators(mj := self.task.scene()).joints
+        if (joints < 0).any() or len(set(joints)) < len(joints):
+            raise self.task.refusal("has an actuator that does not drive a hinge or slide of its own")
+        return servos_of(mj, self._morphology, self.stiffness, self.damping, self.task.revision)
+
+    @functools.cached_property
+    def moved(self) -> list[int]:
+        """The servos that the policy moves, in the order of its actions."""
+        names = [self.task.scene().joint(joint).name for joint in self.servos.joints]
+        if self.joints == "legs":
+            return np.flatnonzero(np.isin(self.servos.joints, self.task.part(Legs).joints)).tolist()
+        for name in set() if self.joints == "all" else set(self.joints) - set(names):
+            raise UserError(f"JointTargets: no joint with a motor is named {name!r}; they are {', '.join(names)}")
+        return [number for number, name in enumerate(names) if self.joints == "all" or name in self.joints]
+
+    @property
+    def addresses(self) -> list[int]:
+        """Each servo's in qpos."""
+        return self.task.scene().jnt_qposadr[self.servos.joints].tolist()
+
+    @property
+    def dofs(self) -> list[int]:
+        return self.task.scene().jnt_dofadr[self.servos.joints].tolist()
+
+    @property
+    def home(self) -> np.ndarray:
+        """[servo]"""
+        return self.task.home_qpos[self.addresses]
+
+    def complete(self, spec: Any) -> list[str]:
+        spec_editing.name_parts(spec)
+        return []
+
+    def for_training(self, spec: Any) -> None:
+        is_old = self.task.revision < 3
+        (spec_editing.replace_actuators_of_revision_2 if is_old else spec_editing.replace_actuators)(spec, self.servos)
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {} if self._morphology else {"qpos": self.task.home_pose(len(state.qpos))}
+
+    def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
+        residual = action @ action.new_tensor(self.reach * np.eye(len(self.home))[self.moved])
+        outputs["joint_target"] = action.new_tensor(self.home) + outputs.get("joint_target", 0) + residual
+        return state
+
+    def description(self) -> dict[str, Any]:
+        limits = velocity_limits(mj := self.task.scene())[self.servos.joints].clip(0, 1e30)
+        return self.servos.described(mj) | {"default_pos": self.home.tolist(), "velocity_limits": limits.tolist()}
+
+    def findings(self) -> list[str]:
+        gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in self.servos[1:3])
+        held, which = len(self.home) - len(self.moved), " outside the legs" * (self.joints == "legs")
+        text = "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains)
+        return [text + f" {held} joints{which} hold their pose." * bool(held)]
+
+    def approximations(self) -> list[str]:
+        mj, (joints, _, _, limits), notes = self.task.scene(), self.servos, []
+        if mj.na or mj.actuator_delay.any():
+            notes.append("The servos that replace its actuators leave out their filters and delays; see env.max_delay.")
+        if shaking := unstable_servos(mj, self._morphology, self.servos):
+            notes.append(
+                f"The gains of {some_of(shaking)} are too high for a servo loop at the file's time step, as in "
+                "play.py. Lower env.stiffness or env.damping, or give the joints their motors' armature."
+            )
+        if self._morphology:
+            torques = standing_torques(mj, self._morphology, joints)
+            notes += spec_editing.too_weak(mj, joints, torques, limits, "the stance")
+        return notes
+
+    @property
+    def _morphology(self) -> Any:
+        return self.task.part(Legs).morphology if self.task.has_part(Legs) else None
+
+
+@dataclass
+class GaitClock(Part):
+    """Adds to the joint targets what raises each foot in turn. That fades out at a zero `VelocityCommand`.
+
+    Terms can read `after.swing` [n, leg]: how high each foot should be, as a share of the swing height.
+    """
+
+    lead: float = 0.0  # Seconds by which the targets lead, beyond one step, since the servos lag.
+
+    remembered = "phase", "stepping"
+
+    @functools.cached_property
+    def lifts(self) -> np.ndarray:
+        """[leg, servo]: the change of the targets that raises each foot to its swing height."""
+        legs, addresses = self.task.part(Legs), self.task.part(JointTargets).addresses
+        return lifts(self.task.scene(), legs.morphology, legs.gait.swing_height)[:, addresses]
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {"phase": zeros(state, 1), "stepping": zeros(state, 1)}
+
+    def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
+        dt, command = self.task.dt, state.stored_fields.get("command")
+        phase = state.phase + self.task.part(Legs).gait.frequency * dt
+        is_moving = 1 if command is None else (command.abs().amax(1, keepdim=True) > STILL).to(action.dtype)
+        stepping = state.stepping + (is_moving - state.stepping) * min(dt / STEPPING_LAG, 1)
+        state = state.replace(phase=phase - phase.floor(), stepping=stepping)
+        lifted = self._swing(state, dt + self.lead) @ action.new_tensor(self.lifts)
+        outputs["joint_target"] = outputs.get("joint_target", 0) + lifted
+        return state
+
+    def after_physics(self, state: Fields, noise: Tensor) -> Fields:
+        return state.with_extras(swing=self._swing(state))
+
+    @observation(mirror="clock")
+    def clock(self, state: Fields) -> Tensor:
+        angle = math.tau * state.phase
+        return state.stepping * torch.cat([angle.sin(), angle.cos(), torch.ones_like(angle)], 1)
+
+    def findings(self) -> list[str]:
+        gait = (legs := self.task.part(Legs)).gait
+        slowed = " Its joints' velocity limits slow it down." * (gait != legs.unlimited_gait)
+        return [
+            f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
+            f"and lifts its feet {gait.swing_height:g} m (env.swing_height).{slowed}"
+        ]
+
+    def approximations(self) -> list[str]:
+        mj, legs, notes = self.task.scene(), self.task.part(Legs), []
+        if (pace := pace_of(mj, legs.morphology, legs.gait)) > 1 / USABLE_SPEED:
+            notes.append(
+                f"The gait needs {pace * USABLE_SPEED:.1f} times a joint's velocity limit; lower env.frequency, "
+                "env.swing_height or env.speeds."
+            )
+        if self.task.revision > 2 and (stuck := stuck_feet(mj, legs.morphology, legs.gait.swing_height)):
+            notes.append(
+                f"The legs cannot lift {some_of(stuck)} straight up by even half of env.swing_height. Check "
+                "the joints' ranges and couplings, or give a more bent stance in env.pose."
+            )
+        return notes
+
+    def _swing(self, state: Fields, lead: float = 0) -> Tensor:
+        gait = self.task.part(Legs).gait
+        phase = state.phase + state.phase.new_tensor(gait.phases) + lead * gait.frequency
+        return state.stepping * (math.pi * ((phase - phase.floor()) / gait.swing_share).clamp_max(1)).sin()
+
+
+class LastAction(Part):
+    remembered, mirrors = ("last_action",), {"last_action": "joints"}
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {"last_action": zeros(state, self.task.action_dim)}
+
+    def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
+        return state.replace(last_action=action)
+
+    @observation(history=2, mirror="joints")
+    def last_action(self, state: Fields) -> Tensor:
+        return state.last_action
+
+
+@dataclass
+class Delay(Part):
+    """The controls reach the motors late, by a time that each episode draws from 0 to `longest` seconds."""
+
+    longest: float = 0.02
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        """`sent` [n, age, control] has the controls that are still on their way, the newest first."""
+        task, n = self.task, len(state.qpos)
+        if task.has_part(JointTargets):
+            holding = state.qpos.new_tensor(task.part(JointTargets).home).expand(n, -1)
+        else:
+            holding = task.controls(zeros(state, task.robot.nu), state.qpos, 0)
+        sent = holding[:, None, self._delayed].repeat(1, math.ceil(self.longest / task.dt) or 1, 1)
+        return {"sent": sent, "delay": uniform(0, self.longest, (n, 1), generator)}
+
+    def before_physics(self, state: Fields, noise: Tensor, drive: Drive) -> Fields:
+        """A time step gets the mean of the controls that act during it."""
+        drive.require_one_control()
+        step, dt, constant = self.task.robot.timestep, self.task.dt, state.qpos.new_tensor
+        controls = torch.cat([drive.ctrl[:, None, self._delayed], state.sent], 1)
+        begins = constant(step * np.arange(round(dt / step))[:, None] + dt * np.arange(state.sent.shape[1]))
+        waiting = ((state.delay.detach()[:, None] - begins) / step).clamp(0, 1)  # [n, time step, age]
+        lag = waiting @ controls.diff(dim=1) @ constant(np.eye(self.task.robot.nu)[self._delayed])
+        drive.ctrl = drive.ctrl[:, None] + lag
+        return state.replace(sent=controls[:, :-1])
+
+    @property
+    def _delayed(self) -> list[int]:
+        """The controls that ever change."""
+        return self.task.part(JointTargets).moved if self.task.has_part(JointTargets) else [*range(self.task.robot.nu)]
+
+
+@dataclass
+class MotorLag(Part):
+    """The controls follow their commands from `resting`, with a time constant drawn from `seconds`."""
+
+    seconds: tuple[float, float]
+    resting: Later[Any] = 0.0
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        motors = zeros(state, self.task.robot.nu) + state.qpos.new_tensor(value_of(self.resting))
+        return {"motors": motors, "lag": uniform(*self.seconds, (len(motors), 1), generator)}
+
+    def before_physics(self, state: Fields, noise: Tensor, drive: Drive) -> Fields:
+        drive.require_one_control()
+        step, lag, gap = self.task.robot.timestep, state.lag.detach(), state.motors - drive.ctrl
+        # The share of the gap that is left at the ends of each time step, and its mean over that step.
+        edges = (-lag.new_tensor(step * np.arange(round(self.task.dt / step) + 1)) / lag).exp()
+        left = -edges.diff(dim=1) * lag / step
+        motors, drive.ctrl = drive.ctrl + edges[:, -1:] * gap, drive.ctrl[:, None] + left[..., None] * gap[:, None]
+        return state.replace(motors=motors)

@@ -1,0 +1,56 @@
+"""Parts that end an episode, or judge it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from apg_bench.tasks.parts.base import Part, zeros
+from apg_bench.tasks.terms import Fields, metric
+
+
+class Falls(Part):
+    """A robot with `Legs` fails when it has tipped by 45 degrees, or sunk by 40% of its height."""
+
+    def failed(self, state: Fields) -> Tensor:
+        return ~((state.motion.up[:, 2] > 0.7) & (state.motion.sinking < 0.4))
+
+
+@dataclass
+class Bounds(Part):
+    """An episode is truncated when the trunk is farther than `distance` from the origin, along x or y."""
+
+    distance: float
+
+    def truncated(self, state: Fields) -> Tensor:
+        return state.qpos[:, :2].abs().amax(1) > self.distance
+
+
+@dataclass
+class Hold(Part):
+    """An episode succeeds if `error(state)` [n] is under `tolerance` for the whole of its last second.
+
+    Terms can read that error as `after.distance`.
+    """
+
+    error: Callable[[Fields], Tensor]
+    tolerance: float
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        return {"steps": zeros(state, 1), "held": zeros(state, 1)}
+
+    def after_physics(self, state: Fields, noise: Tensor) -> Fields:
+        held = (state.held + 1) * ((distance := self.error(state)) < self.tolerance)[:, None]
+        return state.replace(steps=state.steps + 1, held=held).with_extras(distance=distance)
+
+    def succeeded(self, state: Fields) -> Tensor:
+        horizon = self.task.horizon
+        return (state.steps[:, 0] > horizon - 0.5) & (state.held[:, 0] > min(1 / self.task.dt, horizon) - 0.5)
+
+    @metric
+    def distance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        return after.distance
+
+    def description(self) -> dict[str, float]:
+        return {"tolerance": self.tolerance}
