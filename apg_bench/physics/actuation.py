@@ -70,7 +70,7 @@ def actuation_of(
         return Actuation(idle, torch.zeros_like(compensation), torch.zeros_like(act), idle, moment)
     ctrl = _limited(ctrl, mj.actuator_ctrllimited & (not is_disabled(mj, "CLAMPCTRL")), mj.actuator_ctrlrange)
     act_dot, drive = _activations(model, act, ctrl)
-    if (turns := _full_turns(model)).any():  # It goes the shorter way round.
+    if (turns := _full_turns(model)).any():  # A servo on a ball joint takes the shorter way round.
         drive = drive - constant(turns) * ((drive - length) / constant(np.where(turns, turns, 1))).round()
     is_on = _is_on(model)[:, None]
     gain = constant(mj.actuator_gainprm[:, :3] * np.where(mj.actuator_gaintype[:, None], 1, [1, 0, 0]) * is_on).T
@@ -84,7 +84,7 @@ def actuation_of(
     total = _limited(summed, is_limited := mj.jnt_actfrclimited[mj.dof_jntid], mj.jnt_actfrcrange[mj.dof_jntid])
     # At a limit, of the actuator or of its joint, the force no longer depends on the speed.
     damping = -scaled(by_speed, variation.gain) * _is_free(force, wanted, mj.actuator_forcelimited)
-    on_joint = constant(mj.actuator_trntype <= JOINT_IN_PARENT)[:, None]  # MuJoCo looks no further than those.
+    on_joint = constant(mj.actuator_trntype <= JOINT_IN_PARENT)[:, None]  # MuJoCo checks only these for the limit.
     is_free = _is_free(total, summed, is_limited)[:, None]
     return Actuation(force, total, act_dot, damping, moment * (on_joint * is_free + (1 - on_joint)))
 
@@ -103,13 +103,12 @@ def next_act(model: Model, act: Tensor, act_dot: Tensor) -> Tensor:
     span = np.where(mj.actuator_dyntype[stateful] == FILTER_EXACT, -lag * np.expm1(-timestep / lag), timestep)
     if is_disabled(mj, "ACTUATION"):
         return act
-    return _limited(
-        act + act.new_tensor(span) * act_dot, mj.actuator_actlimited[stateful], mj.actuator_actrange[stateful]
-    )
+    after = act + act.new_tensor(span) * act_dot
+    return _limited(after, mj.actuator_actlimited[stateful], mj.actuator_actrange[stateful])
 
 
 def _activations(model: Model, act: Tensor, ctrl: Tensor) -> tuple[Tensor, Tensor]:
-    """Their rates [n, activation], and what each gain multiplies [n, actuator]."""
+    """The activations' rates [n, activation], and the input that each gain multiplies [n, actuator]."""
     mj, constant, stateful = model.mj, ctrl.new_tensor, _stateful(model)
     if not stateful:
         return act, ctrl

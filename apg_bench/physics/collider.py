@@ -23,7 +23,7 @@ _DEEP = 100.0  # How far a plane's bounding box reaches below it.
 
 
 class Found(NamedTuple):
-    """Contacts, of any envs."""
+    """A flat list of contacts, from all envs."""
 
     envs: Tensor  # [contact]
     pairs: Tensor  # [contact]
@@ -39,9 +39,9 @@ class Collider:
     def __init__(self, model: Model, round_contacts: int | None) -> None:
         self.model, mj, self.round_contacts = model, model.mj, round_contacts
         pairs = [pair for pair in all_pairs(model) if mj.geom_type[pair.second] <= MESH]
-        self.pairs = pairs = [
-            pair for pair in pairs if round_contacts != 0 or not self._is_round(pair.first, pair.second)
-        ]
+        if round_contacts == 0:
+            pairs = [pair for pair in pairs if not np.isin(mj.geom_type[[pair.first, pair.second]], ROUND).all()]
+        self.pairs = pairs
         numbers = np.array([(pair.first, pair.second) for pair in pairs], int).reshape(-1, 2)
         self.geoms, ends = np.unique(numbers, return_inverse=True)
         self.ends, self.bodies, self.kinds = ends.reshape(-1, 2), mj.geom_bodyid[numbers], mj.geom_type[numbers]
@@ -63,12 +63,11 @@ class Collider:
 
     @functools.cached_property
     def materials(self) -> Material:
-        """Of arrays."""
+        """Each pair's, as NumPy arrays."""
         mj = self.model.mj
-        friction, margin, solref, solimp, solreffriction = (
-            np.array([getattr(pair, name) for pair in self.pairs])
-            for name in ("friction", "margin", "solref", "solimp", "solreffriction")
-        )
+        names = "friction", "margin", "solref", "solimp", "solreffriction"
+        columns = (np.array([getattr(pair, name) for pair in self.pairs]) for name in names)
+        friction, margin, solref, solimp, solreffriction = columns
         has_own = solreffriction.any(1, keepdims=True) & (mj.opt.cone == int(mujoco.mjtCone.mjCONE_ELLIPTIC))
         friction_damping = softness_of(mj, np.where(has_own, solreffriction, solref), solimp).damping
         invweight = mj.body_invweight0[self.bodies, 0].sum(1).clip(mujoco.mjMINVAL)
@@ -86,9 +85,8 @@ class Collider:
         """[geom, 6]: bounds in the geom's own axes, wide enough for the farthest that any of its pairs reaches."""
         mj, reach = self.model.mj, np.zeros(len(self.geoms))
         np.maximum.at(reach, self.ends[:, 1], self.reach)
-        boxes = np.where(
-            mj.geom_type[self.geoms, None] == PLANE, [0, 0, -_DEEP, 1e9, 1e9, _DEEP], mj.geom_aabb[self.geoms]
-        )
+        is_plane = mj.geom_type[self.geoms, None] == PLANE
+        boxes = np.where(is_plane, [0, 0, -_DEEP, 1e9, 1e9, _DEEP], mj.geom_aabb[self.geoms])
         return boxes + np.outer(reach + _SLACK, [0, 0, 0, 1, 1, 1])
 
     @functools.cached_property
@@ -137,7 +135,7 @@ class Collider:
             yield from (Found(indices[0], indices[1], point) for point in points)
 
     def _searched(self, placed: Placement, envs: Array, pairs: Array) -> tuple[Array, Array, Array]:
-        """Each point's env, pair and numbers."""
+        """Runs MuJoCo's collision functions. Returns each point's env, its pair, and its `Point` as ten numbers."""
         data, (pos, mat), found = self._data, (part.detach().flatten(2).cpu().numpy() for part in placed), []
         for env, pair in zip(envs, pairs, strict=True):
             geoms = self.geoms[ends := self.ends[pair]]
@@ -153,9 +151,6 @@ class Collider:
         order, ranks = np.lexsort((pairs, -depth.detach().cpu().numpy(), groups)), np.empty(len(envs))
         ranks[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
         return depth.new_tensor(ranks * is_round)
-
-    def _is_round(self, *geoms: int) -> bool:
-        return all(self.model.mj.geom_type[geom] in ROUND for geom in geoms)
 
     @functools.cached_property
     def _data(self) -> mujoco.MjData:

@@ -21,7 +21,7 @@ class Point(NamedTuple):
     dist: Tensor  # [n]: below zero where the geoms overlap.
     pos: Tensor  # [n, 3], midway between the surfaces.
     normal: Tensor  # [n, 3], from the first geom to the second.
-    tangent: Tensor  # [n, 3]: along which to lay the friction pyramid. Zero leaves the choice to `frame_of`.
+    tangent: Tensor  # [n, 3]: the first axis of the friction pyramid. Zero leaves the choice to `frame_of`.
 
     def where(self, exists: Tensor) -> "Point":
         return self._replace(dist=self.dist.where(exists, FAR))

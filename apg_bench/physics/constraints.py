@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     weight: Tensor  # [n, row]: zero where a limit is not reached.
     low: Tensor  # [n, row]
     high: Tensor
-    by_tendon: Mapping[int, Tensor | float] = {}  # As for `Coordinates`.
+    by_tendon: Mapping[int, Tensor | float] = {}  # See `Coordinates.by_tendon`.
 
 
 class Coordinates(NamedTuple):
@@ -65,9 +65,8 @@ def on_dofs(model: Model, rows: list[Rows], forces: Tensor) -> Tensor:
     """The rows' forces [n, row] -> [n, dof]"""
     total = forces.new_zeros(len(forces), model.mj.nv)
     for each, force in zip(rows, forces.split([len(each.dofs) for each in rows], 1) if rows else (), strict=True):
-        total = total + (each.jacobian * force[..., None]).flatten(1) @ forces.new_tensor(
-            np.eye(model.mj.nv)[each.dofs.ravel()]
-        )
+        to_dofs = np.eye(model.mj.nv)[each.dofs.ravel()]
+        total = total + (each.jacobian * force[..., None]).flatten(1) @ forces.new_tensor(to_dofs)
     return total
 
 
@@ -88,10 +87,8 @@ def joint_coordinates(model: Model, qpos: Tensor, dofs: Array) -> Coordinates:
 
 def tendon_coordinate(model: Model, tendons: Tendons, tendon: int) -> Coordinates:
     dofs, its = tendon_dofs(model, tendon) or [0], slice(tendon, tendon + 1)
-    jacobian = tendons.jacobian[:, its, dofs]
-    return Coordinates(
-        np.array([dofs]), jacobian, tendons.length[:, its], model.mj.tendon_invweight0[its], {tendon: 1.0}
-    )
+    jacobian, length = tendons.jacobian[:, its, dofs], tendons.length[:, its]
+    return Coordinates(np.array([dofs]), jacobian, length, model.mj.tendon_invweight0[its], {tendon: 1.0})
 
 
 def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, scale: Tensor | None) -> list[Rows]:
@@ -117,10 +114,8 @@ def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor) -> li
     if is_disabled(mj, "LIMIT"):
         return []
     if len(joints := np.flatnonzero(mj.jnt_limited & (mj.jnt_type > BALL))):
-        at, soft = (
-            joint_coordinates(model, qpos, mj.jnt_dofadr[joints]),
-            softness_of(mj, mj.jnt_solref[joints], mj.jnt_solimp[joints]),
-        )
+        at = joint_coordinates(model, qpos, mj.jnt_dofadr[joints])
+        soft = softness_of(mj, mj.jnt_solref[joints], mj.jnt_solimp[joints])
         found += _within(at, qvel, soft, mj.jnt_range[joints], mj.jnt_margin[joints])
     for joint in np.flatnonzero(mj.jnt_limited & (mj.jnt_type == BALL)):
         turn, dof = rotation_vector(qpos[:, None, mj.jnt_qposadr[joint] :][..., :4]), mj.jnt_dofadr[joint]
@@ -140,15 +135,11 @@ def _within(at: Coordinates, qvel: Tensor, soft: Softness, ranges: Array, margin
     off_centre = at.value - qvel.new_tensor(ranges.mean(1))
     inwards = 1 - 2 * (off_centre > 0).to(qvel.dtype)
     signs = [inwards, -inwards] if (np.ptp(ranges, axis=1) < 2 * margins).any() else [inwards]
-    sides = (
-        at._replace(
-            jacobian=sign[..., None] * at.jacobian,
-            value=room + sign * off_centre,
-            by_tendon=dict.fromkeys(at.by_tendon, sign),
-        )
-        for sign in signs
-    )
-    return [_one_sided(side, qvel, soft) for side in sides]
+    rows = []
+    for sign in signs:
+        side = at._replace(jacobian=sign[..., None] * at.jacobian, value=room + sign * off_centre)
+        rows.append(_one_sided(side._replace(by_tendon=dict.fromkeys(at.by_tendon, sign)), qvel, soft))
+    return rows
 
 
 def _one_sided(at: Coordinates, qvel: Tensor, soft: Softness) -> Rows:

@@ -20,7 +20,7 @@ Stiffness = Callable[[Tensor], Tensor]  # Changes of the residual [..., n, dim] 
 
 
 class Cone(NamedTuple):
-    """What the form of a contact's equations depends on."""
+    """The settings that change the form of a contact's equations."""
 
     dim: int
     is_elliptic: bool
@@ -68,9 +68,8 @@ def contact_of(cone: Cone, point: Point, velocity: Tensor, friction_scale: Tenso
     basis = (wrenches * torch.cat([mu[:, None], friction], 1)[..., None])[:, : cone.dim]
     speed = times(basis, velocity)
     pressing = mu * soft.stiffness * impedance * depth - soft.damping * speed[:, 0]
-    return Contact(
-        weight, mu, torch.cat([pressing[:, None], -material.friction_damping[:, None] * speed[:, 1:]], 1), basis
-    )
+    aref = torch.cat([pressing[:, None], -material.friction_damping[:, None] * speed[:, 1:]], 1)
+    return Contact(weight, mu, aref, basis)
 
 
 def response(cone: Cone, contact: Contact, residual: Tensor, deciding: Tensor) -> tuple[Tensor, Stiffness]:
@@ -114,10 +113,8 @@ def is_sensed(site_pos: Tensor, site_mat: Tensor, zones: Tensor, start: Tensor, 
     A zone is a box's half sizes, the inverse radii of an ellipsoid that cuts it, and their centre's height.
     """
     half, inverse_radii, height = zones.split([3, 3, 1], -1)
-    start, way = (
-        times(site_mat.mT, start - site_pos)[:, None] - pad(height, (2, 0)),
-        times(site_mat.mT, direction)[:, None],
-    )
+    start = times(site_mat.mT, start - site_pos)[:, None] - pad(height, (2, 0))
+    way = times(site_mat.mT, direction)[:, None]
     way = way.where(way.abs() > 1e-9, 1e-9)
     middle, reach = -start / way, half / way.abs()
     start, way = start * inverse_radii, way * inverse_radii

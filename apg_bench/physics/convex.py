@@ -28,7 +28,7 @@ _Search = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int, c
 
 @functools.cache
 def search_address(first_kind: int, second_kind: int) -> int:
-    """Of the entry of MuJoCo's public table mjCOLLISIONFUNC, which its Python package does not wrap."""
+    """The address of a collision function in MuJoCo's table mjCOLLISIONFUNC, which its Python package does not wrap."""
     library = ctypes.CDLL(str(next(Path(mujoco.__file__).parent.glob("*mujoco.*"))))
     kinds = int(mujoco.mjtGeom.mjNGEOMTYPES)
     return (ctypes.c_void_p * kinds * kinds).in_dll(library, "mjCOLLISIONFUNC")[first_kind][second_kind] or 0
@@ -41,14 +41,14 @@ def search(mj: Any, data: Any, first: int, second: int, margin: float) -> Array:
 
 
 class _Surface(NamedTuple):
-    """At a point, each [n, 3, 3] or [n, 2, 2]."""
+    """A surface's curvature at a point. Each field is [n, 3, 3] or [n, 2, 2]."""
 
-    radii: Tensor  # Of curvature, in the directions that are not flat.
-    flat: Tensor  # The projection on those that are.
+    radii: Tensor  # The radii of curvature, in the directions that are not flat.
+    flat: Tensor  # The projection onto the flat directions.
 
 
 def attached(kinds: tuple[int, int], first: Placement, second: Placement, sizes: Tensor, point: Point) -> Point:
-    """The same numbers, with their gradient in the placements."""
+    """`point` with the same values, but with a gradient with respect to the two placements."""
     normal, half_way = point.normal, point.normal * point.dist[:, None] / 2
     tangents, scale = frame_of(point)[:, 1:], norm(sizes).amin(1)
     surfaces, shifts, tilts = [], [], []
@@ -71,12 +71,9 @@ def attached(kinds: tuple[int, int], first: Placement, second: Placement, sizes:
         for own, other in ((0, 1), (1, 0))
     ]
     slide = times(radii[0], turns[0]) - times(radii[1], turns[1])
-    return Point(
-        point.dist + dot(shifts[1] - shifts[0], normal),
-        point.pos + (shifts[0] + shifts[1] + times(tangents.mT, slide)) / 2,
-        normal + times(tangents.mT, tilts[0] + turns[0]),
-        point.tangent,
-    )
+    dist = point.dist + dot(shifts[1] - shifts[0], normal)
+    pos = point.pos + (shifts[0] + shifts[1] + times(tangents.mT, slide)) / 2
+    return Point(dist, pos, normal + times(tangents.mT, tilts[0] + turns[0]), point.tangent)
 
 
 def _surface(kind: int, size: Tensor, point: Tensor, normal: Tensor) -> _Surface:
@@ -107,9 +104,10 @@ def _as_projection(flat: Tensor) -> Tensor:
 
 
 def _radii(first: _Surface, second: _Surface, scale: Tensor) -> tuple[list[Tensor], Tensor]:
-    """Both surfaces' radii [n, 2, 2], and a bound [n] from below on their sum.
+    """Both surfaces' radii [n, 2, 2], and a lower bound [n] on their sum.
 
-    Where both are flat in one direction, or both are sharp, the point is not defined. The second then gives way.
+    Where both are flat in one direction, or both are sharp, the contact point is not unique. The second surface then
+    counts as flat only where the first is not.
     """
     curved, size = first.radii + second.radii, scale[:, None, None]
     both = first.flat + second.flat

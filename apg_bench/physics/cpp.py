@@ -10,20 +10,18 @@ from apg_bench.physics.model import Array
 
 
 def constants(**values: float) -> str:
-    return "".join(
-        f"constexpr {type_of(np.array(value))} {name} = {listed(value)};\n" for name, value in values.items()
-    )
+    lines = (f"constexpr {type_of(np.array(value))} {name} = {listed(value)};\n" for name, value in values.items())
+    return "".join(lines)
 
 
 def tables(**named: Any) -> str:
     """Each has a spare last row, since C++ has no empty arrays."""
-    arrays = {name: np.array(table, None if len(table) or np.ndim(table) > 1 else int) for name, table in named.items()}
-    shapes = {
-        name: "".join(f"[{size}]" for size in (len(array) + 1, *array.shape[1:])) for name, array in arrays.items()
-    }
-    return "".join(
-        f"TABLE {type_of(array)} {name}{shapes[name]} = {listed(array)};\n" for name, array in arrays.items()
-    )
+    source = ""
+    for name, table in named.items():
+        array = np.array(table, None if len(table) or np.ndim(table) > 1 else int)
+        shape = "".join(f"[{size}]" for size in (len(array) + 1, *array.shape[1:]))
+        source += f"TABLE {type_of(array)} {name}{shape} = {listed(array)};\n"
+    return source
 
 
 def type_of(values: Array) -> str:

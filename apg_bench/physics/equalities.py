@@ -12,16 +12,7 @@ from apg_bench.physics.impedance import softness_of
 from apg_bench.physics.kinematics import Pose, body_quaternion, jacobian_rows, of_links
 from apg_bench.physics.model import Array, Frames, Model, is_disabled
 from apg_bench.physics.smooth import LinkMotions
-from apg_bench.physics.spatial import (
-    conjugate,
-    cross,
-    dot,
-    norm,
-    quaternion_product,
-    times,
-    velocity_at,
-    wrench_at,
-)
+from apg_bench.physics.spatial import conjugate, cross, dot, norm, quaternion_product, times, velocity_at, wrench_at
 from apg_bench.physics.tendons import Tendons
 
 CONNECT, WELD, JOINT, TENDON = range(4)
@@ -57,7 +48,7 @@ def equality_rows(
 
 
 def equality_wrenches(model: Model, pose: Pose, qpos: Tensor, forces: Tensor) -> Tensor:
-    """The forces [n, row] of rows that begin with the equalities' -> what they put on each body [n, body, 6]."""
+    """Row forces [n, row], with the equalities' rows first -> the equalities' wrench on each body [n, body, 6]."""
     mj, wrenches = model.mj, [forces.new_zeros(len(forces), 6)] * model.mj.nbody
     for number in active_equalities(model):
         rows = {CONNECT: 3, WELD: 6}.get(mj.eq_type[number], 1)
@@ -65,9 +56,8 @@ def equality_wrenches(model: Model, pose: Pose, qpos: Tensor, forces: Tensor) ->
         if rows > 1:
             anchors = _anchors(model, number)
             torque = times(_turning(model, number, qpos)[1].mT, own[:, 3:]) if rows == 6 else 0.0
-            for body, point, sign in zip(
-                anchors.bodies, pose.place(anchors.frames).pos.unbind(1), (1, -1), strict=True
-            ):
+            points = pose.place(anchors.frames).pos.unbind(1)
+            for body, point, sign in zip(anchors.bodies, points, (1, -1), strict=True):
                 wrenches[body] = wrenches[body] + sign * wrench_at(point, own[:, :3], torque)
     return torch.stack(wrenches, 1)
 
@@ -106,8 +96,8 @@ def _joined(model: Model, number: int, pose: Pose, motions: LinkMotions, qpos: T
     wrenches = wrench_at(points[:, :, None], qpos.new_tensor(np.eye(3)))
     if mj.eq_type[number] == WELD:
         twist, rate = _turning(model, number, qpos)
-        spins, spin_bias = velocity[..., :3], bias[:, 0, :3] - bias[:, 1, :3]
-        turning = _turning_drift(model, number, qpos, spins[:, 0], spins[:, 1]) + times(rate, spin_bias)
+        angular, angular_bias = velocity[..., :3], bias[:, 0, :3] - bias[:, 1, :3]
+        turning = _turning_drift(model, number, qpos, angular[:, 0], angular[:, 1]) + times(rate, angular_bias)
         value, drift = torch.cat([value, twist], -1), torch.cat([drift, turning], -1)
         wrenches = torch.cat([wrenches, torch.nn.functional.pad(rate, (0, 3))[:, None].expand(-1, 2, -1, -1)], 2)
     jacobian = sum(
@@ -119,26 +109,20 @@ def _joined(model: Model, number: int, pose: Pose, motions: LinkMotions, qpos: T
 
 
 def _anchors(model: Model, number: int) -> Anchors:
-    mj, data, ends = (
-        model.mj,
-        model.mj.eq_data[number],
-        np.array([model.mj.eq_obj1id[number], model.mj.eq_obj2id[number]]),
-    )
+    mj, data = model.mj, model.mj.eq_data[number]
+    ends = np.array([mj.eq_obj1id[number], mj.eq_obj2id[number]])
     if mj.eq_objtype[number] == int(mujoco.mjtObj.mjOBJ_SITE):
         return Anchors(mj.site_bodyid[ends], model.sites.take(ends), mj.site_quat[ends])
     offsets, bodies = data[:6].reshape(2, 3, 1)[:: -1 if mj.eq_type[number] == WELD else 1], model.bodies.take(ends)
-    return Anchors(
-        ends, bodies._replace(pos=bodies.pos + (bodies.mat @ offsets)[..., 0]), np.array([data[6:10], [1, 0, 0, 0]])
-    )
+    frames = bodies._replace(pos=bodies.pos + (bodies.mat @ offsets)[..., 0])
+    return Anchors(ends, frames, np.array([data[6:10], [1, 0, 0, 0]]))
 
 
 def _orientations(model: Model, number: int, qpos: Tensor) -> tuple[Tensor, Tensor]:
     """A weld's first quaternion times its torquescale, and the inverse of its second."""
     anchors = _anchors(model, number)
-    first, second = (
-        quaternion_product(body_quaternion(model, qpos, body), qpos.new_tensor(quat))
-        for body, quat in zip(anchors.bodies, anchors.quats, strict=True)
-    )
+    ends = zip(anchors.bodies, anchors.quats, strict=True)
+    first, second = (quaternion_product(body_quaternion(model, qpos, b), qpos.new_tensor(quat)) for b, quat in ends)
     return first * model.mj.eq_data[number, 10], conjugate(second)
 
 
@@ -151,14 +135,14 @@ def _pure(vector: Tensor) -> Tensor:
 
 
 def _turning(model: Model, number: int, qpos: Tensor) -> tuple[Tensor, Tensor]:
-    """A weld's twist [n, 3], and the matrix [n, 3, 3] that maps the difference of the two spins to its rate."""
+    """A weld's rotation error [n, 3], and the matrix [n, 3, 3] from the relative angular velocity to its rate."""
     first, back = _orientations(model, number, qpos)
     rate = _sandwich(back[:, None], _pure(qpos.new_tensor(np.eye(3) / 2)), first[:, None]).mT
     return quaternion_product(back, first)[:, 1:], rate
 
 
-def _turning_drift(model: Model, number: int, qpos: Tensor, spin: Tensor, other: Tensor) -> Tensor:
-    """[n, 3]: how the twist's rate changes as the two quaternions turn."""
+def _turning_drift(model: Model, number: int, qpos: Tensor, angular: Tensor, other: Tensor) -> Tensor:
+    """[n, 3]: how the rotation error's rate changes while the two bodies keep these angular velocities."""
     first, back = _orientations(model, number, qpos)
-    gap = _pure((spin - other) / 4)
-    return _sandwich(back, quaternion_product(gap, _pure(spin)) - quaternion_product(_pure(other), gap), first)
+    gap = _pure((angular - other) / 4)
+    return _sandwich(back, quaternion_product(gap, _pure(angular)) - quaternion_product(_pure(other), gap), first)

@@ -29,17 +29,15 @@ def has_fluid(model: Model) -> bool:
 def fluid_forces(model: Model, pose: Pose, velocities: dict[int, Tensor], variation: Variation) -> Tensor:
     """[n, dof]. A body is a box of its own inertia, unless one of its geoms asks to be an ellipsoid."""
     constant, drag = pose.origin.new_tensor, _box_drag(model)
-    motion = _through_fluid(
-        model, placed := _boxes(model, pose, variation), of_links(velocities, model.inertials.links)
-    )
+    placed = _boxes(model, pose, variation)
+    motion = _through_fluid(model, placed, of_links(velocities, model.inertials.links))
     local = -(constant(drag.viscous) + constant(drag.quadratic) * motion.abs()) * motion
     forces = joint_forces(model, pose, _in_world(placed, local), model.inertials.links)
     if len(geoms := np.flatnonzero(model.mj.geom_fluid[:, 0])):
         placed = pose.place(frames := model.geoms.take(geoms))
         motion = _through_fluid(model, placed, of_links(velocities, frames.links))
-        local = torch.stack(
-            [_on_ellipsoid(model, *each) for each in zip(geoms.tolist(), motion.unbind(1), strict=True)], 1
-        )
+        each_geom = zip(geoms.tolist(), motion.unbind(1), strict=True)
+        local = torch.stack([_on_ellipsoid(model, *each) for each in each_geom], 1)
         forces = forces + joint_forces(model, pose, _in_world(placed, local), frames.links)
     return forces
 
@@ -80,14 +78,16 @@ def _box_drag(model: Model) -> _Drag:
 
 def _on_ellipsoid(model: Model, geom: int, motion: Tensor) -> Tensor:
     """Its motion [n, 6] -> the wrench [n, 6] on it, both in its own axes."""
-    mj, constant, (spin, velocity) = model.mj, motion.new_tensor, motion.split(3, -1)
+    mj, constant = model.mj, motion.new_tensor
+    omega, velocity = motion.split(3, -1)  # The angular and the linear velocity.
     share, blunt, slender, angular, kutta, magnus = mj.geom_fluid[geom, :6]
     density, viscosity, radii = mj.opt.density, mj.opt.viscosity, mj.geom_aabb[geom, 3:]
     (_, middle, longest), others = np.sort(radii), np.array([np.roll(radii, 1), np.roll(radii, 2)])
 
     added_mass, added_inertia = constant(density * mj.geom_fluid[geom, 6:]).split(3)
-    force = cross(added_mass * velocity, spin) + magnus * density * 4 / 3 * np.pi * radii.prod() * cross(spin, velocity)
-    torque = cross(added_mass * velocity, velocity) + cross(added_inertia * spin, spin)
+    force = cross(added_mass * velocity, omega)
+    force = force + magnus * density * 4 / 3 * np.pi * radii.prod() * cross(omega, velocity)
+    torque = cross(added_mass * velocity, velocity) + cross(added_inertia * omega, omega)
 
     # The areas are relative to the largest, so that their fourth powers stay within float32.
     most, speed = np.pi * longest * middle, norm(velocity)[:, None]
@@ -98,8 +98,7 @@ def _on_ellipsoid(model: Model, geom: int, motion: Tensor) -> Tensor:
 
     diameter, moments = 2 * radii.mean(), 8 / 15 * np.pi * radii * others.max(0) ** 4
     largest = 8 / 15 * np.pi * middle * longest**4
-    swirl = largest * norm(spin * constant((angular * moments + slender * (largest - moments)) / largest))[:, None]
-    force = force - velocity * (
-        3 * np.pi * diameter * viscosity + density * speed * (blunt * area + slender * (most - area))
-    )
-    return share * torch.cat([torque - spin * (np.pi * diameter**3 * viscosity + density * swirl), force], -1)
+    swirl = largest * norm(omega * constant((angular * moments + slender * (largest - moments)) / largest))[:, None]
+    drag = 3 * np.pi * diameter * viscosity + density * speed * (blunt * area + slender * (most - area))
+    force = force - velocity * drag
+    return share * torch.cat([torque - omega * (np.pi * diameter**3 * viscosity + density * swirl), force], -1)

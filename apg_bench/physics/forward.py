@@ -16,7 +16,7 @@ from apg_bench.physics.equalities import equality_rows, equality_wrenches
 from apg_bench.physics.fluid import fluid_forces, has_fluid
 from apg_bench.physics.kinematics import Pose, pose_of
 from apg_bench.physics.model import Model
-from apg_bench.physics.solver import MAX_PASSES, Effort, Problem, Solution
+from apg_bench.physics.solver import MAX_ITERATIONS, Problem, Solution, SolverOptions
 from apg_bench.physics.spatial import times
 from apg_bench.physics.tendons import Tendons, tendon_wrenches, tendons_of
 from apg_bench.physics.variation import Variation, scaled
@@ -34,7 +34,7 @@ class State(NamedTuple):
 
 
 class Forces(NamedTuple):
-    """What acts in one state."""
+    """The forces that act in one state, and the accelerations that they give."""
 
     state: State
     qacc: Tensor  # [n, dof]
@@ -51,23 +51,24 @@ class Dynamics(NamedTuple):
     forces: Forces
     pose: Pose
     velocities: dict[int, Tensor]  # Each link's, about its tree's origin.
-    inertias: Tensor  # [n, link, 6, 6], likewise.
+    inertias: Tensor  # [n, link, 6, 6], about the same origins.
     mass: Tensor  # [n, entry]
     tendons: Tendons
     actuation: Actuation
 
 
 class Twin:
-    """A model, and how its constraints are solved. Without `passes`, the solver runs until it converges."""
+    """A model, and how its constraints are solved. Without `iterations`, the solver runs until it converges."""
 
-    def __init__(self, model: Model, passes: int | None = None, round_contacts: int | None = None) -> None:
+    def __init__(self, model: Model, iterations: int | None = None, round_contacts: int | None = None) -> None:
         self.model, self.collider, mj = model, Collider(model, round_contacts), model.mj
         is_smooth = any(cone.is_elliptic for cone in self.collider.cones) or mj.dof_frictionloss.any()
-        # A few full steps get further than a few shortened ones, but can circle for ever under dry friction.
-        self.effort = Effort(passes or MAX_PASSES, bool(passes is None or is_smooth or mj.tendon_frictionloss.any()))
+        # With few iterations, full Newton steps get further than a line search. But under dry friction they can cycle.
+        has_line_search = bool(iterations is None or is_smooth or mj.tendon_frictionloss.any())
+        self.options = SolverOptions(iterations or MAX_ITERATIONS, has_line_search)
 
     def forward(self, state: State, ctrl: Tensor, variation: Variation, guess: Tensor) -> Dynamics:
-        """`guess` [n, dof] is where the search for the accelerations begins."""
+        """`guess` [n, dof] is the solver's warm start for the accelerations."""
         model, (qpos, qvel, act) = self.model, state
         pose = pose_of(model, qpos)
         tendons, motions = tendons_of(model, pose, qpos, qvel), smooth.link_velocities(model, pose.in_trees, qvel)
@@ -97,9 +98,8 @@ class Twin:
         if tendons.straights:
             pulls = springs + along_tendons(model, actuation.force) + on_tendons(model, rows, solution.row_forces)
             wrenches = wrenches + tendon_wrenches(model, tendons, pulls)
-        held = on_dofs(model, rows, solution.row_forces) + smooth.joint_forces(
-            model, pose, solution.wrenches, model.bodies.links
-        )
+        held = on_dofs(model, rows, solution.row_forces)
+        held = held + smooth.joint_forces(model, pose, solution.wrenches, model.bodies.links)
         forces = Forces(state, solution.qacc, wrenches, solution.touch, actuation.force, actuation.joint_force, held)
         return Dynamics(forces, pose, motions.velocities, inertias, mass, tendons, actuation)
 
@@ -128,18 +128,17 @@ class Twin:
     def _solve(self, problem: Problem, guess: Tensor) -> Solution:
         if not problem.rows and not self.collider.pairs:
             qacc, sensors = self.solve_inertia(problem.mass, problem.force), len(self.collider.touch_sites)
-            return Solution(
-                qacc, qacc.new_zeros(len(qacc), self.model.mj.nbody, 6), qacc.new_zeros(len(qacc), sensors), qacc[:, :0]
-            )
+            wrenches = qacc.new_zeros(len(qacc), self.model.mj.nbody, 6)
+            return Solution(qacc, wrenches, qacc.new_zeros(len(qacc), sensors), qacc[:, :0])
         if traced_call.get():
             return self._native.solve(problem, guess)
-        return solver.solve(self.collider, self.effort, problem, guess)
+        return solver.solve(self.collider, self.options, problem, guess)
 
     @functools.cached_property
     def _native(self) -> "NativeSolver":
         from apg_bench.physics.native import NativeSolver  # It imports the compiler.
 
-        return NativeSolver(self.collider, self.effort)
+        return NativeSolver(self.collider, self.options)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy makes its own native code, which holds addresses."""

@@ -71,6 +71,6 @@ BOX_HULL = _hull(
     [[5, 1, 3, 7], [0, 4, 6, 2], [6, 7, 3, 2], [0, 1, 5, 4], [4, 5, 7, 6], [1, 0, 2, 3]],
     np.kron(np.eye(3), [[1], [-1]]),
 )
-# Three vertices of its base, then three of its top. Their places come from the height field.
+# Three vertices of its base, then three of its top. Their positions come from the height field.
 PRISM_HULL = _hull(np.zeros((6, 3)), [[3, 4, 5], [0, 2, 1], [3, 0, 1, 4], [4, 1, 2, 5], [5, 2, 0, 3]], np.zeros((5, 3)))
 CYLINDER_HULL = _cylinder()

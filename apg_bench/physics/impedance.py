@@ -17,8 +17,8 @@ class Softness(NamedTuple):
 
     stiffness: Any
     damping: Any
-    dmin: Any  # The impedance at no depth,
-    dmax: Any  # and at a depth of `width` or more.
+    dmin: Any  # The impedance at zero depth.
+    dmax: Any  # The impedance at a depth of `width` or more.
     width: Any
     midpoint: Any
     power: Any
@@ -32,13 +32,12 @@ def softness_of(mj: Any, solref: Array, solimp: Array) -> Softness:
     stiffness = np.where(is_direct, -time, 1 / np.maximum(np.maximum(time, least) * ratio, 1e-15) ** 2) / dmax**2
     damping = np.where(is_direct, -ratio, 2 / np.maximum(time, least)) / dmax
     dmin, dmax = (np.where(is_flat, (dmin + dmax) / 2, end) for end in (dmin, dmax))
-    return Softness(
-        stiffness, damping, dmin, dmax, np.where(is_flat, 1, solimp[..., 2]), midpoint, solimp[..., 4].clip(1)
-    )
+    width = np.where(is_flat, 1, solimp[..., 2])
+    return Softness(stiffness, damping, dmin, dmax, width, midpoint, solimp[..., 4].clip(1))
 
 
 def impedance_at(depth: Tensor, soft: Softness) -> Tensor:
-    """It rises along two powers that meet at the midpoint. `soft` holds tensors, but its power may be a number."""
+    """Two power curves that meet at the midpoint. `soft` holds tensors, but its power may be a number."""
     x, middle = (depth * (1 / soft.width)).clamp(0, 1), soft.midpoint
     is_low = x <= middle
     rise = torch.where(is_low, x * (1 / middle), (1 - x) * (1 / (1 - middle))) ** soft.power

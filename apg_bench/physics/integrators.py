@@ -21,7 +21,7 @@ from apg_bench.physics.tendons import on_one_chain
 from apg_bench.physics.variation import Variation, scaled
 
 INTEGRATORS = {"euler": 0, "rk4": 1, "implicitfast": 3}
-# For each stage: how far along the stage before it lies, and its share of the step.
+# For each stage: how far it looks ahead along the previous stage's rates, and its weight in the step.
 RUNGE_KUTTA = [[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]]
 Record = TypeVar("Record")
 
@@ -45,7 +45,7 @@ class Integrator:
     variation: Variation
 
     def advance(self, state: State, steps: int) -> Stepped:
-        """Each time step begins its search from the last one's solution."""
+        """Each time step's solver is warm-started from the previous solution."""
         mj, zeros = self.twin.model.mj, state.qvel.new_zeros
         shapes = [mj.nv], [mj.nbody, 6], [len(self.twin.collider.touch_sites)], [mj.nu], [mj.nv], [mj.nv]
         none = Forces(state, *(zeros(len(state.qvel), *shape) for shape in shapes))
@@ -59,11 +59,8 @@ class Integrator:
         return _repeated(under_first, steps, (Stepped(state, none, none), self.ctrl))[0]
 
     def _step(self, before: Stepped) -> Stepped:
-        return (
-            self._runge_kutta(before)
-            if self.twin.model.mj.opt.integrator == INTEGRATORS["rk4"]
-            else self._euler(before)
-        )
+        is_rk4 = self.twin.model.mj.opt.integrator == INTEGRATORS["rk4"]
+        return self._runge_kutta(before) if is_rk4 else self._euler(before)
 
     def _euler(self, before: Stepped) -> Stepped:
         """Damping D is implicit, and is applied after the constraints: (M + h D) a' = M a."""
@@ -91,18 +88,14 @@ class Integrator:
         damping = damping + smooth.outer_entries(model, now.actuation.free_moment, of_actuators)
         if (of_tendons := passive.tendon_damping(model) * is_implicit).any():
             damping = damping + smooth.outer_entries(model, now.tendons.jacobian, constant(of_tendons))
-        return (
-            damping + fluid_damping(model, now.pose.in_trees, now.velocities, self.variation)
-            if has_fluid(model)
-            else damping
-        )
+        if has_fluid(model):
+            damping = damping + fluid_damping(model, now.pose.in_trees, now.velocities, self.variation)
+        return damping
 
     def _runge_kutta(self, before: Stepped) -> Stepped:
         model, h, (qpos, qvel, act) = self.twin.model, self.twin.model.mj.opt.timestep, before.state
 
-        def stage(
-            carried: tuple[Tensor, _Rates, _Rates, Forces, Forces],
-        ) -> tuple[Tensor, _Rates, _Rates, Forces, Forces]:
+        def stage(carried: tuple) -> tuple[Tensor, _Rates, _Rates, Forces, Forces]:
             table, rates, mean, sensed, last = carried
             ahead, share = table[:, 0].detach().split(1, -1)
             moved, gained, activated = (h * ahead * rate for rate in rates)
@@ -115,20 +108,18 @@ class Integrator:
             )
             return table.roll(-1, 1), rates, mean, sensed, now.forces
 
-        table, none = (
-            qpos.new_tensor(RUNGE_KUTTA).expand(len(qpos), 4, 2),
-            _Rates(*map(torch.zeros_like, (qvel, qvel, act))),
-        )
+        table = qpos.new_tensor(RUNGE_KUTTA).expand(len(qpos), 4, 2)
+        none = _Rates(*map(torch.zeros_like, (qvel, qvel, act)))
         _, _, mean, sensed, last = _repeated(stage, 4, (table, none, none, before.sensed, before.last))
-        state = State(
-            displaced(model, qpos, h * mean.velocity), qvel + h * mean.qacc, next_act(model, act, mean.act_dot)
-        )
-        return Stepped(state, sensed, last)
+        qpos = displaced(model, qpos, h * mean.velocity)
+        return Stepped(State(qpos, qvel + h * mean.qacc, next_act(model, act, mean.act_dot)), sensed, last)
 
 
 def _in_first_frame(model: Model, moved: Tensor, qvel: Tensor) -> Tensor:
-    """Spins [n, dof] as rates of the rotation vectors `moved`. Source: Munthe-Kaas, "High order Runge-Kutta methods on
-    manifolds", 1999."""
+    """`qvel`, with each angular velocity turned into the rate of its rotation vector in `moved`.
+
+    Source: Munthe-Kaas, "High order Runge-Kutta methods on manifolds", 1999.
+    """
     parts = list(qvel.split(1, 1))
     for joint in (joint for joint in model.joints if joint.kind in (FREE, BALL)):
         its = slice(first := joint.dof + 3 * (joint.kind == FREE), first + 3)
@@ -146,8 +137,8 @@ def _with_gyroscopic(model: Model, now: Dynamics, damped: Tensor, qacc: Tensor) 
         its = slice(link.dofs.start, link.dofs.stop)
         axes, inertia = torch.stack(now.pose.in_trees.axes[its], 1), now.inertias[:, number, None]
         turns = axes * qacc.new_tensor(np.arange(6) >= 3)[:, None]
-        spin = times(turns.mT, now.forces.state.qvel[:, its])[:, None].expand_as(turns)
-        slopes = axes @ (wrench_cross(turns, times(inertia, spin)) + wrench_cross(spin, times(inertia, turns))).mT
+        omega = times(turns.mT, now.forces.state.qvel[:, its])[:, None].expand_as(turns)  # The angular velocity.
+        slopes = axes @ (wrench_cross(turns, times(inertia, omega)) + wrench_cross(omega, times(inertia, turns))).mT
         matrix = smooth.dense(model, damped)[:, its, its]
         parts[its] = eliminated(matrix + model.mj.opt.timestep * slopes, times(matrix, qacc[:, its])).split(1, 1)
     return torch.cat(parts, 1)
@@ -165,6 +156,5 @@ def eliminated(matrix: Tensor, vector: Tensor) -> Tensor:
 def _repeated(step: Callable[[Record], Record], times: int, record: Record) -> Record:
     """`repeat`, for records of tensors."""
     leaves, structure = pytree.tree_flatten(record)
-    return structure.unflatten(
-        repeat(lambda *parts: pytree.tree_leaves(step(structure.unflatten(parts))), times, *leaves)
-    )
+    leaves = repeat(lambda *parts: pytree.tree_leaves(step(structure.unflatten(parts))), times, *leaves)
+    return structure.unflatten(leaves)

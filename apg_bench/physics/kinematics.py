@@ -54,9 +54,8 @@ class Pose:
     def place(self, frames: Frames) -> Placement:
         """Each part is [n, frame, ...]."""
         links = frames.links.tolist()
-        return Placement(
-            self.points(links, frames.pos), of_links(self.rotations, links) @ self.origin.new_tensor(frames.mat)
-        )
+        pos = self.points(links, frames.pos)
+        return Placement(pos, of_links(self.rotations, links) @ self.origin.new_tensor(frames.mat))
 
 
 def of_links(values: dict[int, Tensor], links: list[int] | np.ndarray) -> Tensor:
@@ -70,13 +69,13 @@ def pose_of(model: Model, qpos: Tensor) -> Pose:
     for number, link in enumerate(model.links):
         shift = torch.zeros_like(pose.origin) if origins[number] is pose.origin else origins[number] - pose.origin
         positions[number] = pose.positions[number] + shift
-        for spin, velocity in (pose.axes[dof].split(3, -1) for dof in link.dofs):
-            axes.append(torch.cat([spin, velocity + cross(shift, spin)], -1))
+        for angular, linear in (pose.axes[dof].split(3, -1) for dof in link.dofs):
+            axes.append(torch.cat([angular, linear + cross(shift, angular)], -1))
     return Pose(pose.origin, pose.rotations, positions, axes, pose)
 
 
 def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]:
-    """And for each link, its tree's origin [n, 3]: where the tree's first link turns, or else where that link is."""
+    """Also each link's tree origin [n, 3]: the anchor of the tree's first rotating joint, or else its first link."""
     constant, zeros = qpos.new_tensor, qpos.new_zeros(qpos.shape[0], 3)
     moved, identity = qpos - constant(model.mj.qpos0), constant(np.eye(3))
     pose, origins = Pose(zeros, {WORLD: identity.expand(qpos.shape[0], 3, 3)}, {WORLD: zeros}, []), dict[int, Tensor]()
@@ -100,14 +99,14 @@ def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]
                 origins[number], anchor = anchor, zeros
             if joint.kind == HINGE:
                 axis, angle = constant(joint.axis), moved[:, joint.qpos, None, None]
-                spins, along = [times(rotation, axis)], outer(axis, axis)
+                hinges, along = [times(rotation, axis)], outer(axis, axis)
                 rotation = rotation @ (along + angle.cos() * (identity - along) + angle.sin() * skew(axis))
             else:
                 first = joint.qpos + 3 * (joint.kind == FREE)
                 body_axes = rotation @ constant(link.body_axes) if joint.kind == BALL else rotation
                 body_axes = body_axes @ rotation_matrix(qpos[:, first : first + 4])
-                spins, rotation = list(body_axes.unbind(-1)), body_axes @ constant(link.body_axes.T)
-            pose.axes += [torch.cat([spin, cross(anchor, spin)], -1) for spin in spins]
+                hinges, rotation = list(body_axes.unbind(-1)), body_axes @ constant(link.body_axes.T)
+            pose.axes += [torch.cat([hinge, cross(anchor, hinge)], -1) for hinge in hinges]
             position = anchor - times(rotation, constant(joint.anchor))
         if number not in origins:
             origins[number], position = position, zeros

@@ -22,13 +22,15 @@ from apg_bench.physics.solver import REST, TOLERANCES
 from apg_bench.physics.spatial import dot, times
 
 Space = tuple[int, ...]  # The parts of a spatial vector in which a model can move: three, if it is planar.
+_Response = Callable[[Tensor], tuple[Tensor, Stiffness]]  # A residual -> the force and its stiffness.
 
 
 def _any(*shape: int) -> Tensor:
     return torch.ones(1, *shape, device="cpu")
 
 
-_PLACEMENT, _POINT = Placement(_any(3), _any(3, 3)), Point(_any(), _any(3), _any(3), _any(3))
+_PLACEMENT = Placement(_any(3), _any(3, 3))
+_POINT = Point(_any(), _any(3), _any(3), _any(3))
 _MATERIAL = Material(_any(5), _any(), _any(), _any(), Softness(*[_any() / 2] * 7))
 
 
@@ -65,9 +67,8 @@ def of_forms(forms: list[tuple[int, int]]) -> str:
             listing += f"if (form == {form}) return {name}(first, second, sizes, points), {points};\n"
         for point in range(points):
             which = f" && point == {point}" * (points > 1)
-            gradients += (
-                f"if (form == {form}{which}) return {name}_{point}(first, second, sizes, found, d_point, out);\n"
-            )
+            arguments = "first, second, sizes, found, d_point, out"
+            gradients += f"if (form == {form}{which}) return {name}_{point}({arguments});\n"
     geoms = "Slots first, Slots second, const float* sizes"
     return (
         f"{sources}FUNCTION static int closed_form(int form, {geoms}, T* points) {{\n{listing}return 0;\n}}\n"
@@ -87,18 +88,15 @@ def of_cones(cones: list[Cone], space: Space) -> str:
 @functools.cache
 def _of_form(kinds: tuple[int, int]) -> tuple[str, str, int]:
     """The source, its functions' name, and the number of points that have a gradient function."""
-    name, closed_form, geoms = (
-        "form_{}_{}".format(*kinds),
-        CLOSED_FORMS.get(kinds),
-        (_PLACEMENT, _PLACEMENT, _any(2, 3)),
-    )
+    name = "form_{}_{}".format(*kinds)
+    closed_form = CLOSED_FORMS.get(kinds)
+    geoms = (_PLACEMENT, _PLACEMENT, _any(2, 3))
 
     def weighed(index: int, first: Placement, second: Placement, sizes: Tensor, found: Point, d_point: Point) -> Tensor:
-        point = (
-            closed_form(first, second, sizes)[index]
-            if closed_form
-            else convex.attached(kinds, first, second, sizes, found)
-        )
+        if closed_form:
+            point = closed_form(first, second, sizes)[index]
+        else:
+            point = convex.attached(kinds, first, second, sizes, found)
         return torch.cat([(part * weight).flatten() for part, weight in zip(point, d_point, strict=True)])
 
     points = len(closed_form(*geoms)) if closed_form else 1
@@ -118,9 +116,8 @@ def _of_cone(cone: Cone, space: Space) -> str:
 
     def sparse(contact: Contact) -> Contact:
         """The rows of spinning and rolling have no force, which the tracer cannot know of its inputs."""
-        return contact._replace(
-            basis=contact.basis * (1 - torch.outer(*[1.0 * (torch.arange(6) >= 3)] * 2))[: cone.dim]
-        )
+        has_force = 1 - torch.outer(*[1.0 * (torch.arange(6) >= 3)] * 2)
+        return contact._replace(basis=contact.basis * has_force[: cone.dim])
 
     def make(point: Point, velocity: Tensor, scale: Tensor, material: Material) -> Contact:
         return contact_of(cone, point, whole(velocity), scale, material)
@@ -130,10 +127,8 @@ def _of_cone(cone: Cone, space: Space) -> str:
 
     def spatial(contact: Contact, force: Tensor, stiffness: Stiffness) -> list[Tensor]:
         basis = contact.basis[..., used]
-        return [
-            times(basis.mT, force),
-            (basis.mT @ stiffness(basis.permute(2, 0, 1)).permute(1, 2, 0))[:, rows, columns],
-        ]
+        wrench = times(basis.mT, force)
+        return [wrench, (basis.mT @ stiffness(basis.permute(2, 0, 1)).permute(1, 2, 0))[:, rows, columns]]
 
     def linearize(contact: Contact, motion: Tensor) -> list[Tensor]:
         contact = sparse(contact)
@@ -143,9 +138,8 @@ def _of_cone(cone: Cone, space: Space) -> str:
         return times(sparse(contact).basis, whole(motion))
 
     def probe(contact: Contact, residual: Tensor, change: Tensor, length: Tensor) -> list[Tensor]:
-        return _probe(
-            lambda at: response(cone, contact, at, at), residual, change, length, contact.aref, contact.weight[:, None]
-        )
+        weight = contact.weight[:, None]
+        return _probe(lambda at: response(cone, contact, at, at), residual, change, length, contact.aref, weight)
 
     def result(contact: Contact, motions: Tensor) -> Tensor:
         force = respond(contact := sparse(contact), motions)[0]
@@ -163,11 +157,8 @@ def _of_cone(cone: Cone, space: Space) -> str:
         results = result(make(point, velocity, scale, material), torch.stack([acceleration, deciding], 1))
         return dot(results, d_result + pad(whole(adjoint), (0, 1)))
 
-    contact, one, two = (
-        Contact(_any(), _any(), _any(cone.dim), _any(cone.dim, 6)),
-        _any(len(space)),
-        _any(2, len(space)),
-    )
+    contact = Contact(_any(), _any(), _any(cone.dim), _any(cone.dim, 6))
+    one, two = _any(len(space)), _any(2, len(space))
     return (
         inline("make", make, _POINT, one, _any(), _MATERIAL)
         + inline("linearize", linearize, contact, one)
@@ -184,14 +175,9 @@ def contact_size(dim: int) -> int:
 
 
 def _probe(
-    respond: Callable[[Tensor], tuple[Tensor, Stiffness]],
-    residual: Tensor,
-    change: Tensor,
-    length: Tensor,
-    aref: Tensor,
-    weight: Tensor,
+    respond: _Response, residual: Tensor, change: Tensor, length: Tensor, aref: Tensor, weight: Tensor
 ) -> list[Tensor]:
-    """The cost's slope and curvature so far along a step, and by how much a full one misjudges the force."""
+    """For a line search: the cost's slope and curvature at `length`, and the excess error of the linearised force."""
     (before, stiffness), (after, hessian) = respond(residual), respond(residual + length * change)
     error = after - before + stiffness(change)
     excess = error**2 - TOLERANCES[torch.float32] * (after**2 + REST * (weight * aref) ** 2)

@@ -90,21 +90,13 @@ class Model:
     def _add_link(self, body: int, parent: int) -> int:
         mj, at, number = self.mj, self.reference, len(self.links)
         self._origins[number] = at.xpos[body]
-        joints = [
-            Joint(
-                j,
-                int(mj.jnt_type[j]),
-                int(mj.jnt_qposadr[j]),
-                int(mj.jnt_dofadr[j]),
-                self.local(number, at.xanchor[j]),
-                snapped(at.xaxis[j]),
-            )
-            for j in range(mj.body_jntadr[body], mj.body_jntadr[body] + mj.body_jntnum[body])
-        ]
+        joints = []
+        for j in range(mj.body_jntadr[body], mj.body_jntadr[body] + mj.body_jntnum[body]):
+            kind, qpos, dof = int(mj.jnt_type[j]), int(mj.jnt_qposadr[j]), int(mj.jnt_dofadr[j])
+            joints.append(Joint(j, kind, qpos, dof, self.local(number, at.xanchor[j]), snapped(at.xaxis[j])))
         dofs = range(mj.body_dofadr[body], mj.body_dofadr[body] + mj.body_dofnum[body])
-        self.links.append(
-            Link(parent, self.local(parent, at.xpos[body]), snapped(at.xmat[body].reshape(3, 3)), joints, dofs)
-        )
+        offset = self.local(parent, at.xpos[body])
+        self.links.append(Link(parent, offset, snapped(at.xmat[body].reshape(3, 3)), joints, dofs))
         return number
 
     def _weigh(self, link: Link, number: int, bodies: list[int]) -> None:
@@ -114,9 +106,8 @@ class Model:
         link.lifted_mass, link.lifted_centre = lifted.sum(), snapped(lifted @ centres / (lifted.sum() or 1))
         for body, mass, arm in zip(bodies, masses, centres - link.centre, strict=True):
             axes = self.reference.ximat[body].reshape(3, 3)
-            link.inertia += (axes * self.mj.body_inertia[body]) @ axes.T + mass * (
-                arm @ arm * np.eye(3) - np.outer(arm, arm)
-            )
+            parallel_axis = mass * (arm @ arm * np.eye(3) - np.outer(arm, arm))
+            link.inertia += (axes * self.mj.body_inertia[body]) @ axes.T + parallel_axis
         link.inertia = snapped((link.inertia + link.inertia.T) / 2)
 
 
@@ -127,6 +118,6 @@ def is_disabled(model: Any, flag: str) -> bool:
 
 
 def snapped(values: Array) -> Array:
-    """Rounding leaves specks beside zeros and ones, which the compiler could then not fold away."""
+    """Removes rounding errors from values near 0 and ±1, so that the compiler can fold them away."""
     nearest = np.clip(np.round(values), -1, 1)
     return np.where(np.abs(values - nearest) < 1e-14, nearest, values) + 0.0

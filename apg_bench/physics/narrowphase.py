@@ -1,6 +1,6 @@
-"""The pairs without a closed form on a GPU, which cannot call MuJoCo: the C++ that finds the same points.
+"""C++ collision functions for GPUs, which cannot call MuJoCo, for the pairs without a closed form.
 
-The gradient is convex.py's, whoever found the point.
+They find the same points as MuJoCo. Either way, convex.py gives the points their gradient.
 """
 
 import functools
@@ -34,12 +34,12 @@ class Narrowphase:
 
     @property
     def scratch(self) -> int:
-        """The numbers of two polygons."""
+        """The floats of scratch memory that two polygons take."""
         return 6 * self._most_corners if self.forms else 0
 
     @property
     def needs_cpu(self) -> str | None:
-        """Why, as a phrase that follows "the compiled step"."""
+        """Why a GPU cannot run it, if so, as a phrase that follows "the compiled step"."""
         general = [kinds for kinds in self.forms if kinds not in _PRIMITIVES]
         if general and is_disabled(self.mj, "NATIVECCD"):
             return (
@@ -58,10 +58,10 @@ class Narrowphase:
         """`narrowphase::find_points`, after the table GEOM_SIZE. A CPU's compiler skips it."""
         if not self.forms or self.needs_cpu:
             return ""
-        calls = "".join(
-            f"if (form == {self.collider.forms.index(kinds)}) return {_routine(kinds)}(search);\n"
-            for kinds in self.forms
-        )
+        calls = ""
+        for kinds in self.forms:
+            routine = _PRIMITIVES.get(kinds, "field_convex" if kinds[0] == HFIELD else "convex_convex")
+            calls += f"if (form == {self.collider.forms.index(kinds)}) return {routine}(search);\n"
         constants = cpp.constants(
             KINDS=sum(1 << kind for kind in {kind for kinds in self.forms for kind in kinds}),
             HAS_MANIFOLDS=not is_disabled(self.mj, "MULTICCD"),
@@ -72,28 +72,22 @@ class Narrowphase:
             PRISM_FACE=len(hulls.BOX_HULL.faces),
             CYLINDER_FACE=len(hulls.BOX_HULL.faces) + len(hulls.PRISM_HULL.faces),
         )
-        return (
-            "#ifndef ON_HOST\n#define HAS_NARROWPHASE\nnamespace narrowphase {\n"
-            + constants
-            + cpp.tables(**self._tables)
-            + "".join(map(cpp.header, _HEADERS))
-            + f"FUNCTION static void run_routine(int form, Search& search) {{\n{calls}}}\n"
-            + cpp.header("narrowphase.h")
-            + "}\n#endif\n"
-        )
+        shapes = constants + cpp.tables(**self._tables) + "".join(map(cpp.header, _HEADERS))
+        dispatch = f"FUNCTION static void run_routine(int form, Search& search) {{\n{calls}}}\n"
+        body = shapes + dispatch + cpp.header("narrowphase.h")
+        return f"#ifndef ON_HOST\n#define HAS_NARROWPHASE\nnamespace narrowphase {{\n{body}}}\n#endif\n"
 
     @property
     def _most_corners(self) -> int:
-        """Of one face that another has clipped."""
+        """The most corners that a face can have after another has clipped it."""
         return 2 * int(np.diff(self._tables["FACE_START"]).max())
 
     @functools.cached_property
     def _tables(self) -> dict[str, Array]:
         mj, fields, data = self.mj, self._fields, self._data
         rows, columns = mj.hfield_nrow[fields], mj.hfield_ncol[fields]
-        heights = [
-            mj.hfield_data[mj.hfield_adr[field] :][:size] for field, size in zip(fields, rows * columns, strict=True)
-        ]
+        starts = mj.hfield_adr[fields]
+        heights = [mj.hfield_data[start:][:size] for start, size in zip(starts, rows * columns, strict=True)]
         return hulls.hull_tables([hulls.mesh_hull(mj, mesh) for mesh in self._meshes]) | {
             "GEOM_KIND": self._kinds,
             "GEOM_DATA": np.where(self._kinds == MESH, self._meshes.searchsorted(data), fields.searchsorted(data)),
@@ -102,10 +96,6 @@ class Narrowphase:
             "FIELD_SIZES": mj.hfield_size[fields],
             "HEIGHTS": np.concatenate([*heights, np.zeros(1)]),
         }
-
-
-def _routine(kinds: tuple[int, int]) -> str:
-    return _PRIMITIVES.get(kinds, "field_convex" if kinds[0] == HFIELD else "convex_convex")
 
 
 def _named(forms: list[tuple[int, int]]) -> str:

@@ -13,7 +13,8 @@ from apg_bench.physics.model import WORLD, Array, Model, is_disabled
 
 PLANE, HFIELD, SPHERE, CAPSULE, ELLIPSOID, CYLINDER, BOX, MESH = range(8)
 ROUND = (SPHERE, CAPSULE)
-MAX_GEOMS, MAX_PAIRS = 1000, 20_000
+MAX_GEOMS = 1000
+MAX_PAIRS = 20_000
 
 
 @dataclass
@@ -25,12 +26,12 @@ class Pair:
     solref: Array
     solimp: Array
     margin: float  # A contact pushes from this distance on.
-    gap: float = 0.0  # It is detected so much farther still.
+    gap: float = 0.0  # How far beyond the margin a contact is detected, without pushing.
     solreffriction: Array = field(default_factory=lambda: np.zeros(2))
 
 
 def all_pairs(model: Model) -> list[Pair]:
-    """Those between the same two links follow each other."""
+    """Sorted so that the pairs between the same two links are next to each other."""
     mj, explicit = model.mj, list[Pair]()
     if is_disabled(mj, "CONTACT"):
         return []
@@ -65,7 +66,7 @@ def _can_touch(model: Model, a: int, b: int) -> bool:
 
 
 def _mixed(mj: Any, a: int, b: int) -> Pair:
-    """MuJoCo mixes the two geoms' parameters itself: on two spheres that overlap, and have those parameters."""
+    """Lets MuJoCo mix the two geoms' parameters, by giving them to two spheres that overlap."""
     probe, data = _two_spheres()
     for name in "condim", "priority", "friction", "solref", "solimp":
         getattr(probe, f"geom_{name}")[:] = getattr(mj, f"geom_{name}")[[a, b]]

@@ -36,9 +36,8 @@ def joint_springs(model: Model, qpos: Tensor, qvel: Tensor, damping_scale: Tenso
         if joint.kind in (FREE, BALL):
             back = conjugate(constant(mj.qpos_spring[first : first + 4]))
             stretches.append(rotation_vector(quaternion_product(back, qpos[:, first : first + 4])))
-    return (
-        -constant(stiffness) * torch.cat(stretches, -1) - scaled(constant(joint_damping(model)), damping_scale) * qvel
-    )
+    springs = -constant(stiffness) * torch.cat(stretches, -1)
+    return springs - scaled(constant(joint_damping(model)), damping_scale) * qvel
 
 
 def tendon_springs(model: Model, tendons: Tendons) -> Tensor:

@@ -36,7 +36,7 @@ class Moving(NamedTuple):
 
 
 class Sensors:
-    """Some need the forces that act in this state."""
+    """Reads one state. Sensors of force and acceleration also need `forces`."""
 
     def __init__(self, model: Model, state: State, variation: Variation, forces: Forces | None = None) -> None:
         self.model, self.mj, self.state, self.variation, self.forces = model, model.mj, state, variation, forces
@@ -55,9 +55,8 @@ class Sensors:
 
     def frames(self, kind: int, numbers: list[int]) -> Moving:
         model = self.model
-        frames = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind].take(
-            numbers
-        )
+        of_kind = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind]
+        frames = of_kind.take(numbers)
         (pos, mat), motions = self.pose.place(frames), of_links(self._motions.velocities, frames.links)
         pos = smooth.centres_of(self.pose, self._bodies)[:, numbers] if kind == INERTIAL else pos
         return Moving(pos, mat, velocity_at(motions, pos), motions[..., :3])
@@ -72,10 +71,8 @@ class Sensors:
     def subtree(self, body: int) -> tuple[Tensor, Tensor]:
         """Its centre of mass [n, 3] from the pose's origin, and that point's velocity."""
         masses = self._bodies.mass * self.state.qpos.new_tensor(self._below(body))
-        shares, centres = (
-            (masses / masses.sum(-1, keepdim=True).clamp_min(1e-15))[..., None],
-            smooth.centres_of(self.pose, self._bodies),
-        )
+        shares = (masses / masses.sum(-1, keepdim=True).clamp_min(1e-15))[..., None]
+        centres = smooth.centres_of(self.pose, self._bodies)
         velocities = velocity_at(of_links(self._motions.velocities, self._bodies.links), centres)
         return (shares * centres).sum(1), (shares * velocities).sum(1)
 
@@ -90,10 +87,8 @@ class Sensors:
         """[n, size]"""
         mj, kind = self.mj, kind_of(self.mj, sensor)
         value = self._of_forces(kind, sensor) if needs_forces(mj, sensor) else self._of_motion(kind, sensor)
-        cutoff, can_be_cut = (
-            mj.sensor_cutoff[sensor],
-            mj.sensor_datatype[sensor] <= int(mujoco.mjtDataType.mjDATATYPE_POSITIVE),
-        )
+        cutoff = mj.sensor_cutoff[sensor]
+        can_be_cut = mj.sensor_datatype[sensor] <= int(mujoco.mjtDataType.mjDATATYPE_POSITIVE)
         return (value.clamp(-cutoff, cutoff) if cutoff and can_be_cut else value).reshape(len(value), -1)
 
     def _of_motion(self, kind: str, sensor: int) -> Tensor:
@@ -102,12 +97,8 @@ class Sensors:
             return self._of_frame(kind, sensor)
         if kind in ("gyro", "velocimeter", "magnetometer"):
             site = self.frame(SITE, target)
-            return times(
-                site.mat.mT,
-                {"gyro": site.angular_velocity, "velocimeter": site.velocity}.get(
-                    kind, qpos.new_tensor(mj.opt.magnetic)
-                ),
-            )
+            vectors = {"gyro": site.angular_velocity, "velocimeter": site.velocity}
+            return times(site.mat.mT, vectors.get(kind, qpos.new_tensor(mj.opt.magnetic)))
         if kind in ("jointpos", "ballquat"):
             own = qpos[:, mj.jnt_qposadr[target] :][:, : mj.sensor_dim[sensor]]
             return unit(own) if kind == "ballquat" else own
@@ -123,11 +114,8 @@ class Sensors:
     def _of_frame(self, kind: str, sensor: int) -> Tensor:
         """Relative to a reference frame, which is the world's if the sensor names none."""
         mj = self.mj
-        ends = (
-            (mj.sensor_objtype[sensor], mj.sensor_objid[sensor]),
-            (mj.sensor_reftype[sensor], mj.sensor_refid[sensor]),
-        )
-        ends = ends if mj.sensor_refid[sensor] >= 0 else (ends[0], (BODY, 0))
+        base = (mj.sensor_reftype[sensor], mj.sensor_refid[sensor]) if mj.sensor_refid[sensor] >= 0 else (BODY, 0)
+        ends = (mj.sensor_objtype[sensor], mj.sensor_objid[sensor]), base
         own, reference = (self.frame(*end) for end in ends)
         if kind == "framequat":
             return quaternion_product(conjugate(self.quaternion(*ends[1])), self.quaternion(*ends[0]))
@@ -143,38 +131,33 @@ class Sensors:
     def _of_forces(self, kind: str, sensor: int) -> Tensor:
         mj, target, forces = self.mj, self.mj.sensor_objid[sensor], self.forces
         if not forces:
-            raise UserError(
-                f"the sensor {mj.sensor(sensor).name!r} measures forces, so only the outcome of a step has it"
-            )
+            name = mj.sensor(sensor).name
+            raise UserError(f"the sensor {name!r} measures forces, so only the outcome of a step has it")
         if kind == "touch":
             # Within the solver's tolerance, a contact that is letting go may pull.
             return forces.touch[:, (mj.sensor_type[:sensor] == mj.sensor_type[sensor]).sum()].relu()
-        if kind in ("actuatorfrc", "jointactfrc"):
-            return (
-                forces.actuator_force[:, target]
-                if kind == "actuatorfrc"
-                else forces.joint_force[:, mj.jnt_dofadr[target]]
-            )
+        if kind == "actuatorfrc":
+            return forces.actuator_force[:, target]
+        if kind == "jointactfrc":
+            return forces.joint_force[:, mj.jnt_dofadr[target]]
         frame, links = self.frame(mj.sensor_objtype[sensor], target), self._bodies.links
         body = self._body_of(mj.sensor_objtype[sensor], target)
         velocities, biases = (of_links(part, links) for part in self._motions)
         accelerations = biases + of_links(link_motions(self.model, self.pose, forces.qacc), links)
         if kind in ("force", "torque"):  # What the body's parent exerts on it.
-            needed = smooth.inertial_wrenches(
-                smooth.spatial_inertias(self.pose, self._bodies), velocities, accelerations
-            )
+            inertias = smooth.spatial_inertias(self.pose, self._bodies)
+            needed = smooth.inertial_wrenches(inertias, velocities, accelerations)
             if self.variation.forces is not None:
                 needed = needed - passive.applied_wrenches(self.model, self.pose, self.variation)
-            torque, force = (
-                ((needed - forces.wrenches) * needed.new_tensor(self._below(body))[:, None]).sum(1).split(3, -1)
-            )
+            carried = (needed - forces.wrenches) * needed.new_tensor(self._below(body))[:, None]
+            torque, force = carried.sum(1).split(3, -1)
             return times(frame.mat.mT, force if kind == "force" else torque - cross(frame.pos, force))
         own = accelerations[:, body] * bool(mj.body_weldid[body])  # MuJoCo gives a fixed body none.
         linear = velocity_at(own, frame.pos) + cross(frame.angular_velocity, frame.velocity)
         return {"framelinacc": linear, "frameangacc": own[:, :3], "accelerometer": times(frame.mat.mT, linear)}[kind]
 
     def _below(self, body: int) -> Array:
-        """[body]: it, and all that it carries."""
+        """[body]: true for this body and for its descendants."""
         is_below = np.arange(self.mj.nbody) == body
         for child in range(body + 1, self.mj.nbody):
             is_below[child] = is_below[self.mj.body_parentid[child]]

@@ -69,11 +69,9 @@ def centres_of(pose: Pose, inertias: Inertias) -> Tensor:
 
 def spatial_inertias(pose: Pose, inertias: Inertias) -> Tensor:
     """[n, count, 6, 6], about the origin."""
-    rotation, mass, arm = (
-        of_links(pose.rotations, inertias.links),
-        inertias.mass[..., None, None],
-        skew(centres_of(pose, inertias)),
-    )
+    rotation = of_links(pose.rotations, inertias.links)
+    mass = inertias.mass[..., None, None]
+    arm = skew(centres_of(pose, inertias))
     about_origin = rotation @ inertias.moments @ rotation.mT - (mass * arm) @ arm
     return blocks(about_origin, mass * arm, mass * mass.new_tensor(np.eye(3)))
 
@@ -91,7 +89,7 @@ def link_velocities(model: Model, pose: Pose, qvel: Tensor) -> LinkMotions:
 
 
 def inertial_wrenches(inertias: Tensor, velocities: Tensor, accelerations: Tensor) -> Tensor:
-    """[..., 6]: what bodies need for these motions."""
+    """[..., 6]: the wrenches that give bodies these motions."""
     return times(inertias, accelerations) + wrench_cross(velocities, times(inertias, velocities))
 
 
@@ -125,9 +123,11 @@ def outer_entries(model: Model, rows: Tensor, weights: Tensor) -> Tensor:
 
 def dense(model: Model, entries: Tensor) -> Tensor:
     """[n, entry] -> [n, dof, dof]"""
-    places = np.full((model.mj.nv, model.mj.nv), len(model.mass_rows))
-    places[model.mass_rows, model.mass_columns] = places[model.mass_columns, model.mass_rows] = range(entries.shape[1])
-    return torch.nn.functional.pad(entries, (0, 1))[:, places.ravel().tolist()].unflatten(1, places.shape)
+    indices = np.full((model.mj.nv, model.mj.nv), len(model.mass_rows))
+    indices[model.mass_rows, model.mass_columns] = indices[model.mass_columns, model.mass_rows] = range(
+        entries.shape[1]
+    )
+    return torch.nn.functional.pad(entries, (0, 1))[:, indices.ravel().tolist()].unflatten(1, indices.shape)
 
 
 def armature(model: Model, variation: Variation, like: Tensor) -> Tensor:

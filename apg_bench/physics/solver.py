@@ -1,7 +1,7 @@
 """The accelerations under soft constraints, in PyTorch. solver.h is the same for compiled code.
 
-They minimise a convex cost, by Newton's method with a line search. The search has no gradient: one more Newton step,
-from the solution, has the exact one. Source: #primal-problem and #algorithms.
+They minimise a convex cost, by Newton's method with a line search. The iterations are not differentiated: one more
+Newton step from the solution gives the exact gradient. Source: #primal-problem and #algorithms.
 """
 
 from collections.abc import Callable
@@ -21,10 +21,11 @@ from apg_bench.physics.kinematics import Placement
 from apg_bench.physics.smooth import dense
 from apg_bench.physics.spatial import dot, times
 
-MAX_PASSES, MAX_PROBES = 50, 20
-# The passes end when the forces differ from their linearisation by this share, squared, of the forces themselves, or
-# of REST times the forces that would hold everything still.
-TOLERANCES, REST = {torch.float32: 1e-7, torch.float64: 1e-16}, 1e-3
+MAX_ITERATIONS = 50
+MAX_PROBES = 20  # Evaluations in one line search.
+# The solver has converged when the forces' squared linearisation error is this share of the squared forces.
+TOLERANCES = {torch.float32: 1e-7, torch.float64: 1e-16}
+REST = 1e-3  # The weight in that sum of the forces that would hold everything still. It keeps the tolerance above zero.
 SLOPE_LEFT = 0.01  # A line search ends at this share of its first slope.
 
 
@@ -46,9 +47,9 @@ class Solution(NamedTuple):
     row_forces: Tensor  # [n, row]
 
 
-class Effort(NamedTuple):
-    passes: int
-    searches: bool  # Whether a pass has a line search.
+class SolverOptions(NamedTuple):
+    iterations: int
+    has_line_search: bool
 
 
 @dataclass
@@ -71,13 +72,13 @@ class _Block:
         return totals.index_add(0, self.envs, values)
 
 
-def solve(collider: Collider, effort: Effort, problem: Problem, guess: Tensor) -> Solution:
+def solve(collider: Collider, options: SolverOptions, problem: Problem, guess: Tensor) -> Solution:
     found = collider.contacts(problem.geoms) if collider.pairs else None
     touching = _contact_blocks(collider, problem, found) if found else []
     rows = [_row_block(problem)] if problem.rows else []
     newton = _Newton(dense(collider.model, problem.mass), problem.force, [*rows, *(block for block, *_ in touching)])
     with torch.no_grad():
-        qacc, deciding = newton.search(guess, effort)
+        qacc, deciding = newton.search(guess, options)
     if torch.is_grad_enabled():
         change = newton.step(qacc, deciding)[0]
         qacc = qacc + (change - change.detach())
@@ -85,10 +86,8 @@ def solve(collider: Collider, effort: Effort, problem: Problem, guess: Tensor) -
     wrenches = qacc.new_zeros(len(qacc), collider.model.mj.nbody, 6)
     touch = qacc.new_zeros(len(qacc), len(collider.touch_sites))
     for block, contact, its in touching:
-        force, bodies = (
-            block.respond(qacc, deciding)[0],
-            torch.as_tensor(collider.bodies, device=qacc.device)[its.pairs],
-        )
+        force = block.respond(qacc, deciding)[0]
+        bodies = torch.as_tensor(collider.bodies, device=qacc.device)[its.pairs]
         for body, sign in zip(bodies.T, (-1, 1), strict=True):
             wrenches = wrenches.index_put((its.envs, body), sign * contact.wrench(force), accumulate=True)
         touch = block.add_to(touch, (contact.mu * force[:, 0])[:, None] * _sensed(collider, problem.sites, its, bodies))
@@ -108,13 +107,13 @@ class _Newton:
     force: Tensor
     blocks: list[_Block]
 
-    def search(self, qacc: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+    def search(self, qacc: Tensor, options: SolverOptions) -> tuple[Tensor, Tensor]:
         """The solution, and the start of its last step."""
         running, deciding = torch.ones_like(qacc[:, 0], dtype=torch.bool), qacc
-        for passes_left in reversed(range(effort.passes)):
+        for iterations_left in reversed(range(options.iterations)):
             step, imbalance = self.step(qacc, qacc)
-            goes_on = running & self._misjudged(qacc, step) & (passes_left > 0)
-            length = self._line_search(qacc, step, dot(step, imbalance), goes_on & effort.searches)
+            goes_on = running & self._misjudged(qacc, step) & (iterations_left > 0)
+            length = self._line_search(qacc, step, dot(step, imbalance), goes_on & options.has_line_search)
             deciding = qacc.where(running[:, None], deciding)
             qacc, running = (qacc + length[:, None] * step).where(running[:, None], qacc), goes_on
             if not running.any():
@@ -122,19 +121,18 @@ class _Newton:
         return qacc, deciding
 
     def step(self, qacc: Tensor, deciding: Tensor) -> tuple[Tensor, Tensor]:
-        """Newton's step, and the imbalance of forces that it answers."""
+        """Newton's step, and the imbalance of forces that it corrects."""
         hessian, imbalance = self.mass.detach(), self.force - times(self.mass, qacc)
         for block in self.blocks:
             force, stiffness = block.respond(qacc, deciding)
             imbalance = block.add_to(imbalance, times(block.jacobian.mT, force))
             with torch.no_grad():
-                hessian = block.add_to(
-                    hessian, stiffness(block.jacobian.permute(2, 0, 1)).transpose(0, 1) @ block.jacobian
-                )
+                weighted = stiffness(block.jacobian.permute(2, 0, 1)).transpose(0, 1)
+                hessian = block.add_to(hessian, weighted @ block.jacobian)
         return solve_inertia(hessian, imbalance), imbalance
 
     def _misjudged(self, qacc: Tensor, step: Tensor) -> Tensor:
-        """[n]: whether the forces after a full step differ from those that it reckoned with."""
+        """[n]: whether the forces after a full step differ from their linear prediction."""
         excess = torch.zeros_like(qacc[:, 0])
         for block in self.blocks:
             (before, stiffness), after = block.respond(qacc, qacc), block.respond(qacc + step, qacc + step)[0]
@@ -144,7 +142,7 @@ class _Newton:
         return excess > 0
 
     def _line_search(self, qacc: Tensor, step: Tensor, descent: Tensor, searching: Tensor) -> Tensor:
-        """[n]: Newton's method on the cost's slope along the step, between lengths known to be short and long."""
+        """[n]: the step length, by Newton's method on the cost's slope within a bracket that shrinks."""
         length, short, long = torch.ones_like(descent), torch.zeros_like(descent), torch.full_like(descent, torch.inf)
         for _ in range(MAX_PROBES):
             if not searching.any():
@@ -164,9 +162,8 @@ class _Newton:
 
 def _row_block(problem: Problem) -> _Block:
     like, identity = problem.force, np.eye(problem.force.shape[1])
-    jacobian = torch.cat(
-        [(rows.jacobian[..., None] * like.new_tensor(identity[rows.dofs])).sum(2) for rows in problem.rows], 1
-    )
+    dense_rows = [(rows.jacobian[..., None] * like.new_tensor(identity[rows.dofs])).sum(2) for rows in problem.rows]
+    jacobian = torch.cat(dense_rows, 1)
     aref, weight, low, high = (torch.cat(parts, 1) for parts in list(zip(*problem.rows, strict=True))[2:6])
 
     def respond(residual: Tensor, deciding: Tensor) -> tuple[Tensor, Stiffness]:
@@ -189,9 +186,8 @@ def _contact_blocks(collider: Collider, problem: Problem, found: Found) -> list[
         scale = dot(problem.friction_scales[its.envs], like.new_tensor(np.eye(2)[collider.is_floor[pairs].astype(int)]))
         material = tree_map(lambda part, pairs=pairs: like.new_tensor(part[pairs]), collider.materials)
         contact = contact_of(cone, its.points, times(motions, problem.qvel[its.envs]), scale, material)
-        block = _Block(
-            its.envs, contact.basis @ motions, contact.aref, contact.weight[:, None], partial(response, cone, contact)
-        )
+        respond = partial(response, cone, contact)
+        block = _Block(its.envs, contact.basis @ motions, contact.aref, contact.weight[:, None], respond)
         blocks.append((block, contact, its))
     return blocks
 

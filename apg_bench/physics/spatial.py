@@ -1,10 +1,10 @@
-"""Rotations and spatial vectors. A motion [..., 6] is a spin and a velocity, and a wrench is a torque and a force."""
+"""Rotations and spatial vectors [..., 6]: a motion is an angular and a linear velocity, a wrench a torque and force."""
 
 import torch
 from torch import Tensor
 from torch.linalg import cross as _cross
 
-TINY = 1e-20  # Under a root, it keeps the gradient at zero finite.
+TINY = 1e-20  # Added under a square root, it keeps the gradient at zero finite.
 
 
 def cross(a: Tensor, b: Tensor) -> Tensor:
@@ -51,17 +51,17 @@ def blocks(top_left: Tensor, top_right: Tensor, bottom_right: Tensor) -> Tensor:
 
 
 def motion_cross(a: Tensor, b: Tensor) -> Tensor:
-    spin, velocity = a.split(3, -1)
-    return torch.cat([cross(spin, b[..., :3]), cross(spin, b[..., 3:]) + cross(velocity, b[..., :3])], -1)
+    angular, linear = a.split(3, -1)
+    return torch.cat([cross(angular, b[..., :3]), cross(angular, b[..., 3:]) + cross(linear, b[..., :3])], -1)
 
 
 def wrench_cross(motion: Tensor, wrench: Tensor) -> Tensor:
-    (spin, velocity), (torque, force) = motion.split(3, -1), wrench.split(3, -1)
-    return torch.cat([cross(spin, torque) + cross(velocity, force), cross(spin, force)], -1)
+    (angular, linear), (torque, force) = motion.split(3, -1), wrench.split(3, -1)
+    return torch.cat([cross(angular, torque) + cross(linear, force), cross(angular, force)], -1)
 
 
 def velocity_at(motion: Tensor, point: Tensor) -> Tensor:
-    """[..., 3]: that of a body's point."""
+    """[..., 3]: the velocity of a point of a body that has this motion."""
     return motion[..., 3:] + cross(motion[..., :3], point)
 
 
@@ -87,7 +87,7 @@ def conjugate(quaternion: Tensor) -> Tensor:
 
 
 def quaternion_turned(quaternion: Tensor, turn: Tensor) -> Tensor:
-    """After a rotation vector [..., 3] in its own frame."""
+    """The quaternion after it turns by a rotation vector [..., 3], given in its own frame."""
     angle = norm(turn)[..., None]
     return unit(quaternion_product(quaternion, torch.cat([(angle / 2).cos(), turn * ((angle / 2).sin() / angle)], -1)))
 

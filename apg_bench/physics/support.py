@@ -17,13 +17,8 @@ def missing_features(m: Any) -> list[str]:
     on_sites, on_tendons = (m.actuator_trntype == kind for kind in (actuation.SITE, actuation.TENDON))
     is_spatial, is_solid = m.wrap_type[m.tendon_adr] != tendons.JOINT, (m.geom_contype | m.geom_conaffinity) > 0
     touch_sites = m.sensor_objid[m.sensor_type == int(mujoco.mjtSensor.mjSENS_TOUCH)]
-    polynomials = (
-        m.jnt_stiffnesspoly,
-        m.dof_dampingpoly,
-        m.tendon_stiffnesspoly,
-        m.tendon_dampingpoly,
-        m.actuator_dampingpoly,
-    )
+    polynomials = [m.jnt_stiffnesspoly, m.dof_dampingpoly, m.actuator_dampingpoly]
+    polynomials += [m.tendon_stiffnesspoly, m.tendon_dampingpoly]
     features = {
         "flexible bodies": m.nflex or (m.eq_active0 & (m.eq_type > equalities.TENDON)).any(),
         "signed distance fields": (is_solid & (m.geom_type > pairs.MESH)).any(),
@@ -47,12 +42,11 @@ def missing_features(m: Any) -> list[str]:
 
 
 def approximations(m: Any) -> list[str]:
-    """Each follows the model's name."""
+    """Where the twin only roughly follows the model, as phrases that follow the model's name."""
     harmless = int(Enable.mjENBL_ENERGY) | int(Enable.mjENBL_FWDINV) | int(Enable.mjENBL_INVDISCRETE)
     enabled = m.opt.enableflags & ~harmless
-    flags = [
-        name[7:].lower() for name, bit in Enable.__members__.items() if name[:7] == "mjENBL_" and enabled & int(bit)
-    ]
+    bits = Enable.__members__.items()
+    flags = [name[7:].lower() for name, bit in bits if name[:7] == "mjENBL_" and enabled & int(bit)]
     integrator = mujoco.mjtIntegrator(m.opt.integrator).name.removeprefix("mjINT_").lower()
     has_ellipsoids = (m.opt.density or m.opt.viscosity) and m.geom_fluid[:, 0].any()
     notes = {
@@ -67,7 +61,7 @@ def approximations(m: Any) -> list[str]:
 
 
 def _has_inside_wrap(m: Any) -> bool:
-    """Its side site lies within the geom."""
+    """Whether a tendon's side site lies inside the geom that it wraps."""
     mujoco.mj_kinematics(m, data := mujoco.MjData(m))
     wraps = np.isin(m.wrap_type, (tendons.SPHERE, tendons.CYLINDER)) & (m.wrap_prm >= 0)
     geoms, sides = m.wrap_objid[wraps], m.wrap_prm[wraps].round().astype(int)

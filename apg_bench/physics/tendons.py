@@ -47,9 +47,8 @@ def tendons_of(model: Model, pose: Pose, qpos: Tensor, qvel: Tensor) -> Tendons:
         else:  # An arc is fixed to its geom, so only the straight stretches pull on the joints.
             length, straights[tendon] = _spatial(model, pose, sites, path)
             starts, ends = model.moves[model.bodies.links[np.array([each.bodies for each in straights[tendon]]).T]]
-            jacobian = jacobian_rows(
-                pose, torch.stack([each.push for each in straights[tendon]], 1), ends - starts
-            ).sum(1)
+            pushes = torch.stack([each.push for each in straights[tendon]], 1)
+            jacobian = jacobian_rows(pose, pushes, ends - starts).sum(1)
         lengths.append(length[:, None])
         jacobians.append(jacobian[:, None])
     jacobian = torch.cat(jacobians, 1)
@@ -67,7 +66,7 @@ def tendon_wrenches(model: Model, tendons: Tendons, forces: Tensor) -> Tensor:
 
 
 def tendon_dofs(model: Model, tendon: int) -> list[int]:
-    """Those that can change its length."""
+    """The dofs that can change the tendon's length."""
     mj, path = model.mj, _path(model, tendon)
     kinds, objects = mj.wrap_type[path], mj.wrap_objid[path]
     if kinds[0] == JOINT:
@@ -105,13 +104,10 @@ def _spatial(model: Model, pose: Pose, sites: Tensor, path: Array) -> tuple[Tens
             straights.append(_Straight((from_body, to_body), start, end, share))
             continue
         geom, side = mj.wrap_objid[here + 1], round(mj.wrap_prm[here + 1])
-        placed, body = (
-            Placement(*(part[:, 0] for part in pose.place(model.geoms.take([geom])))),
-            mj.geom_bodyid[geom],
-        )
-        wrap = _wrap(
-            placed, mj.geom_size[geom, 0], following == SPHERE, start, end, sites[:, side] if side >= 0 else None
-        )
+        placed = Placement(*(part[:, 0] for part in pose.place(model.geoms.take([geom]))))
+        body = mj.geom_bodyid[geom]
+        side_site = sites[:, side] if side >= 0 else None
+        wrap = _wrap(placed, mj.geom_size[geom, 0], following == SPHERE, start, end, side_site)
         wraps = share * wrap.happens.to(length.dtype)
         length = length + wraps * wrap.arc
         straights.append(_Straight((from_body, to_body), start, end, share - wraps))
@@ -128,7 +124,7 @@ class _Wrap(NamedTuple):
 
 
 def _wrap(geom: Placement, radius: float, is_sphere: bool, start: Tensor, end: Tensor, side: Tensor | None) -> _Wrap:
-    """In the plane of the wrap, the path winds round the centre as the lines through the side site do."""
+    """The path round a sphere or a cylinder. If there is a side site, the path passes the centre on that side."""
     start, end = start - geom.pos, end - geom.pos
     axis = unit(cross(start, end)) if is_sphere else geom.mat[..., 2]
     heights = [dot(point, axis) for point in (start, end)]

@@ -25,7 +25,7 @@ class Variation:
 
     @staticmethod
     def shapes(mj: Any) -> dict[str, list[int]]:
-        """Of one env's."""
+        """Each field's shape for one env."""
         of_bodies = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "forces": [mj.nbody, 6]}
         of_dofs = {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
         return of_bodies | of_dofs | {"gain": [mj.nu], "servo_damping": [mj.nu], "friction": [], "floor_friction": []}

@@ -20,7 +20,8 @@ from apg_bench.physics.spatial import dot, times, velocity_at, wrench_at
 from apg_bench.physics.tendons import Tendons, tendons_of
 from apg_bench.physics.variation import Variation, scaled
 
-MAX_PLANE_PAIRS, MAX_ROUND_PAIRS = 64, 1000
+MAX_PLANE_PAIRS = 64
+MAX_ROUND_PAIRS = 1000
 
 
 def contact_pairs(model: Model) -> tuple[list[Pair], list[Pair], list[str]]:
@@ -37,14 +38,9 @@ class Touch(NamedTuple):
 
 class Geom:
     def __init__(self, model: Model, number: int) -> None:
-        self.kind, self.size, self.body = (
-            getattr(model.mj, f"geom_{name}")[number] for name in ("type", "size", "bodyid")
-        )
-        self.link, self.centre, self.axes = (
-            model.geoms.links[number],
-            model.geoms.pos[number],
-            model.geoms.mat[number].T,
-        )
+        mj, geoms = model.mj, model.geoms
+        self.kind, self.size, self.body = mj.geom_type[number], mj.geom_size[number], mj.geom_bodyid[number]
+        self.link, self.centre, self.axes = geoms.links[number], geoms.pos[number], geoms.mat[number].T
         self.half_axis = self.axes[2] * (0 if self.kind == SPHERE else self.size[1])
 
 
@@ -126,10 +122,8 @@ def friction_rows(model: Model, qvel: Tensor) -> Rows:
 def ball_limit_rows(model: Model, qpos: Tensor, qvel: Tensor) -> list[Rows]:
     found = constraints.limit_rows(model, _tendons(model, qpos, qvel), qpos, qvel)
     balls = [rows for rows in found if model.mj.jnt_type[model.mj.dof_jntid[rows.dofs[0, 0]]] == BALL]
-    return [
-        Rows(rows.jacobian @ qvel.new_tensor(np.eye(model.mj.nv)[rows.dofs[0]]), rows.aref, rows.weight)
-        for rows in balls
-    ]
+    identity = qvel.new_tensor(np.eye(model.mj.nv))
+    return [Rows(rows.jacobian @ identity[rows.dofs[0].tolist()], rows.aref, rows.weight) for rows in balls]
 
 
 def at_points(motion: Tensor, points: Tensor) -> Tensor:
@@ -141,13 +135,10 @@ def _edges(model: Model, pair: Pair, point: collision.Point, velocity: Tensor, s
     mj, ones = model.mj, torch.ones_like(point.dist)
     soft = Softness(*(ones * float(part) for part in softness_of(mj, pair.solref, pair.solimp)))
     invweight = ones * mj.body_invweight0[mj.geom_bodyid[[pair.first, pair.second]], 0].sum()
-    material = Material(
-        ones[:, None] * ones.new_tensor(pair.friction), ones * pair.margin, invweight, soft.damping, soft
-    )
-    cone, slips = (
-        Cone(pair.dimension, False, mj.opt.impratio, max(1, pair.solimp[4])),
-        ones.new_tensor(np.eye(pair.dimension)),
-    )
+    friction = ones[:, None] * ones.new_tensor(pair.friction)
+    material = Material(friction, ones * pair.margin, invweight, soft.damping, soft)
+    cone = Cone(pair.dimension, False, mj.opt.impratio, max(1, pair.solimp[4]))
+    slips = ones.new_tensor(np.eye(pair.dimension))
     contact = contact_of(cone, point, velocity, scaled(ones, scale), material)
     edges = torch.cat([slips[:1] + slips[1:], slips[:1] - slips[1:]]) if pair.dimension > 1 else slips
     return Rows(edges @ contact.basis, times(edges, contact.aref), contact.weight[:, None].expand(-1, len(edges)))
@@ -173,16 +164,13 @@ def round_contact_rows(model: Model, pose: Pose, qvel: Tensor, pairs: list[Pair]
     for pair in pairs:
         point, (first, second) = _points(model, pose, pair)[0], model.geoms.links[[pair.first, pair.second]]
         wrenches, aref, weight = _edges(model, pair, point, velocities[second] - velocities[first], None)
-        jacobian, spare = (
-            jacobian_rows(pose, wrenches, model.moves[second] - model.moves[first]),
-            (0, edges - aref.shape[1]),
-        )
+        jacobian = jacobian_rows(pose, wrenches, model.moves[second] - model.moves[first])
+        spare = (0, edges - aref.shape[1])
         found.append(Rows(pad(jacobian, (0, 0, *spare)), pad(aref, spare), pad(weight, spare)))
         depths.append(pair.margin - point.dist)
     deepest = torch.stack(depths, 1).topk(min(most, len(pairs))).indices
-    return Rows(
-        *(part[torch.arange(len(qvel), device=qvel.device)[:, None], deepest].flatten(1, 2) for part in _stacked(found))
-    )
+    envs = torch.arange(len(qvel), device=qvel.device)[:, None]
+    return Rows(*(part[envs, deepest].flatten(1, 2) for part in _stacked(found)))
 
 
 @dataclass
@@ -200,9 +188,8 @@ def link_terms(
     own, motions = smooth.link_inertias(model, variation, qvel), smooth.link_velocities(model, pose, qvel)
     inertias = smooth.spatial_inertias(pose, own)
     lifted = pose.points(own.links.tolist(), np.array([link.lifted_centre for link in model.links]))
-    lift = wrench_at(
-        lifted, qvel.new_tensor(-np.outer([link.lifted_mass for link in model.links], smooth.gravity(model)))
-    )
+    weights = qvel.new_tensor(-np.outer([link.lifted_mass for link in model.links], smooth.gravity(model)))
+    lift = wrench_at(lifted, weights)
     wrenches = lift - smooth.inertial_wrenches(inertias, *(of_links(part, own.links) for part in motions))
     return list(inertias.unbind(1)), list(wrenches.unbind(1)), motions.velocities
 
@@ -225,19 +212,16 @@ class Solution(NamedTuple):
 class Factors:
     def __init__(self, model: Model, pose: Pose, inertias: list[Tensor], diagonal: Tensor) -> None:
         self.model, self.axes, self._pose, self._links = model, pose.axes, pose, np.arange(len(model.links))
-        self._mass = smooth.mass_matrix(model, pose, torch.stack(inertias, 1), self._links) + smooth.diagonal_entries(
-            model, diagonal
-        )
+        mass = smooth.mass_matrix(model, pose, torch.stack(inertias, 1), self._links)
+        self._mass = mass + smooth.diagonal_entries(model, diagonal)
 
     def solve(self, forces: Tensor, wrenches: list[Tensor] | None = None) -> Tensor:
         return solver.solve_inertia(smooth.dense(self.model, self._mass), self._with(forces, wrenches))
 
     def _with(self, forces: Tensor, wrenches: list[Tensor] | None) -> Tensor:
-        return (
-            forces + smooth.joint_forces(self.model, self._pose, torch.stack(wrenches, 1), self._links)
-            if wrenches
-            else forces
-        )
+        if not wrenches:
+            return forces
+        return forces + smooth.joint_forces(self.model, self._pose, torch.stack(wrenches, 1), self._links)
 
 
 @dataclass
@@ -253,15 +237,12 @@ class Problem:
     def solve(self, guess: Solution, passes: int) -> Solution:
         model, system, like = self.model, self.system, guess.qacc
         each = like.new_tensor(np.eye(model.mj.nv)).expand(len(like), -1, -1)
-        one_sided = [
-            self.limits._replace(direction=self.limits.direction[..., None] * each),
-            *filter(None, [self.couplings]),
-        ]
+        limits = self.limits._replace(direction=self.limits.direction[..., None] * each)
+        one_sided = [limits, *filter(None, [self.couplings])]
         for geom, position, (direction, *rest) in self.contacts:
             wrenches = wrench_at(position[:, :, None], direction[..., 3:], direction[..., :3]).flatten(1, 2)
-            one_sided.append(
-                Rows(jacobian_rows(self.pose, wrenches, model.moves[geom.link]), *(part.flatten(1) for part in rest))
-            )
+            jacobian = jacobian_rows(self.pose, wrenches, model.moves[geom.link])
+            one_sided.append(Rows(jacobian, *(part.flatten(1) for part in rest)))
         most, reference, weight = self.friction
         bounded: list[Any] = [(each, reference, weight, -most, most)]
         bounded += [(*rows, 0, constraints.UNBOUNDED) for rows in one_sided]
@@ -270,20 +251,16 @@ class Problem:
             weights, low, high = (torch.zeros_like(aref) + part for part in rest)
             rows.append(constraints.Rows(np.indices(jacobian.shape[1:])[1], jacobian, aref, weights, low, high))
         factors, nothing = Factors(model, self.pose, system.inertias, system.diagonal), Placement(like, like)
-        problem = solver.Problem(
-            factors._mass, factors._with(system.forces, system.wrenches), like, like, nothing, nothing, like, rows
-        )
+        force = factors._with(system.forces, system.wrenches)
+        problem = solver.Problem(factors._mass, force, like, like, nothing, nothing, like, rows)
         (collider := Collider(model, 0)).pairs = []
-        found = solver.solve(
-            collider, solver.Effort(passes, bool(model.mj.dof_frictionloss.any())), problem, like.detach()
-        )
+        options = solver.SolverOptions(passes, bool(model.mj.dof_frictionloss.any()))
+        found = solver.solve(collider, options, problem, like.detach())
         return Solution(found.qacc, found.row_forces[:, : model.mj.nv])
 
     def contact_wrenches(self, qacc: Tensor, about: Tensor) -> Tensor:
-        motions, totals = (
-            link_motions(self.model, self.pose, qacc),
-            [qacc.new_zeros(len(qacc), 6)] * self.model.mj.nbody,
-        )
+        motions = link_motions(self.model, self.pose, qacc)
+        totals = [qacc.new_zeros(len(qacc), 6)] * self.model.mj.nbody
         for geom, position, (direction, reference, weight) in self.contacts:
             push = weight * (reference - dot(direction, at_points(motions[geom.link], position)[:, :, None])).relu()
             torque, force = times(direction.mT, push).split(3, -1)
@@ -302,9 +279,8 @@ def problem_of(
 ) -> Problem:
     pose, (on_planes, of_round, _) = pose_of(model, qpos), contact_pairs(model)
     inertias, wrenches, velocities = link_terms(model, pose, qvel, mass_scales)
-    system = System(
-        inertias, smooth.armature(model, Variation(), qvel), wrenches, forces + passive_forces(model, qpos, qvel)
-    )
+    armature = smooth.armature(model, Variation(), qvel)
+    system = System(inertias, armature, wrenches, forces + passive_forces(model, qpos, qvel))
     joined = ball_limit_rows(model, qpos, qvel)
     if of_round and most_round != 0:
         joined.append(round_contact_rows(model, pose, qvel, of_round, most_round or len(of_round)))
