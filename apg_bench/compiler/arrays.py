@@ -51,7 +51,7 @@ def _first_best(nodes: Nodes, sign: int) -> tuple[Node, Node]:
 
 
 def _shared_best(nodes: Nodes, sign: int = 1) -> Node:
-    """Those that tie share the gradient."""
+    """The largest of sign * nodes. Nodes that tie share the gradient."""
     best = sign * stop(functools.reduce(maximum, [sign * node for node in nodes]))
     ties = [equal(node, best) for node in nodes]
     return via(best, total([tie * node for tie, node in zip(ties, nodes, strict=True)]) / total(ties))
@@ -67,7 +67,7 @@ def _extreme(sign: int) -> Callable[..., Any]:
 
 
 def _root(square: Node) -> Node:
-    """With no gradient at zero."""
+    """A square root whose gradient at zero is zero."""
     root = sqrt(stop(square))
     return via(root, square * where(equal(square, 0), 0, 0.5 / root))
 

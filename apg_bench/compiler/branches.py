@@ -22,7 +22,7 @@ Facts = list[tuple[Node, float]]  # Nodes, each with a value.
 
 
 class Summary(NamedTuple):
-    """What `mask.any()` and its like are: they equal `quiet` exactly when all the facts hold, in every env."""
+    """A reduction over all envs, such as `mask.any()`. It equals `quiet` exactly when the facts hold in every env."""
 
     facts: Facts
     quiet: bool
@@ -33,17 +33,17 @@ class RetraceError(Exception):
 
 
 @dataclass
-class Course:
-    """Which way a trace takes at each branch."""
+class BranchDecisions:
+    """Which way one trace takes at each `if` on a tensor."""
 
     raising: dict[Hashable, bool | None]  # For each site that is known: the way that raises, if one does.
     hooked: set[int]  # The numbers of the results that get a hook, as far as they are known.
     turned: Callable[[int], bool] = lambda number: False  # Whether a branch goes the way that is not compiled.
     selects_nothing: bool = False  # Whether `x[mask]` is empty, or holds every element.
     probed: Hashable = None  # The site at which to take the way that the example does not, and to stop tracing.
-    unknown: tuple[Hashable, bool] | None = None  # A new site, and that way.
-    places: list[str | None] = field(default_factory=list)  # Of the branches that were met.
-    assumed: Facts = field(default_factory=list)
+    unknown: tuple[Hashable, bool] | None = None  # A site that was met for the first time, and the way to probe there.
+    places: list[str | None] = field(default_factory=list)  # The file:line of each branch that was met.
+    assumed: Facts = field(default_factory=list)  # What holds in every env, given the ways that were taken.
 
     def way(self, site: Hashable, natural: bool, summary: Summary | None, place: str | None) -> bool:
         if site not in self.raising:
@@ -86,27 +86,28 @@ class Equals:
         return wanted if wanted.op == "constant" else self._likes[wanted]
 
 
-def explore(record: Callable[[Course], Recording]) -> Recording:
+def explore(record: Callable[[BranchDecisions], Recording]) -> Recording:
     """The one recording that stands for every way through the function."""
     raising: dict[Hashable, bool | None] = {}
 
-    def follow(**how: Any) -> tuple[Course, Recording]:
+    def follow(**how: Any) -> tuple[BranchDecisions, Recording]:
         hooked: set[int] = set()
         while True:
-            course = Course(raising, hooked, **how)
+            decisions = BranchDecisions(raising, hooked, **how)
             try:
                 with _undisturbed() if raising else contextlib.nullcontext():
-                    return course, record(course)
+                    return decisions, record(decisions)
             except RetraceError:
-                if course.unknown:
-                    site, way = course.unknown
-                    raising[site] = way if _raises(record, Course(raising, hooked, **how, probed=site)) else None
+                if decisions.unknown:
+                    site, way = decisions.unknown
+                    probe = BranchDecisions(raising, hooked, **how, probed=site)
+                    raising[site] = way if _raises(record, probe) else None
 
-    course, main = follow()
-    for how, place in _other_ways(course.places, main.selects):
+    decisions, main = follow()
+    for how, place in _other_ways(decisions.places, main.selects):
         try:
-            other_course, other = follow(**how)
-            is_proven = len(other_course.places) <= len(course.places) and _agree(main, other, other_course.assumed)
+            taken, other = follow(**how)
+            is_proven = len(taken.places) <= len(decisions.places) and _agree(main, other, taken.assumed)
         except (RuntimeError, IndexError, ValueError):
             is_proven = False
         if not is_proven:
@@ -122,11 +123,11 @@ def _other_ways(places: list[str | None], selects: str | None) -> Iterator[tuple
         yield {"selects_nothing": True}, selects
 
 
-def _raises(record: Callable[[Course], Recording], course: Course) -> bool:
+def _raises(record: Callable[[BranchDecisions], Recording], decisions: BranchDecisions) -> bool:
     """Whether the probed way ends in the code's own `raise` or `assert`."""
     try:
         with _undisturbed():
-            record(course)
+            record(decisions)
     except (RetraceError, UntraceableError):
         return False
     except (Exception, SystemExit) as error:

@@ -15,13 +15,12 @@ from apg_bench.compiler.shadows import Shadows
 ESCAPES = {Tensor.numpy, Tensor.__array__, Tensor.tolist, Tensor.data_ptr, Tensor.__dlpack__}
 FROM_LISTS = {torch.tensor, torch.as_tensor, Tensor.new_tensor}
 _is_nonzero = Tensor.__bool__
-# In terms of operations that leave every decision to one `bool`.
+_is_close = torch.allclose, Tensor.allclose
+# These are rewritten into operations that leave every decision to one call of `bool`.
 REWRITTEN: dict[Any, Callable[..., Any]] = {
     F.one_hot: one_hot,
     Tensor.__bool__: lambda x: _is_nonzero(x if x.dtype == torch.bool else x != 0),
-    **dict.fromkeys(
-        (torch.allclose, Tensor.allclose), lambda *args, **kwargs: bool(torch.isclose(*args, **kwargs).all())
-    ),
+    **dict.fromkeys(_is_close, lambda *args, **kwargs: bool(torch.isclose(*args, **kwargs).all())),
     **dict.fromkeys((torch.equal, Tensor.equal), lambda a, b: a.shape == b.shape and bool((a == b).all())),
 }
 
@@ -39,9 +38,8 @@ class Escapes(TorchFunctionMode):
         if not is_watched or (tracer and tracer.is_passive) or not self._any_varies(args):
             return func(*args, **kwargs)
         if func in ESCAPES:
-            self._refuse(
-                "takes a tensor's values out of PyTorch, as into NumPy or a list; PyTorch's functions would compile"
-            )
+            why = "takes a tensor's values out of PyTorch, as into NumPy or a list; PyTorch's functions would compile"
+            self._refuse(why)
         if func in FROM_LISTS and not isinstance(args[-1], Tensor) and self._any_varies(args[-1]):
             self._refuse("copies values into torch.tensor([...]); torch.stack would compile")
         if func is Tensor.register_hook and tracer:

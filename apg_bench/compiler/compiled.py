@@ -20,12 +20,11 @@ from apg_bench.compiler.tracer import OneEnvError
 from apg_bench.errors import UserError
 from apg_bench.kernels import toolchain
 
-# An env disagrees if a number is off by this share of that number's size over the envs. Rounding decides a kink
-# either way, and contact magnifies it, so a few envs may.
-TOLERANCES, STRAY_SHARE = {"values": 2e-3, "gradients": 2e-2}, 0.1
-_SOLVER_STRAY_SHARE = (
-    0.3  # Two solvers stop at different points within their tolerance, and stiff contact magnifies that.
-)
+# An env disagrees if a number is off by this share of that number's size over the envs.
+TOLERANCES = {"values": 2e-3, "gradients": 2e-2}
+# The share of envs that may disagree. Rounding decides a kink either way, and contact magnifies that.
+STRAY_SHARE = 0.1
+_SOLVER_STRAY_SHARE = 0.3  # With the constraint solver, whose two forms stop at different points within its tolerance.
 _SMALL_STRAY_SHARE = 0.03  # A small program rounds less, so two envs of a sample are too many.
 
 
@@ -56,13 +55,12 @@ def compile_function(function: Function, samples: Samples, name: str | None, gra
         except Exception as error:
             if envs == 2 and not isinstance(error, UntraceableError | UserError):
                 place = innermost_line(traceback.extract_tb(error.__traceback__))
-                raise UntraceableError(f"fails while it is traced, with {type(error).__name__}: {error}").at(
-                    place
-                ) from error
+                why = f"fails while it is traced, with {type(error).__name__}: {error}"
+                raise UntraceableError(why).at(place) from error
             if envs == 2:
                 raise
             if not isinstance(error, OneEnvError):
-                with torch.no_grad():  # Its own errors show here, and what it makes on first use is made.
+                with torch.no_grad():  # A plain call raises the function's own errors, and fills its caches.
                     function.call(*(tensor.clone() for tensor in example))
     raise AssertionError
 
@@ -100,7 +98,7 @@ class _Compiled(torch.autograd.Function):
 
 def _verify(compiled: CpuProgram, samples: Samples, gradients: bool) -> None:
     program = compiled.program
-    _ = compiled.both_ways if gradients else None  # They compile side by side.
+    _ = compiled.both_ways if gradients else None  # Reading this compiles both passes, side by side.
     # PyTorch takes seconds over a robot's step, so a large program's verdict is kept beside its code.
     facts = program.digest, gradients, torch.__version__, warp_internals.machine(), program.constants.numpy().tobytes()
     verdict = toolchain.cache_folder() / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.verified"
@@ -138,7 +136,7 @@ def disagreement_on(
 ) -> str | None:
     """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device.
 
-    A number counts as no smaller than it is for the `usual` inputs: speeds vanish at rest, and their rounding does not.
+    A number's typical size is at least that on the `usual` inputs, since speeds vanish at rest but rounding does not.
     """
 
     def run(*tensors: Tensor) -> list[Tensor]:
@@ -172,10 +170,8 @@ def _is_steady(
     steady, generator = torch.ones_like(numbers[:, 0], dtype=torch.bool), torch.Generator().manual_seed(0)
     nudges = [3e-7 * torch.randn(each.shape, generator=generator).sign().to(each) * each for each in inputs]
     for sign in 1, -1:
-        nudged = [
-            torch.where(each == each.round(), each, each + sign * nudge)
-            for each, nudge in zip(inputs, nudges, strict=True)
-        ]
+        pairs = zip(inputs, nudges, strict=True)
+        nudged = [torch.where(each == each.round(), each, each + sign * nudge) for each, nudge in pairs]
         steady &= ~((_numbers(function.call, function, nudged, gradients)[kind] - numbers).abs() > slack / 2).any(1)
     return steady | (steady.float().mean() < 0.5)
 

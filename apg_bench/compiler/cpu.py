@@ -17,7 +17,7 @@ class CpuProgram:
 
     def __init__(self, program: Program, name: str | None) -> None:
         self.program, self.name = program, name
-        self.comparison_seconds = 0.0  # What it took to compare it with PyTorch.
+        self.comparison_seconds = 0.0  # How long the comparison with PyTorch took.
 
     @functools.cached_property
     def forward_only(self) -> Any:
@@ -50,11 +50,10 @@ class CpuProgram:
 
     @functools.cached_property
     def _constants(self) -> Tensor:
-        """The program's table. Before it lie the addresses that `NATIVE` reads, the first one's nearest."""
+        """The table of constants. Before it in memory lie the addresses that `NATIVE` reads, in reverse order."""
         natives, addresses = self.program.natives, []
-        for native, module in zip(
-            natives, toolchain.load([_header() + each.source() for each in natives], None, 2), strict=True
-        ):
+        modules = toolchain.load([_header() + each.source() for each in natives], None, 2)
+        for native, module in zip(natives, modules, strict=True):
             addresses += [native.host(), module.address("forward"), module.address("backward")]
         before = torch.tensor(addresses[::-1], dtype=torch.int64, device="cpu").view(torch.float32)
         return torch.cat([before, self.program.constants])[len(before) :] if natives else self.program.constants

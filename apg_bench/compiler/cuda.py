@@ -23,7 +23,7 @@ Launch = Callable[..., None]  # (blocks, threads, envs, *tensors)
 class CudaProgram:
     """It takes and returns [env, number]."""
 
-    keeps_tape = True  # Until the reverse pass. Otherwise that runs the forward kernel again, which saves memory.
+    keeps_tape = True  # If false, the reverse pass runs the forward kernel again, which saves memory.
 
     def __init__(self, program: Program, device: Any) -> None:
         self.program, self.device, self.constants = program, torch.device(device), program.constants.to(device)
@@ -63,7 +63,7 @@ class CudaProgram:
 
 
 def source_of(program: Program, direction: str) -> str:
-    """Of the kernel for "forward" or "backward"."""
+    """The CUDA source of the "forward" or the "backward" kernel."""
     inputs, outputs, d_inputs, d_outputs = program.sizes
     natives = (f"namespace native{number} {{\n{each.source()}}}\n" for number, each in enumerate(program.natives))
     return f"""constexpr int BLOCK = {BLOCK};

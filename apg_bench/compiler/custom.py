@@ -67,9 +67,8 @@ class CustomGradients:
         with self.tracer.noting_errors():
             self.tracer.need_two_envs()
             if id(tensor) not in self._results or tensor._version:
-                raise UntraceableError(
-                    "has a hook on a tensor that was written to; a hook on its clone() would compile"
-                )
+                why = "has a hook on a tensor that was written to; a hook on its clone() would compile"
+                raise UntraceableError(why)
             if id(tensor) not in self._hooks:
                 self.hooked.add(self._results[id(tensor)][0])
                 raise RetraceError
@@ -92,17 +91,12 @@ class CustomGradients:
         with self._backward_of(custom):
             given = [torch.zeros_like(each) if isinstance(each, Tensor) else None for each in listed]
             for place in places:
-                given[place] = tracer.holding(
-                    torch.ones_like(listed[place]), list(islice(cotangents, listed[place].numel()))
-                )
+                ones = torch.ones_like(listed[place])
+                given[place] = tracer.holding(ones, list(islice(cotangents, ones.numel())))
             gradients, custom.inputs, custom.gradients = context.apply(*given), [], []
             for arg, gradient in zip(args, gradients if isinstance(gradients, tuple) else [gradients], strict=False):
-                if (
-                    isinstance(arg, Tensor)
-                    and arg.requires_grad
-                    and gradient is not None
-                    and tracer.shadows.varies(arg)
-                ):
+                has_gradient = isinstance(arg, Tensor) and arg.requires_grad and gradient is not None
+                if has_gradient and tracer.shadows.varies(arg):
                     custom.inputs += tracer.nodes_of(arg)
                     custom.gradients += tracer.nodes_of(gradient.sum_to_size(arg.shape))
         for place in places:  # An output may share its memory with an input.
@@ -158,11 +152,6 @@ def describe_hidden(node: Any) -> UntraceableError:
     found = re.findall(r'File "(.+)", line (\d+)', "".join(node.metadata.get("traceback_", ())))
     place = innermost_line([traceback.FrameSummary(file, int(line), "") for file, line in found]) if found else None
     name = re.sub(r"Backward\d*$", "", node.name().rpartition("::")[2])
-    what = (
-        f"a hook on the autograd node of {name}"
-        if _has_hooks(node)
-        else f"{name}, whose gradient the tracer cannot see"
-    )
-    return UntraceableError(
-        f"uses {what}; plain operations, an autograd.Function or Tensor.register_hook would compile"
-    ).at(place)
+    hooked, unseen = f"a hook on the autograd node of {name}", f"{name}, whose gradient the tracer cannot see"
+    advice = "plain operations, an autograd.Function or Tensor.register_hook would compile"
+    return UntraceableError(f"uses {hooked if _has_hooks(node) else unseen}; {advice}").at(place)

@@ -67,9 +67,8 @@ def divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
 def log1p(x: Node) -> Node:
     """The quotient undoes the rounding of 1 + x."""
     rounded = 1 + x
-    return via(
-        where(equal(rounded, 1), x, where(abs(x) < 1, log(rounded) * x / (rounded - 1), log(rounded))), log(rounded)
-    )
+    value = where(equal(rounded, 1), x, where(abs(x) < 1, log(rounded) * x / (rounded - 1), log(rounded)))
+    return via(value, log(rounded))
 
 
 def expm1(x: Node) -> Node:
@@ -90,9 +89,10 @@ def elu(x: Node, alpha: Operand = 1, scale: Operand = 1, input_scale: Operand = 
 
 
 def gelu(x: Node, approximate: str = "none") -> Node:
-    inner = (
-        erf(x / math.sqrt(2)) if approximate == "none" else tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x))
-    )
+    if approximate == "none":
+        inner = erf(x / math.sqrt(2))
+    else:
+        inner = tanh(math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x))
     return 0.5 * x * (1 + inner)
 
 

@@ -2,7 +2,7 @@
 
 The code is cut into parts, since a C++ compiler's time grows faster than a function's length. What passes between
 parts lies in the frame `v`. Constants come from the table `p`, so their values are not in the code.
-Its first number says where the tensors that are looked up in begin.
+The table's first number is the offset at which its lookup tensors begin.
 """
 
 from collections import defaultdict
@@ -11,18 +11,14 @@ from dataclasses import dataclass, field
 
 from apg_bench.compiler.graph import Graph, Loop, Node
 
-PART_SIZE = 400
+PART_SIZE = 400  # The most statements in one part.
 INFIX = {
     "add": "{} + {}",
     "sub": "{} - {}",
     "mul": "{} * {}",
     "div": "{} / {}",
     "neg": "-{}",
-    "stop": "{}",
-    "via": "{}",
-    "given": "{}",
-    "selected": "{}",
-    "shield": "{}",
+    **dict.fromkeys(("stop", "via", "given", "selected", "shield"), "{}"),  # These change only the gradient.
     "merged": "op_where({}, {}, {})",
     "lookup": "op_lookup(p + (int)p[0], {})",
 }
@@ -201,9 +197,8 @@ class Emitter:
         else:
             self.calls.append(f"for ({turn} = 0; {turn} < {loop.times}; ++{turn}) {{")
         if taped in self.tape.offsets:
-            self.calls.append(
-                f"tape[{depth}] = tape[{depth - 1}] + {self.tape.offsets[taped]} + {turn} * {self.tape.sizes[taped]};"
-            )
+            offset, size = self.tape.offsets[taped], self.tape.sizes[taped]
+            self.calls.append(f"tape[{depth}] = tape[{depth - 1}] + {offset} + {turn} * {size};")
         inner = (*outer, loop)
         self._schedule(inner)
         following = {index: loop.updated[index] for index in kept}

@@ -30,7 +30,7 @@ EVALUATE: dict[str, Callable[..., Any]] = {
     "shield": lambda value: value,  # It passes on only a finite gradient.
     "merged": lambda flag, new, old: new if flag else old,  # x[mask] = new
 }
-FLAT = {"lt", "le", "eq", "floor", "round", "stop", "lookup"}
+FLAT = {"lt", "le", "eq", "floor", "round", "stop", "lookup"}  # These pass on no gradient.
 COMMUTATIVE = {"add", "mul", "eq"}
 
 
@@ -63,7 +63,7 @@ class Loop:
     results: list[Node] = field(default_factory=list)
     is_closed: bool = False
     is_gated: bool = False
-    turns: Node | None = None  # How many a gated loop made, which its reverse needs.
+    turns: Node | None = None  # How many iterations a gated loop made, which its reverse needs.
 
     def __post_init__(self) -> None:
         self.depth: int = self.parent.depth + 1 if self.parent else 1
@@ -162,7 +162,7 @@ class Graph:
         self.nodes: list[Node] = []
         self.limit = limit
         self._shared: dict[Hashable, Node] = {}
-        self.block: Loop | None = None  # A loop that may be skipped, out of which no new node is to move.
+        self.block: Loop | None = None  # The innermost loop that may be skipped. No new node is hoisted out of it.
         self.tables: dict[Hashable, tuple[int, Any]] = {}  # Each constant that is looked up in: its offset and numbers.
 
     def literal(self, value: float) -> Node:
@@ -212,7 +212,7 @@ class Graph:
         return call.value[1]
 
     def with_own_gradient(self, values: list[Node], scope: Loop | None) -> CustomGradient:
-        """Its outputs are new nodes of these values. Until it is changed, it passes their gradient on as it is."""
+        """Wraps `values` in new nodes whose backward can be replaced. At first that backward is the identity."""
         cotangents = [self.leaf("cotangent", index, scope, envs=value.envs) for index, value in enumerate(values)]
         custom = CustomGradient(values, [], cotangents, cotangents, [])
         self.leaf("custom", custom, scope)
@@ -232,10 +232,8 @@ class Graph:
         self.leaf("loop", loop, loop.parent)
         if loop.is_gated:
             loop.turns = self.leaf("turns", loop, loop.parent)
-        loop.results = [
-            self.leaf("result", (loop, index), loop.parent, node.has_gradient, node.envs)
-            for index, node in enumerate(updated)
-        ]
+        for index, node in enumerate(updated):
+            loop.results.append(self.leaf("result", (loop, index), loop.parent, node.has_gradient, node.envs))
         return loop.results
 
     def _new(self, op: str, args: tuple[Node, ...]) -> Node:
@@ -282,9 +280,8 @@ def _guard_of(op: str, args: tuple[Node, ...]) -> Node | None:
         return args[0].guard
     guards = {arg.guard for arg in args if arg.guard}
     if op != "selected" and (len(guards) > 1 or op == "merged"):
-        raise UntraceableError(
-            "mixes the elements of x[mask], whose number depends on the state; torch.where would compile"
-        )
+        why = "mixes the elements of x[mask], whose number depends on the state; torch.where would compile"
+        raise UntraceableError(why)
     return guards.pop()
 
 

@@ -111,9 +111,8 @@ class Indexer:
         sizes = [x.shape[dim] for dim in others]
         grid = list(np.indices([*sizes[:first], *given[0].shape, *sizes[first:]]))
         inner, outer = tuple(grid[first : first + rank]), grid[:first] + grid[first + rank :]
-        found = dict(zip(others, outer, strict=True)) | {
-            dim: array(each[inner]) for dim, each in zip(dims, given, strict=True)
-        }
+        found = dict(zip(others, outer, strict=True))
+        found |= {dim: array(each[inner]) for dim, each in zip(dims, given, strict=True)}
         return [found[dim] for dim in range(x.ndim)]
 
     def _along(self, x: Tensor, dim: int, index: Tensor) -> Coordinates:
@@ -168,10 +167,8 @@ def _candidates(shape: tuple[int, ...], place: Sequence[Index]) -> list[tuple[An
         [(equal(index, option), option) for option in range(size)] if isinstance(index, Node) else [(1, index)]
         for index, size in zip(place, shape, strict=True)
     ]
-    return [
-        (math.prod(matches for matches, _ in choice), tuple(option for _, option in choice))
-        for choice in itertools.product(*options)
-    ]
+    choices = itertools.product(*options)
+    return [(math.prod(matches for matches, _ in each), tuple(option for _, option in each)) for each in choices]
 
 
 INDEXING = {name for name in vars(Indexer) if name[0] != "_"} | {"_index_put_impl", "_unsafe_index"}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from apg_bench.compiler.branches import Course
+from apg_bench.compiler.branches import BranchDecisions
 from apg_bench.compiler.emit import form_of, operands_of
 from apg_bench.compiler.graph import Node
 from apg_bench.compiler.program import Function, record_trace
@@ -28,7 +28,7 @@ def inline(name: str, function: Callable[..., Any], *examples: Any, gradients: i
         return [torch.cat([leaf.reshape(1, -1).float() for leaf in pytree.tree_leaves(results)], 1)]
 
     flat = Function(call, tuple(row.shape[1] for row in rows), (gradients, 1))
-    graph, inputs, (outputs,), _, _ = record_trace(flat, rows, True, Course({}, set()))
+    graph, inputs, (outputs,), _, _ = record_trace(flat, rows, True, BranchDecisions({}, set()))
     if gradients:
         wanted = [node for nodes in inputs[:gradients] for node in nodes]
         outputs = reverse(graph, outputs, [graph.literal(1)] * len(outputs), wanted)

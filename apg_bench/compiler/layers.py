@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from apg_bench.compiler.elementwise import hardtanh
 from apg_bench.compiler.graph import Node, UntraceableError, equal, floor, primitive, sqrt, where
 from apg_bench.compiler.indexing import Source
 
-BILINEAR, NEAREST = 0, 1
+BILINEAR = 0
+NEAREST = 1
 ZEROS, BORDER, REFLECTION = range(3)
 
 
@@ -50,14 +51,7 @@ def _distances(first: Array, second: Array, p: float = 2, *_: Any) -> Array:
 
 
 def _batch_norm(
-    x: Array,
-    weight: Array | None,
-    bias: Array | None,
-    mean: Array,
-    variance: Array,
-    training: bool,
-    _: float,
-    eps: float,
+    x: Array, weight: Any, bias: Any, mean: Array, variance: Array, training: bool, _: float, eps: float
 ) -> Array:
     if training:
         raise UntraceableError("has a BatchNorm in training mode, which couples envs; call .eval() on the module")
@@ -65,25 +59,15 @@ def _batch_norm(
     return np.moveaxis(unit * (1 if weight is None else weight) + (0 if bias is None else bias), -1, 1)
 
 
-def _convolution(
-    x: Array,
-    weight: Array,
-    bias: Array | None,
-    stride: Sequence[int],
-    padding: Sequence[int],
-    dilation: Sequence[int],
-    transposed: bool,
-    _: Sequence[int],
-    groups: int,
-) -> Array:
-    """[n, channel, ...] -> [n, channel, ...]"""
+def _convolution(x: Array, weight: Array, bias: Array | None, *options: Any) -> Array:
+    """[n, channel, ...] -> [n, channel, ...]. The options are in ATen's order."""
+    stride, padding, dilation, transposed, _, groups = options
     if transposed:
         raise UntraceableError("uses a transposed convolution; a matrix product would compile")
     axes = tuple(range(2, x.ndim))
     stride, padding, dilation = (np.broadcast_to(each, len(axes)).tolist() for each in (stride, padding, dilation))
-    padded = np.pad(
-        x, [(0, 0), (0, 0), *zip(padding, padding, strict=True)], constant_values=x.flat[0].graph.literal(0)
-    )  # type: ignore[call-overload]
+    widths = [(0, 0), (0, 0), *zip(padding, padding, strict=True)]
+    padded = np.pad(x, widths, constant_values=x.flat[0].graph.literal(0))  # type: ignore[call-overload]
     spans = [(size - 1) * gap + 1 for size, gap in zip(weight.shape[2:], dilation, strict=True)]
     windows = np.lib.stride_tricks.sliding_window_view(padded, spans, axes)  # type: ignore[call-overload]
     windows = windows[:, :, *(slice(None, None, step) for step in (*stride, *dilation))]
@@ -103,13 +87,11 @@ def grid_sample(source: Source, grid: Array, mode: int, padding: int, align_corn
         coordinates = zip(grid[env, *point][::-1], sizes, strict=True)
         taps = [_taps(_pixel(value, size, padding, align_corners), size, mode) for value, size in coordinates]
         for channel in range(channels):
-            found[env, channel, *point] = total(
-                [
-                    math.prod(weight for weight, _ in corner)
-                    * source.at([env, channel, *(index for _, index in corner)])
-                    for corner in itertools.product(*taps)
-                ]
-            )
+            terms = [
+                math.prod(weight for weight, _ in corner) * source.at([env, channel, *(index for _, index in corner)])
+                for corner in itertools.product(*taps)
+            ]
+            found[env, channel, *point] = total(terms)
     return found
 
 

@@ -16,17 +16,17 @@ from torch import Tensor
 class Native:
     """Its source defines the entries `forward` and `backward`, each of (host, in, d_out, out, kept, scratch, live).
 
-    `kept` passes from the one to the other. Only a GPU gets the `scratch`, and only a CPU the `host`.
+    `kept` passes from `forward` to `backward`. Only a GPU gets the `scratch`, and only a CPU the `host`.
     """
 
     source: Callable[[], str]  # It is called after the trace, so it may trace functions of its own.
-    guesses: int  # The last inputs. They have no gradient, and `backward` does not get them.
+    guesses: int  # So many last inputs are a warm start. They have no gradient, and `backward` does not get them.
     outputs: int
     kept: int
     work: int  # Its usual number of operations.
     scratch: int = 0
     host: Callable[[], int] = int  # Gives an address.
-    needs_cpu: str | None = None  # Why, as a phrase that follows "the compiled step".
+    needs_cpu: str | None = None  # Why a GPU cannot run it, as a phrase that follows "the compiled step".
 
 
 # While a function is traced, these put a native call and `finite_gradient` in its graph.

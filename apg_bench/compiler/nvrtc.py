@@ -13,7 +13,8 @@ from apg_bench.kernels import toolchain
 # As on a CPU, subnormal numbers are zero. Division must stay exact, or 41 // 41 could be 0.
 OPTIONS = "-std=c++17", "-default-device", "--ftz=true", "-w"
 # The mildest of NVRTC's three levels. A robot then compiles several times sooner, to code of about the same size.
-_QUICK_COMPILE, _HAS_QUICK_COMPILE = "--Ofast-compile=min", [12, 9]
+_QUICK_COMPILE = "--Ofast-compile=min"
+_HAS_QUICK_COMPILE = [12, 9]  # The first NVRTC with that option.
 
 
 class Image(NamedTuple):

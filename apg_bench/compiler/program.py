@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench.compiler.branches import Course, Recording, explore
+from apg_bench.compiler.branches import BranchDecisions, Recording, explore
 from apg_bench.compiler.custom import describe_hidden, hidden_gradient
 from apg_bench.compiler.emit import Emitter, Tape, needed
 from apg_bench.compiler.graph import MAX_NODES, Graph, Node, UntraceableError, via, where
@@ -21,7 +21,7 @@ from apg_bench.compiler.source_lines import innermost_line as innermost_line
 from apg_bench.compiler.tracer import Escapes, Tracer
 
 SMALL_NODES = 4000  # Up to this size, no value of a float constant can change the code.
-_USUAL_TURNS = 3  # Of a loop that ends when it is done.
+_USUAL_TURNS = 3  # A guess at the iterations of a loop that can end early.
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,9 @@ def trace(function: Function, example: Sequence[Tensor]) -> Program:
     return Program(function, tuple(map(len, outputs)), *sources, table, *sizes, float64, work, tuple(forward.natives))
 
 
-def record_trace(function: Function, example: Sequence[Tensor], folds: bool, course: Course) -> Recording:
+def record_trace(function: Function, example: Sequence[Tensor], folds: bool, decisions: BranchDecisions) -> Recording:
     """The nodes of the first env's inputs and outputs."""
-    tracer = Tracer(graph := Graph(MAX_NODES * len(example[0])), folds, len(example[0]), course)
+    tracer = Tracer(graph := Graph(MAX_NODES * len(example[0])), folds, len(example[0]), decisions)
     arguments, inputs = _arguments(function, example, tracer)
     results = _traced_call(function, arguments, tracer)
     if tracer.is_passive:
@@ -102,14 +102,15 @@ def record_trace(function: Function, example: Sequence[Tensor], folds: bool, cou
         if torch.is_anomaly_enabled():
             raise describe_hidden(hidden)
         with warnings.catch_warnings(action="ignore"), torch.autograd.detect_anomaly(check_nan=False):
-            return record_trace(function, example, folds, Course(course.raising, course.hooked, course.turned))
+            return record_trace(
+                function, example, folds, BranchDecisions(decisions.raising, decisions.hooked, decisions.turned)
+            )
     outputs = [tracer.nodes_of(result[0]) for result in results]
     if any(node.envs > 1 for node in _joined(outputs)):
         raise UntraceableError("couples envs: one env's result comes from another's state")
     if any(node.guard for node in _joined(outputs)):
-        raise UntraceableError("returns x[mask], whose size depends on the state; torch.where would compile").at(
-            tracer.selects
-        )
+        why = "returns x[mask], whose size depends on the state; torch.where would compile"
+        raise UntraceableError(why).at(tracer.selects)
     if fault := tracer.fault():  # PyTorch would raise. NaN makes the run stop, and look there for the reason.
         for nodes in outputs[: function.differentiable[1] or 1]:
             nodes[:] = [via(where(fault, float("nan"), node), node) for node in nodes]
@@ -122,11 +123,8 @@ def _arguments(function: Function, example: Sequence[Tensor], tracer: Tracer) ->
     for position, (values, size) in enumerate(zip(example, function.inputs, strict=True)):
         has_gradient = position < function.differentiable[0]
         names = [f"in[{len(_joined(inputs)) + index}]" for index in range(size)]
-        nodes = [
-            tracer.graph.leaf("input", name, None, has_gradient, 1 << env)
-            for env in range(len(values))
-            for name in names
-        ]
+        envs = range(len(values))
+        nodes = [tracer.graph.leaf("input", name, None, has_gradient, 1 << env) for env in envs for name in names]
         with torch.enable_grad():
             arguments.append(tracer.holding(values.detach().float().requires_grad_(has_gradient), nodes))
         inputs.append(nodes[:size])

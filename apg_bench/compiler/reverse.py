@@ -134,9 +134,8 @@ class _Reversal:
         carried = [graph.carry(back, adjoints.get(result, zero)) for result in loop.results]
         outer_block, graph.block = graph.block, back if loop.is_block else graph.block
         # A value that neither the next turn nor anything after the loop differentiates has no adjoint to carry.
-        matters = [
-            node in self.read or result in adjoints for node, result in zip(loop.carried, loop.results, strict=True)
-        ]
+        pairs = zip(loop.carried, loop.results, strict=True)
+        matters = [node in self.read or result in adjoints for node, result in pairs]
         inside = self.through(loop, back, compress(zip(loop.updated, carried, strict=True), matters))
         read = [node for node in inside if node.scope is not loop]
         if loop.is_block:  # For an env that does not need it, a block may compute NaN.

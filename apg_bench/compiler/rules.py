@@ -108,7 +108,7 @@ class Rules:
         return array(array(pool)[numbers.long().numpy()])
 
     def _summed(self, func: Any, args: tuple, kwargs: dict[str, Any], source: int) -> np.ndarray:
-        """An operation that is linear in its source shows where each element goes, if it gets that one alone."""
+        """The operation is linear in its source, so applying it to a one-hot source shows where each element goes."""
         sums = self.read(args[0])
         for index, node in np.ndenumerate(self.read(args[source])):
             alone = torch.zeros(args[source].shape, dtype=args[0].dtype)

@@ -8,15 +8,9 @@ from torch import Tensor
 
 from apg_bench.compiler.branches import Summary
 
-# (the operation, the number that a count or a flag is compared with) -> whether that negates it
-COMPARISONS: dict[tuple[str, float], bool] = {
-    ("gt", 0): False,
-    ("ne", 0): False,
-    ("ge", 1): False,
-    ("eq", 0): True,
-    ("le", 0): True,
-    ("lt", 1): True,
-}
+# Comparisons of a count or a flag with a number, which keep its truth or negate it.
+_KEEPING = ("gt", 0), ("ne", 0), ("ge", 1)
+_NEGATING = ("eq", 0), ("le", 0), ("lt", 1)
 SUMMARISING = {"any", "all", "_is_any_true", "_is_all_true", "sum", "max", "count_nonzero"}
 
 
@@ -30,8 +24,8 @@ def summary_of(name: str, args: tuple, known: dict[int, Summary], nodes_of: Call
         if name in ("bitwise_or", "logical_or", "bitwise_and", "logical_and") and (second := known.get(id(other))):
             is_joint = summary.quiet == second.quiet == name.endswith("and")
             return Summary(summary.facts + second.facts, summary.quiet) if is_joint else None
-        if isinstance(other, int | float) and (name, other) in COMPARISONS:
-            return Summary(summary.facts, summary.quiet != COMPARISONS[name, other])
+        if isinstance(other, int | float) and (name, other) in _KEEPING + _NEGATING:
+            return Summary(summary.facts, summary.quiet != ((name, other) in _NEGATING))
         return summary if name in SUMMARISING and first.dtype == torch.bool else None
     if name in SUMMARISING and args[1:] in ((), (None,)) and (first.dtype == torch.bool or "any" in name):
         return Summary([(node, float("all" in name)) for node in nodes_of(first)], "all" in name)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from apg_bench.compiler.branches import BRANCH as BRANCH
-from apg_bench.compiler.branches import Course, Equals, RetraceError, Summary
+from apg_bench.compiler.branches import BranchDecisions, Equals, RetraceError, Summary
 from apg_bench.compiler.calls import ESCAPES as ESCAPES
 from apg_bench.compiler.calls import FROM_LISTS as FROM_LISTS
 from apg_bench.compiler.calls import Escapes as Escapes
@@ -43,19 +43,17 @@ class OneEnvError(UntraceableError):
 class Tracer(TorchDispatchMode):
     """Each operation runs as usual, which gives its outputs' shapes and types, and then its rule gives their nodes."""
 
-    def __init__(self, graph: Graph, folds: bool, envs: int = 1, course: Course | None = None) -> None:
+    def __init__(self, graph: Graph, folds: bool, envs: int = 1, course: BranchDecisions | None = None) -> None:
         super().__init__()
         self.graph, self.shadows = graph, Shadows(graph, folds)
         self.scope: Loop | None = None
         self.error: Exception | None = None  # The first. The traced code may catch it, and TorchScript wraps it.
-        self.is_passive = False  # It only looks whether the code raises.
+        self.is_passive = False  # If set, it records nothing, and runs the code only to see whether that raises.
         self.selects: str | None = None  # Where it first takes x[mask].
         self.float64: str | None = None  # Where it first computes in float64.
-        self._envs, self._course = envs, course or Course({}, set())
-        self._rules, self.custom = (
-            Rules(self.shadows, self._read, self._fault),
-            CustomGradients(self, self._course.hooked),
-        )
+        self._envs, self._decisions = envs, course or BranchDecisions({}, set())
+        self._rules = Rules(self.shadows, self._read, self._fault)
+        self.custom = CustomGradients(self, self._decisions.hooked)
         self._summaries: dict[int, Summary] = {}
         self._flags = Equals()
         self._faults: list[Node] = []  # Of the present scope.
@@ -181,9 +179,8 @@ class Tracer(TorchDispatchMode):
         for value in values:
             has_gradient = torch.is_grad_enabled() and value.is_floating_point()
             source = value if value.requires_grad else value.detach().requires_grad_(has_gradient)
-            carried.append(
-                self.holding(source, [graph.carry(loop, node, has_gradient) for node in self.nodes_of(value)])
-            )
+            nodes = [graph.carry(loop, node, has_gradient) for node in self.nodes_of(value)]
+            carried.append(self.holding(source, nodes))
         self.scope, graph.block, self._faults = loop, loop if loop.is_block else outer_block, []
         following = body(*carried)
         if self.is_passive:
@@ -206,14 +203,13 @@ class Tracer(TorchDispatchMode):
             return zeros
         nodes, size = self.nodes_of(inputs), inputs.shape[1]
         calls = (nodes[first : first + size] for first in range(0, len(nodes), size))
-        return self.holding(
-            zeros, [node for args in calls for node in self.graph.call("call", native, args, native.outputs)]
-        )
+        outputs = [node for args in calls for node in self.graph.call("call", native, args, native.outputs)]
+        return self.holding(zeros, outputs)
 
     def shield(self, x: Tensor) -> Tensor:
-        return (
-            x if self.is_passive else self.holding(x, [self.graph.apply("shield", node) for node in self.nodes_of(x)])
-        )
+        if self.is_passive:
+            return x
+        return self.holding(x, [self.graph.apply("shield", node) for node in self.nodes_of(x)])
 
     # Faults, branches and masks
 
@@ -238,12 +234,12 @@ class Tracer(TorchDispatchMode):
             raise UntraceableError(BRANCH)
         self._script_branches += self._script_branches >= 0
         site, natural = (call_path(), self._script_branches), bool(condition)
-        if site == self._course.probed:
+        if site == self._decisions.probed:
             self.is_passive = True
             return bool(condition.logical_not_())  # The code may ask it again.
         summary = self._summaries.get(id(condition))
-        way = self._course.way(site, natural, summary, innermost_line())
-        if self._course.raising[site] is not None:
+        way = self._decisions.way(site, natural, summary, innermost_line())
+        if self._decisions.raising[site] is not None:
             self._assert(condition, way)
         elif summary:
             self.need_two_envs()
@@ -276,8 +272,8 @@ class Tracer(TorchDispatchMode):
         self.selects = self.selects or innermost_line()
         flags = self._read(mask) if mask.dtype == torch.bool else each(truth, self._read(mask))
         flags = each(self._flags.first_like, flags)  # `x[x > 1] -= y[x > 1]` has two constants, and means one mask.
-        if self._course.selects_nothing:
-            self._course.assumed += [(flag, 0.0) for flag in flags.flat]
+        if self._decisions.selects_nothing:
+            self._decisions.assumed += [(flag, 0.0) for flag in flags.flat]
             flags = np.full(flags.shape, self.graph.literal(0))
         places = torch.tensor(each(lambda flag: flag.known != 0, flags).astype(bool)).nonzero()
         nodes = [self.graph.apply("selected", index, flags[*place]) for place in places.tolist() for index in place]
