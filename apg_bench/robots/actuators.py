@@ -22,7 +22,7 @@ _FOLLOWS_CONTROL = actuation.STATELESS, actuation.FILTER, actuation.FILTER_EXACT
 class ActionMap:
     """ctrl = offset + by_position * position + (by_action + by_reach * reach) * action. Each field is [actuator]."""
 
-    positions: np.ndarray  # [actuator, nq]: what each one moves, as a sum of coordinates.
+    positions: np.ndarray  # [actuator, nq]: the position that each actuator moves, as a weighted sum of qpos.
     offset: np.ndarray
     by_position: np.ndarray
     by_action: np.ndarray
@@ -40,29 +40,26 @@ class Actuators:
 
     def __init__(self, mj: Any) -> None:
         if mj.nu != mj.nactuator:
-            raise UserError(
-                "the model has actuators with several controls each, which only a task of your own can drive"
-            )
+            problem = "the model has actuators with several controls each"
+            raise UserError(f"{problem}, which only a task of your own can drive")
         self.mj, self.gear, on_joint = mj, mj.actuator_gear[:, 0].copy(), _on_scalar_joint(mj)
         self.joints = np.where(on_joint, mj.actuator_trnid[:, 0], -1)
         self.positions = _positions(mj)
         self.gear[~self.positions.any(1)] = 1
         self.gain = mj.actuator_gainprm[:, 0]
         self.bias, self.by_length, self.by_speed = (mj.actuator_biasprm[:, :3] * (mj.actuator_biastype == 1)[:, None]).T
-        # An action just spans the control's range where that sets no force, or no coordinate says where to aim.
+        # Where the control sets no affine force, or a servo has no joint position, the action simply spans ctrlrange.
         is_affine = (mj.actuator_gaintype == 0) & np.isin(mj.actuator_dyntype, _FOLLOWS_CONTROL)
         self.is_plain = ~is_affine | (~self.positions.any(1) & (self.by_length != 0))
         self.gain = np.where(self.is_plain, 1, self.gain)
-        self.bias, self.by_length, self.by_speed = (
-            part * ~self.is_plain for part in (self.bias, self.by_length, self.by_speed)
-        )
+        keeps = ~self.is_plain
+        self.bias, self.by_length, self.by_speed = self.bias * keeps, self.by_length * keeps, self.by_speed * keeps
         self.is_servo = self.by_length != 0
         self.is_speed_servo = ~self.is_servo & (self.by_speed != 0)
         self.ctrl_range = _range(mj.actuator_ctrllimited, mj.actuator_ctrlrange)
         own = np.sort(_range(mj.actuator_forcelimited, mj.actuator_forcerange) * _nonzero(self.gear), 0)
-        self.torque_range = overlap(
-            own, _range(mj.jnt_actfrclimited[self.joints] & on_joint, mj.jnt_actfrcrange[self.joints])
-        )
+        of_joint = _range(mj.jnt_actfrclimited[self.joints] & on_joint, mj.jnt_actfrcrange[self.joints])
+        self.torque_range = overlap(own, of_joint)
         self._force_limits = self.torque_range.copy()
         self.torque_range[:, self.is_plain] = np.array(UNLIMITED)[:, None]
 
@@ -73,20 +70,19 @@ class Actuators:
         # The control that gives a unit of what the action spans.
         unit = np.where(self.is_speed_servo, -self.by_speed * gear / gain, 1 / (gain * gear)) * ~self.is_servo
         aiming = -self.by_length * gear / gain
-        return ActionMap(
-            self.positions, unit * (low + high) / 2 - self.bias / gain, aiming, unit * (high - low) / 2, aiming
-        )
+        offset = unit * (low + high) / 2 - self.bias / gain
+        return ActionMap(self.positions, offset, aiming, unit * (high - low) / 2, aiming)
 
     def in_control_units(self) -> ActionMap:
         """The action spans `ctrlrange`, or moves a servo's control by `reach`: what release ad002e7 did."""
         low, high = np.where(np.isfinite(self.ctrl_range), self.ctrl_range, [[-1], [1]]) * ~self.is_servo
-        return ActionMap(
-            self.positions, (low + high) / 2, self.gear * self.is_servo, (high - low) / 2, 1.0 * self.is_servo
-        )
+        by_position = self.gear * self.is_servo
+        return ActionMap(self.positions, (low + high) / 2, by_position, (high - low) / 2, 1.0 * self.is_servo)
 
     def aims(self) -> np.ndarray:
         """The joint positions at which a servo can aim."""
-        positions = -(self.gain * _bounded(self.ctrl_range) + self.bias) / _nonzero(self.by_length * self.gear)
+        ctrl_range = np.clip(self.ctrl_range, -1e12, 1e12)
+        positions = -(self.gain * ctrl_range + self.bias) / _nonzero(self.by_length * self.gear)
         return np.where(self.is_servo, np.sort(positions, 0), np.array(UNLIMITED)[:, None])
 
     def full_torques(self, reach: float) -> np.ndarray:
@@ -128,7 +124,7 @@ class Actuators:
         return np.where(self.is_speed_servo, -force / (_nonzero(self.by_speed) * gear), force * gear)
 
     def _spanned(self) -> np.ndarray:
-        """Where no range says more: 1 rad/s, or a control of 1."""
+        """The speeds or torques that the action spans. Without a range, that is ±1 rad/s, or a control of ±1."""
         offered, signs = self.offered(), np.array([[-1.0], [1.0]])
         spanned = np.where(self.is_speed_servo, offered, overlap(offered, self.torque_range))
         usual = np.where(self.is_speed_servo, signs, np.sort(self._effect(signs), 0))
@@ -139,12 +135,9 @@ class Actuators:
         return ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
 
     def _name(self, actuator: int) -> str:
-        joint = self.joints[actuator]
-        return (
-            self.mj.joint(joint).name or f"joint {joint}"
-            if joint >= 0
-            else self.mj.actuator(actuator).name or f"actuator {actuator}"
-        )
+        if (joint := self.joints[actuator]) >= 0:
+            return self.mj.joint(joint).name or f"joint {joint}"
+        return self.mj.actuator(actuator).name or f"actuator {actuator}"
 
 
 def _on_scalar_joint(mj: Any) -> np.ndarray:
@@ -153,7 +146,7 @@ def _on_scalar_joint(mj: Any) -> np.ndarray:
 
 
 def _positions(mj: Any) -> np.ndarray:
-    """Only a hinge, a slide and a fixed tendon have one."""
+    """[actuator, nq]. Only the rows of actuators on a hinge, a slide or a fixed tendon are not zero."""
     positions, targets = np.zeros((mj.nu, mj.nq)), mj.actuator_trnid[:, 0]
     on_joints = np.flatnonzero(_on_scalar_joint(mj))
     positions[on_joints, mj.jnt_qposadr[targets[on_joints]]] = 1
@@ -170,10 +163,6 @@ def _range(is_limited: np.ndarray, ranges: np.ndarray) -> np.ndarray:
 
 def overlap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.stack([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
-
-
-def _bounded(values: np.ndarray) -> np.ndarray:
-    return np.clip(values, -1e12, 1e12)
 
 
 def _nonzero(values: np.ndarray) -> np.ndarray:

@@ -26,11 +26,8 @@ def keep_masses(spec: Any, model: Any) -> None:
         return
     spec.compiler.settotalmass, spec.compiler.inertiafromgeom = -1, mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_AUTO
     for number, body in enumerate(spec.bodies[1:], 1):
-        body.explicitinertial, body.fullinertia[0], body.ialt.type = (
-            True,
-            np.nan,
-            mujoco.mjtOrientation.mjORIENTATION_QUAT,
-        )
+        body.explicitinertial, body.fullinertia[0] = True, np.nan
+        body.ialt.type = mujoco.mjtOrientation.mjORIENTATION_QUAT
         body.mass, body.inertia = model.body_mass[number], model.body_inertia[number]
         body.ipos, body.iquat = model.body_ipos[number], model.body_iquat[number]
 
@@ -41,14 +38,14 @@ def name_all(parts: list[Any], kind: str) -> None:
 
 
 def set_free(base: Any, model: Any, revision: int) -> list[str]:
-    """`model` has the base still fixed."""
+    """Gives the base a free joint. `model` was compiled while the base was still fixed."""
     weighed = weigh_base(base, model) if revision > 2 else []
     base.add_freejoint()
     return [f"has a fixed base, so {base.name} was given a free joint", *weighed]
 
 
 def with_servos(spec: Any, revision: int, least_stiffness: float = 0) -> str:
-    """Critically damped, for the inertia that each joint moves in the reference pose. Each has its joint's name."""
+    """Adds position servos, named after their joints and critically damped for the inertia in the reference pose."""
     change = "has no actuators, so each joint was given a position servo"
     if spec.option.integrator in (int(mujoco.mjtIntegrator.mjINT_EULER), int(mujoco.mjtIntegrator.mjINT_RK4)):
         spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
@@ -70,7 +67,7 @@ def with_servos(spec: Any, revision: int, least_stiffness: float = 0) -> str:
 
 
 def with_floor(spec: Any, revision: int) -> list[str]:
-    """Unless something that never moves can be touched already."""
+    """Adds a plane, unless the model already has a fixed plane or height field."""
     model = spec.compile()
     if ((model.body_weldid[model.geom_bodyid] == 0) & (model.geom_type <= int(mujoco.mjtGeom.mjGEOM_HFIELD))).any():
         return []

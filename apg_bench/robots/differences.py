@@ -20,27 +20,23 @@ def differences(ours: Any, theirs: Any, ignored: Collection[str] = ()) -> list[s
     first, second = _joints(ours), _joints(theirs)
     if not (shared := [joint for joint in first if joint in second]):
         return ["they have no joint in common"]
-    masses = [
-        mj.body_subtreemass[mj.body_rootid[mj.jnt_bodyid[ids[shared[0]]]]]
-        for mj, ids in ((ours, first), (theirs, second))
-    ]
+    models = (ours, first), (theirs, second)
+    masses = [mj.body_subtreemass[mj.body_rootid[mj.jnt_bodyid[ids[shared[0]]]]] for mj, ids in models]
     found = ["it weighs {:.4g} kg, and not {:.4g}".format(*masses)] * (not _agree(*masses))
     scalar = [joint for joint in shared if joint[1] > BALL]
-    own, other = (_measured(mj, [ids[joint] for joint in scalar]) for mj, ids in ((ours, first), (theirs, second)))
+    own, other = (_measured(mj, [ids[joint] for joint in scalar]) for mj, ids in models)
     for quantity in (quantity for quantity in own if quantity in other and quantity not in ignored):
-        names = [
-            name for (name, _), *pair in zip(scalar, own[quantity], other[quantity], strict=True) if not _agree(*pair)
-        ]
+        pairs = zip(scalar, own[quantity], other[quantity], strict=True)
+        names = [name for (name, _), *pair in pairs if not _agree(*pair)]
         found += [f"{names[0]} has another {quantity}"] if names else []
-    floors = [
-        _surfaces(mj, np.flatnonzero(mj.geom_type == int(mujoco.mjtGeom.mjGEOM_PLANE))[:1]) for mj in (ours, theirs)
-    ]
+    plane = int(mujoco.mjtGeom.mjGEOM_PLANE)
+    floors = [_surfaces(mj, np.flatnonzero(mj.geom_type == plane)[:1]) for mj in (ours, theirs)]
     found += ["its floor has another surface"] * (all(map(len, floors)) and not _agree(*floors))
     return found + ["it has another gravity"] * (not _agree(ours.opt.gravity, theirs.opt.gravity))
 
 
 def _joints(mj: Any) -> dict[tuple[str, int], int]:
-    """By name and type. A task names the nameless ones after their numbers."""
+    """Each joint's number, by its name and type. Nameless joints get the names that a task would give them."""
     names = unique_names([mj.joint(joint).name for joint in range(mj.njnt)], "joint")
     return {(name, int(mj.jnt_type[joint])): joint for joint, name in enumerate(names)}
 

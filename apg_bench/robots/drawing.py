@@ -9,11 +9,14 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 Shape = tuple[list[list[float]], str]  # An outline on the image plane, and its colour.
-VIEW = np.array([0.35, -1.0, 0.42])  # From what it looks at to the camera.
+VIEW = np.array([0.35, -1.0, 0.42])  # The direction from the focus to the camera.
 AHEAD = -VIEW / np.linalg.norm(VIEW)
 RIGHT = np.cross(AHEAD, [0, 0, 1]) / np.linalg.norm(AHEAD[:2])
 CAMERA_AXES = np.stack([RIGHT, np.cross(RIGHT, AHEAD), AHEAD], -1)
-LIMBS, TRUNK, SHADOW, TILES = ("#4a9fd4", "#0072b2"), "#d55e00", "#cfcfcf", ("#f4f4f4", "#e6e6e6")
+LIMBS = "#4a9fd4", "#0072b2"  # Bodies alternate between these colours.
+TRUNK = "#d55e00"
+SHADOW = "#cfcfcf"
+TILES = "#f4f4f4", "#e6e6e6"
 _angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
 RING = np.stack([np.cos(_angles), np.sin(_angles), 0 * _angles], -1)
 BALL = np.concatenate([RING * np.cos(tilt) + [0, 0, np.sin(tilt)] for tilt in np.linspace(-1.4, 1.4, 9)])
@@ -72,12 +75,9 @@ class Scene:
             first, count = mj.mesh_vertadr[mj.geom_dataid[geom]], mj.mesh_vertnum[mj.geom_dataid[geom]]
             local = mj.mesh_vert[first : first + count : max(1, count // 400)]
         else:
-            rounded = {
-                "mjGEOM_SPHERE": size[0] * BALL,
-                "mjGEOM_CAPSULE": size[0] * BALL + ends,
-                "mjGEOM_CYLINDER": size[0] * RING + ends,
-            }
-            local = rounded.get(kind, size * (BALL if kind == "mjGEOM_ELLIPSOID" else CORNERS)).reshape(-1, 3)
+            local = size * (BALL if kind == "mjGEOM_ELLIPSOID" else CORNERS)
+            rounded = {"mjGEOM_SPHERE": size[0] * BALL, "mjGEOM_CAPSULE": size[0] * BALL + ends}
+            local = (rounded | {"mjGEOM_CYLINDER": size[0] * RING + ends}).get(kind, local).reshape(-1, 3)
         return self.data.geom_xpos[geom] + local @ self.data.geom_xmat[geom].reshape(3, 3).T
 
     def _outline(self, points: np.ndarray) -> list[list[float]]:

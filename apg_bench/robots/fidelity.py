@@ -17,9 +17,10 @@ from apg_bench.physics.variation import Variation
 from apg_bench.robots.mujoco_batch import Batch
 from apg_bench.robots.robot import INTEGRATORS, Robot
 
-MAX_MEDIAN, MAX_NINETIETH = 0.01, 0.1
-STATES = 128
-LEAST_ACCELERATION = 0.1  # At rest, any error would be large beside the change of velocity.
+MAX_MEDIAN = 0.01  # The largest relative errors that count as small: at the median,
+MAX_NINETIETH = 0.1  # and at the 90th percentile.
+STATES = 128  # How many of the visited states are compared.
+LEAST_ACCELERATION = 0.1  # A floor on the denominator. At rest, any error would be large beside the change of velocity.
 States = tuple[Tensor, ...]  # qpos, qvel, act and ctrl, each [state, ...].
 
 
@@ -59,7 +60,7 @@ class Comparison:
         self.errors = self._errors(self._twins, robot.file_model)
 
     def likely_causes(self) -> list[str]:
-        """What, when it is taken away, takes a good part of the large errors with it."""
+        """The differences from MuJoCo whose removal also removes a good part of the large errors."""
         shares = {cause: errors.large_share for cause, errors in self._trials()}
         causes = sorted(shares, key=shares.__getitem__)
         return [cause for cause in causes if shares[cause] < 0.7 * self.errors.large_share] or self._contact_causes()

@@ -17,9 +17,11 @@ from apg_bench.robots.meshes import compile_without_missing
 from apg_bench.robots.urdf_import import compile_urdf
 from apg_bench.robots.urdf_xml import XACRO, Urdf, root_tag
 
-MAX_DOFS, MAX_FILE_BYTES = 128, 2**25
+MAX_DOFS = 128
+MAX_FILE_BYTES = 2**25
 REVISION: Final = 3  # Of how a file is read. A stored run keeps the one that it was trained with.
-Enable, Integrator = mujoco.mjtEnableBit, mujoco.mjtIntegrator
+Enable = mujoco.mjtEnableBit
+Integrator = mujoco.mjtIntegrator
 _JOINT_DOFS = 6, 3, 1, 1  # Free, ball, slide and hinge.
 _Edit = Callable[[Any], list[str]]  # It changes an `MjSpec`, and says how.
 
@@ -32,9 +34,8 @@ class Loaded(NamedTuple):
 def load(path: Path, add_servos: bool = False) -> tuple[Any, list[str]]:
     """The `MjModel`, and a sentence for each way in which the twin differs from the file."""
     mj, changes = load_model(path, add_servos)
-    return mj, changes + [
-        f"has {name}, which the twin lacks" for name in support.missing_features(mj)
-    ] + support.approximations(mj)
+    lacks = [f"has {name}, which the twin lacks" for name in support.missing_features(mj)]
+    return mj, changes + lacks + support.approximations(mj)
 
 
 def load_model(path: Path, add_servos: bool, edit: _Edit | None = None, revision: int = REVISION) -> Loaded:
@@ -43,7 +44,7 @@ def load_model(path: Path, add_servos: bool, edit: _Edit | None = None, revision
 
 @silenced()
 def load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -> tuple[Any, Any, list[str]]:
-    """The `MjSpec`, and then as `Loaded`."""
+    """The `MjSpec`, the `MjModel`, and how they differ from the file."""
     if not path.is_file():
         raise UserError(f"{path}: no such model file")
     if path.stat().st_size > MAX_FILE_BYTES:
@@ -106,7 +107,7 @@ def _parsed(path: Path, text: bytes) -> Any:
     if root == "robot":
         spec.compiler.fusestatic = False  # Or a URDF's fixed links, such as its tool, would lose their names.
     for item in (*spec.bodies, *spec.joints, *spec.geoms, *spec.sites, *spec.actuators, *spec.keys):
-        _ = item.name  # One in another encoding raises now, and not in the middle of a run.
+        _ = item.name  # A name in another encoding raises now, and not in the middle of a run.
     _check_size(path, sum(_JOINT_DOFS[int(joint.type)] for joint in spec.joints))  # A huge model compiles slowly.
     return spec
 

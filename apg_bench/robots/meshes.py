@@ -21,7 +21,8 @@ def compile_without_missing(spec: Any, folder: Path, searches: bool) -> tuple[An
     moved: dict[str, Path] = {}
     while True:
         try:
-            return spec.copy().compile(), [_note(what, files) for what, files in lost.items()] + namesakes(moved)
+            notes = [f"has assets that cannot be read ({some_of(files)}), so {what}" for what, files in lost.items()]
+            return spec.copy().compile(), notes + namesakes(moved)
         except ValueError as error:
             message = str(error)
             if mesh := _named_in(message, spec.meshes):
@@ -46,7 +47,7 @@ def find_mesh(name: str, folder: Path, meshdir: str) -> Path | None:
 
 
 def namesakes(found: dict[str, Path]) -> list[str]:
-    """A note on the meshes that were found in a folder of another name than the model's path for them gives."""
+    """A note on the meshes that were found by their file name alone, in a folder other than the model gives."""
     others = []
     for name, file in found.items():
         written = PurePosixPath(unquote(name).replace("\\", "/").rpartition("://")[2]).parent.name
@@ -91,7 +92,7 @@ def _name(asset: Any) -> str:
 
 
 def drop_looks(spec: Any) -> bool:
-    """Whether there were any."""
+    """Deletes the skins and textures. Returns whether there were any."""
     looks = [*spec.skins, *spec.textures]
     for material in spec.materials:
         material.textures = [""] * len(material.textures)
@@ -125,7 +126,3 @@ def _weighs(spec: Any, geom: Any) -> bool:
     from_geoms = (False, True, not body.explicitinertial)[int(compiler.inertiafromgeom)]
     has_mass = geom.mass > 0 or (geom.mass != 0 and geom.density > 0)
     return body is not spec.worldbody and from_geoms and low <= geom.group <= high and has_mass
-
-
-def _note(what: str, files: list[str]) -> str:
-    return f"has assets that cannot be read ({some_of(files)}), so {what}"

@@ -20,9 +20,7 @@ from apg_bench.physics.model import Array
 from apg_bench.physics.variation import Variation
 
 _BLOW_UPS = [int(getattr(mujoco.mjtWarning, f"mjWARN_{name}")) for name in ("BADQPOS", "BADQVEL", "BADQACC", "BADCTRL")]
-_STATE = {
-    name: int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in ("FULLPHYSICS", "QPOS", "QVEL", "ACT", "TIME")
-}
+_STATE = mujoco.mjtState
 _MIN_WORK = 2000  # Time steps times dofs, for a thread to be worth its start.
 
 
@@ -42,8 +40,8 @@ class Results(NamedTuple):
 
 def memory_of(mj: Any) -> int:
     """What `State.act` holds: the activations, and all else that a model with delays or plugins remembers."""
-    rest = _STATE["FULLPHYSICS"] & ~_STATE["QPOS"] & ~_STATE["QVEL"]
-    return rest if mujoco.mj_stateSize(mj, rest & ~_STATE["TIME"]) > mj.na else _STATE["ACT"]
+    rest = int(_STATE.mjSTATE_FULLPHYSICS) & ~int(_STATE.mjSTATE_QPOS) & ~int(_STATE.mjSTATE_QVEL)
+    return rest if mujoco.mj_stateSize(mj, rest & ~int(_STATE.mjSTATE_TIME)) > mj.na else int(_STATE.mjSTATE_ACT)
 
 
 def rest_act(mj: Any, key: int | None = None) -> Array:
@@ -67,24 +65,16 @@ class Batch:
     def step(self, state: State, ctrl: Tensor, steps: int, variation: Variation) -> Results:
         mj, envs = self.mj, len(ctrl)
         starts = [tensor.detach().to("cpu", torch.float64).numpy() for tensor in (*state, ctrl)]
-        shapes = (
-            [mj.nq],
-            [mj.nv],
-            [state.act.shape[1]],
-            [mj.nbody, 6],
-            [mj.nout],
-            [mj.nsensordata],
-            [mj.nv],
-            [mj.nbody, 3],
-            [mj.nsite, 3],
-        )
+        shapes = [[mj.nq], [mj.nv], [state.act.shape[1]], [mj.nbody, 6], [mj.nout], [mj.nsensordata]]
+        shapes += [[mj.nv], [mj.nbody, 3], [mj.nsite, 3]]  # In the order of the fields of `Results`.
         results = Results(*(np.full((envs, *shape), np.nan) for shape in shapes))
         threads = max(1, min(allotted_cores(), envs, envs * steps * mj.nv // _MIN_WORK))
         self._workers += [_Worker(mj) for _ in range(threads - len(self._workers))]
         shares = np.array_split(np.arange(envs), threads)
         applied = np.zeros((envs, 1, 1)) if variation.forces is None else variation.forces.detach().cpu().numpy()
+        starts.append(applied)
         run = functools.partial(
-            _Worker.run, starts=[*starts, applied], steps=steps, changes=_changes(mj, variation), results=results
+            _Worker.run, starts=starts, steps=steps, changes=_changes(mj, variation), results=results
         )
         with ThreadPoolExecutor(threads) as pool:
             list((pool.map if threads > 1 else map)(run, self._workers, shares))
@@ -129,20 +119,15 @@ def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
     """The model's arrays that differ between the envs, each [n, ...]."""
     given = {field.name: getattr(variation, field.name) for field in fields(variation)}
     given = {name: value.detach().cpu().numpy() for name, value in given.items() if value is not None}
-    changes = {
-        f"dof_{name}": getattr(mj, f"dof_{name}") * given[name]
-        for name in ("armature", "damping", "frictionloss")
-        if name in given
-    }
+    of_dofs = [name for name in ("armature", "damping", "frictionloss") if name in given]
+    changes = {f"dof_{name}": getattr(mj, f"dof_{name}") * given[name] for name in of_dofs}
     on_joints = mj.actuator_trntype <= JOINT_IN_PARENT  # What an actuator gives its joint varies with that joint's own.
     for name in {"armature", "damping"} & given.keys():
         factors = np.where(on_joints, given[name][:, mj.jnt_dofadr[mj.actuator_trnid[:, 0] * on_joints]], 1)
         changes[f"actuator_{name}"] = getattr(mj, f"actuator_{name}") * factors
     if "mass" in given:
-        changes |= {
-            "body_mass": mj.body_mass * given["mass"],
-            "body_inertia": mj.body_inertia * given["mass"][..., None],
-        }
+        changes["body_mass"] = mj.body_mass * given["mass"]
+        changes["body_inertia"] = mj.body_inertia * given["mass"][..., None]
         changes["body_subtreemass"] = carried = changes["body_mass"].copy()
         for body in reversed(range(1, mj.nbody)):
             carried[:, mj.body_parentid[body]] += carried[:, body]
@@ -151,14 +136,11 @@ def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
             raise UserError('MuJoCo cannot move the centre of mass of a body that stands alone; give it simple="false"')
         changes["body_ipos"] = mj.body_ipos + given["centre_of_mass"]
     if "friction" in given:
-        changes |= {
-            name: getattr(mj, name) * given["friction"][:, None, None] for name in ("geom_friction", "pair_friction")
-        }
+        for name in "geom_friction", "pair_friction":
+            changes[name] = getattr(mj, name) * given["friction"][:, None, None]
     if "gain" in given or "servo_damping" in given:
         gain, damping = (np.asarray(given.get(name, 1))[..., None] for name in ("gain", "servo_damping"))
         bias = mj.actuator_biasprm * gain * np.where(np.arange(mujoco.mjNBIAS) == 2, damping, 1)
-        changes |= {
-            "actuator_gainprm": np.broadcast_to(mj.actuator_gainprm * gain, bias.shape),
-            "actuator_biasprm": bias,
-        }
+        changes["actuator_gainprm"] = np.broadcast_to(mj.actuator_gainprm * gain, bias.shape)
+        changes["actuator_biasprm"] = bias
     return changes

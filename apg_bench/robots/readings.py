@@ -23,14 +23,14 @@ _FRAMES = "site", "body", "geom"
 
 
 class Readings:
-    """Of one state. A frame's name is a site's, or else a body's, or else a geom's.
+    """Readings of one state. A frame's name is a site's, or else a body's, or else a geom's.
 
     ("inertial", NAME) is a body's frame at its centre of mass. A list of names gives [n, name, ...].
     """
 
     def __init__(self, model: Model, state: State, variation: Variation, in_mujoco: Batch | None = None) -> None:
         self.state, self._model, self._variation = state, model, variation
-        self._in_mujoco = in_mujoco  # Of a robot that steps there. It reads the sensors that the twin lacks.
+        self._in_mujoco = in_mujoco  # Set for a robot that steps in MuJoCo, to read the sensors that the twin lacks.
 
     def position(self, name: Names) -> Tensor:
         """[n, 3]"""
@@ -112,20 +112,17 @@ class Outcome(Readings):
         return self._last_step.wrenches()
 
     def contact_force(self, body: Names) -> Tensor:
-        """[n, 3]: the sum of those on a body."""
-        numbers = (
-            [self._number(each, "body") for each in body] if isinstance(body, list) else self._number(body, "body")
-        )
-        return self.contact_wrenches[:, numbers, 3:]
+        """[n, 3]: the sum of the contact forces on a body."""
+        if isinstance(body, list):
+            return self.contact_wrenches[:, [self._number(each, "body") for each in body], 3:]
+        return self.contact_wrenches[:, self._number(body, "body"), 3:]
 
     def sensor(self, name: Name) -> Tensor:
         number = self._number(name, "sensor")
         is_known = self._in_mujoco or not lack_of(self._model.mj, number)
-        return (
-            self._last_step.sensor(number)
-            if is_known and needs_forces(self._model.mj, number)
-            else super().sensor(name)
-        )
+        if is_known and needs_forces(self._model.mj, number):
+            return self._last_step.sensor(number)
+        return super().sensor(name)
 
     def last_position(self, name: Name) -> Tensor:
         return self._last_step.position(*find(self._model.mj, name, "site", "body"))
@@ -149,10 +146,6 @@ def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
         number = mujoco.mj_name2id(mj, _KINDS[kind], label) if isinstance(label, str) else label
         if 0 <= number < counts[kind]:
             return _KINDS[kind], number
-    known = [
-        found
-        for kind in kinds
-        for number in range(counts[kind])
-        if (found := mujoco.mj_id2name(mj, _KINDS[kind], number))
-    ]
+    names = (mujoco.mj_id2name(mj, _KINDS[kind], number) for kind in kinds for number in range(counts[kind]))
+    known = [name for name in names if name]
     raise UserError(f"the model has no {' or '.join(kinds)} {label!r}; it has {', '.join(known[:40]) or 'none'}")

@@ -38,7 +38,7 @@ Forces = Mapping[Name, Tensor]
 class Robot:
     """All tensors are batched, in MuJoCo's coordinates. `mj` is MuJoCo's own model, with the names and ranges.
 
-    The solver runs until it converges, or for at most `passes` passes. With `round_contacts`, only so many contacts
+    The solver runs until it converges, or for at most `passes` iterations. With `round_contacts`, only so many contacts
     between spheres and capsules act at once: the deepest ones. A model that uses something in `missing` has no twin,
     and steps in MuJoCo itself, without a gradient.
     """
@@ -55,7 +55,8 @@ class Robot:
         self.nq, self.nv, self.nu, self.timestep = mj.nq, mj.nv, mj.nu, float(mj.opt.timestep)
         self.missing, self._rest_act, self.name = support.missing_features(mj), rest_act(mj), name
         self.na, self._twins = len(self._rest_act), dict[tuple[int | None, int | None], Twin]()
-        self._batch, self.is_in_mujoco = Batch(mj), bool(self.missing)  # It has the file's own integrator.
+        self._batch = Batch(mj)  # `of_model` replaces it with one that has the file's own integrator.
+        self.is_in_mujoco = bool(self.missing)
         self.changes = [f"{name} {note}." for note in notes or ()]  # They hold in MuJoCo too.
         self.approximations = self.changes + [f"{name} {note}." for note in self._differences()]
 
@@ -112,7 +113,7 @@ class Robot:
         variation: Variation | None = None,
         forces: Forces | None = None,
     ) -> Outcome:
-        """So many of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu].
+        """Takes `steps` of the file's time steps under one control [n, nu], or under one for each: [n, steps, nu].
 
         `forces` has a force [n, 3], or a force and a torque [n, 6], on the centre of mass of each body that it names.
         """
@@ -124,12 +125,9 @@ class Robot:
             unstable, (after, *rest) = _held(state, State(*results[:3]), *results[3:])
             return Outcome(self.read(after, variation), unstable, InMuJoCo(self.mj, Results(*after, *rest)))
         # The gradient of an env that blows up is NaN, and would spoil that of all envs.
-        shielded = Variation(
-            **{name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
-        )
-        stepped = Integrator(self.twin, finite_gradient(ctrl), shielded).advance(
-            State(*map(finite_gradient, state)), steps
-        )
+        factors = {name: each if each is None else finite_gradient(each) for name, each in vars(variation).items()}
+        integrator = Integrator(self.twin, finite_gradient(ctrl), Variation(**factors))
+        stepped = integrator.advance(State(*map(finite_gradient, state)), steps)
         unstable, (after, *evaluated) = _held(state, *stepped)
         sensed, last = (Sensors(self.model, acting.state, variation, acting) for acting in evaluated)
         return Outcome(self.read(after, variation), unstable, InTwin(sensed, last))
@@ -193,14 +191,12 @@ class Robot:
 
     def _differences(self) -> list[str]:
         if self.missing:
-            return [
-                f"has {', '.join(self.missing)}, which the twin lacks, so it steps in MuJoCo itself, without a gradient"
-            ]
+            missing = ", ".join(self.missing)
+            return [f"has {missing}, which the twin lacks, so it steps in MuJoCo itself, without a gradient"]
         notes, _ = support.approximations(self.mj), self.twin
         if self.round_contacts == 0 and (count := Twin(self.model).collider.is_round.sum()):
-            notes.append(
-                f"has {count} pairs of spheres and capsules, which round_contacts=0 lets pass through each other"
-            )
+            pairs = f"{count} pairs of spheres and capsules"
+            notes.append(f"has {pairs}, which round_contacts=0 lets pass through each other")
         return notes
 
     def _steps_in_mujoco(self, state: State, ctrl: Tensor, variation: Variation) -> bool:

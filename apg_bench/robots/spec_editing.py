@@ -1,4 +1,4 @@
-"""Changes to an `MjSpec` that the fitted tasks share."""
+"""Edits to an `MjSpec`, shared by the tasks that configure themselves from a robot's file."""
 
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ def name_parts(spec: Any) -> None:
 
 
 def make_servo(actuator: Any, stiffness: float, damping: float, limits: np.ndarray) -> None:
-    """In its joint's terms. It keeps its name, and the inertia and damping that it gives the joint."""
+    """Makes an actuator a position servo with a gear of 1. It keeps the inertia and damping that it gives its joint."""
     gear = actuator.gear[0]
     actuator.armature, actuator.gear = actuator.armature * gear**2, [1, 0, 0, 0, 0, 0]
     actuator.damping = actuator.damping * np.abs(gear) ** (2 + np.arange(len(actuator.damping)))
@@ -172,7 +172,7 @@ def lowest_points(mj: Any, data: Any, geom: int) -> np.ndarray:
 
 
 def solid_geoms(mj: Any) -> np.ndarray:
-    """Those that can touch something."""
+    """The geoms that can touch something."""
     is_solid = (mj.geom_contype | mj.geom_conaffinity) > 0
     is_solid[mj.pair_geom1] = is_solid[mj.pair_geom2] = True
     return np.flatnonzero(is_solid)

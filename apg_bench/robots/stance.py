@@ -24,7 +24,7 @@ class Stance:
 
     @classmethod
     def of_keyframe(cls, qpos: np.ndarray) -> "Stance":
-        """The keyframe, taken at its word: what release ad002e7 did."""
+        """The keyframe as it is, without settling, as in release ad002e7."""
         return cls(qpos, 0.0, qpos[2], np.zeros(3), np.eye(3))
 
 

@@ -17,7 +17,8 @@ THINNEST = 1e-3  # A repaired link's least second moment of mass, as a share of 
 MOST_GYRATION = 3.0  # A link's radius of gyration, over the radius of its shape.
 HUGE_MESH = 5.0  # A mesh's radius, over the span of all the links.
 # MuJoCo's default coupling is so soft that a light finger would give way by centimetres.
-MIMIC_SOLREF, MIMIC_SOLIMP = [0.005, 1], [0.99, 0.99, 0.001, 0.5, 2]
+MIMIC_SOLREF = [0.005, 1]
+MIMIC_SOLIMP = [0.99, 0.99, 0.001, 0.5, 2]
 _OTHER_UP_AXIS = re.compile(rb"<up_axis>\s*[XY]_UP")
 _CORNERS = 2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
 
@@ -115,7 +116,7 @@ def _weighs_by_inertials(spec: Any) -> bool:
 
 
 def _repair_inertia(link: Any) -> bool:
-    """Whether it had to. An inertia is possible if no second moment of its mass is negative."""
+    """Returns whether the inertia was impossible. It is possible if no second moment of its mass is negative."""
     if np.isnan(link.fullinertia[0]):
         return False
     xx, yy, zz, xy, xz, yz = link.fullinertia
@@ -157,7 +158,7 @@ def _fill_shape(link: Any, model: Any) -> None:
 
 
 def _too_large(model: Any) -> list[str]:
-    """Often a placeholder, such as ixx="1". A link reaches at least to its own origin and to its children's."""
+    """Links with far too large an inertia, often a placeholder such as ixx="1". A link spans its children's origins."""
     found = []
     for body in np.flatnonzero(model.body_geomnum * model.body_mass * model.body_weldid).tolist():
         points = np.vstack([_corners(model, body), model.body_pos[model.body_parentid == body], np.zeros(3)])

@@ -29,9 +29,8 @@ class Urdf:
             _ignore(visual.findall("material")[1:])  # ROS takes the first.
         self.velocity_limits: dict[str, float] = {}
         unlimited: dict[str, list[str]] = {}  # Why -> the joints.
-        moving = {
-            joint.get("name", ""): joint for joint in self._root.iterfind("joint") if joint.get("type") in _MOVING
-        }
+        joints = self._root.iterfind("joint")
+        moving = {joint.get("name", ""): joint for joint in joints if joint.get("type") in _MOVING}
         for name, joint in moving.items():
             problems, mimic = list(self._read_limit(name, joint)), joint.find("mimic")
             if mimic is None:  # A follower is bound by its master's limits.
@@ -48,7 +47,7 @@ class Urdf:
         return b"\n" * (self._lines[self._root] - 1) + tostring(self._root, "utf-8")
 
     def drop_looks(self) -> bool:
-        """Whether there were any."""
+        """Ignores the visuals and materials. Returns whether there were any."""
         _ignore(looks := [element for element in self._root.iter() if element.tag in _LOOKS])
         return bool(looks)
 
@@ -66,7 +65,7 @@ class Urdf:
                     )
 
     def _read_limit(self, name: str, joint: Element) -> Iterator[str]:
-        """A note for each limit that is no limit. MuJoCo drops velocities, and any range that lacks one of its ends."""
+        """Yields a note for each unusable limit. MuJoCo drops velocities, and any range that lacks one of its ends."""
         limit = next(joint.iterfind("limit"), Element("limit"))
         lower, upper, effort, speed = (_number(name, limit, key) for key in ("lower", "upper", "effort", "velocity"))
         if joint.get("type") != "continuous":

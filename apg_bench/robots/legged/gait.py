@@ -8,11 +8,11 @@ from apg_bench.physics.model import HINGE
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.morphology import Morphology, lifts
 
-SWING_SHARE = 0.42
-STRIDES = 0.37  # A second, in units of sqrt(g / height).
+SWING_SHARE = 0.42  # The share of a stride that a foot spends in the air.
+STRIDES = 0.37  # The stride frequency, in units of sqrt(g / height).
 USABLE_SPEED = 0.8  # The share of a joint's velocity limit that the gait may take. The rest is for balance.
 LOWEST_SWING = 0.5  # The least share of its usual height to which slow joints bring a swing down.
-MOST_PACE = 20.0  # A gait that must be slowed by more than this is no gait.
+MOST_PACE = 20.0  # A robot whose gait must be slowed by more than this factor cannot walk.
 
 
 class Gait(NamedTuple):
@@ -29,17 +29,14 @@ def gait_of(mj: Any, morphology: Morphology) -> Gait:
     forward, left = morphology.feet[:, 0], morphology.feet[:, 1] > morphology.feet[:, 1].mean()
     ranks = [((left == side) & (forward > place)).sum() for place, side in zip(forward, left, strict=True)]
     speed = round((0.26 if is_biped else 0.65) * (gravity * height) ** 0.5, 2)
-    return Gait(
-        round(STRIDES * (gravity / height) ** 0.5, 2),
-        round((0.1 if is_biped else 0.25) * height, 3),
-        SWING_SHARE,
-        [float((rank + side) % 2 / 2) for rank, side in zip(ranks, left, strict=True)],
-        (speed, round(0.55 * speed, 2), 0.7 if is_biped else 1.1),
-    )
+    frequency = round(STRIDES * (gravity / height) ** 0.5, 2)
+    swing_height = round((0.1 if is_biped else 0.25) * height, 3)
+    phases = [float((rank + side) % 2 / 2) for rank, side in zip(ranks, left, strict=True)]
+    return Gait(frequency, swing_height, SWING_SHARE, phases, (speed, round(0.55 * speed, 2), 0.7 if is_biped else 1.1))
 
 
 def within_limits(gait: Gait, given: set[str], pace: float) -> Gait:
-    """`pace` is the speed that the gait needs of its joints, over what they may do. `given` fields stay as they are."""
+    """Slows the gait by `pace`, the joint speed that it needs over the speed allowed. `given` fields are kept."""
     if pace <= 1:
         return gait
     # Both the stride frequency and the swing height drop: cutting only one would spoil the balance, or trip the feet.
@@ -57,7 +54,7 @@ def pace_of(mj: Any, morphology: Morphology, gait: Gait) -> float:
     if np.isinf(limits := velocity_limits(mj)).all():
         return 0.0
     raising = np.abs(lifts(mj, morphology, gait.swing_height)).max(0)[mj.jnt_qposadr] * np.pi * gait.frequency
-    # A foot must make up in its swing for the way that the body goes in a whole stride.
+    # During its swing, a foot must cover the distance that the body travels in a whole stride.
     striding = gait.speeds[0] * (1 - gait.swing_share) / morphology.height * (mj.jnt_type == HINGE)
     in_legs = np.concatenate([leg.joints for leg in morphology.legs])
     return float((np.maximum(raising, striding) / gait.swing_share / (USABLE_SPEED * limits))[in_legs].max())

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from apg_bench.robots.spec_editing import fixed_geoms, place_in_world, solid_geoms
 
-PERIOD, MARGIN, CELLS = 24, 0.75, 4  # In the robot's heights; in periods from the middle; in each of its heights.
-HILLS, BUMPS = [[1, 0], [0, 1]], [[13, 5], [-7, 16], [17, -11]]  # Waves in a period, along x and y.
+PERIOD = 24  # The distance after which the ground repeats, in robot heights.
+MARGIN = 0.75  # How far the height field reaches from its middle, in periods.
+CELLS = 4  # Height field cells per robot height.
+HILLS = [[1, 0], [0, 1]]  # Each wave's cycles per period, along x and y.
+BUMPS = [[13, 5], [-7, 16], [17, -11]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Ground:
         return torch.cat([qpos[:, :2] - self.period * (qpos[:, :2] / self.period + 0.5).floor(), qpos[:, 2:]], 1)
 
     def build(self, spec: Any, revision: int) -> None:
-        """It takes the place of the file's planes."""
+        """Turns the file's planes into this height field."""
         half, count = MARGIN * self.period, round(2 * MARGIN * PERIOD * CELLS) + 1
         line = torch.linspace(-half, half, count, dtype=torch.float64, device="cpu")
         heights = self.height(torch.stack(torch.meshgrid(line, line, indexing="xy"), -1)).numpy()

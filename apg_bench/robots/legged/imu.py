@@ -26,12 +26,7 @@ class Imu(NamedTuple):
         return f"Its IMU, the {self.kind} {self.name} (env.imu), {mount}{use}{joint}."
 
     def described(self) -> dict[str, Any]:
-        return {
-            "kind": self.kind,
-            "name": self.name,
-            "rotation": self.rotation.tolist(),
-            "is_on_trunk": self.is_on_trunk,
-        }
+        return self._asdict() | {"rotation": self.rotation.tolist()}
 
 
 def find_imu(mj: Any, qpos: np.ndarray, name: str | None) -> Imu | None:

@@ -14,14 +14,15 @@ from apg_bench.robots.actuators import Actuators, joint_ranges
 from apg_bench.robots.joints import masters, with_followers
 from apg_bench.robots.spec_editing import lowest_points, solid_geoms
 
-NEAR_FLOOR = 0.25  # Of the trunk's height: a limb that ends within it is on the floor.
-ON_SOLE = 0.03  # Likewise, for the points of a foot.
+NEAR_FLOOR = 0.25  # A limb that ends within this share of the trunk's height from the floor is on the floor.
+ON_SOLE = 0.03  # A foot's points within this share of that height are its sole.
 LEVEL_FEET = 0.05  # Of the hips' height: how far the feet of a standing pose may differ.
 STANDING = 0.3  # The hips' least height in a standing pose, as a share of the legs' length.
 OVER_FEET = 0.6  # How far its centre of mass may be from the middle of the feet, as a share of the hips' height.
 ROUND = 0.1  # How much a wheel's radius may vary.
 ADD_SHAPES = "give each foot a <collision> element, or in MJCF a geom that collides"
-_PINNED = 1e-3  # The optimiser needs a range with some width.
+_PINNED = 1e-3  # Half the range of a pinned joint. The optimiser needs a range with some width.
+Errors = Callable[[], np.ndarray]  # The residuals of the pose that was last given to `Limbs.at`.
 
 
 class Leg(NamedTuple):
@@ -32,9 +33,9 @@ class Leg(NamedTuple):
 
 
 class Limbs:
-    """`qpos` is the pose that it was made with, within the joints' ranges. Positions are those of the last `at`.
+    """`qpos` is the given pose, clipped to the joints' ranges. Positions are those of the last call to `at`.
 
-    `pinned` joints keep their angles. If it `couples`, a joint that is tied to another follows it.
+    `pinned` joints keep their angles. With `couples`, a joint that is tied to another follows it.
     """
 
     def __init__(self, mj: Any, qpos: np.ndarray, pinned: dict[int, float] | None = None, couples: bool = True) -> None:
@@ -82,7 +83,7 @@ class Limbs:
         return self.data.xanchor[leg.joints[0]].copy()
 
     def height_of(self, legs: list[Leg]) -> float:
-        """The hips' above the lowest foot."""
+        """The hips' height above the lowest foot."""
         return float(np.mean([self.hip_of(leg)[2] for leg in legs]) - self.soles_of(legs).min())
 
     def soles_of(self, legs: list[Leg]) -> np.ndarray:
@@ -90,7 +91,7 @@ class Limbs:
         return np.array([self.lowest_of(self.geoms_of(leg.body)) for leg in legs])
 
     def length_of(self, legs: list[Leg]) -> float:
-        """The mean, from joint to joint and on to the foot."""
+        """The legs' mean length, from joint to joint and on to the foot."""
         paths = [[*self.data.xanchor[self.moving(leg)], self.point_of(leg)] for leg in legs]
         return float(np.mean([np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for path in paths]))
 
@@ -158,7 +159,7 @@ class Limbs:
         return self.legs_to(sorted(feet | others))
 
     def own_joints(self, feet: list[int]) -> dict[int, np.ndarray]:
-        """Those with a motor. A joint that carries several of the feet, as a waist may, is part of no leg."""
+        """Each foot's joints with a motor. A joint that carries several feet, as a waist may, is part of no leg."""
         carried = Counter(joint for foot in feet for joint in self._path(foot))
         own = {joint for joint in self.driven if carried[joint] == 1}
         return {foot: np.array([joint for joint in self._path(foot) if joint in own], int) for foot in feet}
@@ -187,15 +188,11 @@ class Limbs:
         mj, data, points = self.mj, self.data, []
         for geom in self.geoms_of(leg.body):
             kind, axis = mujoco.mjtGeom(mj.geom_type[geom]).name, data.geom_xmat[geom, 2::3]
-            half = mj.geom_size[geom, 1] * (kind in ("mjGEOM_CAPSULE", "mjGEOM_CYLINDER"))
-            has_corners = kind in ("mjGEOM_MESH", "mjGEOM_BOX")
-            points += [
-                *(
-                    lowest_points(mj, data, geom)
-                    if has_corners
-                    else data.geom_xpos[geom] + np.outer([-half, half], axis)
-                )
-            ]
+            if kind in ("mjGEOM_MESH", "mjGEOM_BOX"):
+                points += [*lowest_points(mj, data, geom)]
+            else:
+                half = mj.geom_size[geom, 1] * (kind in ("mjGEOM_CAPSULE", "mjGEOM_CYLINDER"))
+                points += [*(data.geom_xpos[geom] + np.outer([-half, half], axis))]
         local, joint = self._in_link(leg.body, np.array(points)), self.moving(leg)[-1]
         distances = np.linalg.norm(np.cross(np.array(points) - data.xanchor[joint], data.xaxis[joint]), axis=1)
         far = local[distances >= 0.97 * distances.max()]
@@ -221,25 +218,19 @@ class Limbs:
     # Inverse kinematics
 
     def solve(
-        self,
-        leg: Leg,
-        errors: Callable[[], np.ndarray],
-        rest: np.ndarray,
-        offset: Any,
-        pull: float,
-        steps: int | None = None,
+        self, leg: Leg, errors: Errors, rest: np.ndarray, offset: Any, pull: float, steps: int | None = None
     ) -> tuple[np.ndarray, float]:
-        """The pose that makes `errors` least, and its cost. It starts `offset` from `rest`, and is pulled to that."""
-        places, pose, (low, high) = self.mj.jnt_qposadr[leg.joints], rest.copy(), self.ranges[leg.joints].T
+        """The pose that minimises `errors`, and its cost. It starts at `rest + offset`, and is pulled to `rest`."""
+        addresses, pose = self.mj.jnt_qposadr[leg.joints], rest.copy()
+        low, high = self.ranges[leg.joints].T
 
         def residuals(angles: np.ndarray) -> np.ndarray:
-            pose[places] = angles
+            pose[addresses] = angles
             self.at(pose)
-            return np.concatenate([errors(), pull * (angles - rest[places])])
+            return np.concatenate([errors(), pull * (angles - rest[addresses])])
 
-        found = least_squares(
-            residuals, (rest[places] + offset).clip(low + 1e-4, high - 1e-4), bounds=(low, high), max_nfev=steps
-        )
+        start = (rest[addresses] + offset).clip(low + 1e-4, high - 1e-4)
+        found = least_squares(residuals, start, bounds=(low, high), max_nfev=steps)
         residuals(found.x)
         return pose, found.cost
 

@@ -18,7 +18,8 @@ from apg_bench.robots.spec_editing import Servos
 
 TOLERANCE = 0.05  # Of the hips' height, or in radians.
 UNEQUAL = 0.15  # Two motors that differ by this share are not alike. Training varies their gains by as much.
-VECTOR, SPIN = np.array([1, -1, 1]), np.array([-1, 1, -1])  # Their mirror images, in the axes forward, left and up.
+VECTOR = np.array([1, -1, 1])  # The signs of a vector's mirror image, in the axes forward, left and up.
+SPIN = np.array([-1, 1, -1])  # The same for an angular velocity.
 
 
 class Sides(NamedTuple):
@@ -28,7 +29,7 @@ class Sides(NamedTuple):
 
 
 def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[float]) -> Sides | str:
-    """Or else why the standing robot or its gait is not symmetric. `joints` are in the order of the actions."""
+    """The symmetry, or else why the standing robot or its gait has none. `joints` are in the order of the actions."""
     (data := mujoco.MjData(mj)).qpos = morphology.qpos
     mujoco.mj_kinematics(mj, data)
     mujoco.mj_comPos(mj, data)
@@ -48,10 +49,10 @@ def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[
         return "env.phases does not treat the two sides alike"
 
     def motions(leg: Leg, point: np.ndarray) -> np.ndarray:
-        """[joint, 6]: the foot's velocity and spin, for a unit of each joint's speed."""
+        """[joint, 6]: the foot's linear and angular velocity, for a unit of each joint's speed."""
         mujoco.mj_jac(mj, data, *(jacobians := np.zeros((2, 3, mj.nv))), point, leg.body)
-        velocities, spins = jacobians[..., mj.jnt_dofadr[leg.joints]].mT @ axes
-        return np.hstack([velocities / morphology.height, spins])
+        velocities, angular = jacobians[..., mj.jnt_dofadr[leg.joints]].mT @ axes
+        return np.hstack([velocities / morphology.height, angular])
 
     each_legs = [motions(leg, point) for leg, point in zip(morphology.legs, points, strict=True)]
     images: dict[int, tuple[int, float]] = {}
@@ -63,9 +64,8 @@ def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[
         signs = np.sign((own * mirrored).sum(1))
         if np.abs(own - signs[:, None] * mirrored).max() > TOLERANCE:
             return f"the joints of {feet_names} do not move those feet in mirrored ways"
-        images |= zip(
-            leg.joints, zip(map(joints.index, morphology.legs[other].joints), signs, strict=True), strict=True
-        )
+        other_joints = map(joints.index, morphology.legs[other].joints)
+        images |= zip(leg.joints, zip(other_joints, signs, strict=True), strict=True)
     order, joint_signs = zip(*(images[joint] for joint in joints), strict=True)
     legs = Mirror(torch.tensor(others), torch.ones(len(others)))
     return Sides(legs, Mirror(torch.tensor(order), torch.tensor(joint_signs, dtype=torch.float32)), clock)
@@ -74,7 +74,7 @@ def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[
 def unequal_joints(
     mj: Any, morphology: Morphology, servos: Servos, moved: list[int], mirror: Mirror
 ) -> tuple[str, str] | None:
-    """Two that mirror each other, but differ in their motors, gains, ranges or loads."""
+    """The names of two joints that mirror each other, but differ in their motors, gains, ranges or loads."""
     joints, model, signs = servos.joints[moved], Model(mj), mirror.signs.numpy()[:, None]
     dofs, others = mj.jnt_dofadr[joints], mirror.order.numpy()
     sizes = [servos.stiffness[moved], servos.damping[moved], velocity_limits(mj)[joints], joint_damping(model)[dofs]]

@@ -15,7 +15,10 @@ from apg_bench.robots.legged.limbs import ADD_SHAPES, NEAR_FLOOR, Leg, Limbs
 from apg_bench.robots.meshes import some_of
 from apg_bench.robots.stance import lowered_to_the_floor, require_gravity_down, upright_axes
 
-POSES, POSE_SPREAD, LIKELY, MOST_PAIRS = 1000, 0.2, 0.005, 24
+POSES = 1000  # Random poses that `likely_contacts` tries.
+POSE_SPREAD = 0.2  # Their standard deviation about the standing pose, in radians.
+LIKELY = 0.005  # The share of those poses in which two geoms must touch to be kept as a pair.
+MOST_PAIRS = 24
 PAST_LIMIT = 0.01  # Radians by which a given angle may pass its joint's range, as a rounded one does.
 FAR_ORIGIN = 0.6  # From the trunk's origin to the middle of the hips, as a share of their height.
 _FOR_AN_ARM = "an arm can train env=reach or env=pick"
@@ -36,8 +39,8 @@ class Knee(NamedTuple):
 
     body: int
     point: np.ndarray  # [3], in the body's frame.
-    radius: float  # How far below it the links above the foot reach.
-    clearance: float  # Theirs from the floor, when standing.
+    radius: float  # How far the links above the foot reach below that point.
+    clearance: float  # Those links' distance from the floor, when standing.
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,8 @@ def find_morphology(mj: Any, start: np.ndarray, given: Given) -> Morphology:
         limbs, is_posed = reference, False  # The keyframe sits or lies.
     up, up_remark = orientation.find_up(limbs, legs, given.up, bool(given.keyframe), is_posed)
     if not given.feet:
-        legs = Limbs(mj, orientation.upright(limbs.qpos, _level_axes(up)), pinned).with_others_on_the_floor(legs)
+        level = orientation.axes_of(np.eye(3)[np.abs(up).argmin()], up)  # Any heading will do.
+        legs = Limbs(mj, orientation.upright(limbs.qpos, level), pinned).with_others_on_the_floor(legs)
     wheels = _wheels(limbs, legs, up, are_named=bool(given.feet))
     legs = [leg._replace(joints=leg.joints[~np.isin(leg.joints, wheels)]) for leg in legs]
     axes, facing = orientation.find_axes(limbs, legs, up, given.forward)
@@ -120,11 +124,6 @@ def _measured(limbs: Limbs, legs: list[Leg], qpos: np.ndarray, axes: np.ndarray,
     return Morphology(legs, qpos, float(floor), float(hips - floor), axes, feet, toes, is_bent)
 
 
-def _level_axes(up: np.ndarray) -> np.ndarray:
-    """With any heading."""
-    return orientation.axes_of(np.eye(3)[np.abs(up).argmin()], up)
-
-
 def _check_joints(mj: Any) -> None:
     if mj.jnt_type[0] != FREE:
         raise UserError("has a fixed base; if it has legs, name the body to set free in env.trunk")
@@ -163,7 +162,7 @@ def _given_angles(mj: Any, pose: dict[str, float]) -> dict[int, float]:
 
 
 def _wheels(limbs: Limbs, legs: list[Leg], up: np.ndarray, are_named: bool) -> tuple[int, ...]:
-    """Their joints. Only a user who names wheels as feet means the robot to walk on them."""
+    """The wheels' joints. Only a user who names wheels as feet means the robot to walk on them."""
     wheeled = {leg.body: joint for leg in legs if (joint := limbs.wheel_joint(leg)) is not None}
     names = ", ".join(limbs.mj.body(body).name for body in wheeled)
     data = limbs.at(limbs.qpos)
@@ -172,9 +171,8 @@ def _wheels(limbs: Limbs, legs: list[Leg], up: np.ndarray, are_named: bool) -> t
     if any({*leg.joints} <= {wheeled[leg.body], *steering} for leg in legs if leg.body in wheeled):
         raise UserError(f"has wheels ({names}) and no legs; env=walk cannot drive, but a ModelTask of your own can")
     if wheeled and not are_named:
-        raise UserError(
-            f"has wheels ({names}), and env=walk cannot drive; to walk on them locked, list them in env.feet"
-        )
+        advice = "to walk on them locked, list them in env.feet"
+        raise UserError(f"has wheels ({names}), and env=walk cannot drive; {advice}")
     return tuple(wheeled.values())
 
 
@@ -208,7 +206,7 @@ def lifts(mj: Any, morphology: Morphology, height: float) -> np.ndarray:
 
 
 def stuck_feet(mj: Any, morphology: Morphology, height: float) -> list[str]:
-    """Those that `lifts` raises by less than half of `height`, as when a knee's coupling keeps the leg's length."""
+    """The feet that `lifts` raises by less than half of `height`, as when a knee's coupling keeps the leg's length."""
     limbs = Limbs(mj, morphology.qpos, couples=morphology.couples)
     standing_on = [limbs.point_of(leg)[2] for leg in morphology.legs]
     limbs.at(morphology.qpos + lifts(mj, morphology, height).sum(0))
@@ -246,10 +244,10 @@ def likely_contacts(mj: Any, morphology: Morphology) -> list[tuple[set[int], set
     """Geoms of the robot, each with the others that it touches in poses near the standing one."""
     data, random, counts = mujoco.MjData(mj), np.random.default_rng(0), Counter[tuple[int, int]]()
     joints = np.concatenate([leg.joints for leg in morphology.legs])
-    places, ranges = mj.jnt_qposadr[joints], joint_ranges(mj)[joints].T
-    for offset in random.normal(0, POSE_SPREAD, (POSES, len(places))):
+    addresses, ranges = mj.jnt_qposadr[joints], joint_ranges(mj)[joints].T
+    for offset in random.normal(0, POSE_SPREAD, (POSES, len(addresses))):
         data.qpos = morphology.qpos
-        data.qpos[places] = (morphology.qpos[places] + offset).clip(*ranges)
+        data.qpos[addresses] = (morphology.qpos[addresses] + offset).clip(*ranges)
         mujoco.mj_kinematics(mj, data)
         mujoco.mj_collision(mj, data)
         counts.update({tuple(ends) for ends in data.contact.geom if mj.body_weldid[mj.geom_bodyid[ends]].all()})

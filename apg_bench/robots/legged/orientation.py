@@ -56,9 +56,10 @@ def likely_legs(limbs: Limbs) -> list[Leg]:
 def find_up(
     limbs: Limbs, legs: list[Leg], given: Direction | None, is_named: bool, is_posed: bool
 ) -> tuple[np.ndarray, str]:
-    """The file's, if the robot stands in it. Otherwise it is across the plane of the hips, or along a biped's legs.
+    """Which way is up, and a remark if that is a guess.
 
-    With it comes a remark, if it is a guess. The pose may be a keyframe (`is_posed`) that the user chose (`is_named`).
+    It is the file's up, if the robot stands in that. Otherwise it is normal to the plane of the hips, or along a
+    biped's legs. The pose may be a keyframe (`is_posed`) that the user chose (`is_named`).
     """
     if given:
         return _vector(given, "env.up"), ""
@@ -101,12 +102,9 @@ def find_axes(limbs: Limbs, legs: list[Leg], up: np.ndarray, given: Direction | 
     if ahead.any() and abs(ahead @ up) < 0.5:
         return _snapped_axes(ahead, up), "by its legs' names"
     forward = _long_axis(limbs, legs, up)
-    for sign, reason in (
-        (_by_toes(limbs, legs, forward), "by its toes"),
-        (_by_knees(limbs, legs, forward, up), "by its knees"),
-    ):
-        if sign:
-            return _snapped_axes(sign * forward, up), reason
+    by_toes, by_knees = _by_toes(limbs, legs, forward), _by_knees(limbs, legs, forward, up)
+    if sign := by_toes or by_knees:
+        return _snapped_axes(sign * forward, up), "by its toes" if by_toes else "by its knees"
     sign = np.sign(next(part for part in forward if abs(part) > 0.5))
     return _snapped_axes(sign * forward, up), _GUESS.format("its front and back look alike")
 
@@ -123,14 +121,14 @@ def upright(qpos: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 def is_sprawled(limbs: Limbs, legs: list[Leg], up: np.ndarray) -> bool:
-    """As an insect is: its legs swing about vertical hips. `up` is in the world's axes."""
+    """Whether the legs swing about vertical hips, as an insect's do. `up` is in the world's axes."""
     hips = [leg.joints[0] for leg in legs]
     is_vertical = (limbs.mj.jnt_type[hips] == HINGE) & (np.abs(limbs.data.xaxis[hips] @ up) > PARALLEL)
     return len(legs) > 2 and bool(is_vertical.all())
 
 
 def spelled(direction: np.ndarray) -> str:
-    """As env.forward and env.up take it."""
+    """The direction as a value of env.forward or env.up."""
     if (_AXES @ direction).max() > 1 - 1e-6:
         return ["x", "y", "z", "-x", "-y", "-z"][(_AXES @ direction).argmax()]
     return str((direction.round(3) + 0).tolist()).replace(" ", "")
@@ -139,9 +137,8 @@ def spelled(direction: np.ndarray) -> str:
 def _by_names(limbs: Limbs, legs: list[Leg]) -> tuple[np.ndarray, np.ndarray]:
     """Forward and left, each zero if the names of the legs' parts do not say it."""
     mj, hips = limbs.mj, _hips(limbs, legs)
-    for names in zip(
-        *([mj.body(leg.body).name, *(mj.joint(j).name for j in leg.joints)] for leg in legs), strict=False
-    ):
+    each_legs = ([mj.body(leg.body).name, *(mj.joint(j).name for j in leg.joints)] for leg in legs)
+    for names in zip(*each_legs, strict=False):
         ahead = left = np.zeros(3)
         # An "r" is right where other legs have an "l" in its place, and rear where they have an "f".
         for letters in zip(*map(_initials, names), strict=False):
@@ -182,9 +179,8 @@ def _by_toes(limbs: Limbs, legs: list[Leg], forward: np.ndarray) -> float:
     """1 if a biped's feet reach farther along `forward` than back from the ankles, -1 if the reverse, or 0."""
     if len(legs) != 2 or len(legs[0].joints) < 4:
         return 0
-    reach = [
-        limbs.data.geom_xpos[limbs.geoms_of(leg.body)].mean(0) - limbs.data.xanchor[leg.joints[-1]] for leg in legs
-    ]
+    data = limbs.data
+    reach = [data.geom_xpos[limbs.geoms_of(leg.body)].mean(0) - data.xanchor[leg.joints[-1]] for leg in legs]
     ahead = np.mean(reach, 0) @ _trunk_axes(limbs) @ forward / limbs.length_of(legs)
     return np.sign(ahead) * (abs(ahead) > 0.015)
 
@@ -196,8 +192,8 @@ def _by_knees(limbs: Limbs, legs: list[Leg], forward: np.ndarray, up: np.ndarray
         return 0
     for leg in legs:
         knee = leg.joints[np.abs(limbs.data.xaxis[leg.joints] @ left) > PARALLEL][1:2]
-        pose, places = limbs.qpos.copy(), mj.jnt_qposadr[knee]
-        pose[places] = np.where(mj.jnt_limited[knee], mj.jnt_range[knee].mean(1), pose[places])
+        pose, addresses = limbs.qpos.copy(), mj.jnt_qposadr[knee]
+        pose[addresses] = np.where(mj.jnt_limited[knee], mj.jnt_range[knee].mean(1), pose[addresses])
         anchor = limbs.at(pose).xanchor[knee].sum(0)
         thigh, shin = _unit(anchor - limbs.hip_of(leg)), _unit(limbs.point_of(leg) - anchor)
         bends.append(np.cross(thigh, shin) @ left * len(knee))
@@ -234,7 +230,7 @@ def _along_legs(limbs: Limbs, legs: list[Leg], hanging: np.ndarray) -> np.ndarra
 
 
 def _hinge_axes(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
-    """[axis, 3], one of which is nearly always up: a leg's hinges are along that, or at right angles to it."""
+    """[axis, 3]: candidates for up. A leg's hinges are nearly always vertical or horizontal."""
     hinges = limbs.data.xaxis[legs[0].joints] @ _trunk_axes(limbs)
     crossed = [np.cross(*two) for two in itertools.combinations(hinges, 2) if abs(two[0] @ two[1]) < 0.1]
     return np.array([sign * _unit(each) for each in (*hinges, *crossed) for sign in (1, -1)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from apg_bench.errors import UserError
 from apg_bench.physics.model import HINGE
-from apg_bench.robots.legged.limbs import Leg, Limbs
+from apg_bench.robots.legged.limbs import Errors, Leg, Limbs
 from apg_bench.robots.legged.orientation import PARALLEL, is_sprawled
 
 LOWEST = 0.2  # A robot whose hips are lower than this share of its legs' length is lying down.
@@ -19,13 +19,14 @@ SPRAWL = 0.5  # How far out and down an insect's foot is from its second joint, 
 OFF_BALANCE = 0.15  # From the middle of the feet to the centre of mass, along the floor, as a share of its height.
 MIRRORED = 0.03  # Of a leg's length: how far the two sides of a symmetric robot may differ.
 ONE_HIP = 0.3  # Of a leg's length: two limbs that hang so close together are one leg.
-STARTS = 6  # Of a search for a leg's pose.
+STARTS = 6  # Random starts of the search for a leg's pose.
 SEARCH_STEPS = 25  # A search for a pose at full stretch would creep on for hundreds.
-UP, MIRROR = np.array([0, 0, 1.0]), np.array([1, -1, 1])
+UP = np.array([0, 0, 1.0])
+MIRROR = np.array([1, -1, 1])  # It swaps left and right.
 
 
 def find_pose(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
-    """The file's own, changed no more than it takes to stand on bent legs, evenly and in balance."""
+    """The file's pose, changed no more than it takes to stand on bent legs, evenly and in balance."""
     qpos = _mirrored(limbs, legs, limbs.qpos) if len(legs) == 2 else limbs.qpos
     has_ankles = len(legs) == 2 or len(legs[0].joints) > 3
     legs, stands = _with_soles(limbs, legs, qpos), limbs.stands(legs, qpos)
@@ -53,11 +54,11 @@ def are_straight(limbs: Limbs, legs: list[Leg], share: float = STRETCHED) -> boo
 
 
 def bent(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
-    """Straight legs, each with its foot raised straight up."""
+    """Bends straight legs, by raising each foot straight up."""
     straight, qpos, random = _unbent(limbs), limbs.qpos.copy(), np.random.default_rng(0)
     for leg in legs:
-        places = limbs.mj.jnt_qposadr[leg.joints]
-        qpos[places] = _raised(limbs, leg, straight, len(legs) == 2, random)[places]
+        addresses = limbs.mj.jnt_qposadr[leg.joints]
+        qpos[addresses] = _raised(limbs, leg, straight, len(legs) == 2, random)[addresses]
     return qpos
 
 
@@ -92,11 +93,11 @@ def _unfolded(limbs: Limbs, legs: list[Leg]) -> np.ndarray:
     _require_mirrored_hips(limbs, legs)
     for leg in legs:
         limbs.at(limbs.qpos)
-        leg, places, outward = limbs.to_tip(leg), limbs.mj.jnt_qposadr[leg.joints], limbs.hip_of(leg) - middle
+        leg, addresses, outward = limbs.to_tip(leg), limbs.mj.jnt_qposadr[leg.joints], limbs.hip_of(leg) - middle
         pose = _sprawling(limbs, leg, outward) if sprawls else _hanging_straight(limbs, leg, np.sign(outward[1]))
         if not sprawls and leg.joints[-1] not in limbs.pinned:  # A knee that is given sets the height.
             pose = _raised(limbs, leg, pose, len(legs) == 2, np.random.default_rng(0), spread=1.5)
-        qpos[places] = pose[places]
+        qpos[addresses] = pose[addresses]
     return qpos
 
 
@@ -121,11 +122,11 @@ def _require_mirrored_hips(limbs: Limbs, legs: list[Leg]) -> None:
     for left, right in _pairs(limbs, legs):
         hips = [left.joints[0], right.joints[0]]
         if (cosine := abs(limbs.data.xaxis[hips[0]] * MIRROR @ limbs.data.xaxis[hips[1]])) < PARALLEL:
+            first, second = (limbs.mj.joint(hip).name for hip in hips)
             raise UserError(
-                "does not stand in its own pose, and the axes of {} and {} are {:.0f} degrees from mirroring each "
-                "other. Mend their frames in the file, or give a whole standing pose as env.pose".format(
-                    *(limbs.mj.joint(hip).name for hip in hips), np.degrees(np.arccos(cosine))
-                )
+                f"does not stand in its own pose, and the axes of {first} and {second} are "
+                f"{np.degrees(np.arccos(cosine)):.0f} degrees from mirroring each other. Mend their frames in the "
+                "file, or give a whole standing pose as env.pose"
             )
 
 
@@ -134,11 +135,8 @@ def _pairs(limbs: Limbs, legs: list[Leg]) -> list[tuple[Leg, Leg]]:
     hips = np.array([limbs.hip_of(leg) for leg in legs])
     hips -= hips.mean(0)
     images = np.linalg.norm(hips[:, None] * MIRROR - hips, axis=2).argmin(1)
-    return [
-        (leg, legs[image])
-        for leg, hip, image in zip(legs, hips, images, strict=True)
-        if hip[1] > 0 and legs[image] is not leg
-    ]
+    pairs = zip(legs, hips, images, strict=True)
+    return [(leg, legs[image]) for leg, hip, image in pairs if hip[1] > 0 and legs[image] is not leg]
 
 
 def _raised(
@@ -156,7 +154,7 @@ def _raised(
 
 
 def _sprawling(limbs: Limbs, leg: Leg, outward: np.ndarray) -> np.ndarray:
-    """Out and down, with its knee high."""
+    """A pose with the foot out and down, and the knee high."""
     outer = leg._replace(joints=leg.joints[1:]) if len(leg.joints) > 1 else leg
     length, along = limbs.length_of([outer]), (limbs.point_of(leg) - limbs.hip_of(leg)) * [1, 1, 0]
     along = along if along @ outward > 0.1 * length * np.linalg.norm(outward) else outward * [1, 1, 0]
@@ -194,7 +192,7 @@ def _mirrored(limbs: Limbs, legs: list[Leg], qpos: np.ndarray) -> np.ndarray:
     return qpos
 
 
-def _mirror_errors(limbs: Limbs, left: Leg, right: Leg, middle: np.ndarray, length: float) -> Callable[[], np.ndarray]:
+def _mirror_errors(limbs: Limbs, left: Leg, right: Leg, middle: np.ndarray, length: float) -> Errors:
     """It compares the lines of the joints' axes, since a file may anchor a joint anywhere on its line."""
     data = limbs.data
 
@@ -205,20 +203,14 @@ def _mirror_errors(limbs: Limbs, left: Leg, right: Leg, middle: np.ndarray, leng
 
     def errors() -> np.ndarray:
         apart = np.cross(data.xanchor[right.joints] - middle - anchors, axes) / length
-        return np.concatenate(
-            [*np.cross(data.xaxis[right.joints], axes), *apart, (centre(right) - foot * MIRROR) / length]
-        )
+        turned = np.cross(data.xaxis[right.joints], axes)
+        return np.concatenate([*turned, *apart, (centre(right) - foot * MIRROR) / length])
 
     return errors
 
 
 def _best(
-    limbs: Limbs,
-    leg: Leg,
-    errors: Callable[[], np.ndarray],
-    rest: np.ndarray,
-    penalty: Callable[[], float],
-    pull: float = 0.01,
+    limbs: Limbs, leg: Leg, errors: Errors, rest: np.ndarray, penalty: Callable[[], float], pull: float = 0.01
 ) -> np.ndarray:
     """Multi-start inverse kinematics, from `rest` and from random poses. The solution with the least cost wins.
 

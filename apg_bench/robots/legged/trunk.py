@@ -11,7 +11,7 @@ from apg_bench.robots.completion import set_free
 
 
 def keep_robot(spec: Any, name: str | None, revision: int) -> list[str]:
-    """All else that moves is deleted. A trunk that is named and fixed is set free."""
+    """Deletes every moving body that is not the robot's. A trunk that is named and fixed is set free."""
     model = spec.compile()
     roots = model.body_rootid[model.jnt_bodyid]  # [joint]
     trunk = _find_trunk(model, roots, name)
@@ -33,12 +33,11 @@ def keep_robot(spec: Any, name: str | None, revision: int) -> list[str]:
 
 
 def _find_trunk(model: Any, roots: np.ndarray, name: str | None) -> int:
-    """Unless it is named, it carries the most joints."""
+    """The named body, or else the root body that carries the most joints."""
     if name is None:
         return int(np.bincount(roots).argmax())
     if (trunk := mujoco.mj_name2id(model, mujoco.mjtObj.mjOBJ_BODY, name)) not in roots:
         known = ", ".join(model.body(root).name for root in np.unique(roots))
-        raise UserError(
-            f"cannot have {name!r} as env.trunk, which must be the root body of the robot; choose from: {known}"
-        )
+        rule = "which must be the root body of the robot"
+        raise UserError(f"cannot have {name!r} as env.trunk, {rule}; choose from: {known}")
     return trunk
