@@ -1,14 +1,17 @@
-"""Identities that change the gradient which passes through them."""
+"""Identity functions that change the gradient which passes through them."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from apg_bench.released import moved_from
+
+__getattr__ = moved_from(__name__)
 TILE = 16  # The envs that share a median, as in the fused engine.
 
 
-def faded(values: Tensor, factor: float) -> Tensor:
+def scaled_gradient(values: Tensor, factor: float) -> Tensor:
     return values.detach() + factor * (values - values.detach())
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from apg_bench.activity import Activity, doing
 from apg_bench.agent.policy import Policy, steppable
-from apg_bench.engines.adjoints import clipped_adjoints, faded
+from apg_bench.engines.adjoints import clipped_adjoints, scaled_gradient
 from apg_bench.engines.base import Engine, Envs, Trajectory
 from apg_bench.engines.devices import task_code_on
 from apg_bench.engines.graphs import is_exactly, on_host
@@ -39,14 +39,8 @@ def advance(
 ) -> tuple[Tensor, ...]:
     """One step with clipping and the time limit -> state, age, reward, success, terminated, truncated."""
     step, age = transition(task, state, action, noise), age + 1
-    return (
-        step.state,
-        age,
-        step.reward,
-        step.success,
-        terminations(step, terminate),
-        truncations(step, age >= task.horizon),
-    )
+    terminated, truncated = terminations(step, terminate), truncations(step, age >= task.horizon)
+    return step.state, age, step.reward, step.success, terminated, truncated
 
 
 def terminations(step: Transition, on_success: bool) -> Tensor:
@@ -112,13 +106,13 @@ class TorchEngine(Engine):
         obs, each_env = self.observe(state), torch.arange(len(state), device=self.device)
         action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
         sample, rows, steps, log_stds = actor.sampler_along(action_noise), [], [], []
-        last_times = horizon - 1 - envs.age  # Of each env's episode, on this rollout's clock.
-        fading = objective.gamma * objective.lam if objective and objective.per_action else None
+        last_times = horizon - 1 - envs.age  # The step of this rollout at which each env reaches its time limit.
+        decay = objective.gamma * objective.lam if objective and objective.per_action else None
         for time, step_noise in enumerate(stepping.through(task_noise)):
             if time % seg == 0:
                 state, obs = state.detach(), obs.detach()
-            elif fading is not None:
-                state, obs = faded(state, fading), faded(obs, fading)
+            elif decay is not None:
+                state, obs = scaled_gradient(state, decay), scaled_gradient(obs, decay)
             drawn, log_std = sample(obs, time)
             inputs = state, actor.squashed(drawn)
             if objective and not is_exactly(objective.adjoint_clip, None, 0):
@@ -130,23 +124,15 @@ class TorchEngine(Engine):
             steps.append(step)
             log_stds.append(log_std)
             state, obs = step.state, step.obs
-            if self.device.type != "cpu" or done.any():  # On a GPU, asking would cost more than it saves.
+            if self.device.type != "cpu" or done.any():  # On a GPU, reading `done` would cost more than it saves.
                 starts, begins = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env], done.unsqueeze(1)
                 state, obs = torch.where(begins, starts, state), torch.where(begins, self.observe(starts), obs)
                 last_times, used = last_times.masked_fill(done, time + horizon), used + done
         envs.state, envs.age, envs.used = state.detach(), horizon + len(noise) - 1 - last_times, used
 
         seen, actions, rewards, next_obs, success, terminated, done, states = map(torch.stack, zip(*rows, strict=True))
-        trajectory = Trajectory(
-            seen.detach(),
-            actions.detach(),
-            rewards.view(done.shape),
-            next_obs,
-            success,
-            terminated,
-            done,
-            states.detach(),
-        )
+        seen, rewards, states = seen.detach(), rewards.view(done.shape), states.detach()
+        trajectory = Trajectory(seen, actions.detach(), rewards, next_obs, success, terminated, done, states)
         if steps[0].failure is not None:
             trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]
         for name in steps[0].metrics:

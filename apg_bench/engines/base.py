@@ -19,10 +19,10 @@ from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
 from apg_bench.tasks.curriculum import Curriculum
 
-MIN_STEPS_A_THREAD = 3200  # With less of a rollout than this, a thread costs more than it gives.
+MIN_STEPS_A_THREAD = 3200  # With fewer env steps than this in a rollout, a thread costs more than it saves.
 MIN_START_POOL = 8192  # Draw at least this many start states at once, so that drawing is rare.
-STEPS_A_START = 8  # Under a curriculum. An env whose episodes are shorter takes its last start state again.
-STRETCH = 20  # Steps of an evaluation, after which the envs that have failed are left out.
+STEPS_A_START = 8  # Under a curriculum, one start state is drawn for so many steps. If they run out, the last repeats.
+STRETCH = 20  # An evaluation drops the envs that have failed after every so many steps.
 
 
 class Engine(ABC):
@@ -82,9 +82,9 @@ class Engine(ABC):
     def restock(self, envs: Envs, steps: int, generator: torch.Generator) -> None:
         """Make sure that every env could reset at each of the next `steps` steps."""
         starts, spare = self._spare_starts
-        if self.curriculum:  # It has changed since they were drawn.
+        if self.curriculum:  # The curriculum has changed since the start states were drawn.
             spare = 0
-        elif starts is not envs.starts or spare < steps:  # Looking takes as long as twenty env steps.
+        elif starts is not envs.starts or spare < steps:  # Reading `used` takes as long as twenty env steps.
             spare = len(envs.starts) - int(envs.used.max())
         if spare < steps:
             num_envs = len(envs.state)
@@ -103,9 +103,8 @@ class Engine(ABC):
         """For whole episodes: none for the actions, and the task's own if it has any."""
         if not self.task.noise_dim:
             return None
-        noise = torch.randn(
-            self.task.horizon, num_envs, self.task.noise_dim, generator=generator, device=generator.device
-        )
+        shape = self.task.horizon, num_envs, self.task.noise_dim
+        noise = torch.randn(shape, generator=generator, device=generator.device)
         return torch.nn.functional.pad(noise, (self.task.action_dim, 0)).to(self.device, self.dtype)
 
     def whole_episodes(self, policy: Policy, starts: Tensor, noise: Tensor | None = None, **how: Any) -> Trajectory:

@@ -64,16 +64,9 @@ class GymEngine(Engine):
                 next_obs[place], rewards[place], terminated[place], done[place], _ = self._step(env, action)
                 obs[time + 1, index] = env.reset()[0] if done[place] else next_obs[place]
         envs.state = self._tensor(obs[-1])
-        arrays = {
-            "obs": obs[:-1],
-            "rewards": rewards,
-            "next_obs": next_obs,
-            "success": success,
-            "terminated": terminated,
-            "done": done,
-        }
-        fields: dict[str, Any] = {name: torch.from_numpy(values).to(self.device) for name, values in arrays.items()}
-        return Trajectory(actions=torch.stack(drawn), **fields)
+        arrays = obs[:-1], rewards, next_obs, success, terminated, done
+        seen, *outcomes = (torch.from_numpy(values).to(self.device) for values in arrays)
+        return Trajectory(seen, torch.stack(drawn), *outcomes)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
@@ -82,11 +75,10 @@ class GymEngine(Engine):
         obs = [env.reset(seed=seed)[0] for env, seed in zip(envs, draw_seeds(count, generator), strict=True)]
         returns, lengths, successes = np.zeros(count), np.zeros(count), dict[int, bool]()
         running = list(range(count))
-        seen = len(policy.normalizer.shift) if isinstance(policy, Policy) else None  # A twin may have fewer.
+        seen = len(policy.normalizer.shift) if isinstance(policy, Policy) else None  # A twin may observe less.
         while running:
-            actions = self.env_actions(
-                policy.squashed(sample(self._tensor([obs[index][:seen] for index in running]), None)[0])
-            )
+            drawn = sample(self._tensor([obs[index][:seen] for index in running]), None)[0]
+            actions = self.env_actions(policy.squashed(drawn))
             for index, action in zip(list(running), actions, strict=True):
                 obs[index], reward, _, done, info = self._step(envs[index], action)
                 returns[index] += reward
@@ -103,9 +95,8 @@ class GymEngine(Engine):
         """-> observation, reward, terminated, done, info"""
         obs, reward, terminated, truncated, info = env.step(action)
         if not isinstance(reward, float) and np.size(reward) != 1:
-            raise UserError(
-                f"env.id={self.task.id}: a reward must be one number, and this one has the shape {np.shape(reward)}"
-            )
+            shape = np.shape(reward)
+            raise UserError(f"env.id={self.task.id}: a reward must be one number, and this one has the shape {shape}")
         info = info if isinstance(info, Mapping) else {}
         if CUT in info:
             cut = f"{self.task.id} has no time limit, so episodes were cut at env.max_steps={self.task.max_steps}"

@@ -64,7 +64,7 @@ class CompiledEngine(TorchEngine):
         return trajectory
 
     def _recordable_rollout(self, scaling: dict[str, Tensor], policy: Policy, envs: Envs, *rest: Any) -> tuple:
-        """With the envs' new state, and the totals that the host would otherwise ask for one by one.
+        """Also returns the envs' new state, and the totals that the host would otherwise read one by one.
 
         The normaliser replaces its tensors at each update, so they come as inputs.
         """

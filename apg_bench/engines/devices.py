@@ -29,16 +29,11 @@ class _ConstantsFollow(TorchFunctionMode):
         self.device = device
 
     def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
-        places = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
-        if len(places) > 1 and func not in _CROSS_DEVICES:
-            if _writes_in_place(func) and args[0].device.type == "cpu":
-                raise RuntimeError(
-                    f"{func.__name__} writes to a tensor on the CPU; make it in step(), or use device=cpu"
-                )
+        devices = {leaf.device.type for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
+        if len(devices) > 1 and func not in _CROSS_DEVICES:
+            name = func.__name__
+            is_in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+            if is_in_place and args[0].device.type == "cpu":
+                raise RuntimeError(f"{name} writes to a tensor on the CPU; make it in step(), or use device=cpu")
             args, kwargs = tree_map_only(Tensor, lambda tensor: tensor.to(self.device), (args, kwargs))
         return func(*args, **(kwargs or {}))
-
-
-def _writes_in_place(func: Callable) -> bool:
-    name = func.__name__
-    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))

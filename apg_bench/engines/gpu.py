@@ -7,7 +7,7 @@ from apg_bench.engines.programs import TaskPrograms, programs_of
 
 
 class CpuOnlyError(Exception):
-    """Its text follows the task's name."""
+    """Its message is a phrase that follows the task's name."""
 
 
 def programs_for_gpu(task: Any, gradients: bool = True) -> TaskPrograms:

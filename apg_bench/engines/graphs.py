@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-MAX_GRAPHS = 8  # The least recently used one makes room.
+MAX_GRAPHS = 8  # Beyond this many, the least recently used one is dropped.
 Result = TypeVar("Result")
 
 
@@ -62,10 +62,8 @@ class _Graph:
     """A function with inputs of its own, whose addresses a recording can hold."""
 
     def __init__(self, function: Callable, arguments: tuple, capture: "CudaCapture") -> None:
-        self._capture, self._numbers = (
-            capture,
-            torch.empty(sum(map(_varies, _leaves(arguments))), device=capture.device),
-        )
+        self._capture = capture
+        self._numbers = torch.empty(sum(map(_varies, _leaves(arguments))), device=capture.device)
         numbers = iter(self._numbers.unbind())
 
         def own(leaf: Any) -> Any:
@@ -156,7 +154,7 @@ def _undisturbed() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _new_autograd_leaves(inputs: list[Any]) -> Iterator[None]:
-    """In the parameters' own memory. A loss that the caller still holds would tie the old leaves to another stream."""
+    """Swaps in new parameters on the same memory. A loss that the caller holds ties the old ones to another stream."""
     modules = {part for leaf in inputs if isinstance(leaf, nn.Module) for part in leaf.modules()}
     own = [(module, *each) for module in modules for each in module.named_parameters(recurse=False)]
     for module, name, parameter in own:
@@ -175,10 +173,8 @@ def is_exactly(value: float | Tensor | None, *numbers: float | None) -> bool:
 
 def on_host(tree: Any) -> Any:
     """The same, with a float for each tensor of one number. The device is waited for once."""
-    there = [
-        leaf.detach().double().reshape(()) for leaf in _leaves(tree) if isinstance(leaf, Tensor) and not leaf.is_cpu
-    ]
-    numbers = iter(torch.stack(there).tolist() if there else ())
+    there = [leaf for leaf in _leaves(tree) if isinstance(leaf, Tensor) and not leaf.is_cpu]
+    numbers = iter(torch.stack([leaf.detach().double().reshape(()) for leaf in there]).tolist() if there else ())
 
     def read(leaf: Any) -> Any:
         return leaf if not isinstance(leaf, Tensor) else float(leaf.detach()) if leaf.is_cpu else next(numbers)
@@ -187,7 +183,7 @@ def on_host(tree: Any) -> Any:
 
 
 def mapped(change: Callable[[Any], Any], tree: Any) -> Any:
-    """Through tuples, lists, dicts and the package's own dataclasses."""
+    """Applies `change` to each leaf of nested tuples, lists, dicts and the package's own dataclasses."""
     if isinstance(tree, tuple | list):
         return getattr(tree, "_make", type(tree))([mapped(change, each) for each in tree])
     if isinstance(tree, dict):

@@ -72,13 +72,8 @@ class TaskEnv(gymnasium.Env):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
         *outcome, info = self.batch.step(action, self.np_random)
         reward, terminated, truncated = (values.item() for values in outcome)
-        return (
-            self.batch.observe()[0],
-            reward,
-            terminated,
-            truncated,
-            {key: value.item() for key, value in info.items()},
-        )
+        info = {key: value.item() for key, value in info.items()}
+        return self.batch.observe()[0], reward, terminated, truncated, info
 
     def render(self) -> Any:
         return self.batch.frames()[0] if self.render_mode else None
@@ -130,12 +125,8 @@ class TaskVectorEnv(VectorEnv):
             self._ended = done
         elif mode == AutoresetMode.SAME_STEP and done.any():
             final_info = {**values, **{f"_{name}": done for name in values}}
-            info |= {
-                "final_obs": self.batch.observe(),
-                "_final_obs": done,
-                "final_info": final_info,
-                "_final_info": done,
-            }
+            info |= {"final_obs": self.batch.observe(), "_final_obs": done}
+            info |= {"final_info": final_info, "_final_info": done}
             self.batch.reset(done, self.np_random)
         return self.batch.observe(), reward, terminated, truncated, info
 

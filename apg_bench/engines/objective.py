@@ -9,7 +9,7 @@ from torch import Tensor
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.engines.graphs import is_exactly
-from apg_bench.engines.power_transform import NO_ROOT, Root
+from apg_bench.engines.power_transform import NO_TRANSFORM, PowerTransform
 from apg_bench.engines.records import Trajectory
 
 
@@ -20,8 +20,8 @@ class Objective:
         G[t] = r[t] + gamma ((1 - lam) V[t + 1] + lam G[t + 1])    inside a piece
         G[t] = r[t] + gamma V[t + 1]                               at its last step
 
-    V is the critics' mean, and zero after a termination. r is first taken to `root`, and then gains
-    `entropy_offset - entropy_weight * log pi`.
+    V is the critics' mean, and zero after a termination. r first goes through the power transform `root`, and then
+    gains `entropy_offset - entropy_weight * log pi`.
     """
 
     gamma: float
@@ -36,7 +36,7 @@ class Objective:
     adjoint_clip: float | None = None  # See `clipped_adjoints`.
     per_action: bool = False  # Find each action's dG[t] / da[t] instead of the gradient in the weights.
     bootstraps_time_limit: bool = True  # Whether V counts after an episode's last step.
-    root: Root = NO_ROOT
+    root: PowerTransform = NO_TRANSFORM
 
     def ends(self, trajectory: Trajectory, seg: int) -> Tensor:
         """[time, env]: where a piece ends."""
@@ -51,9 +51,8 @@ class Objective:
             assert trajectory.log_probs is not None
             terms = terms + (self.entropy_offset - self.entropy_weight * trajectory.log_probs)
         if self.critics:
-            needed = (ends | (self.lam < 1)) & ~(
-                trajectory.terminated if self.bootstraps_time_limit else trajectory.done
-            )
+            has_no_value = trajectory.terminated if self.bootstraps_time_limit else trajectory.done
+            needed = (ends | (self.lam < 1)) & ~has_no_value
             needed[-1] &= self.bootstraps_last
 
             def value(obs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A root of the rewards, which an objective may take in their place."""
+"""A power transform of the rewards, which an objective may use in their place."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ from torch import Tensor
 
 from apg_bench.engines.graphs import is_exactly
 
-TINY = 1e-30  # Of the unit. Nearer to zero, the derivative would overflow.
+TINY = 1e-30  # A share of the unit. Nearer to zero, the derivative would overflow.
 
 
-class Root(NamedTuple):
+class PowerTransform(NamedTuple):
     power: float = 1.0
     unit: float = 1.0
 
@@ -21,4 +21,4 @@ class Root(NamedTuple):
         return (self.unit * shares.clamp_min(TINY) ** self.power).where(shares > TINY, rewards)
 
 
-NO_ROOT = Root()
+NO_TRANSFORM = PowerTransform()

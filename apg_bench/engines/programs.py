@@ -15,7 +15,8 @@ from apg_bench.engines.autograd import transition
 from apg_bench.tasks.base import Step, Task, expect_shape, offered_in_warp
 from apg_bench.tasks.gradient_check import Finding, check_gradient
 
-SAMPLE_ENVS, SAMPLE_STEPS = 48, 24
+SAMPLE_ENVS = 48  # The inputs on which a compiled step is checked: so many envs,
+SAMPLE_STEPS = 24  # each after up to so many random actions.
 
 
 @dataclass
@@ -38,7 +39,7 @@ class TaskPrograms:
 
     @property
     def needs_cpu(self) -> str | None:
-        """Why, as a phrase that follows "the compiled step"."""
+        """Why a GPU cannot run it, if so, as a phrase that follows "the compiled step"."""
         return next((native.needs_cpu for native in self.step.program.natives if native.needs_cpu), None)
 
 
@@ -73,9 +74,8 @@ def quick_copy(task: Task, programs: TaskPrograms) -> Task:
     """For checks that take many steps: a large task on its compiled step, which is known to agree with PyTorch's."""
 
     def step(state: Tensor, action: Tensor, noise: Tensor | None = None) -> Step:
-        after, _, reward, success, end, *_ = apply(
-            programs.step, state, action, state[:, :0] if noise is None else noise
-        )
+        noise = state[:, :0] if noise is None else noise
+        after, _, reward, success, end, *_ = apply(programs.step, state, action, noise)
         return Step(after, reward[:, 0], success[:, 0].bool(), end[:, 0] > 0, truncated=end[:, 0] < 0)
 
     if programs.step.program.operations <= LARGE:
@@ -86,7 +86,7 @@ def quick_copy(task: Task, programs: TaskPrograms) -> Task:
 
 
 class Stepping:
-    """The two functions to compile, and inputs to try them on. What else the step returns shows when it runs."""
+    """The two functions to compile, and inputs to try them on. Running `step` sets `can_fail` and the like."""
 
     def __init__(self, task: Task) -> None:
         self.task, self.can_fail, self.can_truncate, self.metrics = task, False, False, tuple[str, ...]()

@@ -22,7 +22,8 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, offered_in_warp
 
 _HOST_SECONDS = 6e-4  # A guess at the least that a GPU needs for a step and its reverse.
-_OPERATION_SECONDS, _WEIGHT_SECONDS = 2e-10, 1e-10  # Timed on one AVX2 core.
+_OPERATION_SECONDS = 2e-10  # For one operation of a step, timed on one AVX2 core.
+_WEIGHT_SECONDS = 1e-10  # For one weight of a network, forwards and back.
 log = logging.getLogger(__name__)
 OLD_GPU = "PyTorch sees a GPU that Warp cannot use: Warp needs driver R580 and compute capability 7.5, or newer"
 
@@ -42,9 +43,8 @@ def usable_device(config: Config) -> torch.device:
 def choose_threads(config: Config, step_cost: int = 1) -> int:
     if config.threads != "auto":
         return config.threads
-    return max(
-        1, min(allotted_cores(), config.num_envs * config.budget.rollout_steps * step_cost // MIN_STEPS_A_THREAD)
-    )
+    busy = config.num_envs * config.budget.rollout_steps * step_cost // MIN_STEPS_A_THREAD
+    return max(1, min(allotted_cores(), busy))
 
 
 def make_engine(config: Config, task: Any, architecture: Architecture, device: torch.device) -> Engine:
@@ -55,7 +55,10 @@ def make_engine(config: Config, task: Any, architecture: Architecture, device: t
         return GymEngine(task, device)
     if config.engine == "torch":
         return _torch_engine(config, task.oracle(), device)
-    if not (obstacle := why_not_compiled(config) or _why_not_on(device, task)):
+    obstacle = why_not_compiled(config)
+    if not obstacle and device.type != "cpu" and offered_in_warp(task):
+        obstacle = "on a GPU, a step that is written in Warp runs through the tape"
+    if not obstacle:
         try:
             return _compiled_engine(config, task, architecture, device)
         except UntraceableError as error:
@@ -113,11 +116,11 @@ def _on_gpu(
 
 
 def why_gpu_idles(config: Config, task: Any, architecture: Architecture, cores: int) -> str | None:
-    """For a job that `device` would send to a GPU. It needs none at hand."""
+    """Why a job that `device` sends to a GPU would not use it, if so. No GPU is needed to find out."""
     try:
         programs = programs_for_gpu(task, config.algo_settings.differentiates)
     except CpuOnlyError as error:
-        is_in_pytorch = isinstance(error.__cause__, UntraceableError)  # Which a GPU can run.
+        is_in_pytorch = isinstance(error.__cause__, UntraceableError)  # A GPU can still run it, uncompiled.
         return None if is_in_pytorch else f"env={config.env['name']} {error}"
     if _is_quicker_on_cpu(config, architecture, programs, cores if config.threads == "auto" else config.threads):
         return f"device=auto takes the CPU for so cheap a step as that of env={config.env['name']}"
@@ -130,12 +133,7 @@ def _is_quicker_on_cpu(config: Config, architecture: Architecture, programs: Tas
 
 
 def _fused_seconds(config: Config, architecture: Architecture, programs: TaskPrograms) -> float:
-    """One core's, for a step of all envs with its learning. It is not timed, so a resumed run chooses the same."""
+    """One core's time for a step of all envs and its learning. It is estimated, so a resumed run chooses the same."""
     passes = 1 + 2 * config.algo.get("epochs", 0)  # Each forwards and back: the actor's, then also the critic's.
     weights = sum(architecture.sizes)
     return config.num_envs * (programs.step.program.work * _OPERATION_SECONDS + passes * weights * _WEIGHT_SECONDS)
-
-
-def _why_not_on(device: torch.device, task: Task) -> str | None:
-    is_warp = device.type != "cpu" and offered_in_warp(task)
-    return "on a GPU, a step that is written in Warp runs through the tape" if is_warp else None

@@ -23,18 +23,11 @@ class WarpProgram(CpuProgram):
     def __init__(self, function: Function, outputs: tuple[int, ...], kernels: tuple[Any, ...], constants: Any) -> None:
         super().__init__(Program(function, outputs, "", "", torch.zeros(1), 0, 0), "")
         start_warp()
-        self._launches = [
-            wp.launch(kernel, 1, [0, 0, 0, 0, constants], device="cpu", record_cmd=True) for kernel in kernels
-        ]
+        blank = [0, 0, 0, 0, constants]
+        self._launches = [wp.launch(kernel, 1, blank, device="cpu", record_cmd=True) for kernel in kernels]
         (forward, bounds, arguments), (backward, _, _) = (entry_of(self._launches[end]) for end in (0, -1))
-        call = library.struct(
-            "WarpCall",
-            forward=forward,
-            backward=backward,
-            bounds=bounds,
-            arguments=arguments,
-            size=ctypes.sizeof(arguments),
-        )
+        entry = {"bounds": bounds, "arguments": arguments, "size": ctypes.sizeof(arguments)}
+        call = library.struct("WarpCall", forward=forward, backward=backward, **entry)
         passes = library.address("warp_forward"), library.address("warp_backward")
         self.forward_only = self.both_ways = self._struct(*passes, call)
 
@@ -43,10 +36,8 @@ def warp_programs(task: Task, step: Function, observe: Function) -> tuple[WarpPr
     offered = task.warp_step()
     assert offered is not None
     forward, backward, observation = _kernels(functions_of(task))
-    return (
-        WarpProgram(step, (task.state_dim, task.obs_dim, 1, 1, 1), (forward, backward), offered.constants),
-        WarpProgram(observe, (task.obs_dim,), (observation,), offered.constants),
-    )
+    stepping = WarpProgram(step, (task.state_dim, task.obs_dim, 1, 1, 1), (forward, backward), offered.constants)
+    return stepping, WarpProgram(observe, (task.obs_dim,), (observation,), offered.constants)
 
 
 @wp.func_native("return ((const float*)lanes)[number * 16 + env];")

@@ -49,6 +49,9 @@ NAMES = {
     "config.machine": {"MAX_FUSED_WIDTH": "released.constants.MAX_FUSED_WIDTH"},
     "compiler.cuda": _all_in("released.warp_program", "Numbers kernel_of"),
     "engines.fused.engine": {name: f"released.constants.{name}" for name in ("CPU_TILE", "CUDA_TILE", "Struct")},
+    "engines.fused.room": _all_in("engines.fused.buffer", "ENVS OUTCOMES HISTORY")
+    | {"Room": "engines.fused.buffer.RolloutBuffer"},
+    "engines.adjoints": {"faded": "engines.adjoints.scaled_gradient"},
     "robots.pairs": _all_in("physics.pairs", "PLANE SPHERE CAPSULE CYLINDER BOX ROUND MAX_GEOMS Pair")
     | _all_in("released.physics", "MAX_PLANE_PAIRS MAX_ROUND_PAIRS contact_pairs"),
     "robots.collision": _all_in("released.physics", "Touch Geom on_plane segments between_segments")
@@ -59,9 +62,6 @@ NAMES = {
     | {"damping": "physics.passive.joint_damping"},
     "robots.solver": _all_in("released.physics", "Solution Factors Problem"),
 }
-GONE = (
-    "config.tasks",
-    "config.algos",
-    "config.outline",
-    *(module for module in NAMES if module.startswith("robots.")),
-)
+# The modules of `NAMES` that no longer have a file.
+GONE = ["config.tasks", "config.algos", "config.outline", "engines.fused.room"]
+GONE += [module for module in NAMES if module.startswith("robots.")]

@@ -13,7 +13,7 @@ from apg_bench.agent.network import Architecture
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
-from apg_bench.engines.fused.room import HISTORY, Room
+from apg_bench.engines.fused.buffer import HISTORY, RolloutBuffer
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
@@ -46,18 +46,13 @@ class FusedEngine(Engine):
         self._architecture, self._actor = architecture, PackedNetwork(architecture)
         self._critic = functools.cache(lambda role, shape: PackedNetwork(shape))
         self._pool, self._work, self._sums = ThreadPoolExecutor(threads), Workspace(), Workspace()
-        self._prepare, self._roll, self._finish = (
-            library.kernel(name)[0] for name in ("prepare_rollout", "roll", "finish_rollout")
-        )
+        names = "prepare_rollout", "roll", "finish_rollout"
+        self._prepare, self._roll, self._finish = (library.kernel(name)[0] for name in names)
         sizes = {f"{name}_size": getattr(task, f"{name}_dim") for name in ("state", "obs", "action", "noise")}
-        constant = {
-            "horizon": task.horizon,
-            "metric_count": len(self.programs.metrics),
-            "observe": self.programs.observe.forward_only,
-        }
-        self._blank = library.struct("Rollout", **sizes, **constant)
+        sizes |= {"horizon": task.horizon, "metric_count": len(self.programs.metrics)}
+        self._blank = library.struct("Rollout", **sizes, observe=self.programs.observe.forward_only)
         self._step_cost = self.programs.step_cost
-        self._kept: tuple[Envs, tuple, Room] | None = None
+        self._kept: tuple[Envs, tuple, RolloutBuffer] | None = None
 
     def rollout(
         self,
@@ -80,9 +75,9 @@ class FusedEngine(Engine):
             extras, given["d_rewards"] = ["gradient"], reward_weights.contiguous()
         else:
             extras = [] if differentiable else ["drawn_log_probs"]
-        room = self._room_for(envs, noise, (*HISTORY, *extras), is_tied=not extras)
-        finished, trajectory = self._run(weights, given, room), room.trajectory()
-        (envs.state, envs.age, envs.used), trajectory.finite = room.envs, not finished.met_non_finite
+        buffer = self._buffer_for(envs, noise, (*HISTORY, *extras), is_tied=not extras)
+        finished, trajectory = self._run(weights, given, buffer), buffer.trajectory()
+        (envs.state, envs.age, envs.used), trajectory.finite = buffer.envs, not finished.met_non_finite
         if objective:
             trajectory.loss = finished.loss
         elif differentiable and reward_weights is None:
@@ -108,9 +103,9 @@ class FusedEngine(Engine):
         age = torch.where(done.any(0), self.task.horizon - 1 - done.byte().argmax(0), 0).int()
         envs = Envs(states[0], age, queue.contiguous(), torch.zeros_like(age))
         for terminate in False, True:  # The record does not say whether success ended an episode.
-            given, room = self._given(policy, envs, noise, seg, terminate), self._new_room(done.shape, ())
-            self._run(policy.actor.weights, given, room)
-            if torch.equal(room.trajectory().done, done):
+            given, buffer = self._given(policy, envs, noise, seg, terminate), self._new_buffer(done.shape, ())
+            self._run(policy.actor.weights, given, buffer)
+            if torch.equal(buffer.trajectory().done, done):
                 break
         return self._replay(policy.actor.weights, given, done.shape, d_rewards, d_next_obs)  # type: ignore[return-value]
 
@@ -118,49 +113,45 @@ class FusedEngine(Engine):
         self._update_moments(normalizer, obs)  # A rollout that autograd holds has its own copy.
 
     def _outcomes(self, policy: Policy, envs: Envs, noise: Tensor) -> Trajectory:
-        room = self._new_room(noise.shape[:2], ())
-        self._run(policy.actor.weights, self._given(policy, envs, noise, None, False), room)
-        envs.state, envs.age, envs.used = room.envs
-        return room.trajectory()
+        buffer = self._new_buffer(noise.shape[:2], ())
+        self._run(policy.actor.weights, self._given(policy, envs, noise, None, False), buffer)
+        envs.state, envs.age, envs.used = buffer.envs
+        return buffer.trajectory()
 
     def _replay(
-        self,
-        weights: Tensor,
-        given: Fields,
-        shape: torch.Size,
-        d_rewards: Tensor | None,
-        d_next_obs: Tensor | None,
+        self, weights: Tensor, given: Fields, shape: torch.Size, d_rewards: Tensor | None, d_next_obs: Tensor | None
     ) -> Tensor | None:
         """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
-        room = self._new_room(shape, ("gradient",))
+        buffer = self._new_buffer(shape, ("gradient",))
         d_rewards = torch.zeros(shape) if d_rewards is None else d_rewards.contiguous()
         d_next_obs = None if d_next_obs is None else d_next_obs.contiguous()
-        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, room)
-        return room.trajectory().gradient
+        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, buffer)
+        return buffer.trajectory().gradient
 
-    def _room_for(self, envs: Envs, noise: Tensor, extras: tuple[str, ...], is_tied: bool) -> Room:
-        """Allocating a short rollout's tensors takes as long as filling them. One tied to autograd needs its own."""
+    def _buffer_for(self, envs: Envs, noise: Tensor, extras: tuple[str, ...], is_tied: bool) -> RolloutBuffer:
+        """Buffers are reused, since allocating one takes as long as filling it. One tied to autograd must be new."""
         needs = noise.shape[:2], extras
         if is_tied or not self.reuses_tensors:
-            return self._new_room(*needs)
+            return self._new_buffer(*needs)
         if self._kept is None or self._kept[0] is not envs or self._kept[1] != needs:
-            self._kept = envs, needs, self._new_room(*needs, long_lived)
+            self._kept = envs, needs, self._new_buffer(*needs, long_lived)
         return self._kept[2]
 
-    def _new_room(self, shape: torch.Size, extras: tuple[str, ...], empty: Callable = torch.empty) -> Room:
+    def _new_buffer(self, shape: torch.Size, extras: tuple[str, ...], empty: Callable = torch.empty) -> RolloutBuffer:
         steps, envs = shape
         goes_back = "gradient" in extras or "action_gradients" in extras
         step = self.programs.step.both_ways if goes_back else self.programs.step.forward_only
         group_size = library.LANES * -(-envs // (library.LANES * MAX_GROUPS))
         fields = {"step": step, "actor": self._actor.struct, "steps": steps, "envs": envs, "group_size": group_size}
-        return Room(library.changed(self._blank, fields), self.programs, extras, self._actor.struct.size, empty)
+        return RolloutBuffer(
+            library.changed(self._blank, fields), self.programs, extras, self._actor.struct.size, empty
+        )
 
     def _given(self, policy: Policy, envs: Envs, noise: Tensor, seg: int | None, terminate: bool) -> Fields:
         (steps, num_envs, size), moments, task = noise.shape, policy.normalizer.tensors, self.task
         if (size, *envs.state.shape) != (task.action_dim + task.noise_dim, num_envs, task.state_dim):
-            raise ValueError(
-                f"the noise {list(noise.shape)} and the states {list(envs.state.shape)} do not fit the task"
-            )
+            shapes = f"the noise {list(noise.shape)} and the states {list(envs.state.shape)}"
+            raise ValueError(f"{shapes} do not fit the task")
         if policy.actor.architecture is not self._architecture:
             if policy.actor.architecture != self._architecture:
                 raise ValueError(f"this engine was made for {self._architecture}")
@@ -185,13 +176,12 @@ class FusedEngine(Engine):
             fields[name] = self._critic(name, critic.architecture).of(weights)
         return fields
 
-    def _run(self, weights: Tensor, given: Fields, room: Room) -> Any:
-        """Fill the room, on as many threads as the rollout keeps busy, and return the finished `Rollout` struct."""
-        rollout, actor = library.changed(room.struct, given), self._actor.of(weights)
+    def _run(self, weights: Tensor, given: Fields, buffer: RolloutBuffer) -> Any:
+        """Fill the buffer, on as many threads as the rollout keeps busy, and return the finished `Rollout` struct."""
+        rollout, actor = library.changed(buffer.struct, given), self._actor.of(weights)
         groups = -(-rollout.envs // rollout.group_size)
-        threads = max(
-            1, min(self.threads, groups, rollout.steps * rollout.envs * self._step_cost // MIN_STEPS_A_THREAD)
-        )
+        busy = rollout.steps * rollout.envs * self._step_cost // MIN_STEPS_A_THREAD
+        threads = max(1, min(self.threads, groups, busy))
         reference = ctypes.byref(rollout)
         self._prepare(reference)
         rollout.work = self._work.address(threads * rollout.work_size)

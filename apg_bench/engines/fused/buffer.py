@@ -17,13 +17,13 @@ _DTYPES = dict.fromkeys(("success", "terminated", "done", "failure"), torch.bool
 _DTYPES |= dict.fromkeys(("age", "used"), torch.int32)
 
 
-class Room:
+class RolloutBuffer:
     """`struct` is a `Rollout` that points to the envs' next state, the outcomes, and whichever `extras` are named."""
 
     def __init__(
         self, blank: Any, programs: TaskPrograms, extras: tuple[str, ...], weights: int, empty: Callable = torch.empty
     ) -> None:
-        """`blank` has the sizes of the task and of the rollout. `weights` is the number of the actor's."""
+        """`blank` has the sizes of the task and of the rollout. `weights` is the actor's number of parameters."""
         each = blank.steps, blank.envs
         shapes = {
             "state": (blank.envs, blank.state_size),
