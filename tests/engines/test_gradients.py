@@ -10,7 +10,7 @@ from apg_bench.algos.bootstraps import MonteCarlo
 from apg_bench.algos.returns import segments_of
 from apg_bench.engines.fused.engine import FusedEngine
 from apg_bench.engines.objective import Objective
-from apg_bench.engines.power_transform import Root
+from apg_bench.engines.power_transform import PowerTransform
 
 STEPS = 11
 # Short episodes and wide tolerances put time limits and successes inside the window.
@@ -132,7 +132,7 @@ def test_fused_matches_torch_for_other_networks(network):
     [
         {"lam": 0.8, "per_action": True},
         {"lam": 0.8, "adjoint_clip": 1.0},
-        {"lam": 0.8, "per_action": True, "root": Root(0.3, 2.0)},
+        {"lam": 0.8, "per_action": True, "root": PowerTransform(0.3, 2.0)},
         {"entropy_weight": 0.3, "entropy_offset": 0.1, "restarts": False, "bootstraps_last": False},
     ],
 )

@@ -3,15 +3,15 @@
 from torch import Tensor
 
 from apg_bench.algos.state import TrainState
-from apg_bench.engines.power_transform import Root
+from apg_bench.engines.power_transform import PowerTransform
 
 FAINT, EVEN = 0.05, 0.6  # A root is taken from the first evenness, and until the second.
 LOWEST_POWER, POWER_STEP = 0.1, 1.02  # The latter at each update.
 RAW_FROM = 0.5  # Of the run. A root's best policy may not be the task's.
 
 
-def root(state: TrainState) -> Root:
-    return Root(state.memory.get("root_power", 1.0), state.memory.get("reward_range", (0.0, 1.0))[1])
+def root(state: TrainState) -> PowerTransform:
+    return PowerTransform(state.memory.get("root_power", 1.0), state.memory.get("reward_range", (0.0, 1.0))[1])
 
 
 def reward_statistics(rewards: Tensor, state: TrainState) -> tuple[Tensor, Tensor, Tensor]:
