@@ -8,7 +8,8 @@ from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.config.schema import AdamConfig
 
-ADAM, MAX_GRAD_NORM = AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8), 1.0
+ADAM = AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8)
+MAX_GRAD_NORM = 1.0
 
 
 class Dynamics(nn.Module):
@@ -30,13 +31,10 @@ class Dynamics(nn.Module):
 
     def forward(self, obs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """[n, obs], [n, action] -> the next observation and the reward [n]. The model's weights get no gradient."""
-        (shift, mean), (scale, target_scale) = (
-            each.split(self.sizes) for each in (self.normalizer.shift, self.normalizer.scale)
-        )
-        predicted = (
-            self.network((torch.cat([obs, actions], -1) - shift) * scale, self.network.weights.detach()) / target_scale
-            + mean
-        )
+        shift, mean = self.normalizer.shift.split(self.sizes)
+        scale, target_scale = self.normalizer.scale.split(self.sizes)
+        inputs = (torch.cat([obs, actions], -1) - shift) * scale
+        predicted = self.network(inputs, self.network.weights.detach()) / target_scale + mean
         return obs + predicted[:, :-1], predicted[:, -1]
 
     def fit(self, rows: Tensor, steps: int, batch: int, lr: float, generator: torch.Generator) -> Tensor:

@@ -44,16 +44,11 @@ class Architecture:
         The output layer's matrix is [to, from]. A critic leaves `log_std` unused.
         """
         (*hidden, (last, _)), sizes = self.layers, (self.inputs, *self.widths)
-        return {
-            **{matrix: sizes[index : index + 2] for index, (matrix, _) in enumerate(hidden)},
-            last: (self.outputs, sizes[-1]),
-            **{
-                vectors: (3 if self.layer_norm else 1, size)
-                for (_, vectors), size in zip(hidden, self.widths, strict=True)
-            },
-            "bias": (self.outputs,),
-            "log_std": (self.outputs,),
-        }
+        rows = 3 if self.layer_norm else 1
+        matrices = {matrix: sizes[index : index + 2] for index, (matrix, _) in enumerate(hidden)}
+        vectors = {name: (rows, size) for (_, name), size in zip(hidden, self.widths, strict=True)}
+        outputs = (self.outputs,)
+        return {**matrices, last: (self.outputs, sizes[-1]), **vectors, "bias": outputs, "log_std": outputs}
 
     @functools.cached_property
     def sizes(self) -> list[int]:

@@ -47,7 +47,7 @@ class Normalizer(nn.Module):
         spread = (squares / rows).addcmul_(offset, offset, value=-1).clamp_min_(0)
         variance = self.variance.lerp(spread, share).addcmul_(jump.square(), share * (1 - share))
         is_finite, moments = squares.sum().isfinite(), (count, self.mean.addcmul(jump, share), variance)
-        if not values.is_cpu:  # Asking would wait for the device.
+        if not values.is_cpu:  # Reading `is_finite` would wait for the device.
             before = self.count, self.mean, self.variance
             self.set_moments(*(new.where(is_finite, old) for new, old in zip(moments, before, strict=True)))
         elif is_finite:

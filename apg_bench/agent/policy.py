@@ -12,7 +12,7 @@ from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.normalizer import Normalizer
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
-LOG_STD_RANGE = -5, 2  # Where the state decides it.
+LOG_STD_RANGE = -5, 2  # The clamp on a state-dependent log deviation.
 
 
 class Policy(nn.Module):
@@ -46,7 +46,7 @@ class Policy(nn.Module):
         return self.squashed(self.sampler()(obs, noise)[0])
 
     def sampler(self) -> Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]]:
-        """(observations, noise) -> drawn actions and their log deviations, for as long as the weights stay."""
+        """(observations, noise) -> drawn actions and their log deviations. It is valid until the weights change."""
         through = self.actor.function()
         size, whole = self.actor.architecture.inputs, len(self.normalizer.shift)
         shift, scale = self.normalizer.shift[:size], self.normalizer.scale[:size]
@@ -148,7 +148,7 @@ class GreedyPolicy(nn.Module):
     """A trained policy for use outside the framework: raw observations in, the env's actions out."""
 
     action_map: Tensor
-    ignores_extra_obs = False  # Those that follow the ones it was trained on.
+    ignores_extra_obs = False  # If set, it accepts more observations than it was trained on, and uses the first ones.
 
     def __init__(
         self, policy: Policy, action_map: Tensor, whole_numbers: bool = False, is_scalar: bool | None = None
@@ -185,9 +185,8 @@ class PolicyWithHistory(nn.Module):
 
     def forward(self, obs: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         memory = torch.as_tensor(memory)
-        obs = torch.as_tensor(obs, dtype=memory.dtype).index_select(
-            1, torch.arange(self.obs_size, device=memory.device)
-        )
+        obs = torch.as_tensor(obs, dtype=memory.dtype)
+        obs = obs.index_select(1, torch.arange(self.obs_size, device=memory.device))
         shown = torch.cat([memory[:, 1:].where(memory[:, :1] > 0, obs.repeat(1, self.length - 1)), obs], 1)
         return self.policy(shown), torch.cat([torch.ones_like(obs[:, :1]), shown[:, self.obs_size :]], 1)
 

@@ -11,12 +11,12 @@ from apg_bench.agent.symmetry import Mirror
 from apg_bench.config.schema import AdamConfig
 
 MAX_SIDE = 512  # A larger matrix gets plain Adam, as do the vectors and a user's own module.
-COVARIANCE_EVERY = 4  # Steps.
-COVARIANCE_KEEP = 0.97
-BASIS_EVERY = 40  # Steps, at least.
+COVARIANCE_EVERY = 4  # Steps between updates of the covariances.
+COVARIANCE_KEEP = 0.97  # Their decay at each update.
+BASIS_EVERY = 40  # The fewest steps between two renewals of the eigenbases.
 WARM_UP = 20  # Steps, in which the learning rate rises and the bases are renewed more often.
 MAX_JUMP = 2.0  # A gradient is clipped to so many times the running norm.
-NORM_KEEP = 0.95
+NORM_KEEP = 0.95  # The running norm's decay at each step.
 
 
 class _Side(nn.Module):
@@ -31,7 +31,7 @@ class _Side(nn.Module):
         self.register_buffer("basis", torch.eye(size, dtype=like.dtype, device=like.device))
 
     def renew(self, covariance: Tensor) -> None:
-        """From its covariance on the CPU. The ridge keeps the solver converging where units are dead."""
+        """Recomputes the eigenbasis from a covariance on the CPU. The ridge lets that converge where units are dead."""
         unit = covariance / (covariance.trace() + 1e-30)
         unit.diagonal().add_(1e-7)
         self.basis.copy_(torch.linalg.eigh(unit).eigenvectors, non_blocking=True)
@@ -55,10 +55,9 @@ class Soap(nn.Module):
         names *= type(network) is Network
         sides = [[_Side(size, self._weights) for size in architecture.shapes[name]] for name in names]
         self.sides = nn.ModuleList(map(nn.ModuleList, sides))
-        self._matrices = [
-            (architecture.unpack(self._direction)[name], architecture.unpack(self.momentum)[name], left, right)
-            for name, (left, right) in zip(names, sides, strict=True)
-        ]
+        directions, momenta = architecture.unpack(self._direction), architecture.unpack(self.momentum)
+        pairs = zip(names, sides, strict=True)
+        self._matrices = [(directions[name], momenta[name], left, right) for name, (left, right) in pairs]
 
     def step(self, gradient: Tensor, lr: float, mirror: Mirror | None = None, index: int = 0) -> Tensor:
         """Returns the gradient's norm. No step is taken if that is zero or not finite.
@@ -96,7 +95,7 @@ class Soap(nn.Module):
         return norm
 
     def renew_bases(self) -> None:
-        """On the CPU, since a GPU's solver would be waited for once a matrix."""
+        """The eigenvectors are found on the CPU, since a GPU's solver would force a sync for each matrix."""
         if not self._matrices:
             return
         sides = [side for _, _, *both in self._matrices for side in both]

@@ -26,7 +26,7 @@ class Mirror(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Mirror"]) -> "Mirror":
-        """That of several vectors, one after the other."""
+        """The mirror of several vectors, concatenated."""
         starts = [sum(len(part.order) for part in parts[:number]) for number in range(len(parts))]
         orders = [part.order + start for part, start in zip(parts, starts, strict=True)]
         return cls(torch.cat(orders), torch.cat([part.signs for part in parts]))
@@ -51,26 +51,29 @@ class Symmetry(NamedTuple):
 
 
 def weights_mirror(architecture: Architecture, inputs: Mirror, outputs: Mirror) -> Mirror:
-    """Flat weights that are their own image under it make a symmetric network. It may ignore the last `inputs`."""
+    """The mirror of the flat weights. Weights equal to their own image make a symmetric network.
+
+    The network may read only the first of the `inputs`.
+    """
     inputs = Mirror(*(part[: architecture.inputs] for part in inputs))
-    places = architecture.unpack(torch.arange(sum(architecture.sizes)))
-    parts = {"bias": Mirror(places["bias"][outputs.order], outputs.signs)}
-    parts["log_std"] = Mirror(places["log_std"][outputs.order], outputs.signs.abs())
+    indices = architecture.unpack(torch.arange(sum(architecture.sizes)))
+    parts = {"bias": Mirror(indices["bias"][outputs.order], outputs.signs)}
+    parts["log_std"] = Mirror(indices["log_std"][outputs.order], outputs.signs.abs())
 
     def tie(name: str, rows: Mirror, columns: Mirror) -> None:
-        parts[name] = Mirror(places[name][rows.order][:, columns.order], rows.signs.outer(columns.signs))
+        parts[name] = Mirror(indices[name][rows.order][:, columns.order], rows.signs.outer(columns.signs))
 
     for (matrix, vectors), width in zip(architecture.layers, architecture.widths, strict=False):
         units = Mirror(torch.arange(width).flip(0), torch.ones(width))
         tie(matrix, inputs, units)
-        tie(vectors, Mirror.of_signs(*[1] * len(places[vectors])), units)
+        tie(vectors, Mirror.of_signs(*[1] * len(indices[vectors])), units)
         inputs = units
     tie(architecture.layers[-1][0], outputs, inputs)
-    return Mirror(*(torch.cat([parts[name][field].flatten() for name in places]) for field in range(2)))
+    return Mirror(*(torch.cat([parts[name][field].flatten() for name in indices]) for field in range(2)))
 
 
 def symmetrize(normalizer: Normalizer, mirror: Mirror) -> None:
-    """It is then as if it had seen the mirror image of each observation too."""
+    """Sets the moments as if the normaliser had also seen the mirror image of each observation."""
     mirror = mirror.to(normalizer.mean)
     mean = mirror.symmetric_part(normalizer.mean)
     spread = normalizer.variance + (normalizer.mean - mean).square()

@@ -66,9 +66,8 @@ class UserNetwork(Network):
         return through
 
     def _parts(self, weights: Tensor) -> list[Tensor]:
-        return [
-            part.view(shape) for part, shape in zip(weights.split_with_sizes(self._sizes), self._shapes, strict=False)
-        ]
+        parts = weights.split_with_sizes(self._sizes)
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
 
 def _checked_module(kind: Any, architecture: Architecture, kwargs: Mapping[str, Any]) -> nn.Module:
@@ -79,35 +78,27 @@ def _checked_module(kind: Any, architecture: Architecture, kwargs: Mapping[str, 
         inspect.signature(kind).bind(inputs, outputs, **kwargs)
         module = kind(inputs, outputs, **kwargs)
     except Exception as error:  # A user's module can raise anything.
-        raise UserError(
-            f"{name}({inputs}, {outputs}, **network.kwargs) fails: {type(error).__name__}: {error}"
-        ) from error
+        call = f"{name}({inputs}, {outputs}, **network.kwargs)"
+        raise UserError(f"{call} fails: {type(error).__name__}: {error}") from error
     rows = torch.randn(PROBE_ROWS, inputs)
     before = {key: value.clone() for key, value in module.state_dict().items() if not nn.parameter.is_lazy(value)}
     try:
-        first, again, mixed = (
-            module(batch.clone()) for batch in (rows, rows, torch.cat([rows[:1], 3 * rows[1:3] + 1]))
-        )
+        batches = rows, rows, torch.cat([rows[:1], 3 * rows[1:3] + 1])
+        first, again, mixed = (module(batch.clone()) for batch in batches)
     except Exception as error:
         raise UserError(f"{name} fails on observations {list(rows.shape)}: {type(error).__name__}: {error}") from error
     if not isinstance(first, Tensor) or first.shape != (PROBE_ROWS, outputs):
         found = list(first.shape) if isinstance(first, Tensor) else f"a {type(first).__name__}"
-        raise UserError(
-            f"{name} must map {list(rows.shape)} to one tensor {[PROBE_ROWS, outputs]}, and returns {found}"
-        )
-    problems = {
-        "returns values that are not finite": not first.isfinite().all(),
-        "gives other outputs for the same input; it must keep no state, and use no dropout": not torch.equal(
-            first, again
-        ),
-        "mixes the rows of a batch, as BatchNorm does; LayerNorm does not": not torch.allclose(
-            first[0], mixed[0], atol=1e-5
-        ),
-        "changes its own buffers or parameters": any(
-            not torch.equal(value, module.state_dict()[key]) for key, value in before.items()
-        ),
-        "has no trainable parameter that its output depends on": not first.requires_grad,
-    }
-    if problem := next((text for text, is_so in problems.items() if is_so), None):
-        raise UserError(f"{name} {problem}")
+        wanted = [PROBE_ROWS, outputs]
+        raise UserError(f"{name} must map {list(rows.shape)} to one tensor {wanted}, and returns {found}")
+    if not first.isfinite().all():
+        raise UserError(f"{name} returns values that are not finite")
+    if not torch.equal(first, again):
+        raise UserError(f"{name} gives other outputs for the same input; it must keep no state, and use no dropout")
+    if not torch.allclose(first[0], mixed[0], atol=1e-5):
+        raise UserError(f"{name} mixes the rows of a batch, as BatchNorm does; LayerNorm does not")
+    if any(not torch.equal(value, module.state_dict()[key]) for key, value in before.items()):
+        raise UserError(f"{name} changes its own buffers or parameters")
+    if not first.requires_grad:
+        raise UserError(f"{name} has no trainable parameter that its output depends on")
     return module

@@ -65,11 +65,8 @@ class _Taped(torch.autograd.Function):
                 ctx.outputs = program(*ctx.inputs)
             used = _arrays(ctx.tape) if taped else []
             for index, array in enumerate(ctx.outputs):
-                if (
-                    not array.requires_grad
-                    and any(array is other for other in used)
-                    and _view(array).is_floating_point()
-                ):
+                is_used = any(array is other for other in used)
+                if is_used and not array.requires_grad and _view(array).is_floating_point():
                     raise UserError(f"call_warp: output {index} was made without requires_grad, so it has no gradient")
             # A later call may use the same buffers again.
             ctx.values = [(_view(array), _view(array).clone()) for array in used if array.requires_grad]

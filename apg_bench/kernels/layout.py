@@ -27,7 +27,7 @@ def padded(size: int) -> int:
 
 
 class PackedNetwork:
-    """A `Network` struct with room of its own for the packed weights, which every kernel packs anew."""
+    """A `Network` struct with its own buffer for the packed weights, which every kernel packs anew."""
 
     def __init__(self, architecture: Architecture) -> None:
         layers, sizes, packed_size = _layout(architecture)

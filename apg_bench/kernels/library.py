@@ -16,7 +16,8 @@ from apg_bench.kernels import toolchain
 LANES = 16
 HEADERS = ("lanes.h", "product.h", "network.h", "program.h", "rollout.h", "adam.h", "minibatch.h", "statistics.h")
 _Report = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 3, ctypes.c_long)
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1  # Two of glibc's mallopt parameters.
+_M_MMAP_THRESHOLD = -3
 _DTYPES = {"int": torch.int32, "long": torch.int64, "float": torch.float32, "double": torch.float64, "bool": torch.bool}
 _PLAIN = {int, float, bool, type(None)}
 _SCALARS = {"int": ctypes.c_int, "float": ctypes.c_float, "double": ctypes.c_double, "bool": ctypes.c_bool}
@@ -89,16 +90,11 @@ def address(name: str) -> int:
 
 
 @functools.cache
-def _source() -> str:
-    return "".join(map(header, (*HEADERS, "exports.h")))
-
-
-@functools.cache
 def _module() -> toolchain.Module:
     # glibc would give each rollout's large tensors back to the system. Faulting them in again is slow.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_MMAP_THRESHOLD, 2**25), mallopt(_M_TRIM_THRESHOLD, 2**27)
-    return toolchain.load([_source()], "the kernels")[0]
+    return toolchain.load(["".join(map(header, (*HEADERS, "exports.h")))], "the kernels")[0]
 
 
 class _Field(NamedTuple):
@@ -109,7 +105,7 @@ class _Field(NamedTuple):
 
 
 def _fields(name: str) -> list[_Field]:
-    """Of a struct, or of the one that a kernel takes."""
+    """The fields of a struct, or of the struct that a kernel takes."""
     found = []
 
     def note(struct: bytes, kind: bytes, field: bytes, size: int) -> None:

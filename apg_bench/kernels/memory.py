@@ -11,12 +11,12 @@ HUGE_PAGE = 2**21
 
 
 def long_lived(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Tensor:
-    """Zeros; on huge pages if they are many, since a kernel that strides over small pages waits to look them up."""
+    """Zeros. A large tensor gets huge pages, since a kernel that strides over small ones waits on TLB misses."""
     size = math.prod(shape) * dtype.itemsize
     if size < HUGE_PAGE // 4 or not hasattr(mmap, "MADV_HUGEPAGE"):
         return torch.zeros(shape, dtype=dtype)
     pages = mmap.mmap(-1, size + 2 * HUGE_PAGE, mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):  # Not every kernel has them.
+    with contextlib.suppress(OSError):  # Not every Linux has them.
         pages.madvise(mmap.MADV_HUGEPAGE)
     offset = -torch.frombuffer(pages, dtype=torch.uint8).data_ptr() % HUGE_PAGE
     return torch.frombuffer(pages, dtype=dtype, count=math.prod(shape), offset=offset).view(shape)

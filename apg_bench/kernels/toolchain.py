@@ -82,7 +82,7 @@ def cached(name: str, make: Callable[[], bytes]) -> bytes:
 
 def _compile(optimization: int, path: Path, source: str) -> None:
     def make(partial: Path) -> bytes:
-        partial.write_bytes(bytes(2 * len(source) + 2**18))  # Clang ends the process if the disk has no room.
+        partial.write_bytes(bytes(2 * len(source) + 2**18))  # Fail here if the disk is full: Clang would abort.
         if not warp_internals.compile_cpp(source, partial, FLAGS, optimization):
             raise RuntimeError("the generated C++ did not compile")
         return partial.read_bytes()
@@ -98,9 +98,8 @@ def _store(path: Path, make: Callable[[Path], bytes]) -> None:
             partial.write_bytes(code + hashlib.sha256(code).digest())
             partial.replace(path)
     except OSError as error:
-        raise UserError(
-            f"cannot write to the kernel cache {path.parent}: {error.strerror}; set WARP_CACHE_PATH"
-        ) from error
+        problem = f"cannot write to the kernel cache {path.parent}: {error.strerror}"
+        raise UserError(f"{problem}; set WARP_CACHE_PATH") from error
 
 
 def _is_whole(path: Path) -> bool:
@@ -113,6 +112,5 @@ def _is_whole(path: Path) -> bool:
 
 def _digest(source: str, optimization: int) -> str:
     """A cluster's nodes share the cache, and may have different processors."""
-    return hashlib.sha256(repr((warp_internals.machine(), FLAGS, optimization)).encode() + source.encode()).hexdigest()[
-        :32
-    ]
+    settings = repr((warp_internals.machine(), FLAGS, optimization))
+    return hashlib.sha256((settings + source).encode()).hexdigest()[:32]

@@ -1,4 +1,4 @@
-"""The shared steps in PyTorch: for any device and network, and the oracle of the kernels."""
+"""The update steps that algorithms share, in PyTorch: for any device and network, and the kernels' reference."""
 
 import math
 from typing import Any
@@ -91,7 +91,7 @@ class Updates:
         return torch.stack([_actor_gradient(policy, inputs[rows], rows, gains, batch)[0] for rows, gains in pairs])
 
     def value_gradient(self, rows: Tensor, critic: Trained, value: ValueBatch) -> tuple[Tensor, float | Tensor]:
-        """Of the mean squared error on these rows, and that error."""
+        """The gradient of the mean squared error on these rows, and that error."""
         with torch.enable_grad():
             error = (critic.network(value.inputs[rows])[:, 0] - value.targets[rows]).square().mean()
         return torch.autograd.grad(error, critic.network.weights)[0], error.detach()
@@ -123,9 +123,8 @@ def _actor_gradient(
     ratio = log_ratio.exp()
     loss = surrogate = -torch.minimum(ratio * gains, ratio.clamp(1 - batch.clip, 1 + batch.clip) * gains).mean()
     if batch.analytic:
-        loss = loss.lerp(
-            _analytic_loss(policy, inputs, batch.actions[rows], rows, batch.analytic), batch.analytic.weight
-        )
+        analytic = _analytic_loss(policy, inputs, batch.actions[rows], rows, batch.analytic)
+        loss = loss.lerp(analytic, batch.analytic.weight)
     (gradient,) = torch.autograd.grad(loss - batch.entropy_weight * entropy, policy.actor.weights)
     return gradient, {
         "policy_loss": surrogate.detach(),

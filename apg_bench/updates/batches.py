@@ -1,4 +1,4 @@
-"""What those steps take and return. A row is one step of one env, in time-major order."""
+"""What the update steps take and return. A row is one step of one env, in time-major order."""
 
 import math
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class ValueBatch:
 
 @dataclass
 class AnalyticBatch:
-    """A second loss for the actor: minus the return's slope in each action, times how far that action has moved.
+    """A second loss for the actor: minus each action's gradient of the return, times how far that action has moved.
 
     The moved action is the one that the same noise would draw now. Its loss has no gradient once it has moved uphill
     by more than `trust`, measured as half the squared distance in standard deviations.

@@ -48,15 +48,8 @@ class NativeUpdates(Updates):
         fields = self._prediction(critic, normalizer, trajectory.obs, None)
         values = library.struct("Prediction", **fields, inputs=found.inputs, outputs=found.values)
         given = {name: getattr(trajectory, name).contiguous() for name in ("next_obs", "terminated", "done")}
-        sizes = {"envs": rewards.shape[1], "gamma": gamma, "lam": lam}
-        library.call(
-            "estimate_advantages",
-            values=values,
-            rewards=rewards.contiguous(),
-            advantages=found.advantages,
-            **given,
-            **sizes,
-        )
+        given |= {"values": values, "rewards": rewards.contiguous(), "advantages": found.advantages}
+        library.call("estimate_advantages", **given, envs=rewards.shape[1], gamma=gamma, lam=lam)
         return found
 
     def standardized(self, values: Tensor, order: Tensor) -> Tensor:
@@ -88,16 +81,10 @@ class NativeUpdates(Updates):
         return gradient, self._descent(rows[None], value.inputs, fields).value_loss
 
     def _descent(self, order: Tensor, inputs: Tensor, fields: dict[str, Any]) -> Any:
-        sizes = {
-            "minibatches": order.shape[0],
-            "size": order.shape[1],
-            "rows": inputs.shape[0],
-            "input_size": inputs.shape[1],
-            "max_norm": self.max_grad_norm,
-        }
-        descent = library.call(
-            "measure_descent", order=order.contiguous(), inputs=inputs.contiguous(), **sizes, **fields
-        )
+        (minibatches, size), (rows, input_size) = order.shape, inputs.shape
+        sizes = {"minibatches": minibatches, "size": size, "rows": rows, "input_size": input_size}
+        tensors = {"order": order.contiguous(), "inputs": inputs.contiguous()}
+        descent = library.call("measure_descent", **tensors, **sizes, max_norm=self.max_grad_norm, **fields)
         descent.work = self._work.address(descent.work_size)
         library.kernel("descend")[0](ctypes.byref(descent))
         return descent
@@ -107,9 +94,8 @@ class NativeUpdates(Updates):
         fields = {name: getattr(batch, name).contiguous() for name in ("actions", "log_probs", "advantages")}
         fields |= {"actor": self._adam("actor", trained), "action_size": batch.actions.shape[1]}
         if batch.analytic:
-            fields |= {
-                name: getattr(batch.analytic, name).contiguous() for name in ("action_gradients", "noise", "stds")
-            }
+            for name in "action_gradients", "noise", "stds":
+                fields[name] = getattr(batch.analytic, name).contiguous()
             fields |= {"analytic_weight": batch.analytic.weight, "trust": batch.analytic.trust}
         return fields | {"clip": batch.clip, "entropy_weight": float(batch.entropy_weight)}
 
@@ -132,14 +118,8 @@ class NativeUpdates(Updates):
             optimizer, weights = trained.optimizer, trained.network.weights
             network = PackedNetwork(trained.network.architecture).of(weights)
             moments = {name: getattr(optimizer, name) for name in ("momentum", "velocity", "steps")}
-            adam = library.struct(
-                "Adam",
-                network=network,
-                weights=weights,
-                gradient=torch.empty_like(weights),
-                **moments,
-                **vars(optimizer.config),
-            )
+            tensors = {"weights": weights, "gradient": torch.empty_like(weights), **moments}
+            adam = library.struct("Adam", network=network, **tensors, **vars(optimizer.config))
             self._adams[role, optimizer] = adam
         adam.lr = trained.lr
         return adam
