@@ -35,9 +35,8 @@ class APG(Algorithm):
             trajectory = context.collect(state, seg=seg, objective=objective)
             loss, gradient = trajectory.loss, trajectory.gradient
         else:
-            trajectory = context.collect(
-                state, differentiable=True, seg=seg, reward_weights=bootstrap.reward_weights(seg, context)
-            )
+            weights = bootstrap.reward_weights(seg, context)
+            trajectory = context.collect(state, differentiable=True, seg=seg, reward_weights=weights)
             custom = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
             loss, gradient = custom.item(), trajectory.gradient
             gradient = gradients_of(custom, [state.policy.actor.weights])[0] if gradient is None else gradient

@@ -68,7 +68,7 @@ class Update:
     trajectory: Trajectory
     metrics: Metrics
     finite: bool = True  # False if the update was skipped.
-    grad_steps: int | None = None  # Those that it made, if not the algorithm's `grad_steps_per_update()`.
+    grad_steps: int | None = None  # The steps that it made, if not the algorithm's `grad_steps_per_update()`.
 
 
 class SourceRun(NamedTuple):
@@ -87,7 +87,7 @@ class Algorithm(AlgorithmSettings, ABC):
         """Collect one rollout and learn from it. The loop then updates the normaliser."""
 
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
-        """Under `init_from`: take over what the source learned in `state.memory`. Returns warnings on what is not."""
+        """Under `init_from`, copies what the source learned into `state.memory`. Returns warnings on what it omits."""
         if type(self).__module__.startswith("apg_bench.") or source.algo["_target_"] != context.config.algo["_target_"]:
             return []
         names = [f"state.memory[{name!r}]" for name, value in source.memory.items() if holds_objects(value)]

@@ -35,7 +35,7 @@ class Bootstrap(Settings, ABC):
         return {}
 
     def own_objective(self, state: TrainState, context: Context) -> Objective | None:
-        """`objective`, unless a subclass has left it behind by overriding the loss."""
+        """`objective`, unless a subclass has overridden the loss without overriding `objective` to match."""
         if not _keeps_objective(type(self)):
             return None
         config = context.config

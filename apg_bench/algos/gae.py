@@ -10,6 +10,5 @@ from apg_bench.updates.batches import Estimates as Estimates
 
 def estimate(trajectory: Trajectory, rewards: Tensor, state: TrainState, context: Context, lam: float) -> Estimates:
     """`rewards` [time, env] stand in for the trajectory's own."""
-    return context.updates.estimate(
-        state.critic, state.policy.normalizer, trajectory, rewards, context.config.gamma, lam
-    )
+    normalizer, gamma = state.policy.normalizer, context.config.gamma
+    return context.updates.estimate(state.critic, normalizer, trajectory, rewards, gamma, lam)

@@ -1,7 +1,7 @@
 """PPO's epochs, on a mix of the score-function gradient and the analytic one.
 
-One backward pass through the simulator gives the slope of the lambda-return in every action. The epochs then reuse
-those slopes as PPO reuses its advantages. Both estimate the same gradient, so they can be mixed by their errors.
+One backward pass through the simulator gives the lambda-return's gradient in every action. The epochs then reuse these
+action gradients as PPO reuses its advantages. Both estimate the same gradient, so they can be mixed by their errors.
 """
 
 import math
@@ -23,9 +23,9 @@ from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
 
-SMOOTHING = 0.9  # Of the errors, over updates.
-SIGNIFICANCE = 2.0  # Standard errors.
-SQUASHED_BOUND = 2.0  # Its tanh is 0.96.
+SMOOTHING = 0.9  # The decay of the running sums of errors, at each update.
+SIGNIFICANCE = 2.0  # The analytic gradient's error counts as proven beyond so many standard errors.
+SQUASHED_BOUND = 2.0  # A squashed action is pulled back from beyond this, where its tanh is 0.96.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +34,8 @@ class Hybrid(Algorithm):
     epochs: Count
     minibatches: Count
     gae_lambda: Fraction  # Of the advantages and the critic's targets.
-    analytic_lambda: Fraction  # Of the return whose slopes are taken.
-    critic_slopes: bool  # Whether that return hands over to the critic, or just fades.
+    analytic_lambda: Fraction  # Of the return that gives the action gradients.
+    critic_slopes: bool  # Whether that return bootstraps from the critic, or only decays.
     analytic_weight: Literal["auto"] | Fraction  # 0 is PPO's gradient alone, and 1 the analytic one alone.
     clip: Positive
     trust: Positive
@@ -69,7 +69,7 @@ class Hybrid(Algorithm):
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
     def objective(self, state: TrainState, context: Context) -> Objective:
-        """Each action's slope of the lambda-return that follows it."""
+        """The action gradients: those of the lambda-return that follows each action."""
         return Objective(
             context.config.gamma,
             critics=((state.critic, state.critic.weights),) if self.critic_slopes else (),
@@ -81,7 +81,7 @@ class Hybrid(Algorithm):
 
     @torch.no_grad()
     def batches(self, trajectory: Trajectory, state: TrainState, context: Context) -> tuple[ValueBatch, ActorBatch]:
-        """The advantages [rows] and the slopes are divided by the same number, so they stay comparable."""
+        """The advantages [rows] and the action gradients are divided by the same number, so they stay comparable."""
         assert trajectory.action_gradients is not None and trajectory.noise is not None
         inputs, values, advantages = estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda)
         unit = advantages.std().double() + 1e-8
@@ -92,30 +92,26 @@ class Hybrid(Algorithm):
         if policy.state_dependent_std:
             outputs = context.updates.predict(policy.actor, policy.normalizer, trajectory.obs)
             _, log_std = policy.gaussian(outputs.flatten(0, 1))
-        slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
+        gradients = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
         # An action far beyond its bounds has neither gradient, so without a pull back it would stay there.
         actions, bound = trajectory.actions.flatten(0, 1), SQUASHED_BOUND if policy.squash else 1.0
-        slopes -= self.bound_weight * F.softshrink(actions, bound)
-        analytic = AnalyticBatch(slopes, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
+        gradients -= self.bound_weight * F.softshrink(actions, bound)
+        analytic = AnalyticBatch(gradients, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
         scaled, log_probs = (advantages - advantages.mean()) / unit, policy.log_prob_of_noise(noise, log_std)
-        return (
-            ValueBatch(inputs, advantages + values, values, weight=value_weight),
-            ActorBatch(actions, log_probs, scaled, self.clip, self.entropy_weight, analytic),
-        )
+        value = ValueBatch(inputs, advantages + values, values, weight=value_weight)
+        return value, ActorBatch(actions, log_probs, scaled, self.clip, self.entropy_weight, analytic)
 
 
 class _Errors(NamedTuple):
-    """Sums over the updates, each faded by SMOOTHING. s is the score function's gradient, a the analytic one, and g
+    """Running sums that decay by SMOOTHING. s is the score function's gradient, a the analytic one, and g
     the true one. An update's terms are divided by |s - a|^2 + |noise|, so each counts alike, however large they are."""
 
     updates: float = 0.0
     # (a - g) . (a - s) = |s - a|^2 - noise, where noise = (s1 - s2) . ((s1 - a1) - (s2 - a2)) / 4 of the two halves
     analytic_error: float = 0.0
     analytic_error_squared: float = 0.0
-    # |s - a|^2
-    disagreement: float = 0.0
-    # |a|^2
-    analytic_size: float = 0.0
+    disagreement: float = 0.0  # |s - a|^2
+    analytic_size: float = 0.0  # |a|^2
 
 
 def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, context: Context) -> float:
@@ -133,7 +129,7 @@ def measured_weight(inputs: Tensor, batch: ActorBatch, state: TrainState, contex
     mean = _Errors(*(total / sums.updates for total in sums))
     variance = max(mean.analytic_error_squared - mean.analytic_error**2, 0)
     proven = mean.analytic_error - SIGNIFICANCE * math.sqrt(variance / sums.updates)
-    # Where s is far longer than a, a little of it by chance would drown a. Only a proven error may ask for that.
+    # Where s is far longer than a, even a small share of it would drown a. So a larger share needs a proven error.
     harmless = math.sqrt(mean.analytic_size * mean.disagreement)
     return 1 - min(max(min(mean.analytic_error, harmless), proven, 0.0) / mean.disagreement, 1.0)
 
@@ -155,7 +151,6 @@ def half_gradients(inputs: Tensor, batch: ActorBatch, weight: float, state: Trai
     assert batch.analytic
     by_env = torch.arange(len(inputs), device=inputs.device).view(-1, context.config.num_envs).T.flatten()
     halves = by_env[: len(by_env) // 2 * 2].view(2, -1)
-    forced = replace(
-        batch, advantages=batch.advantages[halves], entropy_weight=0.0, analytic=replace(batch.analytic, weight=weight)
-    )
+    analytic = replace(batch.analytic, weight=weight)
+    forced = replace(batch, advantages=batch.advantages[halves], entropy_weight=0.0, analytic=analytic)
     return context.updates.actor_gradients(halves, inputs, (state.policy, context.actor(state), forced))

@@ -40,7 +40,7 @@ class Memory(dict[str, Any]):
             self[name] = value
 
     def clear(self) -> None:
-        """What still waits for its object is forgotten too, as it would be in a run that was never resumed."""
+        """Saved values that still wait for their objects are dropped too, as in a run that was never resumed."""
         self._waiting.clear()
         super().clear()
 

@@ -13,15 +13,12 @@ def descend(
     state: TrainState, context: Context, order: Tensor, value: ValueBatch, actor: ActorBatch | None = None
 ) -> Metrics:
     """See `Updates.descend`."""
-    return context.updates.descend(
-        order, context.critic(state), value, (state.policy, context.actor(state), actor) if actor else None
-    )
+    trained = (state.policy, context.actor(state), actor) if actor else None
+    return context.updates.descend(order, context.critic(state), value, trained)
 
 
 def descend_with_autograd(
     state: TrainState, context: Context, order: Tensor, value: ValueBatch, actor: ActorBatch | None
 ) -> Metrics:
-    updates = Updates(context.config.max_grad_norm)
-    return updates.descend(
-        order, context.critic(state), value, (state.policy, context.actor(state), actor) if actor else None
-    )
+    trained = (state.policy, context.actor(state), actor) if actor else None
+    return Updates(context.config.max_grad_norm).descend(order, context.critic(state), value, trained)

@@ -44,9 +44,8 @@ class PPO(Algorithm):
         trajectory = context.collect(state)
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
-        order = shuffled_minibatches(
-            trajectory.rewards.numel(), self.epochs, self.minibatches, state.generators["minibatches"]
-        )
+        rows = trajectory.rewards.numel()
+        order = shuffled_minibatches(rows, self.epochs, self.minibatches, state.generators["minibatches"])
         value, actor = self.batches(trajectory, state, order, context)
         metrics = descend(state, context, order, value, actor)
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
@@ -70,11 +69,9 @@ class PPO(Algorithm):
                 log_probs, _ = state.policy.log_prob_and_entropy(inputs, actions)
         ordered = context.updates.standardized(advantage, order) if self.normalize_advantages else advantage.take(order)
         value_clip = self.clip if self.clip_value else math.inf
-        return (
-            # PPO's value loss is half the squared error.
-            ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2),
-            ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight),
-        )
+        # PPO's value loss is half the squared error.
+        value = ValueBatch(inputs, advantage + values, values, value_clip, self.value_weight / 2)
+        return value, ActorBatch(actions, log_probs, ordered, self.clip, self.entropy_weight)
 
 
 def scaled_rewards(trajectory: Trajectory, state: TrainState, gamma: float) -> Tensor:

@@ -60,7 +60,10 @@ class SAC(Algorithm):
         return Update(trajectory, metrics, finite=math.isfinite(metrics.get("grad_norm", 0)), grad_steps=steps)
 
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
-        """Not the replay buffer, whose steps may be another task's. A changed `initial_temperature` stands."""
+        """Copies the Q networks, and the temperature unless `initial_temperature` changed.
+
+        The replay buffer is not copied, since its steps may be another task's.
+        """
         if "critics" not in source.memory or "initial_temperature" not in source.algo:
             return [f"algo={source.algo['name']} left no Q networks there, so these begin untrained"]
         critics = state.memory["critics"] = _Critics(context, math.log(self.initial_temperature))
@@ -74,10 +77,10 @@ class SAC(Algorithm):
         updates: Updates,
         policy: Policy,
         actor: Trained,
-        critics: "_Critics",
+        critics: Any,
         critic_lr: float,
         gamma: float,
-        batch: tuple[Tensor, ...],
+        batch: tuple,
     ) -> Metrics:
         """One gradient step. The batch's observations are normalised."""
         obs, actions, next_obs, rewards, terminated, next_noise, noise = batch
@@ -88,7 +91,8 @@ class SAC(Algorithm):
             targets = rewards[:, 0] + gamma * (1 - terminated[:, 0]) * beyond
         for network, optimizer in zip(critics.networks, critics.optimizers, strict=True):
             batch_of = ValueBatch(torch.cat([obs, actions], 1), targets, targets, weight=0.5)
-            fitted = updates.descend(critics.rows(len(obs)), Trained(network, optimizer, critic_lr), batch_of)
+            rows = torch.arange(len(obs), device=obs.device)[None]
+            fitted = updates.descend(rows, Trained(network, optimizer, critic_lr), batch_of)
 
         actions, log_probs = _draw(policy, obs, noise)
         weights = [network.weights.detach() for network in critics.networks]
@@ -120,7 +124,7 @@ class _Critics(nn.Module):
     optimizers: Any
     targets: Tensor  # [2, weights]
     log_temperature: Tensor
-    excess_moments: Tensor  # Adam's two for the temperature, and its steps.
+    excess_moments: Tensor  # Adam's two moments for the temperature, and its step count.
 
     def __init__(self, context: Context, log_temperature: float) -> None:
         super().__init__()
@@ -137,11 +141,8 @@ class _Critics(nn.Module):
         self.register_buffer("excess_moments", self.targets.new_zeros(3))
         self._adam = config.adam
 
-    def rows(self, count: int) -> Tensor:
-        return torch.arange(count, device=self.targets.device)[None]
-
     def least(self, obs: Tensor, actions: Tensor, weights: Any) -> Tensor:
-        """[n]"""
+        """[n]: the lower of the two Q values, under these two sets of weights."""
         inputs = torch.cat([obs, actions], 1)
         return torch.minimum(*(self.networks[0](inputs, each)[:, 0] for each in weights))
 
@@ -180,6 +181,6 @@ class _Replay:
         return {"count": self.count, "rows": self.rows[: self.count].clone()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """After a first update, which has made the ring. A longer budget may have made it larger."""
+        """It is called after a first update has made the ring, which a longer budget may have made larger."""
         rows, count = saved["rows"], saved["count"]
         self.rows[: len(rows)], self.count = rows, count if len(rows) == self.capacity else len(rows)

@@ -38,42 +38,34 @@ class SAPO(Algorithm):
     def steps_per_rollout(self, horizon: int) -> int:
         return self.window
 
-    @property
-    def _entropy_scale(self) -> float:
-        """|H| for each action dimension. A target of zero would leave the reward undefined, so it takes the usual."""
-        return abs(self.target_entropy) or 0.5
-
     def update(self, state: TrainState, context: Context) -> Update:
         config, critics = context.config, [context.critic(state), _second_critic(state, context)]
         temperature = math.exp(state.memory.setdefault("log_temperature", math.log(self.initial_temperature)))
+        target = abs(self.target_entropy) or 0.5  # |H| for each action dimension. Zero would divide by zero.
         objective = Objective(
             config.gamma,
             scale=1 / (self.window * config.num_envs),
             critics=tuple((critic.network, critic.network.weights) for critic in critics),
             restarts=True,
-            entropy_weight=temperature / (2 * self._entropy_scale * context.engine.task.action_dim),
+            entropy_weight=temperature / (2 * target * context.engine.task.action_dim),
             entropy_offset=temperature / 2,
             adjoint_clip=config.adjoint_clip,
         )
         trajectory = context.collect(state, objective=objective)
         assert trajectory.gradient is not None and trajectory.log_probs is not None and trajectory.loss is not None
-        if not math.isfinite(trajectory.loss) or not math.isfinite(
-            norm := context.updates.step(context.actor(state), trajectory.gradient)
-        ):
+        actor, gradient = context.actor(state), trajectory.gradient
+        if not math.isfinite(trajectory.loss) or not math.isfinite(norm := context.updates.step(actor, gradient)):
             return Update(trajectory, {}, finite=False)
 
         soft_rewards = trajectory.rewards + (objective.entropy_offset - objective.entropy_weight * trajectory.log_probs)
         metrics = self._fit_critics(critics, soft_rewards, trajectory, state, context)
         entropy = -trajectory.log_probs.mean().item() / context.engine.task.action_dim
         self._steer_temperature(state, entropy - self.target_entropy)
-        return Update(
-            trajectory,
-            metrics
-            | {"policy_loss": trajectory.loss, "grad_norm": norm, "entropy": entropy, "temperature": temperature},
-        )
+        metrics |= {"policy_loss": trajectory.loss, "grad_norm": norm, "entropy": entropy, "temperature": temperature}
+        return Update(trajectory, metrics)
 
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
-        """A changed `initial_temperature` stands. After another algorithm, the second critic is a copy of the first."""
+        """Copies the second critic, if the source has one, and the temperature unless `initial_temperature` changed."""
         if "second_critic" in source.memory:
             _second_critic(state, context).network.load_state_dict(source.memory["second_critic"][0]["data"])
             if source.algo.get("initial_temperature") == self.initial_temperature:
@@ -85,21 +77,17 @@ class SAPO(Algorithm):
     ) -> Metrics:
         """Both learn the TD(lambda) returns of the lower one."""
         normalizer, updates = state.policy.normalizer, context.updates
-        values = torch.minimum(
-            *(updates.predict(critic.network, normalizer, trajectory.next_obs)[..., 0] for critic in critics)
-        )
-        targets = lambda_returns(
-            rewards, values, trajectory, self.window, context.config.gamma, self.td_lambda
-        ).flatten()
+        each = (updates.predict(critic.network, normalizer, trajectory.next_obs)[..., 0] for critic in critics)
+        values, gamma = torch.minimum(*each), context.config.gamma
+        targets = lambda_returns(rewards, values, trajectory, self.window, gamma, self.td_lambda).flatten()
         batch = ValueBatch(normalizer(trajectory.obs).flatten(0, 1), targets, targets)
         order = shuffled_minibatches(len(targets), self.epochs, self.minibatches, state.generators["minibatches"])
         return {"value_loss": sum(updates.descend(order, critic, batch)["value_loss"] for critic in critics) / 2}
 
     def _steer_temperature(self, state: TrainState, excess: float) -> None:
         """A step on log alpha, scaled by the excess entropy's running size as Adam would scale it."""
-        square = state.memory["entropy_square"] = (
-            0.95 * state.memory.get("entropy_square", excess**2) + 0.05 * excess**2
-        )
+        square = 0.95 * state.memory.get("entropy_square", excess**2) + 0.05 * excess**2
+        state.memory["entropy_square"] = square
         moved = state.memory["log_temperature"] - self.temperature_lr * excess / (math.sqrt(square) + 1e-8)
         state.memory["log_temperature"] = min(max(moved, -_MAX_EXPONENT), _MAX_EXPONENT)
 

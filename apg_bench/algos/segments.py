@@ -59,7 +59,7 @@ class Adaptive(SegmentSchedule):
         mean = self.smoothing * memory.get("segment_cosine", cosine) + (1 - self.smoothing) * cosine
         snr = max(mean, 0) / max(1 - mean, 1e-6)
         change = self.rate * (snr - self.target_snr) / (snr + self.target_snr)
-        growth = math.exp(min(change, 100))  # More passes any window all the same, and could overflow.
+        growth = math.exp(min(change, 100))  # The cap avoids an overflow, and is already beyond any window.
         memory.update(segment_cosine=mean, segment_length=self._bounded(memory["segment_length"] * growth, window))
         return {"gradient_snr": snr}
 

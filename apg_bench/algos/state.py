@@ -37,12 +37,10 @@ def architecture_of(config: Config, task: Any) -> Architecture:
     network = config.network
     outputs = task.action_dim * (2 if network.state_dependent_std else 1)
     if not 0 <= (hidden := getattr(task, "critic_only_dim", 0)) < task.obs_dim:
-        raise UserError(
-            f"{type(task).__name__}: critic_only_dim={hidden} leaves the actor none of {task.obs_dim} observations"
-        )
-    return Architecture(
-        task.obs_dim - hidden, network.width, outputs, network.layer_norm, network.actor_widths, network.activation
-    )
+        name = type(task).__name__
+        raise UserError(f"{name}: critic_only_dim={hidden} leaves the actor none of {task.obs_dim} observations")
+    inputs = task.obs_dim - hidden
+    return Architecture(inputs, network.width, outputs, network.layer_norm, network.actor_widths, network.activation)
 
 
 def new_policy(config: Config, task: Any) -> Policy:
@@ -58,12 +56,9 @@ def new_policy(config: Config, task: Any) -> Policy:
 
 
 def new_critic(config: Config, engine: Engine, generator: torch.Generator) -> Network:
-    network = config.network
-    critic = Network(
-        Architecture(
-            engine.task.obs_dim, network.width, 1, network.layer_norm, network.critic_widths, network.activation
-        )
-    )
+    network, inputs = config.network, engine.task.obs_dim
+    shape = Architecture(inputs, network.width, 1, network.layer_norm, network.critic_widths, network.activation)
+    critic = Network(shape)
     critic.initialize(1.0, generator)
     return critic.to(engine.device, engine.dtype)
 
@@ -97,9 +92,8 @@ class TrainState:
         weights = generator_for("weights", config.seed)
         policy.actor.initialize(0.01, weights, network.init_log_std)
         if network.state_dependent_std and not network._target_:
-            policy.actor.architecture.unpack(policy.actor.weights.data)["bias"][engine.task.action_dim :] = (
-                network.init_log_std
-            )
+            bias = policy.actor.architecture.unpack(policy.actor.weights.data)["bias"]
+            bias[engine.task.action_dim :] = network.init_log_std
         policy, critic = policy.to(device), new_critic(config, engine, weights)
         devices = {"starts": CPU, "noise": device, "minibatches": device}  # Any reset() works on the CPU.
         generators = {name: generator_for(name, config.seed, device=place) for name, place in devices.items()}
@@ -143,7 +137,7 @@ class TrainState:
                 self.generators[name] = generator_for(name, *seeds, device=generator.device)
 
     def _learned_by_curriculum(self) -> dict[str, Any]:
-        """Its attributes, but for the task and functions."""
+        """The curriculum's attributes, except for the task and for functions."""
         own = vars(self.curriculum).items() if self.curriculum else ()
         return {name: value for name, value in own if not (inspect.isroutine(value) or isinstance(value, Task))}
 

@@ -56,13 +56,10 @@ class WorldModel(Algorithm):
         model.normalizer.update(fresh[None])
         error = model.fit(rows, self.model_steps, self.model_batch, self.model_lr, state.generators["minibatches"])
 
-        bootstrap = TDLambda(
-            td_lambda=self.td_lambda, target_keep=self.target_keep, epochs=self.epochs, minibatches=self.minibatches
-        )
-        retraced = through_model(model, state.policy, real)
-        differentiate_on_device(
-            retraced, [], state.policy, bootstrap.objective(state, config.gamma, real.rewards.shape), self.window
-        )
+        critic = {key: getattr(self, key) for key in ("td_lambda", "target_keep", "epochs", "minibatches")}
+        bootstrap, retraced = TDLambda(**critic), through_model(model, state.policy, real)
+        objective = bootstrap.objective(state, config.gamma, real.rewards.shape)
+        differentiate_on_device(retraced, [], state.policy, objective, self.window)
         assert retraced.gradient is not None and retraced.loss is not None
         if not math.isfinite(norm := context.updates.step(context.actor(state), retraced.gradient)):
             return Update(real, {}, finite=False)
@@ -70,7 +67,7 @@ class WorldModel(Algorithm):
         return Update(real, metrics | bootstrap.fit(real, state, self.window, context))  # type: ignore[operator]
 
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
-        """Not the steps that the model learned from, which may be another task's."""
+        """Copies the model, but not the steps that it learned from, which may be another task's."""
         if "model" not in source.memory:
             return []
         if source.algo.get("hidden") != self.hidden:
