@@ -16,18 +16,15 @@ OPERATIONAL |= {"gradient_check", "allow_code_change"}
 
 
 def identity(config: Mapping[str, Any]) -> dict[str, Any]:
-    """The dotted keys that make a run the run that it is."""
+    """The dotted keys that affect a run's results, and so must not change on a resume."""
     return flatten({key: value for key, value in config.items() if key not in OPERATIONAL})
 
 
 def effective(config: Mapping[str, Any]) -> dict[str, Any]:
     """`identity` without the keys that the run's algorithm never reads."""
-    unused = _unused_keys(config["algo"]["_target_"])
+    target = config["algo"]["_target_"]
+    unused = UNUSED_KEYS.get(target.rpartition(".")[2], ()) if target.startswith("apg_bench.") else ()
     return identity({key: value for key, value in config.items() if key not in unused})
-
-
-def _unused_keys(target: str) -> tuple[str, ...]:
-    return UNUSED_KEYS.get(target.rpartition(".")[2], ()) if target.startswith("apg_bench.") else ()
 
 
 def canonical(keys: Mapping[str, Any]) -> str:

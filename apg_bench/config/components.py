@@ -71,12 +71,18 @@ def settings_of(node: Mapping[str, Any], key: str) -> Any:
 
 
 def settings_class(target: str, key: str) -> Any:
-    return _import(target, key)
+    kind = find(target, key)
+    if not (isinstance(kind, type) and issubclass(kind, Settings)):
+        raise UserError(f"{key}._target_={target}: must subclass apg-bench's base class for '{key}'")
+    return kind
 
 
 def build(node: Mapping[str, Any], key: str) -> Any:
     """The component itself."""
-    built = checked(_import(_target(node, key), key), fields_of(node), f"{key}.")
+    target = node.get("_target_")
+    if not isinstance(target, str) or "." not in target:
+        raise UserError(f"{key}._target_={target!r}: must name a class, as in my_file.MyClass")
+    built = checked(settings_class(target, key), fields_of(node), f"{key}.")
     return shared(built) if key == "env" else built
 
 
@@ -89,13 +95,6 @@ def normalized(node: Mapping[str, Any], key: str) -> Node:
 
 def fields_of(node: Mapping[str, Any]) -> Node:
     return {name: value for name, value in node.items() if name not in LABELS}
-
-
-def _target(node: Mapping[str, Any], key: str) -> str:
-    target = node.get("_target_")
-    if not isinstance(target, str) or "." not in target:
-        raise UserError(f"{key}._target_={target!r}: must name a class, as in my_file.MyClass")
-    return target
 
 
 def find(target: str, key: str) -> Any:
@@ -112,10 +111,3 @@ def find(target: str, key: str) -> Any:
         return getattr(import_module(module), name)
     except Exception as error:  # A user's file can raise anything.
         raise UserError(f"{key}._target_={target}: {type(error).__name__}: {error}") from error
-
-
-def _import(target: str, key: str) -> type[Settings]:
-    kind = find(target, key)
-    if not (isinstance(kind, type) and issubclass(kind, Settings)):
-        raise UserError(f"{key}._target_={target}: must subclass apg-bench's base class for '{key}'")
-    return kind

@@ -62,9 +62,8 @@ def config_loader(config_dir: Path | None = None) -> Loader:
     setup_globals()
     OmegaConf.register_new_resolver("unique", lambda: secrets.token_hex(3), replace=True)
     own = {"command-line": f"yaml://{config_dir}"} if config_dir else {}
-    return new_loader(
-        YamlSource, {"hydra": "pkg://hydra.conf", **own, "main": f"yaml://{CONF}", "schema": "structured://"}
-    )
+    places = {"hydra": "pkg://hydra.conf", **own, "main": f"yaml://{CONF}", "schema": "structured://"}
+    return new_loader(YamlSource, places)
 
 
 class Composer:
@@ -137,7 +136,7 @@ class Composer:
         """One job's config as plain, unchecked values."""
         given = [self._parse(argument) for argument in arguments]
         hydra, composed = self.composed_config(given)
-        # Hydra lets no file that an interpolation chose pick a group's option, so a preset names it in this key.
+        # Hydra does not let a file that an interpolation chose pick a group's option, so presets use this key instead.
         if picks := [self._parse(f"{group}={name}") for group, name in composed.get("preset_groups", {}).items()]:
             hydra, composed = self.composed_config([*picks, *given])
         named, plain = {item.key_or_group for item in given}, [item for item in given if not self._needs_hydra(item)]
@@ -186,9 +185,8 @@ class Composer:
 
     def _compose_uncached(self, texts: tuple[str, ...]) -> tuple[Values, Values]:
         with syntax.explained():
-            values: Any = OmegaConf.to_container(
-                self._fresh_loader().load_configuration("config", list(texts), RunMode.RUN)
-            )
+            composed = self._fresh_loader().load_configuration("config", list(texts), RunMode.RUN)
+            values: Any = OmegaConf.to_container(composed)
         hydra = values.pop("hydra")
         if self.config_dir:  # Only a user's file can have set a key that is not supported.
             hydra_dialect.check_node(hydra, _usual_hydra_node())
@@ -204,9 +202,8 @@ class Composer:
             return [str(override.input_line)]
         key = override.get_key_element()
         if not override.is_discrete_sweep():
-            raise UserError(
-                f"{override.input_line}: {key} needs a list of values or a range(...), or add search.sampler=tpe"
-            )
+            advice = "a list of values or a range(...), or add search.sampler=tpe"
+            raise UserError(f"{override.input_line}: {key} needs {advice}")
         if override.is_hydra_override() or key.lstrip("+").startswith("search."):
             raise UserError(f"{override.input_line}: {key.lstrip('+')} takes one value; a list goes in [brackets]")
         override.config_loader = self._fresh_loader()  # For glob().
@@ -307,7 +304,7 @@ def _usual_hydra_node() -> Values:
 
 def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Config:
     """A stored config with overrides. Only `launcher=` and `logger=` are read from today's `conf/`."""
-    values: Values = upgraded(stored) | {"allow_code_change": False}  # That leave lasts for one command.
+    values: Values = upgraded(stored) | {"allow_code_change": False}  # That permission lasts for one command.
     plain = []
     for override in map(syntax.parse, arguments):
         key = override.key_or_group
@@ -321,9 +318,7 @@ def with_overrides(stored: Mapping[str, Any], arguments: Sequence[str]) -> Confi
             plain.append(override)
         if key == "gamma" and values["algo"].get("adapts_gamma"):  # It is the user's own from here on.
             values["algo"] = {**values["algo"], "adapts_gamma": False}
-    if (
-        any(override.key_or_group.startswith("launcher.submitit") for override in plain)
-        and values["launcher"]["name"] != "slurm"
-    ):
+    has_cluster_keys = any(override.key_or_group.startswith("launcher.submitit") for override in plain)
+    if has_cluster_keys and values["launcher"]["name"] != "slurm":
         raise UserError(hydra_dialect.NO_CLUSTER)
     return Config.from_dict(syntax.apply(values, plain) if plain else values)

@@ -39,27 +39,21 @@ class Templates:
         if len(set(roots)) == 1 and not self._subdir:
             return roots[0], [None] * len(jobs)
         below = [_resolved(self._subdir, job, "hydra.sweep.subdir") for job in jobs] if self._subdir else names
-        paths = (
-            roots
-            if self.key == "hydra.run.dir" and not self._subdir
-            else [Path(os.path.normpath(root / name)) for root, name in zip(roots, below, strict=True)]
-        )
+        paths = roots
+        if self.key != "hydra.run.dir" or self._subdir:
+            paths = [Path(os.path.normpath(root / name)) for root, name in zip(roots, below, strict=True)]
         root, owners = Path(os.path.commonpath(roots)), dict[str, str]()
         key = "hydra.sweep.subdir" if self._subdir else self.key
         for path, name in zip(paths, names, strict=True):
             if path == root or not path.is_relative_to(root):
-                raise UserError(
-                    f"{key}: the job {name} needs a directory of its own below {root}, and would get {path}"
-                )
+                problem = f"the job {name} needs a directory of its own below {root}, and would get {path}"
+                raise UserError(f"{key}: {problem}")
             if (owner := owners.setdefault(str(path).lower(), name)) != name:  # File systems may ignore case.
-                raise UserError(
-                    f"{key}: the jobs {owner} and {name} would share {path}; "
-                    "put every swept key in it, or ${hydra.job.num}"
-                )
-        if inner := next(
-            (path for path in paths if any(str(parent).lower() in owners for parent in path.parents)), None
-        ):
-            raise UserError(f"{key}: {inner} would lie inside another job's directory")
+                advice = "put every swept key in it, or ${hydra.job.num}"
+                raise UserError(f"{key}: the jobs {owner} and {name} would share {path}; {advice}")
+        for path in paths:
+            if any(str(parent).lower() in owners for parent in path.parents):
+                raise UserError(f"{key}: {path} would lie inside another job's directory")
         return root, [path.relative_to(root).as_posix() for path in paths]
 
     def _fixed(self, template: Any) -> str:
@@ -85,13 +79,8 @@ def job_view(hydra: Mapping[str, Any], arguments: Sequence[str], number: int) ->
     own = [text for text in arguments if not text.lstrip("+~").startswith("hydra")]
     kept = sorted(text for text in own if text.lstrip("+~").partition("=")[0] not in style["exclude_keys"])
     dirname = style["item_sep"].join(text.replace("=", style["kv_sep"], 1) for text in kept)
-    job = {
-        "name": hydra["job"]["name"],
-        "num": number,
-        "id": number,
-        "override_dirname": dirname,
-        "config_name": "config",
-    }
+    name = hydra["job"]["name"]
+    job = {"name": name, "num": number, "id": number, "override_dirname": dirname, "config_name": "config"}
     return {"job": job, "runtime": {"choices": hydra["runtime"]["choices"], "cwd": str(Path.cwd())}}
 
 

@@ -9,17 +9,9 @@ from apg_bench.config.fields import flatten
 from apg_bench.errors import UserError
 
 NO_CLUSTER = "Cluster keys need a cluster: add launcher=slurm, or hydra/launcher=submitit_slurm"
-SUPPORTED = (
-    *(
-        "hydra.run.dir",
-        "hydra.sweep.dir",
-        "hydra.sweep.subdir",
-        "hydra.mode",
-        "hydra.searchpath",
-        "hydra.sweeper.params",
-    ),
-    *("hydra.job.name", "hydra.job.config.override_dirname", "hydra/launcher"),
-)
+_OF_JOBS = "hydra.job.name", "hydra.job.config.override_dirname", "hydra/launcher"
+_OF_SWEEPS = "hydra.sweep.dir", "hydra.sweep.subdir", "hydra.mode", "hydra.searchpath", "hydra.sweeper.params"
+SUPPORTED = "hydra.run.dir", *_OF_SWEEPS, *_OF_JOBS
 # Overrides with an equivalent, as patterns and replacements.
 EQUIVALENTS = {
     r"hydra/launcher=submitit_local": "launcher=local",
@@ -48,25 +40,10 @@ INSTEAD = {
     "hydra.hydra_logging": "redirect the command's output",
     "hydra.callbacks": "call apg_bench.train() from a script, and act before and after it",
 }
-_FILLED_BY_HYDRA = (
-    "hydra.runtime",
-    "hydra.overrides",
-    "hydra.job.override_dirname",
-    "hydra.job.config_name",
-    "hydra.launcher",
-)
-_CLUSTER_KEYS = (
-    "partition",
-    "account",
-    "qos",
-    "constraint",
-    "timeout_min",
-    "mem_gb",
-    "cpus",
-    "gpus",
-    "array_width",
-    "pack",
-)
+_FILLED_BY_HYDRA: tuple[str, ...] = "hydra.runtime", "hydra.overrides", "hydra.launcher"
+_FILLED_BY_HYDRA += "hydra.job.override_dirname", "hydra.job.config_name"
+_CLUSTER_KEYS = ["partition", "account", "qos", "constraint", "timeout_min"]
+_CLUSTER_KEYS += ["mem_gb", "cpus", "gpus", "array_width", "pack"]
 
 
 def translated(text: str) -> str:
@@ -112,9 +89,7 @@ def submitit_keys() -> dict[str, Any]:
 
 
 def check_launcher(launcher: Mapping[str, Any]) -> None:
-    given = [
-        *(f"launcher.{key}" for key in _CLUSTER_KEYS if key in launcher),
-        *(f"hydra.launcher.{key}" for key in launcher.get("submitit") or ()),
-    ]
+    given = [f"launcher.{key}" for key in _CLUSTER_KEYS if key in launcher]
+    given += [f"hydra.launcher.{key}" for key in launcher.get("submitit") or ()]
     if given and launcher.get("name") != "slurm":
         raise UserError(f"{given[0]} is set, but launcher={launcher.get('name')} runs on this machine. {NO_CLUSTER}")

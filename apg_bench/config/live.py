@@ -33,9 +33,8 @@ def with_names(settings: Mapping[str, Any]) -> dict[str, Any]:
             fields = _defaults(kind) if value is kind else plain(value, f"{key}.")
             name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", kind.__name__).lower()
             named[key] = f"{name}_in_python"  # A file of the plain name would win.
-            ConfigStore.instance().store(
-                named[key], {"name": name, "_target_": _target_of(kind, folders), **fields}, key
-            )
+            node = {"name": name, "_target_": _target_of(kind, folders), **fields}
+            ConfigStore.instance().store(named[key], node, key)
     return named | {"++code_dirs": [*folders, str(Path.cwd())]} if folders else named
 
 
@@ -63,7 +62,7 @@ def _target_of(kind: type, folders: list[str]) -> str:
 
 
 def digest_of(kind: type) -> str:
-    """Of a script's class, and the functions, classes and numbers of that script which it uses."""
+    """A digest of a script's class, and of the functions, classes and numbers of that script which it uses."""
     return hashlib.sha256(repr(list(_parts(kind, kind.__module__, set()))).encode()).hexdigest()[:16]
 
 
@@ -79,20 +78,15 @@ def _parts(item: Any, module: str, seen: set[int]) -> Iterator[Any]:
     elif isinstance(item, type | FunctionType) and item.__module__ == module and id(item) not in seen:
         seen.add(id(item))
         if isinstance(item, type):
-            own = [
-                value
-                for name, value in vars(item).items()
-                if not name.startswith(("__", "_abc"))
-                or name == ("__post_init__" if dataclasses.is_dataclass(item) else "__init__")
-            ]
+            setup = "__post_init__" if dataclasses.is_dataclass(item) else "__init__"
+            own = [value for name, value in vars(item).items() if not name.startswith(("__", "_abc")) or name == setup]
             yield from _parts([*item.__bases__, *own], module, seen)
         else:
             names: list[str] = []
             yield from _instructions(item.__code__, item.__doc__, names)
             cells = [cell.cell_contents for cell in item.__closure__ or ()]
-            yield from _parts(
-                [*cells, item.__defaults__, *(item.__globals__.get(name) for name in names)], module, seen
-            )
+            used = [*cells, item.__defaults__, *(item.__globals__.get(name) for name in names)]
+            yield from _parts(used, module, seen)
 
 
 def _instructions(code: CodeType, docstring: str | None, names: list[str]) -> Iterator[Any]:

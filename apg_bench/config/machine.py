@@ -16,7 +16,7 @@ from apg_bench.errors import UserError
 from apg_bench.released import moved_from
 
 __getattr__ = moved_from(__name__)
-EVAL_BATCH = 1024
+EVAL_BATCH = 1024  # The most episodes that an evaluation plays at once.
 GIB = 2**30
 
 
@@ -45,10 +45,8 @@ def check_runnable(config: Config) -> None:
     task, remote = config.task_settings, config.launcher.name == "slurm"
     task.verify()
     if config.algo_settings.needs_continuous_actions and getattr(task, "discrete", False):
-        raise UserError(
-            f"algo={config.algo['name']} needs continuous actions, "
-            f"and env.id={config.env['id']} has discrete ones; use algo=ppo"
-        )
+        algo, env = config.algo["name"], config.env["id"]
+        raise UserError(f"algo={algo} needs continuous actions, and env.id={env} has discrete ones; use algo=ppo")
     if config.network._target_:
         components.find(config.network._target_, "network")
     if obstacle := {"fused": why_not_fused, "compiled": why_not_compiled}.get(config.engine, lambda _: None)(config):
@@ -97,10 +95,9 @@ def _check_memory(config: Config, available: int) -> None:
     width = max(network.actor_widths, default=1)
     episodes = max(config.eval.episodes, config.eval.curve_episodes)
     length = next((f"algo.{key}" for key in ("rollout_steps", "window") if config.algo.get(key)), "env.horizon")
+    actor = f"network.hidden={network.hidden}" if network.hidden else f"network.width={width}"
     needs = {
-        f"network.hidden={network.hidden}" if network.hidden else f"network.width={width}": _weight_bytes(
-            network.actor_widths
-        ),
+        actor: _weight_bytes(network.actor_widths),
         f"network.critic_hidden={network.critic_hidden}": _weight_bytes(network.critic_widths),
         f"num_envs={config.num_envs} with {length}={steps}": config.num_envs * steps * (8 * width + 200),
         f"eval.episodes or eval.curve_episodes={episodes}": 32 * episodes,

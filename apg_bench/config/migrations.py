@@ -57,11 +57,8 @@ def as_begun(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> 
 def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any] | None:
     """`config` with the stored values of its task's keys, where those are an earlier release's defaults."""
     env, before = config["env"], stored["env"]
-    kept = {
-        key: before[key]
-        for key, (now, earlier) in _NEW_DEFAULTS.items()
-        if env.get(key, "") == now and before.get(key) in earlier
-    }
+    at_default = [key for key, (now, _) in _NEW_DEFAULTS.items() if env.get(key, "") == now]
+    kept = {key: before[key] for key in at_default if before.get(key) in _NEW_DEFAULTS[key][1]}
     return {**config, "env": {**env, **kept}} if kept else None
 
 

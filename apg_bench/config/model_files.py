@@ -48,7 +48,7 @@ def elements(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
 
 
 def dependencies(model: Path, searches: bool = True) -> list[Path]:
-    """The model, and every file that it reads and that can change its physics. `searches` is as `find_asset` does."""
+    """The model, and every file that it reads and that can change its physics. `searches` also tries `find_asset`."""
     found, assets, asset_folders = {model: None}, list[tuple[Path, str]](), {""}
     waiting = [(model, model.parent)]  # A file, and the folder of the model that it is part of.
     while waiting:
@@ -89,9 +89,8 @@ def find_asset(name: str, home: Path, asset_folder: str = "") -> Path | None:
 
 
 def _ignoring_case(folder: Path, parts: list[str]) -> Path | None:
-    pattern = "/".join(
-        re.sub("[A-Za-z]", lambda at: f"[{at[0]}{at[0].swapcase()}]", glob.escape(each)) for each in parts
-    )
+    either_case = (re.sub("[A-Za-z]", lambda at: f"[{at[0]}{at[0].swapcase()}]", glob.escape(each)) for each in parts)
+    pattern = "/".join(either_case)
     return next(iter(_existing(sorted(folder.glob(pattern)) if parts else [])), None)
 
 

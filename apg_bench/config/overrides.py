@@ -30,9 +30,8 @@ def parse(text: str) -> Override:
     """One override. Text that Hydra's grammar cannot read bare, such as a path with accents, is quoted."""
     key, equals, value = translated(text).partition("=")
     is_path = key.lstrip("+") in (*DIRECTORY_KEYS, "hydra.sweep.subdir") and not value.startswith(("'", '"'))
-    for spelling in (
-        [quoted(value)] if is_path else [value, ",".join(quoted(part.strip()) for part in value.split(","))]
-    ):
+    each_quoted = ",".join(quoted(part.strip()) for part in value.split(","))
+    for spelling in [quoted(value)] if is_path else [value, each_quoted]:
         try:
             return _parser.parse_overrides([key + equals + spelling])[0]
         except OverrideParseException as error:
@@ -62,17 +61,14 @@ def _names_a_term(override: Override) -> bool:
 
 
 def _applied_directly(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any] | None:
-    """Where plain values only replace plain values, OmegaConf would give the same in a hundred times the time."""
+    """A shortcut for plain values that replace plain values, where OmegaConf is a hundred times slower. Else None."""
     tree = copy.deepcopy(dict(values))
     for override in overrides:
         node, value, (*path, name) = tree, override.value(), override.key_or_group.split(".")
         for part in path:
             node = node.get(part) if isinstance(node, dict) else None  # type: ignore[assignment]
-        is_plain = (
-            isinstance(node, dict)
-            and name in node
-            and not any(isinstance(each, dict | list) for each in (value, node[name]))
-        )
+        exists = isinstance(node, dict) and name in node
+        is_plain = exists and not any(isinstance(each, dict | list) for each in (value, node[name]))
         if override.type != OverrideType.CHANGE or override.package or not is_plain:
             return None
         node[name] = value

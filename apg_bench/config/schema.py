@@ -220,10 +220,8 @@ class Config(Settings):
             if updates >= per_iteration:
                 updates -= updates % per_iteration
         if updates == 0:
-            raise UserError(
-                f"total_steps={self.total_steps}: below one update, which takes {cost} steps "
-                f"at num_envs={self.num_envs}"
-            )
+            needed = f"{cost} steps at num_envs={self.num_envs}"
+            raise UserError(f"total_steps={self.total_steps}: below one update, which takes {needed}")
         return Budget(updates, per_iteration, steps)
 
     @property
@@ -240,10 +238,8 @@ class Config(Settings):
 
     @cached_property
     def _earlier_budgets(self) -> list[tuple[int, Budget]]:
-        return [
-            (each.updates, dataclasses.replace(self, total_steps=each.total_steps).budget)
-            for each in self.extensions or ()
-        ]
+        earlier = self.extensions or ()
+        return [(each.updates, dataclasses.replace(self, total_steps=each.total_steps).budget) for each in earlier]
 
     def _check_combination(self) -> None:
         task, algo, env = self.task_settings, self.algo_settings, self.env["name"]
@@ -263,9 +259,8 @@ class Config(Settings):
         for key in ("algo", "bootstrap") if algo.differentiates and "bootstrap" not in algo.unused_keys else ("algo",):
             minibatches = getattr(self, key).get("minibatches", 0)
             if 2 * minibatches > batch:
-                raise UserError(
-                    f"{key}.minibatches={minibatches}: a rollout has only {batch} steps, and each minibatch needs two"
-                )
+                problem = f"a rollout has only {batch} steps, and each minibatch needs two"
+                raise UserError(f"{key}.minibatches={minibatches}: {problem}")
 
 
 def _plain(value: Any) -> Any:

@@ -37,9 +37,8 @@ class Interval:
         assert isinstance(sweep, IntervalSweep) and sweep.start is not None and sweep.end is not None
         interval = cls(sweep.start, sweep.end, "log" in sweep.tags, isinstance(sweep.start, int))
         if not -math.inf < interval.low < interval.high < math.inf or (interval.log and interval.low <= 0):
-            raise UserError(
-                f"{override.input_line}: an interval must be finite and rise, and on a log scale begin above 0"
-            )
+            rule = "an interval must be finite and rise, and on a log scale begin above 0"
+            raise UserError(f"{override.input_line}: {rule}")
         return interval
 
 

@@ -56,9 +56,8 @@ def import_module(name: str) -> ModuleType:
 
 def _note_loaded() -> None:
     """A module must be where its name says. Lying below a folder is not enough: a virtual environment does too."""
-    entries = {
-        entry.removesuffix(".py") for folder in _folders if os.path.isdir(folder) for entry in os.listdir(folder)
-    }
+    folders = filter(os.path.isdir, _folders)
+    entries = {entry.removesuffix(".py") for folder in folders for entry in os.listdir(folder)}
     for name in [name for name in sys.modules if name.partition(".")[0] in entries - NEVER_RELOADED]:
         file = Path(getattr(sys.modules[name], "__file__", None) or "none")
         place = file.parent if file.stem == "__init__" else file.with_suffix("")

@@ -9,7 +9,9 @@ import yaml
 
 from apg_bench.errors import UserError
 
-MAX_BYTES, MAX_VALUES, MAX_DEPTH = 2**20, 20_000, 32
+MAX_BYTES = 2**20  # Of one file.
+MAX_VALUES = 20_000  # In one file, with its aliases written out.
+MAX_DEPTH = 32  # Of nested lists and mappings.
 LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _REFERENCE = re.compile(r"\$\{\s*(\.*)([\w.]+)\s*\}")
 
@@ -40,7 +42,7 @@ def check_aliases(text: str | bytes, path: Path) -> None:
 
 
 def check_interpolations(values: Mapping[str, Any]) -> None:
-    """`${key}` multiplies as an alias does."""
+    """Refuses `${key}` references that expand to too many values, as aliases can."""
     leaves = dict(_leaves(values, ()))
     sizes: dict[tuple[str, ...], int] = {}
 
