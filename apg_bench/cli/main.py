@@ -63,9 +63,8 @@ def run_command(arguments: Sequence[str]) -> int:
     options, extra = parser.parse_known_args(arguments)
     # Overrides may come on both sides of a flag, as they may in Hydra.
     if extra and (not hasattr(options, "overrides") or any(word.startswith("-") for word in extra)):
-        hints = [
-            f"; {hint}" for flags, hint in HYDRA_FLAGS.items() if any(word.partition("=")[0] in flags for word in extra)
-        ]
+        given = {word.partition("=")[0] for word in extra}
+        hints = [f"; {hint}" for flags, hint in HYDRA_FLAGS.items() if given & set(flags)]
         parser.error(f"unrecognised arguments: {' '.join(extra)}{''.join(hints)}")
     if extra:
         options.overrides += extra
@@ -136,13 +135,8 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("-c", "--cfg", choices=["job"])
     train.add_argument("--resolve", action="store_true")
     train.add_argument("-r", "--run", action="store_true")
-    command(
-        "resume",
-        "training.resume",
-        "run what is missing in a run, sweep or search; total_steps=N extends it",
-        "directory",
-        "overrides",
-    )
+    summary = "run what is missing in a run, sweep or search; total_steps=N extends it"
+    command("resume", "training.resume", summary, "directory", "overrides")
     command("status", "records.status", "show the state of every job", "directory")
     diff = command("diff", "records.diff", "compare two runs, or one with the paper's settings", "run")
     diff.add_argument("other", type=Path, nargs="?")
@@ -166,9 +160,8 @@ def _parser() -> argparse.ArgumentParser:
     gradients.add_argument("--batches", type=_count, default=64, help="estimates of each kind (default: 64)")
     gradients.add_argument("--reference", type=_count, default=16384, help="episodes in a reference (default: 16384)")
     check = command("check", "policies.check", "test a task, as in: check env=push_t", "overrides")
-    check.add_argument(
-        "--cuda", type=_capability, metavar="sm_90", help="instead, compile it for that GPU, which need not be at hand"
-    )
+    cuda_help = "instead, compile it for that GPU, which need not be at hand"
+    check.add_argument("--cuda", type=_capability, metavar="sm_90", help=cuda_help)
 
     for sub in train, check:
         sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")

@@ -49,14 +49,9 @@ def report(options: Namespace) -> None:
     tables = all_tables(results, options.success, options.threshold)
     searches = [read_stored(path) for directory in options.directories for path in sorted(directory.rglob(RECORD))]
     for number, record in reversed(list(enumerate(searches))):
-        tables.insert(
-            0, dataclasses.replace(best_trials(record), title="Best trials" + f" of search {number + 1}" * bool(number))
-        )
-    shown = (
-        ("Best trials", "Warnings", "Left out")
-        if searches
-        else ("Final results", "Warnings", "Task metrics", "Cost", "Left out")
-    )
+        title = "Best trials" + f" of search {number + 1}" * bool(number)
+        tables.insert(0, dataclasses.replace(best_trials(record), title=title))
+    shown = "Warnings", "Left out", *(["Best trials"] if searches else ["Final results", "Task metrics", "Cost"])
     for table in tables:
         if table.title.startswith(shown):
             print(f"{table.title}\n{table.text()}\n")

@@ -17,7 +17,7 @@ from apg_bench.config.shared_task import sharing_task
 from apg_bench.errors import UserError
 from apg_bench.jobs.execute import execute
 from apg_bench.jobs.extension import extend
-from apg_bench.jobs.plan import MANIFEST, Plan, plan_of, stored_jobs
+from apg_bench.jobs.plan import MANIFEST, plan_of, stored_jobs
 from apg_bench.runs.code import changed_files, describe_change
 from apg_bench.runs.directory import DUMPER, RunDirectory, find_runs, read_stored
 from apg_bench.runs.warm_start import describe_source_change
@@ -31,11 +31,8 @@ def train(options: Namespace) -> int:
         return 0
     grid = composer.grid(options.overrides, options.multirun)
     if options.cfg:
-        print(
-            yaml.dump_all(
-                [job.config.to_dict() for job in grid.jobs], Dumper=DUMPER, sort_keys=False, allow_unicode=True
-            )
-        )
+        configs = [job.config.to_dict() for job in grid.jobs]
+        print(yaml.dump_all(configs, Dumper=DUMPER, sort_keys=False, allow_unicode=True))
         return 0
     if grid.space:
         return _search(composer, grid, options.overrides)
@@ -69,9 +66,7 @@ def resume(options: Namespace) -> int:
             continue
         is_sweep = (root / MANIFEST).exists()
         stored = {RunDirectory(root / name): job for name, job in stored_jobs(root).items()} or {RunDirectory(root): {}}
-        plan: Plan = {
-            job: with_overrides(_with_own_budget(job, listed), options.overrides) for job, listed in stored.items()
-        }
+        plan = {job: with_overrides(_with_own_budget(job, listed), options.overrides) for job, listed in stored.items()}
         if is_sweep:  # A sweep that grew may have been launched in several ways: the latest holds.
             launcher = list(plan.values())[-1].launcher
             plan = {job: dataclasses.replace(config, launcher=launcher) for job, config in plan.items()}

@@ -18,9 +18,8 @@ def extend(plan: Plan) -> Plan:
         stored = directory.config()
         if (before := stored["total_steps"]) != config.total_steps:
             if config.total_steps < before:
-                raise UserError(
-                    f"total_steps={config.total_steps}: {directory.path} has {before}, and a budget can only grow"
-                )
+                problem = f"{directory.path} has {before}, and a budget can only grow"
+                raise UserError(f"total_steps={config.total_steps}: {problem}")
             # The sweep's manifest may be behind a run that was extended alone.
             extensions = [Extension(**each) for each in stored["extensions"] or ()]
             config = dataclasses.replace(config, extensions=extensions or None)

@@ -16,7 +16,7 @@ SAMPLERS = {
     "gp": "GPSampler",
     "cmaes": "CmaEsSampler",
 }
-ATTEMPTS = 20  # At a new point. After that, the first untried point of the grid is taken.
+ATTEMPTS = 20  # Draws to find a new point. After that, the first untried point of the grid is taken.
 Params = dict[str, Any]
 
 
@@ -44,7 +44,7 @@ class Sampler:
         }
 
     def ask(self, tried: Sequence[Params], is_stored: bool) -> Params | None:
-        """None if every point has been tried. A stored trial is asked for all the same, to be told."""
+        """None if every point has been tried. A stored trial is drawn again too, so that its result can be told."""
         for attempt in range(ATTEMPTS + 1):
             if attempt == ATTEMPTS and (untried := next((each for each in self._grid() if each not in tried), None)):
                 self._study.enqueue_trial(untried)
@@ -63,9 +63,10 @@ class Sampler:
                 continue
             self._study.tell(asked, state=self._optuna.trial.TrialState.FAIL)
             if trial["value"] is not None:
-                self._study.add_trial(
-                    self._optuna.create_trial(params=trial["params"], distributions=self._spans, value=trial["value"])
+                made = self._optuna.create_trial(
+                    params=trial["params"], distributions=self._spans, value=trial["value"]
                 )
+                self._study.add_trial(made)
         self._asked.clear()
 
     def _drawn(self) -> Any:

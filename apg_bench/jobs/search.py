@@ -41,27 +41,21 @@ class Searcher:
         assert grid.space
         self.composer, self.grid, self.space, self.root = composer, grid, grid.space, grid.directory
         self.names = [job_name(job.choices) if job.choices else "" for job in grid.jobs]
+        configs = {name: job.config.to_dict() for name, job in zip(self.names, grid.jobs, strict=True)}
         self.record: dict[str, Any] = {
             "arguments": list(arguments),
             "config_dir": composer.config_dir and str(composer.config_dir),
             "cwd": str(Path.cwd()),
             "space": _described(self.space),
-            "studies": {
-                name: {"config": job.config.to_dict(), "trials": []}
-                for name, job in zip(self.names, grid.jobs, strict=True)
-            },
+            "studies": {name: {"config": config, "trials": []} for name, config in configs.items()},
         }
 
     def run(self) -> int:
         """Returns the exit code."""
         settings, samplers = self.space.settings, [Sampler(self.space) for _ in self.names]
-        check(
-            {
-                RunDirectory(self.root / name / "trial"): job.config
-                for name, job in zip(self.names, self.grid.jobs, strict=True)
-            },
-            self.root,
-        )
+        examples = zip(self.names, self.grid.jobs, strict=True)
+        check({RunDirectory(self.root / name / "trial"): job.config for name, job in examples}, self.root)
+        root = shlex.quote(str(self.root))
         for job in self.grid.jobs:
             _check_objective(settings.objective, job.config)
         with locked(self.root, ".sweep.lock"), StopRequest() as stop:
@@ -72,46 +66,31 @@ class Searcher:
                 trials = [self._chosen(study, sampler, numbers) for study, sampler in enumerate(samplers)]
                 self._run_batch(trials, stop)
                 if stop.signal or any("value" not in trial for batch in trials for trial in batch):
-                    log.error(
-                        "The search is not finished. To continue: apg-bench resume %s", shlex.quote(str(self.root))
-                    )
+                    log.error("The search is not finished. To continue: apg-bench resume %s", root)
                     return 128 + stop.signal if stop.signal else 1
                 for sampler, batch in zip(samplers, trials, strict=True):
                     sampler.tell(batch)
                 if not any(trials):
                     log.info("Every point of the space has been tried.")
                     break
-        print(
-            f"\n{best_trials(self.record).text()}\n\n"
-            f"The best as a preset: apg-bench report {shlex.quote(str(self.root))}"
-        )
-        return int(
-            any(all(trial["value"] is None for trial in study["trials"]) for study in self.record["studies"].values())
-        )
+        print(f"\n{best_trials(self.record).text()}\n\nThe best as a preset: apg-bench report {root}")
+        studies = self.record["studies"].values()
+        return int(any(all(trial["value"] is None for trial in study["trials"]) for study in studies))
 
     def _take_up_record(self) -> None:
         if not (self.root / RECORD).exists():
             if (self.root / MANIFEST).exists() or (self.root / "config.yaml").exists():
-                raise DirectoryRefusedError(
-                    f"{self.root} holds a run or a sweep that is no search; use a new directory"
-                )
+                problem = "holds a run or a sweep that is no search; use a new directory"
+                raise DirectoryRefusedError(f"{self.root} {problem}")
             return
         stored = read_stored(self.root / RECORD)
         for name, study in stored["studies"].items():
             own = self.record["studies"].get(name, study)
             if earlier := as_begun(own["config"], [upgraded(study["config"])]):
                 own["config"] = earlier
-        studies = [
-            {
-                name: canonical(identity(relocated(upgraded(study["config"]), self.root)))
-                for name, study in record["studies"].items()
-            }
-            for record in (stored, self.record)
-        ]
-        if stored["space"] != self.record["space"] or studies[0] != studies[1]:
-            raise DirectoryRefusedError(
-                f"{self.root} holds another search; only search.trials and the launcher may change"
-            )
+        if stored["space"] != self.record["space"] or self._identities(stored) != self._identities(self.record):
+            problem = "holds another search; only search.trials and the launcher may change"
+            raise DirectoryRefusedError(f"{self.root} {problem}")
         self.record["studies"] = stored["studies"]
 
     @doing("Choosing the next trials")
@@ -122,9 +101,8 @@ class Searcher:
                 break
             if number == len(trials):
                 folder = "_".join(filter(None, [self.names[study], f"trial-{number}"]))
-                trials.append(
-                    {"number": number, "params": params, "jobs": [f"{folder}_seed-{seed}" for seed in self.space.seeds]}
-                )
+                jobs = [f"{folder}_seed-{seed}" for seed in self.space.seeds]
+                trials.append({"number": number, "params": params, "jobs": jobs})
         return trials[numbers.start : numbers.stop]
 
     def _run_batch(self, batches: list[list[Trial]], stop: StopRequest) -> None:
@@ -150,17 +128,18 @@ class Searcher:
             trial |= {"jobs": [], "values": [], "value": None}
             return {}
         # What tells the studies apart, and what a task needs to be given, is no part of a preset.
-        needed = [key for key, value in self._unresolved(study).items() if value == "???"]
+        unresolved = flatten(self.composer.composed_config([*map(syntax.parse, self.space.studies[study])])[1])
+        needed = [key for key, value in unresolved.items() if value == "???"]
         groups = [text for text in arguments if text.partition("=")[0] in {*OWN_STUDY, *needed} - {"preset"}]
         usual, own = (identity(config.to_dict()) for config in (self.composer.config(groups), configs[0]))
-        changed = {key: value for key, (_, value) in differences(usual, own).items()}
-        trial["preset"] = {
-            key: value for key, value in changed.items() if not key.startswith(("seed", "eval.", "preset", "ppo_batch"))
-        }
+        left_out = "seed", "eval.", "preset", "ppo_batch"
+        changed = differences(usual, own)
+        trial["preset"] = {key: value for key, (_, value) in changed.items() if not key.startswith(left_out)}
         return {RunDirectory(self.root / name): config for name, config in zip(trial["jobs"], configs, strict=True)}
 
-    def _unresolved(self, study: int) -> dict[str, Any]:
-        return flatten(self.composer.composed_config([*map(syntax.parse, self.space.studies[study])])[1])
+    def _identities(self, record: dict[str, Any]) -> dict[str, str]:
+        configs = {name: relocated(upgraded(study["config"]), self.root) for name, study in record["studies"].items()}
+        return {name: canonical(identity(config)) for name, config in configs.items()}
 
     def _score(self, trial: Trial, study: str) -> None:
         """A trial with a job that failed has no value. One with a job that was stopped stays open."""
@@ -172,12 +151,8 @@ class Searcher:
             raise UserError(f"search.objective={objective}: choose from {', '.join(unknown)}")
         values = trial["values"] = [each[objective] for each in scores]
         trial["value"] = None if None in values else statistics.fmean(values)
-        log.info(
-            "Trial %s: %s %s",
-            f"{study} {trial['number']}".strip(),
-            objective,
-            "failed" if None in values else f"{trial['value']:.4g}",
-        )
+        outcome = "failed" if None in values else f"{trial['value']:.4g}"
+        log.info("Trial %s: %s %s", f"{study} {trial['number']}".strip(), objective, outcome)
 
 
 def _check_objective(objective: str, config: Config) -> None:
@@ -185,14 +160,12 @@ def _check_objective(objective: str, config: Config) -> None:
         from apg_bench.runs.evaluation import score_names
 
         if objective not in (names := score_names(components.build(config.env, "env"))):
-            raise UserError(
-                f"search.objective={objective}: for env={config.env['name']}, choose from {', '.join(names)}"
-            )
+            env = config.env["name"]
+            raise UserError(f"search.objective={objective}: for env={env}, choose from {', '.join(names)}")
 
 
 def _described(space: Space) -> dict[str, Any]:
     settings = {key: getattr(space.settings, key) for key in ("sampler", "seed", "objective", "direction", "batch")}
-    params = {
-        key: dataclasses.asdict(span) if isinstance(span, Interval) else span for key, span in space.params.items()
-    }
+    spans = space.params.items()
+    params = {key: dataclasses.asdict(span) if isinstance(span, Interval) else span for key, span in spans}
     return {**settings, "seeds": space.seeds, "params": params}

@@ -27,7 +27,8 @@ from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.signals import StopRequest, requeue_signal
 
 log = logging.getLogger(__name__)
-MAX_POLL_SECONDS, USUAL_MAX_ARRAY_SIZE = 30, 1001
+MAX_POLL_SECONDS = 30
+USUAL_MAX_ARRAY_SIZE = 1001  # SLURM's default, for when scontrol does not say.
 # The keys of Hydra's launcher that submitit's SLURM executor spells otherwise.
 RENAMED = {"name": "job_name", "timeout_min": "time", "tasks_per_node": "ntasks_per_node"}
 
@@ -48,9 +49,8 @@ def check_slurm(settings: LauncherConfig, root: Path) -> None:
         if key in ("nodes", "tasks_per_node") and value != 1:
             raise UserError(f"launcher.submitit.{key}={value}: a run is one process; use launcher.cpus for more cores")
         if value is not None and (key == "setup") != isinstance(value, list) and key != "srun_args":
-            raise UserError(
-                f"launcher.submitit.{key}={value}: must be {'a list of commands' if key == 'setup' else 'one value'}"
-            )
+            wanted = "a list of commands" if key == "setup" else "one value"
+            raise UserError(f"launcher.submitit.{key}={value}: must be {wanted}")
 
 
 def warn_of_idle_gpus(configs: Iterable[Config], settings: LauncherConfig) -> None:
@@ -66,10 +66,8 @@ def warn_of_idle_gpus(configs: Iterable[Config], settings: LauncherConfig) -> No
             idle[reason] += len(jobs)
     remedy = "drop the GPU keys and add launcher.gpus=0" if settings.has_own_gpus else "add launcher.gpus=0"
     for reason, count in idle.items():
-        booked = (
-            "a job books a GPU that it leaves" if count == 1 else f"each of {count} jobs books a GPU that it leaves"
-        )
-        log.warning("Warning: %s idle: %s; %s to book none.", booked, reason, remedy)
+        jobs_book = "a job books" if count == 1 else f"each of {count} jobs books"
+        log.warning("Warning: %s a GPU that it leaves idle: %s; %s to book none.", jobs_book, reason, remedy)
     if settings.gpus > 1 and not settings.has_own_gpus:
         log.warning("Warning: a job uses one GPU at most, and launcher.gpus=%d books more.", settings.gpus)
 
@@ -101,9 +99,8 @@ def launch_on_slurm(jobs: Sequence[RunDirectory], settings: LauncherConfig, root
         try:
             submitted.append(executor.map_array(_ArrayTask(), array)[0].job_id.partition("_")[0])
         except submitit.core.utils.FailedJobError as error:
-            queued = f" SLURM jobs {', '.join(submitted)} are queued; a larger launcher.pack needs fewer tasks." * bool(
-                submitted
-            )
+            note = f" SLURM jobs {', '.join(submitted)} are queued; a larger launcher.pack needs fewer tasks."
+            queued = note if submitted else ""
             raise UserError(f"launcher=slurm: sbatch refused the jobs: {str(error).strip()}{queued}") from None
 
     log.info("Submitted %d jobs as SLURM job %s, with logs in %s.", len(jobs), ", ".join(submitted), logs.parent)
@@ -133,9 +130,8 @@ def sbatch_parameters(settings: LauncherConfig) -> dict[str, Any]:
         **settings.submitit,
     }
     parameters["mem"] = (gigabytes := parameters.pop("mem_gb")) and f"{gigabytes}GB"
-    return {
-        RENAMED.get(key, key): value for key, value in parameters.items() if value is not None and key != "_target_"
-    }
+    given = {key: value for key, value in parameters.items() if value is not None and key != "_target_"}
+    return {RENAMED.get(key, key): value for key, value in given.items()}
 
 
 class _ArrayTask(submitit.helpers.Checkpointable):
@@ -148,9 +144,8 @@ class _ArrayTask(submitit.helpers.Checkpointable):
                 if not stop.signal:
                     work(RunDirectory(path), stop)
         # submitit's own handler requeues and exits at once, so it gets the signal only now, after the save.
-        if stop.signal == requeue_signal() and any(
-            RunDirectory(path).status() in ("interrupted", "pending") for path in paths
-        ):
+        is_unfinished = (RunDirectory(path).status() in ("interrupted", "pending") for path in paths)
+        if stop.signal == requeue_signal() and any(is_unfinished):
             signal.raise_signal(requeue_signal())
 
 
@@ -159,11 +154,9 @@ def _chunks(items: list[Any], size: int) -> list[list[Any]]:
 
 
 def _max_array_size() -> int:
-    answer = (
-        subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, check=False).stdout
-        if shutil.which("scontrol")
-        else ""
-    )
+    answer = ""
+    if shutil.which("scontrol"):
+        answer = subprocess.run(["scontrol", "show", "config"], capture_output=True, text=True, check=False).stdout
     limits = re.findall(r"(?:MaxArraySize\s*= |max_array_tasks=)(\d+)", answer)
     return max(1, min(map(int, limits), default=USUAL_MAX_ARRAY_SIZE))
 

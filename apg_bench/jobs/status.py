@@ -48,9 +48,7 @@ def problems(unfinished: Sequence[RunDirectory], total: int) -> str:
 
 def way_to_continue(unfinished: Sequence[RunDirectory], root: Path) -> str:
     """A line with the command, if there is one that can work."""
-    ways: list[list[str] | None] = [
-        _result(job).get("resume_with") if job.status() == "failed" else [] for job in unfinished
-    ]
+    ways: list[Any] = [_result(job).get("resume_with") if job.status() == "failed" else [] for job in unfinished]
     if all(way is None for way in ways):
         return ""
     overrides = dict.fromkeys(override for way in ways for override in way or ())

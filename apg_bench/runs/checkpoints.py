@@ -12,7 +12,9 @@ from apg_bench.errors import UserError
 from apg_bench.runs.directory import FORMAT, check_format, write_atomically
 
 log = logging.getLogger(__name__)
-LATEST, PREVIOUS, DAMAGED = "checkpoint.pt", "checkpoint.previous.pt", "checkpoint.damaged.pt"
+LATEST = "checkpoint.pt"
+PREVIOUS = "checkpoint.previous.pt"
+DAMAGED = "checkpoint.damaged.pt"
 
 
 def save(folder: Path, contents: dict[str, Any]) -> None:

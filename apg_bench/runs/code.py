@@ -37,7 +37,7 @@ class Fingerprints:
 
 
 def changed_files(directory: RunDirectory, config: Mapping[str, Any], known: Fingerprints | None = None) -> list[str]:
-    """Those that differ from what the run last used. A run without a record has none."""
+    """The files that differ from what the run last used. A run without a record has none."""
     versions = directory.code_versions()
     if not versions:
         return []
@@ -63,7 +63,7 @@ def refuse_change(directory: RunDirectory, config: Config, known: Fingerprints |
     if config.allow_code_change or not directory.code_versions():
         return
     if directory.status() == "failed" and not (directory.path / "checkpoint.pt").exists():
-        return  # Nothing was trained, and the change is probably the mend.
+        return  # Nothing was trained, and the change is probably the fix.
     if files := changed_files(directory, config.to_dict(), known):
         remedy = "use a new directory, or add allow_code_change=true to go on with the new code"
         raise DirectoryRefusedError(f"{describe_change(directory, files)}; {remedy}")

@@ -212,9 +212,7 @@ def find_runs(root: Path) -> list[RunDirectory]:
 def sweep_of(run: Path) -> Path | None:
     """The nearest sweep that lists this run."""
     for folder in run.parents:
-        with suppress(UserError):
-            if (folder / "sweep.json").exists() and run.relative_to(folder).as_posix() in read_stored(
-                folder / "sweep.json"
-            )["jobs"]:
+        with suppress(UserError):  # Most folders have no manifest.
+            if run.relative_to(folder).as_posix() in read_stored(folder / "sweep.json")["jobs"]:
                 return folder
     return None

@@ -1,4 +1,4 @@
-"""A config brought to life: its task, engine, algorithm and training state."""
+"""A run's live objects, built from its config: the task, the engine, the algorithm and the training state."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ class Learner:
             self.state = TrainState.initial(config, self.engine)
 
     def let_rollouts_share_tensors(self) -> None:
-        """For a caller that is done with an update before the next. A user's component may keep what it is given."""
+        """The caller must be done with each update before the next. It stays off for a user's components."""
         parts = self.algorithm, self.context.bootstrap, self.context.segment
         self.engine.reuses_tensors = all(type(part).__module__.startswith("apg_bench.") for part in parts)
 
@@ -77,9 +77,8 @@ class Learner:
 
     def update(self) -> Update:
         config, state, counters = self.config, self.state, self.state.counters
-        self.context.lr_fraction = (
-            config.budget_at(counters.updates).lr_fraction(counters.updates) if config.anneal_lr else 1.0
-        )
+        done = counters.updates
+        self.context.lr_fraction = config.budget_at(done).lr_fraction(done) if config.anneal_lr else 1.0
         if self.engine.device.type == "cuda":  # Users' code may draw from its global generator, which is not saved.
             seed = generator_for("global", config.seed, counters.updates).initial_seed()
             torch.cuda.default_generators[self.engine.device.index].manual_seed(seed)
@@ -146,9 +145,8 @@ class Learner:
         cause = next((name for name, values in parts.items() if not values.isfinite().all()), None)
         self.why_skipped = "the gradient was NaN or infinite; lower lr or seg, or set adjoint_clip=4"
         if cause:
-            self.why_skipped = (
-                f"{cause} was NaN or infinite{self._first_non_finite(trajectory, self.engine.last_noise)}"
-            )
+            where = self._first_non_finite(trajectory, self.engine.last_noise)
+            self.why_skipped = f"{cause} was NaN or infinite{where}"
         if counters.skipped_in_a_row >= self.config.max_skipped_updates:
             raise UserError(
                 f"{counters.skipped_in_a_row} updates in a row were not finite (max_skipped_updates), by step "

@@ -10,7 +10,7 @@ from apg_bench.released import current_path
 
 
 def relocated(config: Mapping[str, Any], run: Path) -> dict[str, Any]:
-    """Whether a file that is found is still the same is for `code.py` to say."""
+    """The config with its missing files found again. `code.py` checks whether they are still the same."""
     moved = dict(config)
     for key in (*COMPONENTS, "network", "code_dirs", "init_from"):
         if key in moved:

@@ -11,13 +11,12 @@ from tqdm import tqdm
 from apg_bench.activity import doing, note_output
 
 log = logging.getLogger(__name__)
-LINE_EVERY = 5  # Evaluations.
+LINE_EVERY = 5  # Without a terminal, a line is logged after every so many evaluations.
 
 
 def describe_scores(scores: Mapping[str, Any]) -> str:
-    parts = [
-        f"{name.replace('_', ' ')} {scores[name]:.2f}" for name in ("return", "held_return") if scores[name] is not None
-    ]
+    returns = [name for name in ("return", "held_return") if scores[name] is not None]
+    parts = [f"{name.replace('_', ' ')} {scores[name]:.2f}" for name in returns]
     if scores["success_rate"] is not None:
         parts.append(f"success {scores['success_rate']:.1%}")
     if scores.get("failure_rate") is not None:

@@ -12,10 +12,10 @@ from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.programs import SAMPLE_ENVS, Stepping
 from apg_bench.tasks.base import offered_in_warp
 
-TIMES = 20  # At most, in a run.
-TIME_SHARE = 0.015  # Of the run's seconds.
-START_SECONDS = 2.0  # What a run takes before it trains.
-SMALL_ROWS = 256  # For a small step, PyTorch takes no longer over these than over a few.
+TIMES = 20  # The most comparisons in a run.
+TIME_SHARE = 0.015  # The most of the run's time that they may take.
+START_SECONDS = 2.0  # A run's start-up time, which counts towards that.
+SMALL_ROWS = 256  # The states that a small step is compared on. PyTorch takes no longer over these than over a few.
 
 
 class Recheck:

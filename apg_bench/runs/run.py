@@ -105,14 +105,8 @@ def _way_on(error: BaseException) -> dict[str, Any]:
 
 def _write_status(directory: RunDirectory, **status: Any) -> None:
     """Keep the figures that are stored."""
-    result = {
-        "engine": None,
-        "env_steps": 0,
-        "grad_steps": 0,
-        "train_seconds": 0.0,
-        "eval": None,
-        "warnings": list[str](),
-    }
+    result: dict[str, Any] = {"engine": None, "env_steps": 0, "grad_steps": 0, "train_seconds": 0.0}
+    result |= {"eval": None, "warnings": []}
     with suppress(UserError):
         result |= {key: value for key, value in directory.result().items() if key not in ("error", "resume_with")}
     directory.write("result.json", result | status)

@@ -2,13 +2,13 @@
 
 from apg_bench.config.schema import Config
 
-TRAIN_ROWS, MAX_EARLY_POINTS = 100, 5
+TRAIN_ROWS = 100  # Rows of training metrics that are logged under one budget.
+MAX_EARLY_POINTS = 5  # Extra evaluations within the first interval.
 
 
 def logged_updates(config: Config) -> set[int]:
-    return {
-        done for first, last, total in _stretches(config) for done in _spread(TRAIN_ROWS, total) if first < done <= last
-    }
+    stretches = _stretches(config)
+    return {done for first, last, total in stretches for done in _spread(TRAIN_ROWS, total) if first < done <= last}
 
 
 def evaluated_updates(config: Config) -> set[int]:

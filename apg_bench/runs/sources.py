@@ -78,9 +78,8 @@ class _Search:
         if len(text) > 1000 or "\0" in text or not (Path(text).suffix or text.startswith("/")):
             return
         with suppress(OSError):
-            if path := next(
-                (Path(os.path.abspath(folder / text)) for folder in folders if (folder / text).is_file()), None
-            ):
+            paths = (Path(os.path.abspath(folder / text)) for folder in folders if (folder / text).is_file())
+            if path := next(paths, None):
                 is_model = model_files.is_model(path)
                 files = model_files.dependencies(path, self.finds_moved_assets) if is_model else [path]
                 root = os.path.commonpath([file.parent for file in files])  # So that a model's copy loads.

@@ -24,12 +24,10 @@ def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels
     if not task.differentiable:
         yield from engine.frames(policy, episodes, generator)
         return
-    trajectory = engine.whole_episodes(
-        policy, task.reset(episodes, generator), engine.greedy_noise(episodes, generator)
-    )
-    for states, success, done in zip(
-        *(each.unbind(1) for each in (trajectory.states, trajectory.success, trajectory.done)), strict=True
-    ):
+    starts, noise = task.reset(episodes, generator), engine.greedy_noise(episodes, generator)
+    trajectory = engine.whole_episodes(policy, starts, noise)
+    by_episode = (each.unbind(1) for each in (trajectory.states, trajectory.success, trajectory.done))
+    for states, success, done in zip(*by_episode, strict=True):
         shown = min(int(success.int().argmax()) + 2 if success.any() else len(states), int(done.int().argmax()) + 1)
         for state in states[: shown : getattr(task, "steps_a_frame", 1)].tolist():
             yield (frame := task.render(state, pixels))
@@ -66,9 +64,8 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
 def _write_mp4(path: Path, frames: Iterable[np.ndarray], size: tuple[int, ...], frames_per_second: float) -> None:
     import imageio_ffmpeg
 
-    with closing(
-        imageio_ffmpeg.write_frames(str(path), size, fps=frames_per_second, ffmpeg_log_level="error")
-    ) as writer:
+    writer = imageio_ffmpeg.write_frames(str(path), size, fps=frames_per_second, ffmpeg_log_level="error")
+    with closing(writer):
         writer.send(None)
         for frame in frames:
             writer.send(np.ascontiguousarray(frame))

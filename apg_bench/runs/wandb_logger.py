@@ -23,11 +23,8 @@ class WeightsAndBiases:
         self.folder, self.index, self.sent = folder / "wandb", 0, 0
         self.folder.mkdir(exist_ok=True)
         # Extending a completed run drops its final row, whose step W&B has used.
-        self._spent_steps = {
-            each.updates
-            for each in config.extensions or ()
-            if each.updates == config.budget_at(each.updates - 1).updates
-        }
+        ends = [each.updates for each in config.extensions or ()]
+        self._spent_steps = {end for end in ends if end == config.budget_at(end - 1).updates}
         self.run = self._start(folder, config)
         for row in history:
             self.write(row)

@@ -13,16 +13,8 @@ from apg_bench.errors import UserError
 from apg_bench.runs.directory import RunDirectory
 
 # Weights mean something else if any of these differs, even where their number is the same.
-SHAPING = (
-    "actor_widths",
-    "critic_widths",
-    "layer_norm",
-    "activation",
-    "state_dependent_std",
-    "squash",
-    "_target_",
-    "kwargs",
-)
+SHAPING: tuple[str, ...] = ("actor_widths", "critic_widths", "layer_norm", "activation")
+SHAPING += ("state_dependent_std", "squash", "_target_", "kwargs")
 _COUNTLESS = 1e30  # A normaliser that has seen so many observations never moves again.
 KEYS = {"actor_widths": "hidden", "critic_widths": "critic_hidden"}
 
@@ -35,10 +27,8 @@ def check_source(source: Path, config: Config) -> None:
         raise UserError(f"init_from: {error}") from None
     for name in SHAPING:
         if (theirs := getattr(stored, name)) != (ours := getattr(config.network, name)):
-            shown = (spell(list(value) if isinstance(value, tuple) else value) for value in (theirs, ours))
-            raise UserError(
-                "init_from={}: network.{} is {} there, and {} here".format(source, KEYS.get(name, name), *shown)
-            )
+            there, here = (spell(list(value) if isinstance(value, tuple) else value) for value in (theirs, ours))
+            raise UserError(f"init_from={source}: network.{KEYS.get(name, name)} is {there} there, and {here} here")
 
 
 def start_from(source: Path, state: Any, config: Config, context: Any = None) -> list[str]:
@@ -51,9 +41,8 @@ def start_from(source: Path, state: Any, config: Config, context: Any = None) ->
     saved = (checkpoint := checkpoints.load_latest(source))["state"]
     theirs, ours = len(saved["policy"]["normalizer.shift"]), len(state.policy.normalizer.shift)
     if theirs != ours:
-        raise UserError(
-            f"init_from={source}: its policy takes {theirs} observations, and env={config.env['name']} gives {ours}"
-        )
+        problem = f"its policy takes {theirs} observations, and env={config.env['name']} gives {ours}"
+        raise UserError(f"init_from={source}: {problem}")
     if (size := len(saved["policy"]["actor.weights"])) != len(state.policy.actor.weights):
         raise UserError(
             f"init_from={source}: its actor has {size:,} weights, and this one {len(state.policy.actor.weights):,}: "
@@ -110,11 +99,8 @@ def _other_robot(task: Any, stored: Mapping[str, Any], drive: Mapping[str, list[
         return ["its robot cannot be loaded, so its servos' gains may have been others"]
     found = []
     for name, ours in task.action_meaning().items():
-        theirs = drive.get(name, ours)
-        if pair := next(
-            (pair for pair in zip(theirs, ours, strict=False) if not math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3)),
-            None,
-        ):
+        pairs = zip(drive.get(name, ours), ours, strict=False)
+        if pair := next((pair for pair in pairs if not math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3)), None):
             found.append(f"{name} {pair[0]:.3g} there, and {pair[1]:.3g} here")
     return [f"its actions meant something else: {'; '.join(found)}"] * bool(found)
 
