@@ -20,7 +20,8 @@ from apg_bench.tasks.gradient_check import ON_PURPOSE
 from apg_bench.tasks.history import with_history
 from apg_bench.tasks.non_finite import describe_step
 
-ENVS, STEPS = 64, 12
+ENVS = 64  # In each check's batch.
+STEPS = 12  # Of a check that follows a gradient over time.
 
 
 class Problem(Exception):
@@ -98,9 +99,8 @@ class Probe:
         self._step(*inputs.values())
         for name, tensor in inputs.items():
             if tensor._version > 0:
-                raise Problem(
-                    f"the task writes to its {name} argument in-place (as with += or x[...] = y); build a new tensor"
-                )
+                how = "in-place (as with += or x[...] = y)"
+                raise Problem(f"the task writes to its {name} argument {how}; build a new tensor")
 
     def finite_values(self) -> None:
         try:
@@ -112,7 +112,7 @@ class Probe:
         held = self._actions().sign()
         held[0], held[1] = 1, -1
         self._episodes("an action that is held at its limit", lambda: held)
-        # Each env lends the state of another moment of its episode.
+        # Each env's state is taken from a different moment of its episode.
         self.states = torch.stack([visited[env * len(visited) // ENVS][env] for env in range(ENVS)]).detach()
         self.actions = self._actions()
 
@@ -135,9 +135,8 @@ class Probe:
         if not torch.equal(self._starts(), self._starts()):
             raise Problem("reset() gives other states for the same seed; draw only from its `generator`")
         if not torch.equal(self._outputs(self.states, self.actions), self._outputs(self.states, self.actions)):
-            raise Problem(
-                "step() gives other results for the same input; it must keep no state and draw no random numbers"
-            )
+            advice = "it must keep no state and draw no random numbers"
+            raise Problem(f"step() gives other results for the same input; {advice}")
 
     def independence(self) -> None:
         others = torch.cat([self.states[:1], self._starts()[1:]])
@@ -186,12 +185,9 @@ class Probe:
                 given, measured = float(analytic[env, output, column]), float(fine[env, output])
                 source = f"state[{column}]" if column < split[0] else f"action[{column - split[0]}]"
                 cause = "the state or action is detached on the way (.detach(), .item(), NumPy or torch.tensor(...))"
-                raise Problem(
-                    f"the derivative of {self._output_name(output)} by {source} is {given:.4g}, but finite differences "
-                    f"give {measured:.4g}: "
-                    + (cause if given == 0 else "part of it is detached, or its adjoint is wrong")
-                    + f". {ON_PURPOSE}"
-                )
+                cause = cause if given == 0 else "part of it is detached, or its adjoint is wrong"
+                found = f"the derivative of {self._output_name(output)} by {source} is {given:.4g}"
+                raise Problem(f"{found}, but finite differences give {measured:.4g}: {cause}. {ON_PURPOSE}")
 
     def engines(self) -> None:
         # Contact magnifies rounding, and PyTorch takes seconds over a robot's step.
@@ -204,9 +200,8 @@ class Probe:
             (gradient,) = torch.autograd.grad(trajectory.rewards.sum(), policy.actor.weights)
             values = trajectory.next_obs, trajectory.rewards, trajectory.success.float(), gradient
             outcomes.append([value.detach() for value in values])
-        for name, reference, fused in zip(
-            ("observations", "rewards", "successes", "policy gradients"), *outcomes, strict=True
-        ):
+        names = "observations", "rewards", "successes", "policy gradients"
+        for name, reference, fused in zip(names, *outcomes, strict=True):
             if not (error := float((fused - reference).norm() / (reference.norm() + 1e-12))) < 1e-2:
                 other = "warp_step()" if offered_in_warp(self.task) else "its compiled form"
                 raise Problem(f"the {name} of step() and {other} differ by {error:.1%} over {steps} steps")

@@ -11,8 +11,9 @@ import torch
 
 from apg_bench.agent.policy import PolicyWithHistory, StandalonePolicy
 
-# The newest that ONNX Runtime 1.16 reads, which is what many robots' computers have.
-_IR_VERSION, _OPSET = 8, 18
+# The newest versions that ONNX Runtime 1.16 reads, which is what many robots' computers have.
+_IR_VERSION = 8
+_OPSET = 18
 
 
 def export_policy(policy: StandalonePolicy, folder: Path) -> list[Path]:
@@ -23,11 +24,8 @@ def export_policy(policy: StandalonePolicy, folder: Path) -> list[Path]:
     example, outputs = {"obs": torch.zeros(2, size + 2 * greedy.ignores_extra_obs)}, ["action"]
     sizes = [{0: batch} | ({1: torch.export.Dim("observations", min=size)} if greedy.ignores_extra_obs else {})]
     if isinstance(policy, PolicyWithHistory):
-        example["memory"], outputs, sizes = (
-            torch.zeros(2, policy.memory_size),
-            [*outputs, "next_memory"],
-            [*sizes, {0: batch}],
-        )
+        example["memory"] = torch.zeros(2, policy.memory_size)
+        outputs, sizes = [*outputs, "next_memory"], [*sizes, {0: batch}]
     paths = [folder / "policy.onnx", folder / "policy.pt2"]
     with quiet_exporter():
         program = without_paths(torch.export.export(policy.float(), (*example.values(),), dynamic_shapes=sizes))

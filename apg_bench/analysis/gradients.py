@@ -36,10 +36,8 @@ class Estimators:
         time = torch.arange(len(noise), device=noise.device)[:, None]
         rewards = trajectory.rewards * until_first(trajectory.done)
         discounted = rewards * self.gamma ** time.to(noise.dtype)
-        objectives = (
-            discounted.sum(0).mean(),
-            self._score_surrogate(trajectory, discounted.detach(), (time + 1) % seg > 0),
-        )
+        analytic = discounted.sum(0).mean()
+        objectives = analytic, self._score_surrogate(trajectory, discounted.detach(), (time + 1) % seg > 0)
         return torch.stack([torch.autograd.grad(value, self.policy.actor.weights)[0] for value in objectives]).double()
 
     def _score_surrogate(self, trajectory: Trajectory, discounted: Tensor, continues: Tensor) -> Tensor:
@@ -69,9 +67,8 @@ def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batch
     count = max(1, reference // (2 * size))
     halves = _sampled(estimators, "the reference", 2 * count, size, horizon).unflatten(0, (2, count)).mean(1)
     truths = halves.mean(0)
-    references = {
-        f"{kind}_halves": float(cosine_similarity(halves[0, i], halves[1, i], dim=0)) for i, kind in enumerate(KINDS)
-    }
+    agreements = (float(cosine_similarity(first, second, dim=0)) for first, second in halves.unbind(1))
+    references = {f"{kind}_halves": cosine for kind, cosine in zip(KINDS, agreements, strict=True)}
     references["between"] = float(cosine_similarity(truths[0], truths[1], dim=0))
 
     segments, horizons = [], []
@@ -80,10 +77,8 @@ def measure(estimators: Estimators, lengths: list[int] | None, batch: int, batch
         if length < horizon:
             short = _sampled(estimators, f"episodes of {length}", batches, batch, length, length)
         for kind, samples, short_samples in zip(KINDS, cut.unbind(1), short.unbind(1), strict=True):
-            cosines = {
-                f"cosine_to_{name}": float(cosine_similarity(samples, truth[None]).mean())
-                for name, truth in zip(KINDS, truths, strict=True)
-            }
+            means = (float(cosine_similarity(samples, truth[None]).mean()) for truth in truths)
+            cosines = {f"cosine_to_{name}": mean for name, mean in zip(KINDS, means, strict=True)}
             segments.append({"seg": length, "estimator": kind, "variance": float(samples.var(0).sum()), **cosines})
             horizons.append({"horizon": length, "estimator": kind, "norm": float(short_samples.norm(dim=1).mean())})
     return Study(pd.DataFrame(segments), pd.DataFrame(horizons), references, batch, 2 * count * size)

@@ -15,7 +15,9 @@ from apg_bench.algos.world_model import WorldModel, model_rows, through_model
 from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.report import style
 
-AMOUNTS, FIT_STEPS, TEST_EPISODES = (500, 2000, 8000, 32000), 1500, 256
+AMOUNTS = 500, 2000, 8000, 32000  # The env steps that each fresh model learns from.
+FIT_STEPS = 1500  # Its Adam steps.
+TEST_EPISODES = 256  # For each gradient.
 
 
 class ModelStudy:
@@ -46,9 +48,8 @@ class ModelStudy:
 
     def _episodes(self, count: int, steps: int, **how: bool) -> Trajectory:
         noise = self.engine.noise(steps, count, self.generator)
-        trajectory = self.engine.whole_episodes(
-            self.policy, self.engine.task.reset(count, self.generator), noise, **how
-        )
+        starts = self.engine.task.reset(count, self.generator)
+        trajectory = self.engine.whole_episodes(self.policy, starts, noise, **how)
         trajectory.noise = noise[..., : self.engine.task.action_dim]
         return trajectory
 
@@ -73,11 +74,8 @@ def write_model_report(table: pd.DataFrame, folder: Path) -> str:
         figure = Figure((5.2, 3.4), layout="constrained")
         axes = figure.subplots()
         for (kind, steps), cosines in wide.iterrows():
-            axes.plot(
-                cosines,
-                "o-" if kind == "fresh" else "ks--",
-                label=f"{steps:,} steps" + ("" if kind == "fresh" else f", {kind}"),
-            )
+            label = f"{steps:,} steps" + ("" if kind == "fresh" else f", {kind}")
+            axes.plot(cosines, "o-" if kind == "fresh" else "ks--", label=label)
         axes.set(xlabel="Horizon (steps)", ylabel="Cosine to the true gradient", xscale="log")
         axes.set_xticks(wide.columns, wide.columns)
         axes.legend()

@@ -18,9 +18,8 @@ ASSETS = "model_assets"
 
 def refuse_foreign_file(path: Path) -> None:
     if path.exists() and not path.read_bytes().startswith(MARK):
-        raise UserError(
-            f"{path} is not from an earlier export, and would be overwritten; choose another folder with -o"
-        )
+        advice = "choose another folder with -o"
+        raise UserError(f"{path} is not from an earlier export, and would be overwritten; {advice}")
 
 
 def is_unedited(text: bytes) -> bool:

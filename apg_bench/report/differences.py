@@ -44,10 +44,8 @@ def compare_with_paper(run: RunDirectory, paper: Mapping[str, Any]) -> str:
 def same_results(first: RunDirectory, second: RunDirectory) -> bool:
     """Whether every metric is equal but the time, and `grad_steps`, which earlier releases counted too high."""
     if first.metrics("final"):
-        first_rows, second_rows = (
-            [{**row, "seconds": 0, "grad_steps": 0} for row in run.metrics()] for run in (first, second)
-        )
-        return first_rows == second_rows
+        rows = [[{**row, "seconds": 0, "grad_steps": 0} for row in run.metrics()] for run in (first, second)]
+        return rows[0] == rows[1]
     # The first release logged fewer rows and columns.
     return first.result()["eval"].items() <= second.result()["eval"].items()
 

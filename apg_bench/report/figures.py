@@ -17,7 +17,9 @@ from apg_bench.report.summary import MEASURES, values_of
 from apg_bench.report.tables import Ablation, ablations
 
 AXIS_LABELS = {"env_steps": "Environment steps", "grad_steps": "Gradient steps", "seconds": "Training time (s)"}
-MAX_CURVES, MAX_COLUMNS, MAX_ABLATION_LINES = 12, 4, 6
+MAX_CURVES = 12  # In one panel.
+MAX_COLUMNS = 4  # Of panels in one figure.
+MAX_ABLATION_LINES = 6
 Styles = dict[str, dict[str, Any]]
 
 
@@ -35,11 +37,8 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
             caption = f"All tasks against {AXIS_LABELS[axis].lower()}: the seeds' mean and range. "
             caption += "In the mean score, a run that has ended keeps its last value."
             yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles)
-        tasks = [
-            (task, groups)
-            for task, groups in tasks
-            if len(tasks) <= 2 * MAX_COLUMNS or task not in suite.ranges or suite.left_out
-        ]
+        if len(tasks) > 2 * MAX_COLUMNS and not suite.left_out:  # The suite's sheet already shows its tasks.
+            tasks = [(task, groups) for task, groups in tasks if task not in suite.ranges]
     for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
         for axis, label in AXIS_LABELS.items():
             figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles)
@@ -53,11 +52,8 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         yield "ablation_bootstrap", "The bootstrap ablation.", curves_figure(panels, "env_steps", styles)
     for index, task in enumerate(dict.fromkeys(line.groups[0].task for line in by_key["seg"]), 1):
         lines = [line for line in by_key["seg"] if line.groups[0].task == task][:MAX_ABLATION_LINES]
-        yield (
-            "ablation_segment" + f"_{index}" * (index > 1),
-            f"The segment ablation on {task}.",
-            segment_figure(lines, styles),
-        )
+        name = "ablation_segment" + f"_{index}" * (index > 1)
+        yield name, f"The segment ablation on {task}.", segment_figure(lines, styles)
 
 
 def curves_figure(
@@ -65,10 +61,9 @@ def curves_figure(
 ) -> Figure:
     """A column a panel, a row a measure."""
     panels = {title: _best(groups) for title, groups in panels.items()}
-    measures = [
-        m for m in measures if any(group.runs[m].notna().any() for groups in panels.values() for group in groups)
-    ]
-    labels = list(dict.fromkeys(group.method for groups in panels.values() for group in groups))
+    shown = [group for groups in panels.values() for group in groups]
+    measures = [measure for measure in measures if any(group.runs[measure].notna().any() for group in shown)]
+    labels = list(dict.fromkeys(group.method for group in shown))
     width = max(5.5, 3.1 * len(panels))
     wrapped = [textwrap.fill(label, int(width * 11)) for label in labels]
     columns = _legend_columns(labels, width)
@@ -102,9 +97,8 @@ def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
     figure = Figure((width, 3.2 + 0.22 * len(lines) / columns), layout="constrained")
     for axes, (measure, label) in zip(figure.subplots(1, len(MEASURES)), MEASURES.items(), strict=True):
         for index, (line, marker) in enumerate(zip(lines, "os^Dv*", strict=False)):
-            places = [
-                ticks.index(group.setting["seg"]) + 0.07 * (index - (len(lines) - 1) / 2) for group in line.groups
-            ]
+            shift = 0.07 * (index - (len(lines) - 1) / 2)
+            places = [ticks.index(group.setting["seg"]) + shift for group in line.groups]
             values = [values_of(group, measure) for group in line.groups]
             medians = [np.median(seeds) for seeds in values]
             dashes = ["-", "--", ":"][index % 3]
@@ -140,7 +134,7 @@ def _draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) 
 
 
 def _limits(curves: list[np.ndarray]) -> tuple[float, float] | None:
-    """Room for each method's middle seed, and for as much of the bands as leaves those readable."""
+    """Axis limits that show each method's middle seed, and as much of the bands as leaves those readable."""
     middles = np.concatenate([np.percentile(y, 50, axis=0, method="higher") for y in curves])
     bands = np.concatenate([np.percentile(y, [25, 75], axis=0).ravel() for y in curves])
     middles, bands = middles[np.isfinite(middles)], bands[np.isfinite(bands)]

@@ -57,15 +57,11 @@ def latex_table(table: Table) -> str:
         limit -= 1
     wrapped = rf">{{\raggedright\arraybackslash}}p{{{limit / LATEX_ROW_CHARACTERS:.3f}\linewidth}}"
     head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (table.headers, *table.rows))
-    return "\n".join(
-        [
-            rf"\begin{{longtable}}{{{''.join(wrapped if width > limit else 'l' for width in widths)}}}",
-            rf"\caption{{{latex_text(f'{table.title}. {table.note}')}}} \\",
-            *(r"\toprule", head, r"\midrule", r"\endfirsthead", r"\toprule", head, r"\midrule", r"\endhead"),
-            *body,
-            *(r"\bottomrule", r"\end{longtable}"),
-        ]
-    )
+    columns = "".join(wrapped if width > limit else "l" for width in widths)
+    caption = latex_text(f"{table.title}. {table.note}")
+    opening = rf"\begin{{longtable}}{{{columns}}}", rf"\caption{{{caption}}} \\"
+    heads = r"\toprule", head, r"\midrule", r"\endfirsthead", r"\toprule", head, r"\midrule", r"\endhead"
+    return "\n".join([*opening, *heads, *body, r"\bottomrule", r"\end{longtable}"])
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:

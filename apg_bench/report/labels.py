@@ -8,14 +8,8 @@ from typing import Any
 from apg_bench.config.comparison import spell
 
 Setting = dict[str, Any]  # A flat config without its seed.
-TASK_TITLES = {
-    "point_mass_simple": "PointMassSimple",
-    "point_mass_navigate": "PointMassNavigate",
-    "push_t": "PushT",
-    "franka_reach": "FrankaReach",
-    "push_t_contact": "PushTContact",
-    "cartpole_swingup": "CartpoleSwingup",
-}
+_TITLED = "point_mass_simple", "point_mass_navigate", "push_t", "franka_reach", "push_t_contact", "cartpole_swingup"
+TASK_TITLES = {name: name.title().replace("_", "") for name in _TITLED}  # As in PointMassSimple.
 
 
 def varying_keys(settings: Iterable[Setting]) -> list[str]:
@@ -45,11 +39,8 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
     tasks = []
     for setting in settings:
         env = _env_of(setting)
-        tasks.append(
-            " ".join(
-                [TASK_TITLES.get(env, str(env)), *(assignment(k, setting) for k in task_keys[env] if k in setting)]
-            )
-        )
+        assignments = [assignment(key, setting) for key in task_keys[env] if key in setting]
+        tasks.append(" ".join([TASK_TITLES.get(env, str(env)), *assignments]))
 
     names = [(task, setting["algo.name"], setting["preset"]) for task, setting in zip(tasks, settings, strict=True)]
     families = _partition(settings, names)
@@ -62,12 +53,11 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
         # A value that this algorithm has wherever the key is not swept goes without saying, so that a
         # method keeps its name from task to task.
         siblings = [other for other in families if other[1:] == family[1:]]
-        shown = [
-            key
-            for key in keys
-            if {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
-            != {spell(setting[key])}
-        ]
+        shown = []
+        for key in keys:
+            usual = {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
+            if usual != {spell(setting[key])}:
+                shown.append(key)
         method = " ".join([algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)])
         seen[task, method] += 1
         method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""

@@ -109,9 +109,8 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
     curve = [{key: _number(row[key]) for key in AXES + scores if key in row} for row in rows]
     if with_curve and (not curve or curve[-1]["env_steps"] != final["env_steps"]):
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
-    warnings = result.get(
-        "warnings", [f"{result['skipped_updates']} updates were skipped."] if result.get("skipped_updates") else []
-    )
+    skipped = result.get("skipped_updates")
+    warnings = result.get("warnings", [f"{skipped} updates were skipped."] if skipped else [])
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve, warnings)
 
 
@@ -146,9 +145,8 @@ def _code_warnings(groups: list[Group]) -> list[tuple[str, str]]:
     warnings: dict[Any, Any] = {}
     for first, *others in alike.values():
         for other in others:
-            files = ", ".join(
-                key.removeprefix("code.") for key in differences(first.setting, other.setting) if key != "code"
-            )
+            changed = differences(first.setting, other.setting)
+            files = ", ".join(key.removeprefix("code.") for key in changed if key != "code")
             unknown = "code" not in first.setting or "code" not in other.setting
             why = f"some have no record of {files}" if unknown else f"{files} differs between them"
             warnings[first.setting["env.name"], f"Runs with the same config are kept apart, because {why}."] = None

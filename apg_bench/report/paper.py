@@ -4,6 +4,7 @@ python -m apg_bench.report.paper RUNS DOCS
 """
 
 import dataclasses
+import itertools
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +17,7 @@ from apg_bench.report.figures import curves_figure, segment_figure, styles_of
 from apg_bench.report.labels import TASK_TITLES
 from apg_bench.report.loading import Group, Results, load
 from apg_bench.report.statistics import probability_of_improvement, speed_up
-from apg_bench.report.summary import Table, mean_and_std, values_of
+from apg_bench.report.summary import MEASURES, Table, mean_and_std, values_of
 from apg_bench.report.tables import PAPER_THRESHOLDS, Ablation, Threshold, costs, describe_cost
 
 # From Deng (arXiv 2606.21525). Each is a pair, PPO's and APG's, but for the success rate, which is APG's.
@@ -51,8 +52,10 @@ PUBLISHED_SEGMENTS = {
     "critic": {10: "-61.7 / 0", 25: "-34.5 / 50", 50: "-9.8 / 100"},
 }
 PUBLISHED_BOOTSTRAPS = {"mc": "-15.31 ± 2.84", "critic": "-14.44 ± 3.38"}
-BOOTSTRAPS, LENGTHS = ("mc", "critic", "td_lambda"), (10, 25, 50)
-CLEAR_WIN, FULL_SUCCESS = 0.75, 99
+BOOTSTRAPS = "mc", "critic", "td_lambda"
+LENGTHS = 10, 25, 50  # Of the segments in the ablation.
+CLEAR_WIN = 0.75  # The probability of improvement from which one method beats another.
+FULL_SUCCESS = 99  # Per cent.
 
 
 class Reproduction:
@@ -129,9 +132,8 @@ class Reproduction:
             return test
 
         def verdict(test: Callable[[Group, Group], bool], env: str) -> str:
-            weak, strong = (
-                test(self.group(env, "apg", preset), self.group(env, "ppo", preset)) for preset in ("paper", "tuned")
-            )
+            presets = "paper", "tuned"
+            weak, strong = (test(self.group(env, "apg", each), self.group(env, "ppo", each)) for each in presets)
             if weak:
                 return "holds" if strong else "holds only against its weak PPO"
             return "does not hold (but does, tuned)" if strong else "does not hold"
@@ -149,17 +151,16 @@ class Reproduction:
         return _markdown(["Finding", *(TASK_TITLES[env] for env in PUBLISHED)], rows)
 
     def _ablation_findings(self) -> str:
-        mc, critic, trained = ([self.segmented(bootstrap, seg) for seg in LENGTHS] for bootstrap in BOOTSTRAPS)
+        groups = [[self.segmented(bootstrap, seg) for seg in LENGTHS] for bootstrap in BOOTSTRAPS]
+        mc, critic, trained = ([_success(group) for group in row] for row in groups)
+        improves = all(_wins(longer, shorter, "return") for shorter, longer in itertools.pairwise(groups[0]))
         claims = {
-            "MC degrades gracefully at seg=10 (within 10 points of its best)": _success(mc[0])
-            >= max(map(_success, mc)) - 10,
-            "MC's return improves with the segment length": all(_wins(mc[i + 1], mc[i], "return") for i in range(2)),
-            "The paper's critic collapses at seg=10 (below half of MC's success)": _success(critic[0])
-            < _success(mc[0]) / 2,
-            "A properly trained critic, td_lambda, collapses too": _success(trained[0]) < _success(mc[0]) / 2,
-            "The critic recovers only at seg=50 (over 10 points behind MC at 25)": _success(critic[1])
-            < _success(mc[1]) - 10,
-            "Both bootstraps reach full success at seg=25": min(_success(mc[1]), _success(critic[1])) >= FULL_SUCCESS,
+            "MC degrades gracefully at seg=10 (within 10 points of its best)": mc[0] >= max(mc) - 10,
+            "MC's return improves with the segment length": improves,
+            "The paper's critic collapses at seg=10 (below half of MC's success)": critic[0] < mc[0] / 2,
+            "A properly trained critic, td_lambda, collapses too": trained[0] < mc[0] / 2,
+            "The critic recovers only at seg=50 (over 10 points behind MC at 25)": critic[1] < mc[1] - 10,
+            "Both bootstraps reach full success at seg=25": min(mc[1], critic[1]) >= FULL_SUCCESS,
         }
         return _markdown(["Finding", "PointMassNavigate"], [[claim, _holds(true)] for claim, true in claims.items()])
 
@@ -180,19 +181,16 @@ class Reproduction:
             name: {"color": style.ALGO_COLOURS[algo], "linestyle": "-" if preset == "tuned" else "--"}
             for name, algo, preset, _ in (*tuned, *paper)
         }
-        lines = [
-            Ablation(
-                "seg", [dataclasses.replace(self.segmented(name, seg), method=f"bootstrap={name}") for seg in LENGTHS]
-            )
-            for name in BOOTSTRAPS
-        ]
+        lines = []
+        for name in BOOTSTRAPS:
+            groups = [dataclasses.replace(self.segmented(name, seg), method=f"bootstrap={name}") for seg in LENGTHS]
+            lines.append(Ablation("seg", groups))
         ablated = styles_of(dataclasses.replace(self.results, groups=[g for line in lines for g in line.groups]))
         at_25 = {"PointMassNavigate, seg=25": [line.groups[1] for line in lines]}
+        both = panels(*tuned, *paper)
         with style.drawing():
             figures = {
-                "comparison": curves_figure(
-                    panels(*tuned, *paper), "env_steps", looks, ["success_rate", "held_return"]
-                ),
+                "comparison": curves_figure(both, "env_steps", looks, ["success_rate", "held_return"]),
                 "equal_grad_steps": curves_figure(panels(*equal), "grad_steps", looks, ["return"]),
                 "bootstraps": curves_figure(at_25, "env_steps", ablated, ["return", "success_rate"]),
                 "segments": segment_figure(lines, ablated),
@@ -202,10 +200,7 @@ class Reproduction:
 
 
 def _scores(group: Group) -> list[str]:
-    return [
-        str(len(group.runs)),
-        *(mean_and_std(group, measure) for measure in ("return", "held_return", "success_rate")),
-    ]
+    return [str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)]
 
 
 def _success(group: Group) -> float:
@@ -227,9 +222,8 @@ def _markdown(headers: list[str], rows: list[list[str]]) -> str:
 def write_results(runs: Path, docs: Path) -> None:
     results = load([runs])
     reproduction = Reproduction(results)
-    template = jinja2.Template(
-        Path(__file__).with_name("paper.md").read_text(encoding="utf-8"), keep_trailing_newline=True
-    )
+    text = Path(__file__).with_name("paper.md").read_text(encoding="utf-8")
+    template = jinja2.Template(text, keep_trailing_newline=True)
     totals = {"runs": len(results.runs), "minutes": round(results.runs["train_seconds"].sum() / 60)}
     (docs / "results.md").write_text(template.render(**reproduction.tables(), **totals), encoding="utf-8")
     reproduction.write_figures(docs / "media")

@@ -13,7 +13,9 @@ from apg_bench.config.comparison import spell
 from apg_bench.config.directories import job_name
 from apg_bench.report.summary import Table
 
-RECORD, SHOWN, PRESET = "search.json", 5, "best"
+RECORD = "search.json"
+SHOWN = 5  # Trials of each study in the table.
+PRESET = "best"  # The name of the preset that is written.
 HEADER = "# @package _global_\n"
 
 
@@ -27,9 +29,8 @@ def best_trials(record: Mapping[str, Any]) -> Table:
     for name, study in record["studies"].items():
         for trial in ranked(record, name)[:SHOWN]:
             spread = f" ± {statistics.stdev(trial['values']):.4g}" if len(trial["values"]) > 1 else ""
-            params = (
-                f"{value:.4g}" if isinstance(value, float) else spell(value) for value in trial["params"].values()
-            )
+            values = trial["params"].values()
+            params = (f"{value:.4g}" if isinstance(value, float) else spell(value) for value in values)
             kinds = _task_name(record, name), study["config"]["algo"]["name"]
             rows.append([*kinds, str(trial["number"]), f"{trial['value']:.4g}{spread}", *params])
     note = (

@@ -16,7 +16,8 @@ from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import RESAMPLES, interquartile_mean
 from apg_bench.report.summary import Table
 
-MIN_TASKS, COLUMNS = 3, 5
+MIN_TASKS = 3  # With fewer, a report has no summary across tasks.
+COLUMNS = 5  # Of the sheet of curves.
 _REFERENCES = "dm_control/return", "gym/return"
 _MEASURE = "held_return"
 
@@ -38,11 +39,8 @@ class Suite:
         whole = {method: own for method, own in groups.items() if own.keys() >= set(tasks)}
         ranges = {task: _range([own[task] for own in whole.values()]) for task in tasks}
         ranges = {task: ends for task, ends in ranges.items() if ends[1] > ends[0]}
-        return (
-            cls(whole, ranges, [method for method in groups if method not in whole])
-            if len(ranges) >= MIN_TASKS
-            else None
-        )
+        left_out = [method for method in groups if method not in whole]
+        return cls(whole, ranges, left_out) if len(ranges) >= MIN_TASKS else None
 
     def score(self, task: str, returns: Any) -> np.ndarray:
         low, high = self.ranges[task]
@@ -61,18 +59,16 @@ class Suite:
             "resample each task's seeds, so they need two seeds a task, and with few they are too narrow."
         )
         note += f" Methods that lack some of the tasks are left out: {', '.join(self.left_out)}." * bool(self.left_out)
-        return Table(
-            "Across tasks", note, ["Method", "Tasks", "Runs", "Mean", "Interquartile mean", "Seconds a run"], rows
-        )
+        headers = ["Method", "Tasks", "Runs", "Mean", "Interquartile mean", "Seconds a run"]
+        return Table("Across tasks", note, headers, rows)
 
     def figure(self, axis: str, label: str, styles: dict[str, dict[str, Any]]) -> Figure:
         """The mean score, and then each task's return. A line is the seeds' mean, and its band their range."""
         rows = -(-(len(self.ranges) + 1) // COLUMNS)
         figure = Figure((2.5 * COLUMNS, 1.9 * rows + 0.8), layout="constrained")
         overall, *panels = figure.subplots(rows, COLUMNS, squeeze=False).ravel()
-        curves = {
-            method: {task: _curves(own[task], axis) for task in self.ranges} for method, own in self.groups.items()
-        }
+        methods = self.groups.items()
+        curves = {method: {task: _curves(own[task], axis) for task in self.ranges} for method, own in methods}
         places = np.linspace(0, max(x[-1] for own in curves.values() for x, _ in own.values()), 200)
         for method, own in curves.items():
             scores = [self.score(task, np.interp(places, x, y.mean(0))) for task, (x, y) in own.items()]
@@ -83,9 +79,8 @@ class Suite:
         for axes, title in zip([overall, *panels], ["Mean score", *self.ranges], strict=False):
             axes.set_title(textwrap.fill(title, 28), fontsize=10, fontweight="bold" if axes is overall else "normal")
             axes.set_ylim((-30, 1030) if self.ranges.get(title) == (0, 1000) else None)
-            axes.xaxis.set(
-                major_locator=MaxNLocator(3), major_formatter=EngFormatter(sep="") if axis != "seconds" else "{x:g}"
-            )
+            formatter = EngFormatter(sep="") if axis != "seconds" else "{x:g}"
+            axes.xaxis.set(major_locator=MaxNLocator(3), major_formatter=formatter)
             axes.yaxis.set_major_locator(MaxNLocator(4))
         for axes in panels[len(self.ranges) :]:
             axes.set_visible(False)

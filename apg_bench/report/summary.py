@@ -1,5 +1,6 @@
 """The table of final results. A finished sweep prints it, so it loads neither SciPy nor Matplotlib."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,16 +42,12 @@ def mean_and_std(group: Group, measure: str) -> str:
 
 
 def summary_table(results: Results) -> Table:
-    rows = [
-        [
-            *(group.task, group.method, str(len(group.runs))),
-            *(mean_and_std(group, measure) for measure in MEASURES),
-            *(f"{group.runs[count].mean():,.0f}" for count in ("env_steps", "grad_steps")),
-            f"{group.runs['train_seconds'].mean():.1f}",
-        ]
-        for groups in results.by_task().values()
-        for group in groups
-    ]
+    rows = []
+    for group in itertools.chain(*results.by_task().values()):
+        scores = [mean_and_std(group, measure) for measure in MEASURES]
+        steps = [f"{group.runs[count].mean():,.0f}" for count in ("env_steps", "grad_steps")]
+        seconds = f"{group.runs['train_seconds'].mean():.1f}"
+        rows.append([group.task, group.method, str(len(group.runs)), *scores, *steps, seconds])
     headers = ["Task", "Method", "Seeds", *MEASURES.values(), "Env steps", "Grad steps", "Seconds"]
     return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
 

@@ -35,6 +35,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
         return None if group.runs["success_rate"].isna().any() else ("success_rate", success)
 
     whose = "the paper's thresholds" if threshold is None else f"a return of {threshold:g}"
+    left_out = [list(row) for row in results.left_out]
     tables = [
         summary_table(results),
         warnings_table(results),
@@ -46,24 +47,14 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
         improvement_table(results),
         ablation_table(results),
         differences_table(results),
-        Table(
-            "Left out", "These runs are in no table or figure.", ["Directory", "Reason"], [*map(list, results.left_out)]
-        ),
+        Table("Left out", "These runs are in no table or figure.", ["Directory", "Reason"], left_out),
     ]
     return [table for table in tables if table.rows]
 
 
 def metrics_table(results: Results) -> Table:
-    shown = (
-        "failure_rate",
-        "metrics/",
-        "rewards/",
-        "gym/",
-        "dm_control/",
-        "mujoco/return",
-        "mujoco/success_rate",
-        "mujoco/failure_rate",
-    )
+    in_mujoco = "mujoco/return", "mujoco/success_rate", "mujoco/failure_rate"
+    shown = "failure_rate", "metrics/", "rewards/", "gym/", "dm_control/", *in_mujoco
     names = [name for name in results.runs if name.startswith(shown)]
     rows = [
         [group.task, group.method, name, mean_and_std(group, name)]
@@ -157,13 +148,11 @@ def improvement_table(results: Results) -> Table:
             cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
             rows.append([task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells])
     note = (
-        "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half), for methods with "
-        "at least three seeds. With more than "
-        f"{MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
+        "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half), for methods with at least "
+        f"three seeds. With more than {MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
     )
-    return Table(
-        "Probability of improvement", note, ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"], rows
-    )
+    headers = ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"]
+    return Table("Probability of improvement", note, headers, rows)
 
 
 @dataclass
@@ -197,14 +186,11 @@ def ablations(results: Results) -> list[Ablation]:
 
 
 def ablation_table(results: Results) -> Table:
-    rows = [
-        [
-            *(group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method),
-            *(str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)),
-        ]
-        for ablation in ablations(results)
-        for group in ablation.groups
-    ]
+    rows = []
+    for ablation in ablations(results):
+        for group in ablation.groups:
+            names = group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method
+            rows.append([*names, str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)])
     headers = ["Task", "Key", "Value", "Method", "Seeds", *MEASURES.values()]
     return Table("Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows)
 
