@@ -63,7 +63,5 @@ def _copied(value: Any) -> Any:
 
 def _is_inside_function() -> bool:
     """A custom `autograd.Function` may detach as it likes: its `backward` stands for all of it."""
-    return any(
-        frame.f_code.co_name == "apply" and "autograd" in frame.f_code.co_filename
-        for frame, _ in traceback.walk_stack(None)
-    )
+    codes = (frame.f_code for frame, _ in traceback.walk_stack(None))
+    return any(code.co_name == "apply" and "autograd" in code.co_filename for code in codes)

@@ -14,7 +14,9 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.base import Task, expect_shape, outcome_of
 from apg_bench.tasks.cuts import Cuts, OtherCutsError
 
-ENVS, MAX_STEPS, WANDERING_STEPS = 128, 8, 30
+ENVS = 128
+MAX_STEPS = 8  # The gradient is checked over at most so many steps.
+WANDERING_STEPS = 30  # Half of the envs first take up to so many, to get away from their start states.
 PASS_SECONDS = 0.08  # A slow task gets fewer steps.
 # Two step sizes, and the relative error that is still rounding.
 ACCURACY = {torch.float32: (2e-2, 5e-3, 3e-2), torch.float64: (1e-5, 2.5e-6, 1e-3)}
@@ -70,9 +72,8 @@ class _Probe:
         if self.task.surrogate_gradient or (mismatch := self._mismatch(slopes)) is None:
             if gradients[0].any() or (sums[0].requires_grad and not cuts.places):
                 return None
-            return Finding(
-                f"The reward of {name} has no gradient in the actions, so there is nothing to follow.", False
-            )
+            text = f"The reward of {name} has no gradient in the actions, so there is nothing to follow."
+            return Finding(text, False)
         adjoints = custom_functions(sums)
         if adjoints and (not cuts.places or self._mismatch(slopes, frozen=cuts)):
             if adjoints == {"_Taped"}:
@@ -84,9 +85,8 @@ class _Probe:
                 cause = f"the backward() of {', '.join(sorted(adjoints - {'_Taped'}))}. {ON_PURPOSE}"
             return Finding(f"The gradient of {name} is wrong: {mismatch}. The likely cause is {cause}", True)
         if cuts.hook_places:
-            return Finding(
-                f"{name} changes its gradient by {next(iter(cuts.hook_places))}: {mismatch}. {ON_PURPOSE}", False
-            )
+            hook = next(iter(cuts.hook_places))
+            return Finding(f"{name} changes its gradient by {hook}: {mismatch}. {ON_PURPOSE}", False)
         return Finding(f"{name} cuts all or part of its gradient, probably by {cause}: {mismatch}.", False)
 
     def _mismatch(self, slopes: Tensor, frozen: Cuts | None = None) -> str | None:

@@ -6,7 +6,8 @@ from torch import Tensor
 from apg_bench.tasks.analytic.poses import rotate
 from apg_bench.tasks.canvas import ACCENT, BODY, FAINT, GOAL, GOAL_AREA, INK, Canvas
 
-CAMERA, FOCUS = (1.9, -1.9, 1.3), (0.22, 0.0, 0.4)
+CAMERA = 1.9, -1.9, 1.3  # Its position in the world.
+FOCUS = 0.22, 0.0, 0.4  # The point that it looks at.
 AXIS_COLOURS = ACCENT, GOAL, BODY
 
 

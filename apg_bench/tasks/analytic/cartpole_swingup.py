@@ -42,21 +42,21 @@ class CartpoleSwingup(Task):
         simulate = self._simulate_in_newton if self.is_oracle else self._simulate
         positions, velocities = simulate(state[:, 0:2], state[:, 2:4], action[:, 0] * self.max_force)
         position, angle = positions[:, 0], wrap(positions[:, 1])
-        speed, spin = velocities.unbind(-1)
+        speed, omega = velocities.unbind(-1)  # The cart's speed, and the pole's angular velocity.
 
         reward = (
             -angle.square()
             - self.position_cost * position.square()
             - self.speed_cost * speed.square()
-            - self.spin_cost * spin.square()
+            - self.spin_cost * omega.square()
         )
         upright = (angle.abs() < self.angle_tolerance) & (position.abs() < self.position_tolerance)
         balanced = torch.where(upright, state[:, 4].floor() + 1, 0)
-        return (torch.stack([position, angle, speed, spin, balanced], -1), reward, balanced >= self.balance_steps)
+        return (torch.stack([position, angle, speed, omega, balanced], -1), reward, balanced >= self.balance_steps)
 
     def observe(self, state: Tensor) -> Tensor:
-        position, angle, speed, spin, _ = state.unbind(-1)
-        return torch.stack([position, angle.cos(), angle.sin(), speed, spin], -1)
+        position, angle, speed, omega, _ = state.unbind(-1)
+        return torch.stack([position, angle.cos(), angle.sin(), speed, omega], -1)
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         cart, reach = (state[0], 0.0), self.position_tolerance

@@ -62,9 +62,8 @@ class FrankaReach(Task):
         tool = self._tool_pose(angles)
 
         distance = length(tool[:, :3] - target[:, :3])
-        misalignment = torch.minimum(
-            (tool[:, 3:] - target[:, 3:]).square().sum(-1), (tool[:, 3:] + target[:, 3:]).square().sum(-1)
-        )
+        turn, wanted = tool[:, 3:], target[:, 3:]
+        misalignment = torch.minimum((turn - wanted).square().sum(-1), (turn + wanted).square().sum(-1))
         reward = (
             -self.distance_cost * distance
             + self.bonus * bell(distance, self.bonus_width)

@@ -1,6 +1,6 @@
 """A T-shaped block, to be brought to a goal pose by a force and a torque.
 
-State: pose (x, y, angle), goal pose (3), velocity (2), spin, and the last action (3), which is not observed.
+State: pose (x, y, angle), goal pose (3), velocity (2), angular velocity, and the unobserved last action (3).
 """
 
 import math
@@ -39,12 +39,12 @@ class PushT(Task):
         return torch.cat([poses * poses.new_tensor([0.15, 0.15, math.pi] * 2), torch.zeros_like(poses)], -1)
 
     def step(self, state: Tensor, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        position, angle, goal, goal_angle, velocity, spin, last_action = state.split([2, 1, 2, 1, 2, 1, 3], -1)
+        position, angle, goal, goal_angle, velocity, omega, last_action = state.split([2, 1, 2, 1, 2, 1, 3], -1)
         force, torque = action[:, :2] * self.max_force, action[:, 2:] * self.max_torque
         velocity = velocity * (1 - self.damping * self.dt) + force * (self.dt / self.mass)
-        spin = spin * (1 - self.angular_damping * self.dt) + torque * (self.dt / self.inertia)
+        omega = omega * (1 - self.angular_damping * self.dt) + torque * (self.dt / self.inertia)
         position = (position + velocity * self.dt).clamp(-self.bound, self.bound)
-        angle = wrap(angle + spin * self.dt)
+        angle = wrap(angle + omega * self.dt)
 
         distance, turn = length(position - goal), wrap(angle - goal_angle)[:, 0].abs()
         reward = (
@@ -54,7 +54,7 @@ class PushT(Task):
             - self.action_rate_cost * (action - last_action).square().sum(-1)
         )
         success = (distance < self.tolerance) & (turn < self.angle_tolerance)
-        return torch.cat([position, angle, goal, goal_angle, velocity, spin, action], -1), reward, success
+        return torch.cat([position, angle, goal, goal_angle, velocity, omega, action], -1), reward, success
 
     def observe(self, state: Tensor) -> Tensor:
         return state[:, :9]

@@ -1,6 +1,6 @@
 """A round pusher moves a T on a table to the origin, only through contact and friction.
 
-State: the block's pose (x, y, angle), velocity (2) and spin; the pusher's position (2) and velocity (2).
+State: the block's pose (x, y, angle), velocity (2) and angular velocity; the pusher's position (2) and velocity (2).
 The action is the velocity that the pusher's servo aims for.
 """
 
@@ -20,7 +20,8 @@ SUBSTEPS = 16
 GRAVITY = 9.81
 CREEP_SPEED = 0.01  # Below this sliding speed, table friction fades to zero.
 BLOCK_RADIUS = 0.085  # Every point of the T is this close to its centre.
-BAR, STEM = (*BAR_HALF, BAR_Y), (*STEM_HALF, STEM_Y)  # Half width, half height, and the centre's y.
+BAR = *BAR_HALF, BAR_Y  # Half width, half height, and the centre's y.
+STEM = *STEM_HALF, STEM_Y
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,9 +85,8 @@ class PushTContact(Task):
     def observe(self, state: Tensor) -> Tensor:
         block, angle, motion, pusher, pusher_velocity = state.split([2, 1, 3, 2, 2], -1)
         offset = pusher - block
-        return torch.cat(
-            [block, angle.cos(), angle.sin(), motion, offset, _turned(offset, -angle), pusher_velocity], -1
-        )
+        parts = [block, angle.cos(), angle.sin(), motion, offset, _turned(offset, -angle), pusher_velocity]
+        return torch.cat(parts, -1)
 
     def draw(self, state: list[float], canvas: Canvas) -> None:
         canvas.look_at((0, 0), 0.24)
@@ -96,28 +96,26 @@ class PushTContact(Task):
 
     def _substep(self, state: Tensor, command: Tensor) -> Tensor:
         h = self.dt / SUBSTEPS
-        block, angle, velocity, spin, pusher, pusher_velocity = state.split([2, 1, 2, 1, 2, 2], -1)
-        local_force, moment = self._contact(
-            _turned(pusher - block, -angle), _turned(pusher_velocity - velocity, -angle), spin
-        )
+        block, angle, velocity, omega, pusher, pusher_velocity = state.split([2, 1, 2, 1, 2, 2], -1)
+        centre, slip = _turned(pusher - block, -angle), _turned(pusher_velocity - velocity, -angle)
+        local_force, moment = self._contact(centre, slip, omega)
         force = _turned(local_force, angle)
 
         # Table friction and the servo are implicit, so they only ever take energy out of the motion they damp.
-        velocity, spin = velocity - force * (h / self.mass), spin - moment * (h / self.inertia)
-        sliding = (_dot(velocity, velocity) + spin.square() * (self.inertia / self.mass) + CREEP_SPEED**2).sqrt()
+        velocity, omega = velocity - force * (h / self.mass), omega - moment * (h / self.inertia)
+        sliding = (_dot(velocity, velocity) + omega.square() * (self.inertia / self.mass) + CREEP_SPEED**2).sqrt()
         kept = sliding / (sliding + h * self.table_friction * GRAVITY)
-        velocity, spin = velocity * kept, spin * kept
+        velocity, omega = velocity * kept, omega * kept
         pushed = pusher_velocity + force * (h / self.pusher_mass) + command * (self.pusher_gain * h)
         pusher_velocity = pushed * (1 / (1 + self.pusher_gain * h))
-        return torch.cat(
-            [block + velocity * h, angle + spin * h, velocity, spin, pusher + pusher_velocity * h, pusher_velocity], -1
-        )
+        block, angle, pusher = block + velocity * h, angle + omega * h, pusher + pusher_velocity * h
+        return torch.cat([block, angle, velocity, omega, pusher, pusher_velocity], -1)
 
-    def _contact(self, centre: Tensor, velocity: Tensor, spin: Tensor) -> tuple[Tensor, Tensor]:
+    def _contact(self, centre: Tensor, velocity: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
         """The block's force [n, 2] on the pusher, and its moment [n, 1] about its centre, in the block's frame."""
         normal, distance = _surfaces(centre)
         depth, arm = (self.pusher_radius - distance).relu(), centre[:, None] - normal * distance
-        slip = velocity[:, None] - _left(arm) * spin[:, None]
+        slip = velocity[:, None] - _left(arm) * omega[:, None]
         # A spring and a damper that never pull. The damper grows with depth, so the force starts from zero.
         # Damping and sticking are capped at what stops the relative motion in a substep: more would add energy.
         stopping = self.contact_mass / (2 * self.dt / SUBSTEPS)

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 from apg_bench.tasks.canvas import Canvas, placed
 
-BAR_HALF, STEM_HALF = (0.06, 0.015), (0.015, 0.045)
-# The centres are 6 cm apart, and the areas are as 4 to 3.
-BAR_Y, STEM_Y = 0.06 * 3 / 7, -0.06 * 4 / 7
+BAR_HALF = 0.06, 0.015  # Half its width and half its height.
+STEM_HALF = 0.015, 0.045
+# The heights of their centres. These are 6 cm apart, and the areas are as 4 to 3.
+BAR_Y = 0.06 * 3 / 7
+STEM_Y = -0.06 * 4 / 7
 
 
 def draw_block(canvas: Canvas, pose: Sequence[float], colour: str) -> None:

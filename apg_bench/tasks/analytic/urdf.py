@@ -115,15 +115,9 @@ def _joint(element: ElementTree.Element) -> Joint:
     leader = _attribute(element, "mimic", "joint", "")
     multiplier, offset = (float(_attribute(element, "mimic", *item)) for item in (("multiplier", "1"), ("offset", "0")))
     axis = _triple(element, "axis", "xyz", "1 0 0")
-    return Joint(
-        name,
-        _triple(element, "origin", "xyz"),
-        _quaternion(*_triple(element, "origin", "rpy")),
-        tuple(value / math.hypot(*axis) for value in axis) if kind != "fixed" else None,
-        lower,
-        upper,
-        (leader, multiplier, offset) if leader else None,
-    )
+    position, rotation = _triple(element, "origin", "xyz"), _quaternion(*_triple(element, "origin", "rpy"))
+    unit = tuple(value / math.hypot(*axis) for value in axis) if kind != "fixed" else None
+    return Joint(name, position, rotation, unit, lower, upper, (leader, multiplier, offset) if leader else None)
 
 
 def _quaternion(roll: float, pitch: float, yaw: float) -> Floats:

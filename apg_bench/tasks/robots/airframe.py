@@ -13,7 +13,7 @@ from apg_bench.physics.model import FREE, snapped
 from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.stance import require_gravity_down
 
-MOST_TURNING = 60.0  # In rad/s^2. An action asks for no more, however much there is.
+MOST_TURNING = 60.0  # The angular acceleration, in rad/s^2, that a full action asks for at most.
 NO_ROTORS = (
     "has no rotors. Describe it in MJCF, with a free joint and an actuator at each rotor's site, as in "
     '<motor site="rotor1" gear="0 0 1 0 0 0.01" ctrlrange="0 5"/>'
@@ -44,11 +44,9 @@ def find_airframe(mj: Any, max_control: float | None, revision: int) -> Airframe
     gain, bias, limits = _forces(mj, max_control, revision)
     pushes, turns = _effects(mj)
     frame = _thrust_axes(pushes @ (gain * limits[1] + bias)) if revision > 2 else np.eye(3)
-    by_force, span, gravity = (
-        np.vstack([frame[:, 2] @ pushes, frame.T @ turns]),
-        limits[1] - limits[0],
-        -mj.opt.gravity[2],
-    )
+    by_force = np.vstack([frame[:, 2] @ pushes, frame.T @ turns])
+    span = limits[1] - limits[0]
+    gravity = -mj.opt.gravity[2]
     # Controls are counted in their ranges, since a moment's may be a millionth of a thrust's.
     effects, low, high, idle = by_force * gain * span, limits[0] / span, limits[1] / span, by_force @ bias
     if np.linalg.matrix_rank(effects[:3], 1e-6) < 3:
@@ -63,9 +61,8 @@ def find_airframe(mj: Any, max_control: float | None, revision: int) -> Airframe
         fault = "is too heavy to hover" if lift < gravity else "cannot hover level"
         raise UserError(f"{fault} within its actuators' ranges: they lift {lift / gravity:.2f} times its weight")
     room = (np.minimum(hover - low, high - hover)[:, None] / np.abs(inverse).clip(1e-12)).min(0)
-    authority = np.minimum(
-        [max(room[0], gravity / 2), *room[1:]], [gravity, MOST_TURNING, MOST_TURNING, MOST_TURNING / 4]
-    )
+    most_asked = [gravity, MOST_TURNING, MOST_TURNING, MOST_TURNING / 4]
+    authority = np.minimum([max(room[0], gravity / 2), *room[1:]], most_asked)
     mixer = (inverse * authority).T * span
     return Airframe(hover * span, mixer, limits, lift / gravity, authority[1:3].min(), frame)
 
@@ -91,10 +88,8 @@ def _effects(mj: Any) -> tuple[np.ndarray, np.ndarray]:
     data.qpos[3:7] = 1, 0, 0, 0
     mujoco.mj_forward(mj, data)
     for actuator in range(mj.nu):
-        its, force = (
-            slice(first := data.moment_rowadr[actuator], first + data.moment_rownnz[actuator]),
-            np.zeros((1, 6)),
-        )
+        its = slice(first := data.moment_rowadr[actuator], first + data.moment_rownnz[actuator])
+        force = np.zeros((1, 6))
         force[0, data.moment_colind[its]] = data.actuator_moment[its]
         mujoco.mj_solveM(mj, data, acceleration := np.zeros((1, 6)), force)
         effects.append([*force[0, :3] / mj.body_subtreemass[body], *acceleration[0, 3:]])

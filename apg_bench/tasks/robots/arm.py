@@ -12,8 +12,9 @@ from apg_bench.mujoco_log import silenced
 from apg_bench.robots.actuators import Actuators, joint_ranges
 
 TOOL_WORDS = re.compile(r"tip|tcp|tool|grip|grasp|pinch|attach|flange|effector|hand|(^|[^a-z])(ee|eef)($|[^a-z])")
-TRIAL_POSES, POOL_POSES = 512, 8192
-PENETRATION = 1e-3
+TRIAL_POSES = 512  # If so many random poses all count, no pool is needed.
+POOL_POSES = 8192  # The poses that a pool is chosen from.
+PENETRATION = 1e-3  # Metres. Geoms that overlap by less do not collide.
 
 
 @dataclass(frozen=True)
@@ -53,19 +54,18 @@ def find_tip(mj: Any) -> Point:
         [Point(f"the far end of {_body(mj, last).name}", last, 2 * mj.body_ipos[last])],
     ):
         if outer := [point for point in points if 3 * depths[point.body] > 2 * depths.max() and is_moved(mj, point)]:
-            return max(
-                reversed(outer), key=lambda point: (bool(TOOL_WORDS.search(point.name.lower())), depths[point.body])
-            )
+            is_tool = {point.name: bool(TOOL_WORDS.search(point.name.lower())) for point in outer}
+            return max(reversed(outer), key=lambda point: (is_tool[point.name], depths[point.body]))
     raise UserError("env.tip: no point at the end of this arm moves with its joints; add a site, and name it here")
 
 
 def is_moved(mj: Any, point: Point) -> bool:
-    data, random, places = mujoco.MjData(mj), np.random.default_rng(0), []
+    data, random, positions = mujoco.MjData(mj), np.random.default_rng(0), []
     for _ in range(8):
         data.qpos = mj.qpos0 + random.uniform(-1, 1, mj.nq)
         mujoco.mj_kinematics(mj, data)
-        places.append(point.position(data))
-    return bool(np.ptp(places, axis=0).max() > 1e-4)
+        positions.append(point.position(data))
+    return bool(np.ptp(positions, axis=0).max() > 1e-4)
 
 
 class Workspace:

@@ -79,10 +79,8 @@ class Fish(Domain):
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         place = torch.tensor(self.robot.mj.qpos0[:3], dtype=torch.float32).expand(n, 3)
         qpos = torch.cat([place, unit(normal(n, 4, generator)), uniform(-0.2, 0.2, (n, 7), generator)], 1)
-        return {
-            "qpos": qpos,
-            "target": torch.cat([uniform(-0.4, 0.4, (n, 2), generator), uniform(0.1, 0.3, (n, 1), generator)], 1),
-        }
+        target = torch.cat([uniform(-0.4, 0.4, (n, 2), generator), uniform(0.1, 0.3, (n, 1), generator)], 1)
+        return {"qpos": qpos, "target": target}
 
     @observation
     def joint_angles(self, state: Fields) -> Tensor:

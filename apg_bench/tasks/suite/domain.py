@@ -57,10 +57,9 @@ class Domain:
         fields = self.start(n, generator)
         if not self.sensors:
             return fields
-        places = np.concatenate(
-            [np.arange(sensor.dim[0]) + sensor.adr[0] for sensor in map(self.robot.mj.sensor, self.sensors)]
-        )
-        sensed = [data.sensordata[places] for data in self.at_rest(fields["qpos"], mujoco.mj_forward)]
+        sensors = map(self.robot.mj.sensor, self.sensors)
+        addresses = np.concatenate([np.arange(sensor.dim[0]) + sensor.adr[0] for sensor in sensors])
+        sensed = [data.sensordata[addresses] for data in self.at_rest(fields["qpos"], mujoco.mj_forward)]
         return fields | {"sensed": fields["qpos"].new_tensor(np.array(sensed))}
 
     def with_sensors(self, after: Fields) -> Fields:
@@ -71,8 +70,8 @@ class Domain:
         mj = self.robot.mj
         low, high = mj.qpos0.copy(), mj.qpos0.copy()
         for joint in np.flatnonzero(mj.jnt_limited | (mj.jnt_type == HINGE)):
-            place = mj.jnt_qposadr[joint]
-            low[place], high[place] = mj.jnt_range[joint] if mj.jnt_limited[joint] else (-math.pi, math.pi)
+            address = mj.jnt_qposadr[joint]
+            low[address], high[address] = mj.jnt_range[joint] if mj.jnt_limited[joint] else (-math.pi, math.pi)
         shares = uniform(0, 1, (n, mj.nq), generator)
         qpos = shares.new_tensor(low) + shares * shares.new_tensor(high - low)
         if mj.jnt_type[0] == FREE:  # The suite draws each part of the quaternion from [0, 1].
@@ -84,9 +83,8 @@ class Domain:
         return drawn_until(lambda count: self.random_pose(count, generator), self.is_clear, n)
 
     def is_clear(self, qpos: Tensor) -> Tensor:
-        return qpos.new_tensor(
-            [not data.ncon for data in self.at_rest(qpos, mujoco.mj_kinematics, mujoco.mj_collision)]
-        ).bool()
+        poses = self.at_rest(qpos, mujoco.mj_kinematics, mujoco.mj_collision)
+        return qpos.new_tensor([not data.ncon for data in poses]).bool()
 
     def at_rest(self, qpos: Tensor, *stages: Any) -> Iterator[Any]:
         """MuJoCo's data in each pose, after these of its stages."""

@@ -14,6 +14,7 @@ from apg_bench.tasks.suite.domain import Domain, near, normal, ramp, small_contr
 from apg_bench.tasks.terms import Fields, observation, reward
 
 TORSO = "body", "torso"
+_TOES = "front_left", "front_right", "back_right", "back_left"
 
 
 @dataclass
@@ -92,14 +93,7 @@ class Walker(_Legged):
 
 
 class Quadruped(_Legged):
-    sensors = (
-        "imu_accel",
-        *(
-            f"{kind}_toe_{toe}"
-            for kind in ("force", "torque")
-            for toe in ("front_left", "front_right", "back_right", "back_left")
-        ),
-    )
+    sensors = "imu_accel", *(f"{kind}_toe_{toe}" for kind in ("force", "torque") for toe in _TOES)
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         """In any orientation, at the first whole centimetre at which it is clear of the floor."""
@@ -148,9 +142,8 @@ class Humanoid(_Legged):
 
     @observation
     def extremities(self, state: Fields) -> Tensor:
-        limbs = [
-            state.robot.position(("body", f"{side}_{limb}")) for side in ("left", "right") for limb in ("hand", "foot")
-        ]
+        names = "left_hand", "left_foot", "right_hand", "right_foot"
+        limbs = [state.robot.position(("body", name)) for name in names]
         return (torch.stack(limbs, 1) - state.robot.position(TORSO)[:, None]) @ state.robot.rotation(TORSO)
 
     @observation

@@ -15,10 +15,8 @@ class Reacher(Domain):
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         angle, radius = uniform(0, math.tau, (n,), generator), uniform(0.05, 0.2, (n,), generator)
         height = torch.full_like(angle, self.robot.mj.geom("target").pos[2])
-        return {
-            "qpos": self.random_pose(n, generator),
-            "target": torch.stack([radius * angle.sin(), radius * angle.cos(), height], 1),
-        }
+        target = torch.stack([radius * angle.sin(), radius * angle.cos(), height], 1)
+        return {"qpos": self.random_pose(n, generator), "target": target}
 
     @observation
     def position(self, state: Fields) -> Tensor:

@@ -13,10 +13,12 @@ from apg_bench.robots.actuators import Actuators, joint_ranges
 from apg_bench.robots.meshes import some_of
 from apg_bench.robots.spec_editing import lowest_points, solid_geoms
 
-LEVELS, SETTLING_SECONDS = 9, 0.8
+LEVELS = 9  # The controls at which the gripper is measured, from one end of its range to the other.
+SETTLING_SECONDS = 0.8  # At each of them.
 UNLIMITED = 2 * np.pi  # Radians, for a joint without a range.
-CUBE_OF_OPENING, CUBE_OF_REACH = 0.5, 0.08
-EMPTY_GAPS = 0.2, 0.7  # Of the cube's side.
+CUBE_OF_OPENING = 0.5  # The default cube's side is at most this share of the widest opening,
+CUBE_OF_REACH = 0.08  # and at most this share of the arm's reach.
+EMPTY_GAPS = 0.2, 0.7  # The jaws are surely empty, and barely empty, at gaps of these shares of the cube's side.
 LEAST_STROKE = 0.25  # How much the gap between two jaws' tips must change, as a share of its widest.
 _ADD_A_GRIPPER = "add a gripper with a finger that an actuator moves, or train env=reach, which needs none"
 
@@ -30,8 +32,8 @@ class Gripper:
     geoms: set[int]  # The hand's and the jaws'.
     point: np.ndarray  # [3], in the hand's frame: where a cube's centre is when it is grasped.
     axes: np.ndarray  # [3, 3], likewise: its last column is the approach, and its first the way the jaws close.
-    closed: float  # Controls.
-    opened: float
+    closed: float  # The control that closes it.
+    opened: float  # The control that opens it to twice the cube's side, or as far as it goes.
     opened_qpos: np.ndarray
     opening: float  # The widest, in metres.
     side: float  # The cube's.
@@ -165,7 +167,7 @@ def _moved_bodies(mj: Any) -> list[set[int]]:
 
 
 def _last_actuators(mj: Any) -> list[int]:
-    """Those that carry no other actuator."""
+    """The actuators that carry no other actuator."""
     bodies = _moved_bodies(mj)
     carriers = {above for own in bodies for body in own for above in _ancestors(mj, body)[:-1]}
     return [number for number, own in enumerate(bodies) if own and not own & carriers]

@@ -12,8 +12,12 @@ from apg_bench.errors import UserError
 from apg_bench.robots.spec_editing import fixed_geoms, solid_geoms
 from apg_bench.tasks.robots.pick.gripper import Gripper
 
-AHEAD, HALF_WIDTH, WAITING, HIGHEST = (0.5, 0.42, 0.58, 0.34), 0.14, 0.15, 0.25  # Of the arm's reach.
-STARTS = 12
+# These four are shares of the arm's reach.
+AHEAD = 0.5, 0.42, 0.58, 0.34  # The distances from the base at which the workspace's centre is tried.
+HALF_WIDTH = 0.14
+WAITING = 0.15  # The gripper's height above the surface while it waits.
+HIGHEST = 0.25  # The highest target's.
+STARTS = 12  # Random starts of the search for the waiting pose.
 
 
 @dataclass(frozen=True)
@@ -93,15 +97,14 @@ def _can_come_down(mj: Any, data: Any, gripper: Gripper, space: Workspace) -> bo
 
 def _reaches(mj: Any, data: Any, gripper: Gripper, target: np.ndarray, start: np.ndarray, own: np.ndarray) -> bool:
     """Whether a search from `start` points the gripper down at `target`. `data` is left in the pose that it found."""
-    places, (low, high) = mj.jnt_qposadr[gripper.arm], gripper.ranges
+    addresses, (low, high) = mj.jnt_qposadr[gripper.arm], gripper.ranges
     bounds = low + 0.05 * (high - low), high - 0.05 * (high - low)
 
     def errors(angles: np.ndarray) -> np.ndarray:
-        data.qpos[places] = angles
+        data.qpos[addresses] = angles
         point, axes = _placed(mj, data, gripper)
-        return np.concatenate(
-            [(point - target) / gripper.reach, 0.3 * (axes[:, 2] + [0, 0, 1]), 0.003 * (angles - own)]
-        )
+        missed, tilted = (point - target) / gripper.reach, 0.3 * (axes[:, 2] + [0, 0, 1])
+        return np.concatenate([missed, tilted, 0.003 * (angles - own)])
 
     return bool(np.abs(errors(least_squares(errors, start.clip(*bounds), bounds=bounds).x)[:6]).max() < 0.02)
 
