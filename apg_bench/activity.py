@@ -86,7 +86,7 @@ class Console(logging.StreamHandler[TextIO]):
 
 @contextmanager
 def heartbeat(what: str) -> Iterator[None]:
-    """Break each long silence within the block. `what` is said where no activity says more. The outermost one counts.
+    """Logs a line after each long silence in the block, naming the activities or else `what`. Nested calls do nothing.
 
     It is a thread, because the compiler, MuJoCo and PyTorch release the GIL but do not return for a long time.
     """

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,8 +42,6 @@ def train(
     Settings are the command line's: `train({"env.horizon": 50}, env="push_t", algo="ppo")`. `env` and `algo`
     may also be a class or an object of your own, and "network._target_" a module's class.
     """
-    import dataclasses
-
     from apg_bench.config.composer import Composer
     from apg_bench.config.live import with_names
     from apg_bench.jobs.execute import check
@@ -78,8 +78,6 @@ def load_results(*directories: Run | str | Path, curves: bool = False) -> pd.Dat
 
     The runs that were left out, and why, are in `.attrs["left_out"]` and in a warning.
     """
-    import warnings
-
     from apg_bench.report.loading import load
 
     results = load([_path(directory) for directory in directories])

@@ -27,9 +27,8 @@ def compile_cpp(source: str, path: Path, flags: Sequence[bytes], optimization: i
     source = _WITHOUT_AVX.format(source) if lacks_avx() else source
     names = (os.fsencode(name) for name in (path.with_suffix(".cpp"), _warp_folder() / "native", path))
     listed = (ctypes.c_char_p * (len(flags) + 1))(*flags, None)
-    return not _clang().wp_compile_cpp(
-        source.encode(), *names, False, False, True, False, listed, optimization, False, False, None, 1
-    )
+    options = False, False, True, False, listed, optimization, False, False, None, 1
+    return not _clang().wp_compile_cpp(source.encode(), *names, *options)
 
 
 def load_object(path: Path) -> bool:

@@ -27,7 +27,7 @@ def current_path(path: Path) -> Path:
 
 
 def find(name: str) -> Any:
-    """By its module and name within the package."""
+    """The object that has this dotted name within the package."""
     module, _, attribute = name.rpartition(".")
     return getattr(importlib.import_module(f"apg_bench.{module}"), attribute)
 

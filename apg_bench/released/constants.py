@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-CPU_TILE, CUDA_TILE = 4, 1
+CPU_TILE = 4
+CUDA_TILE = 1
 MAX_FUSED_WIDTH = 512
 Struct = tuple[Tensor, ...]
 UNUSED_BY_PPO = {"seg", "segment", "bootstrap", "equalize_grad_steps", "ppo_batch"}

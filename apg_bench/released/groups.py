@@ -12,7 +12,8 @@ from torch import Tensor
 from apg_bench.bridge.launch import Launcher
 from apg_bench.released.layout import Layout
 
-CPU_GROUPS, CPU_GROUP_SIZE = 64, 16
+CPU_GROUPS = 64
+CPU_GROUP_SIZE = 16
 CUDA_SCRATCH_FLOATS = 2**27
 MAX_KEPT_FLOATS = 2**22  # A thread's activations. More would not stay in any cache.
 

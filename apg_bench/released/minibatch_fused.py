@@ -43,7 +43,7 @@ def descend_in_one_kernel(
 
 
 def buffers_for(network: Network) -> tuple[Tensor, Tensor]:
-    """Room for the packed weights, and scratch for `ROWS` rows."""
+    """A buffer for the packed weights, and scratch for `ROWS` rows."""
     sizes = warp_network(network.architecture, ROWS)
     return torch.empty(sizes.packed_size), torch.zeros(sizes.scratch_size)
 
@@ -78,12 +78,8 @@ def _optimizer(network: WarpNetwork) -> tuple[Any, Any]:
 
 def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
     """What comes before and after a loss: the start of a minibatch, and a chunk's forward and backward pass."""
-    pack, clear_gradient, set_input, accumulate = (
-        network.pack,
-        network.clear_gradient,
-        network.set_input,
-        network.accumulate,
-    )
+    pack, clear_gradient = network.pack, network.clear_gradient
+    set_input, accumulate = network.set_input, network.accumulate
     forward, backward = network.sweep("forward", ROWS, True), network.sweep("backward", ROWS, False)
 
     @wp.func
@@ -108,11 +104,8 @@ def _gradient(network: WarpNetwork, Input: Any) -> tuple[Any, Any, Any]:
 @functools.cache
 def _value_gradient(architecture: Architecture) -> Any:
     network, Input, Value = warp_network(architecture, ROWS), vector(architecture.inputs), vector(1)
-    (begin, predict, learn), output, set_output_gradient = (
-        _gradient(network, Input),
-        network.output,
-        network.set_output_gradient,
-    )
+    begin, predict, learn = _gradient(network, Input)
+    output, set_output_gradient = network.output, network.set_output_gradient
 
     @wp.func
     def value_gradient(
@@ -140,16 +133,10 @@ def _value_gradient(architecture: Architecture) -> Any:
 
 @functools.cache
 def _actor_gradient(architecture: Architecture) -> Any:
-    network, Input, Action = (
-        warp_network(architecture, ROWS),
-        vector(architecture.inputs),
-        vector(architecture.outputs),
-    )
-    (begin, predict, learn), output, set_output_gradient = (
-        _gradient(network, Input),
-        network.output,
-        network.set_output_gradient,
-    )
+    network = warp_network(architecture, ROWS)
+    Input, Action = vector(architecture.inputs), vector(architecture.outputs)
+    begin, predict, learn = _gradient(network, Input)
+    output, set_output_gradient = network.output, network.set_output_gradient
     log_std, std, add_log_std_gradient = network.log_std, network.std, network.add_log_std_gradient
 
     @wp.func
