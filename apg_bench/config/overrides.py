@@ -42,7 +42,9 @@ def parse(text: str) -> Override:
 
 def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any]:
     """`values` with the overrides applied and interpolations resolved."""
-    overrides = [parse(f"++{str(each.input_line).lstrip('+')}") if _names_a_term(each) else each for each in overrides]
+    overrides = [
+        parse(f"++{str(each.input_line).lstrip('+')}") if _is_for_the_task(each, values) else each for each in overrides
+    ]
     if (simple := _applied_directly(values, overrides)) is not None:
         return simple
     config = OmegaConf.create(dict(values))
@@ -54,10 +56,12 @@ def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str,
     return resolved
 
 
-def _names_a_term(override: Override) -> bool:
-    """The task knows its terms, and its YAML file need not list them."""
-    is_change = override.type in (OverrideType.CHANGE, OverrideType.ADD) and not override.is_sweep_override()
-    return is_change and bool(re.match(r"env\.(rewards|terms|observations|vary)\.", override.key_or_group))
+def _is_for_the_task(override: Override, values: Mapping[str, Any]) -> bool:
+    """The task knows its own keys and terms, and its YAML file need not list them."""
+    key, is_plain = override.key_or_group, not override.is_sweep_override()
+    is_unlisted = bool(re.fullmatch(r"env\.\w+", key)) and key.removeprefix("env.") not in values.get("env", ())
+    is_term = bool(re.match(r"env\.(rewards|terms|observations|vary)\.", key))
+    return is_plain and override.type in (OverrideType.CHANGE, OverrideType.ADD) and (is_term or is_unlisted)
 
 
 def _applied_directly(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str, Any] | None:

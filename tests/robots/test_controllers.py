@@ -78,9 +78,8 @@ def test_the_controller_acts_as_the_policy_over_whole_episodes(env, tmp_path):
 
 def test_an_observation_that_no_robot_has_is_refused_at_export():
     engine, policy = untrained("walk", "+env.observations.physics.critic_only=false")
-    controller = Controller(engine.task, policy)
     with pytest.raises(UserError, match=r"\+env.observations.physics.critic_only=true"):
-        controller(*controller.example.values())
+        Controller(engine.task, policy)
 
 
 @pytest.mark.filterwarnings("error::UserWarning:apg_bench.assets.play_walk")  # When every episode falls at once.

@@ -1,8 +1,8 @@
 """An export lasts, and harms nothing that is in its folder."""
 
-import importlib
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -20,6 +20,7 @@ import apg_bench
 from apg_bench.analysis import controller as controller_module
 from apg_bench.analysis.scene_files import scene_xml
 from apg_bench.assets import play_walk as player
+from apg_bench.paths import PACKAGE
 
 TINY = {"env.horizon": 4, "env.simulator": "mujoco", "eval.episodes": 2, "eval.curve_episodes": 1, "eval.points": 1}
 TINY |= {"algo": "ppo", "algo.rollout_steps": 4, "num_envs": 4, "total_steps": 16, "logger": "none"}
@@ -103,18 +104,18 @@ def test_the_script_scores_by_the_runs_own_tolerance_on_a_drone_that_is_drawn_up
 @pytest.mark.parametrize("env", ["walk", "fly", "pick"])
 def test_the_xml_has_no_attribute_that_mujoco_3_3_refuses_and_means_the_same(tmp_path, env):
     task = apg_bench.make_task(env)
-    text = scene_xml(task.scene_spec(), tmp_path).decode()
+    text = scene_xml(task.models.scene_spec(), tmp_path).decode()
     assert not re.search(r" input=| colorspace=|<light [^>]*type=", text)
     written = mujoco.MjModel.from_xml_string(text)
     for name in "light_type", "actuator_gainprm", "actuator_biasprm", "actuator_ctrlrange", "actuator_ctrlnum":
         np.testing.assert_allclose(getattr(written, name), getattr(task.scene(), name), rtol=1e-5, err_msg=name)
 
 
-@pytest.mark.parametrize("name", ["walk", "fly", "pick", "reach"])
+@pytest.mark.parametrize("name", ["walk", "fly", "pick", "reach", "task"])
 def test_the_script_says_plainly_that_a_model_does_not_load(tmp_path, monkeypatch, capsys, name):
     monkeypatch.setattr(sys, "argv", ["play.py", saved("<mujoco><new/></mujoco>", tmp_path, "new.xml")])
     with pytest.raises(SystemExit, match="2"):
-        importlib.import_module(f"apg_bench._players.{name}").main()
+        runpy.run_path(str(PACKAGE / f"assets/play_{name}.py"), run_name="__main__")
     assert f"MuJoCo {mujoco.__version__} cannot load" in capsys.readouterr().err
 
 

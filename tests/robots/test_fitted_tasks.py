@@ -11,7 +11,9 @@ from model_files import ROBOTS, changed, play
 from urdfs import arm, clamp, saved
 
 from apg_bench import UserError, make_task
-from apg_bench.tasks.parts import JointTargets, Legs
+from apg_bench.robots import Variation
+from apg_bench.runs import in_mujoco
+from apg_bench.tasks.parts import Delay, Drive, Hold, JointTargets, Legs
 from apg_bench.tasks.robots.pick.arm import ArmAndCube
 
 BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
@@ -44,9 +46,9 @@ def test_straight_legs_are_bent_with_level_feet_and_torque_motors_get_servos():
 def test_each_target_acts_after_the_delay():
     task = make_task("walk")
     state = task.fields(task.reset(3, seeded())).replace(delay=torch.tensor([[0.0], [0.0125], [0.03]]))
-    newest_first = torch.tensor([3.0, 2, 1])[None, :, None].expand(3, 3, 12)
-    expected = torch.tensor([[3, 3, 3, 3], [2, 2, 2.5, 3], [1, 1, 2, 2]])
-    torch.testing.assert_close(task._delayed(newest_first, state)[..., 0], expected)
+    state = state.replace(sent=torch.tensor([2.0, 1])[None, :, None].expand(3, 2, 12))
+    task.part(Delay).before_physics(state, None, drive := Drive(torch.full((3, 12), 3.0), Variation(), {}))
+    torch.testing.assert_close(drive.ctrl[..., 0], torch.tensor([[3, 3, 3, 3], [2, 2, 2.5, 3], [1, 1, 2, 2]]))
 
 
 def test_the_twin_takes_a_control_for_each_time_step():
@@ -228,7 +230,8 @@ def test_only_a_target_that_is_held_for_the_last_second_is_a_success():
     state, distances, flags = task.fields(task.reset(3, seeded())), torch.full((60, 3), 0.05), []
     distances[9, 1] = distances[10, 2] = 0.2
     for distance in distances:
-        flags.append(task.succeeded(state := task._counted(state, distance)))
+        state = state.replace(qpos=distance[:, None] * torch.eye(7)[0])
+        flags.append(task.succeeded(state := task.part(Hold).after_physics(state, None)))
     assert flags[-1].tolist() == [True, True, False] and not torch.stack(flags[:-1]).any()
 
 

@@ -25,8 +25,9 @@ def terms_in(task, qpos, *names):
     with stepping_in_mujoco():
         outcome = task.robot.advance(task.robot.start(1)._replace(qpos=qpos), qpos[:, 7:])
     state = task.fields(task.reset(1, seeded())).replace(qpos=outcome.state.qpos).with_extras(robot=outcome)
-    state = state.with_extras(motion=motion_of(task, state))
-    return [getattr(Rewards(task), name)(state, state, qpos[:, 7:]).item() for name in names]
+    state = state.with_extras(motion=task.part(Legs).motion(state))
+    terms = task.reward_terms | task._marked("metric")
+    return [float(terms[name].function(state, state, qpos[:, 7:])) for name in names]
 
 
 @pytest.mark.parametrize("env", SIDES)

@@ -120,7 +120,7 @@ def test_the_scripts_flags_are_its_conditions(exported, flags, monkeypatch, caps
 
     monkeypatch.setattr(script, "episode", watched)
     monkeypatch.setattr(sys, "argv", ["play.py", "--episodes=2", *(f"--{key}={value}" for key, value in flags.items())])
-    script.main()
+    script.play_from_command_line(script.play, script.misfit, "")
     assert seen == [USUAL | flags] * 2 and "falls" in json.loads(capsys.readouterr().out)
 
 

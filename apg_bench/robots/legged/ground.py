@@ -33,14 +33,14 @@ class Ground:
     def period(self) -> float:
         return PERIOD * self.size
 
-    def height(self, places: Tensor) -> Tensor:
+    def height(self, xy: Tensor) -> Tensor:
         """[..., 2] -> [...]"""
         if self.is_flat:
-            return torch.full_like(places[..., 0], self.level)
+            return torch.full_like(xy[..., 0], self.level)
         hill = math.tan(math.radians(self.slope)) * self.period / math.tau / math.sqrt(2)
-        heights = places.new_tensor([hill] * len(HILLS) + [self.roughness / len(BUMPS)] * len(BUMPS))
-        waves = places.new_tensor(HILLS + BUMPS) * (math.tau / self.period)
-        return self.level + ((places @ waves.T).sin() * heights).sum(-1)
+        heights = xy.new_tensor([hill] * len(HILLS) + [self.roughness / len(BUMPS)] * len(BUMPS))
+        waves = xy.new_tensor(HILLS + BUMPS) * (math.tau / self.period)
+        return self.level + ((xy @ waves.T).sin() * heights).sum(-1)
 
     def wrapped(self, qpos: Tensor) -> Tensor:
         """The ground repeats, so a robot that nears its edge is moved to the same place on the other side."""

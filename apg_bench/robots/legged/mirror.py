@@ -19,7 +19,7 @@ from apg_bench.robots.spec_editing import Servos
 TOLERANCE = 0.05  # Of the hips' height, or in radians.
 UNEQUAL = 0.15  # Two motors that differ by this share are not alike. Training varies their gains by as much.
 VECTOR = np.array([1, -1, 1])  # The signs of a vector's mirror image, in the axes forward, left and up.
-SPIN = np.array([-1, 1, -1])  # The same for an angular velocity.
+AXIAL = np.array([-1, 1, -1])  # The same for an angular velocity.
 
 
 class Sides(NamedTuple):
@@ -57,7 +57,7 @@ def find_sides(mj: Any, morphology: Morphology, joints: list[int], phases: list[
     each_legs = [motions(leg, point) for leg, point in zip(morphology.legs, points, strict=True)]
     images: dict[int, tuple[int, float]] = {}
     for leg, own, other in zip(morphology.legs, each_legs, others, strict=True):
-        mirrored = each_legs[other] * [*VECTOR, *SPIN]
+        mirrored = each_legs[other] * [*VECTOR, *AXIAL]
         feet_names = " and ".join(mj.body(each.body).name for each in (leg, morphology.legs[other]))
         if own.shape != mirrored.shape:
             return f"the legs of {feet_names} have unequal numbers of motors"

@@ -104,7 +104,8 @@ class Symmetric(Part):
         """Random states with actions, and their mirror images across the world's xz plane."""
         task, joints, generator = self.task, self.task.part(JointTargets), torch.Generator().manual_seed(0)
         started = task.fields(task.reset(TRIAL_STATES, generator)).stored_fields
-        rules = {name: rule for part in task.bound_parts for name, rule in (part.mirrors or {}).items()}
+        rules: dict[str, MirrorRule] = {name: "same" for name in ("delay", "weight") if name in started}
+        rules |= {name: rule for part in task.bound_parts for name, rule in (part.mirrors or {}).items()}
         rules |= {
             "_angles": "joints",
             "_speeds": "joints",

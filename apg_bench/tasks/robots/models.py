@@ -1,6 +1,7 @@
 """The models of a task whose parts change its file."""
 
 import functools
+from abc import ABC
 from typing import Any
 
 from apg_bench.robots import files
@@ -68,7 +69,7 @@ def drop_all_looks(spec: Any) -> list[str]:
 def own_members(task: Any) -> dict[str, Any]:
     """The methods and properties of a user's subclass."""
     subclasses = [
-        kind for kind in type(task).__mro__[:-1] if kind.__module__.partition(".")[0] not in ("apg_bench", "abc")
+        kind for kind in type(task).__mro__[:-1] if kind is not ABC and not kind.__module__.startswith("apg_bench.")
     ]
     members = {name: member for kind in subclasses for name, member in vars(kind).items() if not name.startswith("__")}
     return {name: member for name, member in members.items() if callable(member) or hasattr(member, "__get__")}

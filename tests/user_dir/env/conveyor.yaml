@@ -1,0 +1,3 @@
+name: conveyor
+_target_: part_tasks.Conveyor
+horizon: 30
