@@ -40,7 +40,7 @@ Cases = dict[tuple[str, str], Conditions]
 
 
 def robustness_table(task: Any, policy: StandalonePolicy, episodes: int, seed: int) -> str:
-    usual, kinds = Conditions(), [kind for kind in LEVELS if kind != "push" or has_free_base(task.scene())]
+    usual, kinds = Conditions(), [kind for kind in LEVELS if kind != "push" or has_free_base(task.light_scene)]
     cases = {("usual", ""): usual} | {
         (kind, LEVELS[kind][1].format(value)): replace(usual, **{kind: value})
         for kind in kinds
@@ -60,7 +60,7 @@ def _of_walker(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int,
     """Each case's row, whether it went badly, and what that means. The exported controller plays as in play.py."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(allotted_cores()) as pool:
         write_controller(task, policy, path := Path(folder, "controller.onnx"))
-        played = pool.map(lambda each: play(task.scene(), Controller(path), each, episodes, seed), cases.values())
+        played = pool.map(lambda each: play(task.light_scene, Controller(path), each, episodes, seed), cases.values())
         scores = list(counted(played, len(cases), "Playing"))
     shown = {"speed_error": "Speed error, m/s", "turning_error": "Turning error, rad/s", "slip": "Slip, m/s"}
     rows = [
@@ -74,7 +74,7 @@ def _of_task(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, s
     own = without_history(task)
     greedy: Any = policy if isinstance(policy, GreedyPolicy) else policy.policy
     replacing = [parts.Delay(max(each.delay for each in cases.values())), parts.Mass()]
-    replacing += [parts.Pushes(0.0), _SteadyPushes()] * has_free_base(own.scene())
+    replacing += [parts.Pushes(0.0), _SteadyPushes()] * has_free_base(own.light_scene)
     trial = own.as_in_file(replacing, simulator="mujoco", vary={"friction": (1, 1)})
     starts = trial.reset(episodes, generator := generator_for("evaluation", seed)).repeat(len(cases), 1)
     fields = trial.fields(starts).stored_fields  # Each is a view of the states.

@@ -57,9 +57,10 @@ def apply(values: Mapping[str, Any], overrides: Sequence[Override]) -> dict[str,
 
 
 def _is_for_the_task(override: Override, values: Mapping[str, Any]) -> bool:
-    """The task knows its own keys and terms, and its YAML file need not list them."""
+    """A task's YAML file need not list its terms, and a user's need not list the keys that have defaults."""
     key, is_plain = override.key_or_group, not override.is_sweep_override()
-    is_unlisted = bool(re.fullmatch(r"env\.\w+", key)) and key.removeprefix("env.") not in values.get("env", ())
+    is_own = not str(values.get("env", {}).get("_target_")).startswith("apg_bench.")
+    is_unlisted = is_own and bool(re.fullmatch(r"env\.\w+", key)) and key[4:] not in values.get("env", ())
     is_term = bool(re.match(r"env\.(rewards|terms|observations|vary)\.", key))
     return is_plain and override.type in (OverrideType.CHANGE, OverrideType.ADD) and (is_term or is_unlisted)
 

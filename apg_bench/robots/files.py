@@ -1,6 +1,7 @@
 """An MJCF or URDF file as MuJoCo compiles it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
@@ -42,14 +43,25 @@ def load_model(path: Path, add_servos: bool, edit: _Edit | None = None, revision
     return Loaded(*load_spec(path, add_servos, edit, revision)[1:])
 
 
-@silenced()
+@contextmanager
+def naming_errors(path: Path) -> Iterator[None]:
+    """MuJoCo's, as errors of that file."""
+    try:
+        with silenced():
+            yield
+    except UnicodeDecodeError:
+        raise UserError(f"{path} has a name that is not UTF-8; save it and the files it includes as UTF-8") from None
+    except (ValueError, LookupError, mujoco.FatalError) as error:
+        raise UserError(f"{path}: {' '.join(str(error).split())}") from None
+
+
 def load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -> tuple[Any, Any, list[str]]:
     """The `MjSpec`, the `MjModel`, and how they differ from the file."""
     if not path.is_file():
         raise UserError(f"{path}: no such model file")
     if path.stat().st_size > MAX_FILE_BYTES:
         raise UserError(f"{path}: a model file may have at most {MAX_FILE_BYTES // 2**20} MiB")
-    try:
+    with naming_errors(path):
         if revision > 2 and is_urdf(path):
             spec, model, changes = _load_urdf(path, Urdf(as_utf8(path).decode()))
         else:
@@ -65,10 +77,6 @@ def load_spec(path: Path, add_servos: bool, edit: _Edit | None, revision: int) -
         if add_servos and not model.nu:
             changes.append(with_servos(spec, revision))
             model = spec.compile()
-    except UnicodeDecodeError:
-        raise UserError(f"{path} has a name that is not UTF-8; save it and the files it includes as UTF-8") from None
-    except (ValueError, LookupError, mujoco.FatalError) as error:
-        raise UserError(f"{path}: {' '.join(str(error).split())}") from None
     _check_size(path, model.nv)
     return spec, model, changes
 

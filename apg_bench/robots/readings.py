@@ -30,6 +30,7 @@ class Readings:
 
     def __init__(self, model: Model, state: State, variation: Variation, in_mujoco: Batch | None = None) -> None:
         self.state, self._model, self._variation = state, model, variation
+        self._sensors = Sensors(model, state, variation)
         self._in_mujoco = in_mujoco  # Set for a robot that steps in MuJoCo, to read the sensors that the twin lacks.
 
     def position(self, name: Names) -> Tensor:
@@ -68,6 +69,14 @@ class Readings:
             raise UserError(f"{lack}, which the twin lacks; it works with env.simulator=mujoco")
         return self._all_in_mujoco[:, mj.sensor_adr[number] :][:, : mj.sensor_dim[number]]
 
+    def sharing_kinematics(self, other: "Readings | None") -> "Readings":
+        """Itself, with the poses and velocities that the other has computed, if its state is equal."""
+        pairs = zip(self.state, other.state, strict=True) if other else ()
+        if other and all(ours.dtype == theirs.dtype and ours.equal(theirs) for ours, theirs in pairs):
+            known = vars(other._sensors)
+            vars(self._sensors).update({name: known[name] for name in ("pose", "_motions") if name in known})
+        return self
+
     def _frame(self, name: Names) -> Moving:
         if not isinstance(name, list):
             return self._sensors.frame(*find(self._model.mj, name, *_FRAMES))
@@ -80,10 +89,6 @@ class Readings:
 
     def _number(self, name: Name, kind: str) -> int:
         return find(self._model.mj, name, kind)[1]
-
-    @functools.cached_property
-    def _sensors(self) -> Sensors:
-        return Sensors(self._model, self.state, self._variation)
 
     @functools.cached_property
     def _all_in_mujoco(self) -> Tensor:
@@ -99,7 +104,7 @@ class Outcome(Readings):
 
     def __init__(self, readings: Readings, unstable: Tensor, last_step: LastStep) -> None:
         super().__init__(readings._model, readings.state, readings._variation, readings._in_mujoco)
-        self.unstable, self._last_step = unstable, last_step
+        self.unstable, self._last_step, self._sensors = unstable, last_step, readings._sensors
 
     @property
     def actuator_force(self) -> Tensor:

@@ -57,6 +57,7 @@ class Robot:
         self.na, self._twins = len(self._rest_act), dict[tuple[int | None, int | None], Twin]()
         self._batch = Batch(mj)  # `of_model` replaces it with one that has the file's own integrator.
         self.is_in_mujoco = bool(self.missing)
+        self._last_read: Readings | None = None
         self.changes = [f"{name} {note}." for note in notes or ()]  # They hold in MuJoCo too.
         self.approximations = self.changes + [f"{name} {note}." for note in self._differences()]
 
@@ -103,7 +104,10 @@ class Robot:
 
     def read(self, state: State, variation: Variation | None = None) -> Readings:
         """Poses, velocities and sensors by name."""
-        return Readings(self.model, state, variation or Variation(), self._batch if self.is_in_mujoco else None)
+        readings = Readings(self.model, state, variation or Variation(), self._batch if self.is_in_mujoco else None)
+        if recorded_visits.get() is not None:  # A step's outcome and its observation read one state, in slow PyTorch.
+            self._last_read = readings.sharing_kinematics(self._last_read)
+        return readings
 
     def advance(
         self,

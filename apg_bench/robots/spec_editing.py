@@ -52,6 +52,8 @@ def too_weak(mj: Any, joints: np.ndarray, torques: np.ndarray, limits: np.ndarra
 
 def name_parts(spec: Any) -> None:
     """A controller and its script find joints and feet by their names."""
+    if all(part.name for part in (*spec.joints, *spec.bodies)):
+        return
     spec.compile()
     name_all(sorted(spec.joints, key=lambda joint: joint.id), "joint")
     name_all(sorted(spec.bodies, key=lambda body: body.id), "body")

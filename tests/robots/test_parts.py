@@ -91,7 +91,7 @@ def test_each_row_of_its_robustness_has_its_own_physics(exported, cli, monkeypat
         assert [variation.mass[row, 1], variation.friction[row]] == pytest.approx([wanted["mass"], wanted["friction"]])
         if kind == "push":
             assert (calls[9][1].qvel[row] - calls[9][1].qvel[0]).norm() == pytest.approx(wanted["push"], abs=1e-4)
-    assert "mass: at no level tried" not in done.out
+    assert done.out.rstrip().endswith("friction: at no level tried; push: from 2 m/s.")
 
 
 def test_an_arm_without_legs_gets_gains_and_a_controller():

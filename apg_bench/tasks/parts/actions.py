@@ -40,7 +40,7 @@ class JointTargets(Part):
 
     @functools.cached_property
     def servos(self) -> spec_editing.Servos:
-        joints = Actuators(mj := self.task.scene()).joints
+        joints = Actuators(mj := self.mj).joints
         if (joints < 0).any() or len(set(joints)) < len(joints):
             raise self.task.refusal("has an actuator that does not drive a hinge or slide of its own")
         return servos_of(mj, self._morphology, self.stiffness, self.damping, self.task.revision)
@@ -48,7 +48,7 @@ class JointTargets(Part):
     @functools.cached_property
     def moved(self) -> list[int]:
         """The servos that the policy moves, in the order of its actions."""
-        names = [self.task.scene().joint(joint).name for joint in self.servos.joints]
+        names = [self.mj.joint(joint).name for joint in self.servos.joints]
         if self.joints == "legs":
             return np.flatnonzero(np.isin(self.servos.joints, self.task.part(Legs).joints)).tolist()
         for name in set() if self.joints == "all" else set(self.joints) - set(names):
@@ -58,11 +58,11 @@ class JointTargets(Part):
     @property
     def addresses(self) -> list[int]:
         """Each servo's in qpos."""
-        return self.task.scene().jnt_qposadr[self.servos.joints].tolist()
+        return self.mj.jnt_qposadr[self.servos.joints].tolist()
 
     @property
     def dofs(self) -> list[int]:
-        return self.task.scene().jnt_dofadr[self.servos.joints].tolist()
+        return self.mj.jnt_dofadr[self.servos.joints].tolist()
 
     @property
     def home(self) -> np.ndarray:
@@ -86,7 +86,7 @@ class JointTargets(Part):
         return state
 
     def description(self) -> dict[str, Any]:
-        limits = velocity_limits(mj := self.task.scene())[self.servos.joints].clip(0, 1e30)
+        limits = velocity_limits(mj := self.mj)[self.servos.joints].clip(0, 1e30)
         return self.servos.described(mj) | {"default_pos": self.home.tolist(), "velocity_limits": limits.tolist()}
 
     def findings(self) -> list[str]:
@@ -96,7 +96,7 @@ class JointTargets(Part):
         return [text + f" {held} joints{which} hold their pose." * bool(held)]
 
     def approximations(self) -> list[str]:
-        mj, (joints, _, _, limits), notes = self.task.scene(), self.servos, []
+        mj, (joints, _, _, limits), notes = self.mj, self.servos, []
         if mj.na or mj.actuator_delay.any():
             notes.append("The servos that replace its actuators leave out their filters and delays; see env.max_delay.")
         if shaking := unstable_servos(mj, self._morphology, self.servos):
@@ -129,7 +129,7 @@ class GaitClock(Part):
     def lifts(self) -> np.ndarray:
         """[leg, servo]: the change of the targets that raises each foot to its swing height."""
         legs, addresses = self.task.part(Legs), self.task.part(JointTargets).addresses
-        return lifts(self.task.scene(), legs.morphology, legs.gait.swing_height)[:, addresses]
+        return lifts(self.mj, legs.morphology, legs.gait.swing_height)[:, addresses]
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         return {"phase": zeros(state, 1), "stepping": zeros(state, 1)}
@@ -161,7 +161,7 @@ class GaitClock(Part):
         ]
 
     def approximations(self) -> list[str]:
-        mj, legs, notes = self.task.scene(), self.task.part(Legs), []
+        mj, legs, notes = self.mj, self.task.part(Legs), []
         if (pace := pace_of(mj, legs.morphology, legs.gait)) > 1 / USABLE_SPEED:
             notes.append(
                 f"The gait needs {pace * USABLE_SPEED:.1f} times a joint's velocity limit; lower env.frequency, "

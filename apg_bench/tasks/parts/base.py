@@ -42,6 +42,11 @@ class Part:
     mirrors: ClassVar[Mapping[str, MirrorRule] | None] = None  # Its fields' mirror images, if it is symmetric.
     is_shortcut: ClassVar[bool] = False  # Whether it only makes training cheaper. The episodes in MuJoCo leave it out.
 
+    @property
+    def mj(self) -> Any:
+        """The `MjModel` of the completed file, without the meshes that are only seen."""
+        return self.task.light_scene
+
     def complete(self, spec: Any) -> list[str]:
         """Add to the `MjSpec` what the file lacks, and say what. The result is `task.scene()`."""
         return []

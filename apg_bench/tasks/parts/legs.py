@@ -61,7 +61,7 @@ class Legs(Part):
 
     @functools.cached_property
     def morphology(self) -> Morphology:
-        return self._morphology_of(self.task.scene())
+        return self._morphology_of(self.mj)
 
     @functools.cached_property
     def ground(self) -> Ground:
@@ -71,12 +71,12 @@ class Legs(Part):
     def unlimited_gait(self) -> Gait:
         if self.phases and len(self.phases) != len(self.morphology.legs):
             raise UserError(f"env.phases={self.phases}: the robot has {len(self.morphology.legs)} feet")
-        return gait_of(self.task.scene(), self.morphology)._replace(**self._given_gait)
+        return gait_of(self.mj, self.morphology)._replace(**self._given_gait)
 
     @functools.cached_property
     def gait(self) -> Gait:
         """Within the joints' velocity limits."""
-        mj, given = self.task.scene(), set(self._given_gait)
+        mj, given = self.mj, set(self._given_gait)
         pace = pace_of(mj, self.morphology, self.unlimited_gait)
         if self.task.revision > 2 and pace > MOST_PACE and not {"frequency", "speeds"} <= given:
             limits = velocity_limits(mj)
@@ -99,7 +99,7 @@ class Legs(Part):
     @property
     def weight(self) -> float:
         """In newtons."""
-        mj = self.task.scene()
+        mj = self.mj
         return float(mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2])
 
     @functools.cached_property
@@ -164,7 +164,7 @@ class Legs(Part):
         )
 
     def description(self) -> dict[str, Any]:
-        mj, body = self.task.scene(), self.morphology
+        mj, body = self.mj, self.morphology
         return {
             "standing_qpos": body.qpos.tolist(),
             "standing_pose": {mj.joint(joint).name: angle for joint, angle in enumerate(body.qpos[7:].tolist(), 1)},
@@ -175,7 +175,7 @@ class Legs(Part):
         }
 
     def findings(self) -> list[str]:
-        mj, body = self.task.scene(), self.morphology
+        mj, body = self.mj, self.morphology
         trunk, (forward, _, up) = mj.body(mj.jnt_bodyid[0]), map(spelled, body.axes.T)
         bent = ", on legs that were bent from the file's pose" * body.is_bent
         return [
@@ -187,7 +187,7 @@ class Legs(Part):
         ]
 
     def approximations(self) -> list[str]:
-        wheels = [self.task.scene().joint(joint).name for joint in self.morphology.wheels]
+        wheels = [self.mj.joint(joint).name for joint in self.morphology.wheels]
         return [f"It walks on its wheels, whose joints are held still: {some_of(wheels)}."] if wheels else []
 
     @property
@@ -207,6 +207,6 @@ class Legs(Part):
 
 def trunk_axes(task: Any) -> np.ndarray:
     """[3, 3]: its columns are forward, left and up, in the frame of the body with the first free joint."""
-    if task.scene().jnt_type[0] != FREE:
+    if task.light_scene.jnt_type[0] != FREE:
         raise task.refusal("has a fixed base, and the task has a part that needs a free one")
     return task.part(Legs).morphology.axes if task.has_part(Legs) else np.eye(3)

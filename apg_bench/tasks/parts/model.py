@@ -55,7 +55,7 @@ class Contacts(Part):
 
     def couples(self) -> list[tuple[set[int], set[int]]]:
         """Each is two sets of the scene's geoms that touch each other."""
-        fixed = spec_editing.fixed_geoms(mj := self.task.scene())
+        fixed = spec_editing.fixed_geoms(mj := self.mj)
         if self.on_floor == "feet":
             morphology = self.task.part(Legs).morphology
             return [({geom for leg in morphology.legs for geom in leg.geoms}, fixed), *likely_contacts(mj, morphology)]

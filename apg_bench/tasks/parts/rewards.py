@@ -64,7 +64,7 @@ class JointLimits(_Cost):
     def _off_centre(self, qpos: Tensor) -> Tensor:
         """[n, moved joint]: 0 in the middle of a joint's range, and 1 at either end."""
         joints = self.task.part(JointTargets)
-        low, high = qpos.new_tensor(joint_ranges(self.task.scene(), 1e3)[joints.servos.joints].T)
+        low, high = qpos.new_tensor(joint_ranges(self.mj, 1e3)[joints.servos.joints].T)
         return ((2 * qpos[:, joints.addresses] - low - high).abs() / (high - low))[:, joints.moved]
 
 
@@ -91,7 +91,7 @@ class SpeedLimits(Part):
     scale: float = 1.0  # Of the task's other rewards.
 
     def has_terms(self) -> bool:
-        return bool(np.isfinite(velocity_limits(self.task.scene())).any())
+        return bool(np.isfinite(velocity_limits(self.mj)).any())
 
     @reward
     def joint_speed(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
@@ -104,5 +104,5 @@ class SpeedLimits(Part):
         return self._shares(after).amax(1) > 1
 
     def _shares(self, state: Fields) -> Tensor:
-        is_limited = np.isfinite(limits := velocity_limits(mj := self.task.scene()))
+        is_limited = np.isfinite(limits := velocity_limits(mj := self.mj))
         return state.qvel[:, mj.jnt_dofadr[is_limited].tolist()].abs() / state.qvel.new_tensor(limits[is_limited])

@@ -37,7 +37,7 @@ class Imu(Part):
         return state.gravity @ state.gravity.new_tensor(trunk_axes(self.task))
 
     def description(self) -> dict[str, Any]:
-        trunk = (mj := self.task.scene()).body(mj.jnt_bodyid[0]).name
+        trunk = (mj := self.mj).body(mj.jnt_bodyid[0]).name
         return {
             "trunk": trunk,
             "trunk_axes": trunk_axes(self.task).tolist(),
@@ -50,7 +50,7 @@ class Imu(Part):
     @functools.cached_property
     def _mount(self) -> Mount | None:
         with self.task.refusing():
-            return find_imu(self.task.scene(), self.task.home_qpos, self.imu)
+            return find_imu(self.mj, self.task.home_qpos, self.imu)
 
 
 @dataclass
@@ -92,7 +92,7 @@ class TrueState(Part):
             (qpos[:, joints.addresses] - qpos.new_tensor(joints.home))[:, joints.moved],
             qvel[:, joints.dofs][:, joints.moved],
         ]
-        if self.task.scene().jnt_type[0] == FREE:
+        if self.mj.jnt_type[0] == FREE:
             axes = rotation_matrix(qpos[:, 3:7]) @ (in_trunk := qpos.new_tensor(trunk_axes(self.task)))
             seen += [times(axes.mT, qvel[:, :3]), qvel[:, 3:6] @ in_trunk, axes[:, 2], qpos[:, 2:3]]
         return torch.cat([*seen, *drawn_physics(state)], 1)

@@ -75,10 +75,10 @@ class Symmetric(Part):
         if set(moved) != set(legs.joints):
             return "the policy does not move exactly the legs' joints"
         phases = legs.gait.phases if task.has_part(GaitClock) else [0.0] * len(legs.morphology.legs)
-        sides = find_sides(task.scene(), legs.morphology, moved, phases)
+        sides = find_sides(task.light_scene, legs.morphology, moved, phases)
         if isinstance(sides, str) or task.revision < 3:
             return sides
-        unequal = unequal_joints(task.scene(), legs.morphology, joints.servos, joints.moved, sides.joints)
+        unequal = unequal_joints(task.light_scene, legs.morphology, joints.servos, joints.moved, sides.joints)
         return "{} and {} are not alike".format(*unequal) if unequal else sides
 
     def _mirror(self, name: str, rule: MirrorRule, size: int) -> Mirror:

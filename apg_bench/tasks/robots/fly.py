@@ -66,6 +66,8 @@ class Fly(PackagedTask):
 
     def parts(self) -> list[Part]:
         """Gusts move a slow drone as far as a quick one."""
+        if files.is_urdf(self.path):
+            raise UserError(f"env.model={self.path} is a URDF, and so {NO_ROTORS}")
         longest = self.time_step or 0
         return [
             Hold(lambda state: norm(state.qpos[:, :3]), self.tolerance),
@@ -82,7 +84,7 @@ class Fly(PackagedTask):
         return 4
 
     def findings(self) -> list[str]:
-        frame, mj = self._airframe, self.scene()
+        frame, mj = self._airframe, self.light_scene
         mass = mj.body_subtreemass[mj.jnt_bodyid[0]]
         found = [
             f"It weighs {mass:.3g} kg, and its {mj.nu} actuators lift {frame.thrust_to_weight:.2f} "
@@ -122,7 +124,7 @@ class Fly(PackagedTask):
         return ~((state.distance < self.start_distance + 20 * self._slowness) & (norm(state.qvel[:, 3:]) < MAX_SPIN))
 
     def description(self) -> dict[str, Any]:
-        mj = self.scene()
+        mj = self.light_scene
         return super().description() | {
             "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],
             "hover_ctrl": self._airframe.hover.tolist(),
@@ -179,18 +181,13 @@ class Fly(PackagedTask):
         lift = 0.4 * self._scene.size - state[2]
         super().draw([*state[:2], state[2] + lift, *state[3:]], canvas, [0, 0, lift])
 
-    def scene(self) -> Any:
-        if files.is_urdf(self.path):
-            raise UserError(f"env.model={self.path} is a URDF, and so {NO_ROTORS}")
-        return super().scene()
-
     def _load(self) -> tuple[Any, list[str]]:
         _ = self._airframe  # Its refusals name the true cause.
         return super()._load()
 
     @functools.cached_property
     def _airframe(self) -> Airframe:
-        mj = self.scene()
+        mj = self.light_scene
         with self.refusing():
             return find_airframe(mj, self.max_control, self.revision)
 

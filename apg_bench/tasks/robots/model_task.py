@@ -86,5 +86,5 @@ class PackagedTask(PartsTask):
 
     @functools.cached_property
     def control_period(self) -> float:
-        own = self.scene().opt.timestep
+        own = self.light_scene.opt.timestep
         return own * (self.frame_skip or max(1, round(self._usual_period / own)))

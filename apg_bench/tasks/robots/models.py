@@ -5,7 +5,6 @@ from abc import ABC
 from typing import Any
 
 from apg_bench.robots import files
-from apg_bench.robots.completion import with_servos
 from apg_bench.robots.differences import differences
 from apg_bench.robots.meshes import drop_looks
 from apg_bench.robots.spec_editing import drop_visual_meshes
@@ -15,33 +14,33 @@ class Models:
     def __init__(self, task: Any) -> None:
         self.task = task
 
-    @functools.cached_property
+    @property
     def as_read(self) -> files.Loaded:
         """The file alone."""
-        return self._loaded(None)
+        return files.load_model(self.task.path, False, revision=self.task.revision)
 
     @functools.cached_property
-    def completed(self) -> Any:
-        """The `MjModel` of the scene."""
-        return self._loaded(self._complete).mj
+    def scene(self) -> Any:
+        return self._load_spec(self._complete)[1]
+
+    @property
+    def light_scene(self) -> Any:
+        return self._light[1]
 
     def scene_spec(self) -> Any:
-        edit = self._complete if self.task.has_cheaper_model else None
-        return files.load_spec(self.task.path, self.task.adds_servos, edit, self.task.revision)[0]
+        return self._load_spec(self._complete if self.task.has_cheaper_model else None)[0]
 
     def for_training(self, task: Any) -> files.Loaded:
         """For the task, or for a copy of it with other parts."""
-
-        def edit(spec: Any) -> list[str]:
-            changes = drop_all_looks(spec) + self._complete(spec)
+        light_spec, _, changes = self._light
+        with files.naming_errors(task.path):
+            spec = light_spec.copy()
             # Sensors cost time in every step, and only a user's code can read one.
             for sensor in [] if task.revision > 2 and has_own_code(task) else list(spec.sensors):
                 spec.delete(sensor)
             for part in task.bound_parts:
                 part.for_training(spec)
-            return changes
-
-        return self._loaded(edit)
+            return files.Loaded(spec.compile(), changes)
 
     def differences_from_file(self, trained: Any) -> list[str]:
         """The episodes in MuJoCo run on an edited model too, so they alone would never show a wrong edit."""
@@ -50,20 +49,20 @@ class Models:
         text = f"The robot that was trained and scored is not that of {self.task.path.name}: {'; '.join(found)}."
         return [text] if found else []
 
+    @functools.cached_property
+    def _light(self) -> tuple[Any, Any, list[str]]:
+        def edit(spec: Any) -> list[str]:
+            drop_looks(spec)
+            drop_visual_meshes(spec)
+            return self._complete(spec)
+
+        return self._load_spec(edit)
+
     def _complete(self, spec: Any) -> list[str]:
-        changes = [change for part in self.task.bound_parts for change in part.complete(spec)]
-        return changes + (
-            [with_servos(spec, self.task.revision)] if self.task.adds_servos and not spec.actuators else []
-        )
+        return [change for part in self.task.bound_parts for change in part.complete(spec)]
 
-    def _loaded(self, edit: Any) -> files.Loaded:
-        return files.load_model(self.task.path, False, edit, self.task.revision)
-
-
-def drop_all_looks(spec: Any) -> list[str]:
-    drop_looks(spec)
-    drop_visual_meshes(spec)
-    return []
+    def _load_spec(self, edit: Any) -> tuple[Any, Any, list[str]]:
+        return files.load_spec(self.task.path, self.task.adds_servos, edit, self.task.revision)
 
 
 def own_members(task: Any) -> dict[str, Any]:

@@ -89,7 +89,11 @@ class PartsTask(TermTask, RobotTask):
 
     def scene(self) -> Any:
         """The `MjModel` that a controller is played on: the user's file, with whatever the parts had to add."""
-        return self.models.completed if self.has_cheaper_model else self.robot.file_model
+        return self.models.scene if self.has_cheaper_model else self.robot.file_model
+
+    @property
+    def light_scene(self) -> Any:
+        return self.models.light_scene if self.has_cheaper_model else self.robot.file_model
 
     @functools.cached_property
     def models(self) -> Models:
@@ -102,14 +106,14 @@ class PartsTask(TermTask, RobotTask):
     @functools.cached_property
     def control_period(self) -> float:
         """In seconds. Unlike `dt`, it is known before the training model is."""
-        return self.frame_skip * self.scene().opt.timestep
+        return self.frame_skip * self.light_scene.opt.timestep
 
     @functools.cached_property
     def home_qpos(self) -> np.ndarray:
         """[nq]: the standing pose of `Legs`, or else the keyframe."""
         if self.has_part(Legs):
             return self.part(Legs).morphology.qpos
-        return keyframe_of(self.scene(), getattr(self, "keyframe", None))[0]
+        return keyframe_of(self.light_scene, getattr(self, "keyframe", None))[0]
 
     def home_pose(self, n: int) -> Tensor:
         """[n, nq]"""

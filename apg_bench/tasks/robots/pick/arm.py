@@ -145,4 +145,4 @@ class ArmAndCube(Part):
 class GraspContacts(Contacts):
     def couples(self) -> list[tuple[set[int], set[int]]]:
         arm = self.task.part(ArmAndCube)
-        return [({self.task.scene().geom(CUBE).id}, {arm.workspace.surface} | arm.gripper.geoms)]
+        return [({self.mj.geom(CUBE).id}, {arm.workspace.surface} | arm.gripper.geoms)]

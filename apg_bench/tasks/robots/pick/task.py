@@ -135,7 +135,7 @@ class Pick(PackagedTask):
         return ~(is_near & (cube[:, 2] > space.centre[2]))
 
     def description(self) -> dict[str, Any]:
-        mj, space = self.scene(), self._arm.workspace
+        mj, space = self.light_scene, self._arm.workspace
         return super().description() | {
             "joint_names": [mj.joint(joint).name for joint in self._arm.gripper.arm],
             "actuator_names": [mj.actuator(number).name for number in range(mj.nu)],

@@ -24,7 +24,7 @@ class GaitRewards(Part):
 
     @functools.cached_property
     def knees(self) -> list[Knee]:
-        return knees(self.task.scene(), self.legs.morphology)
+        return knees(self.mj, self.legs.morphology)
 
     @reward
     def alive(self, before: Fields, after: Fields, action: Tensor) -> Tensor:

@@ -125,7 +125,7 @@ class Walk(PackagedTask):
         return max(round(0.8 / (self._legs.gait.frequency * self.dt)), 2)
 
     def warnings_on_scores(self, scores: Mapping[str, Any]) -> list[str]:
-        return warnings_on(scores, self.scene())
+        return warnings_on(scores, self.light_scene)
 
     def action_meaning(self) -> dict[str, list[float]]:
         joints = self.part(parts.JointTargets)
