@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,7 +101,8 @@ def _verify(compiled: CpuProgram, samples: Samples, gradients: bool) -> None:
     program = compiled.program
     _ = compiled.both_ways if gradients else None  # Reading this compiles both passes, side by side.
     # PyTorch takes seconds over a robot's step, so a large program's verdict is kept beside its code.
-    facts = program.digest, gradients, torch.__version__, warp_internals.machine(), program.literals
+    fixed = np.delete(program.constants.numpy(), program.adjustable).tobytes()
+    facts = program.digest, gradients, torch.__version__, warp_internals.machine(), fixed
     verdict = toolchain.cache_folder() / f"{hashlib.sha256(repr(facts).encode()).hexdigest()[:32]}.verified"
     with contextlib.suppress(OSError, ValueError):
         compiled.comparison_seconds = float(verdict.read_text())

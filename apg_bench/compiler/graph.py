@@ -164,6 +164,7 @@ class Graph:
         self._shared: dict[Hashable, Node] = {}
         self.block: Loop | None = None  # The innermost loop that may be skipped. No new node is hoisted out of it.
         self.tables: dict[Hashable, tuple[int, Any]] = {}  # Each constant that is looked up in: its offset and numbers.
+        self.adjustables: set[Node] = set()
 
     def literal(self, value: float) -> Node:
         node = self.constant(value, key=float(value) if value == value else "nan")
@@ -177,6 +178,11 @@ class Graph:
         if key not in self._shared:
             self._shared[key] = self.constant(value)
         return self._shared[key]
+
+    def adjustable(self, value: float) -> Node:
+        """A constant that can also change without a new comparison with PyTorch."""
+        self.adjustables.add(node := self.constant(value))
+        return node
 
     def leaf(self, op: str, value: Any, scope: Loop | None, has_gradient: bool = False, envs: int = 0) -> Node:
         node = Node(self, op, (), value, scope)

@@ -51,7 +51,7 @@ class Program:
     float64: str | None = None  # Where the function computes in float64, which the code does not.
     work: int = 0  # The operations that the forward pass makes, with a loop's body counted for each turn.
     natives: tuple[Native, ...] = ()
-    literals: tuple[float | None, ...] = ()  # The constants, with None for those that the code cannot depend on.
+    adjustable: tuple[int, ...] = ()  # The indices of the constants that are weights.
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
@@ -86,12 +86,12 @@ def trace(function: Function, example: Sequence[Tensor]) -> Program:
     where_tables_begin.value = len(constants)
     numbers = torch.tensor([node.value for node in constants], dtype=torch.float64).float()
     table = torch.cat([numbers, *(looked_up for _, looked_up in graph.tables.values())])
-    literals = tuple(node.known for node in constants)
+    weights = tuple(index for index, node in enumerate(constants) if node in graph.adjustables)
     operations = sum(map(_size, forward.live))
     sizes = tape.sizes[None], operations, max(forward.frame_size, backward.frame_size)
     work = sum(_size(node) * _turns(node) for node in forward.live)
     return Program(
-        function, tuple(map(len, outputs)), *sources, table, *sizes, float64, work, tuple(forward.natives), literals
+        function, tuple(map(len, outputs)), *sources, table, *sizes, float64, work, tuple(forward.natives), weights
     )
 
 

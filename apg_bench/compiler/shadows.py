@@ -59,7 +59,8 @@ class Shadows:
         if tensor.numel() > self.graph.limit:
             raise UntraceableError(f"has more than {self.graph.limit:,} scalar operations")
         is_known = self.folds or not tensor.is_floating_point() or _key(tensor) in self._structural
-        make = self.graph.literal if is_known and not hasattr(tensor, "is_adjustable") else self.graph.constant
+        make = self.graph.literal if is_known else self.graph.constant
+        make = self.graph.adjustable if hasattr(tensor, "is_adjustable") else make
         values = torch.flatten(tensor.detach()).tolist()
         return np.array([make(value) for value in values], dtype=object).reshape(tensor.shape)
 

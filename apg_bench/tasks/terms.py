@@ -93,7 +93,7 @@ class Term(NamedTuple):
 
     @property
     def is_built_in(self) -> bool:
-        return self.source.__module__.startswith("apg_bench.")
+        return self.source is self.function and self.source.__module__.startswith("apg_bench.")
 
     @property
     def source(self) -> Any:

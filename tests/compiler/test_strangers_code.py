@@ -161,6 +161,10 @@ def test_a_verdict_holds_for_its_own_constants_and_processor_alone(monkeypatch, 
     assert [comparisons(), comparisons(), comparisons(mass=2)] == [1, 0, 1]
     monkeypatch.setattr(compiled.warp_internals, "machine", lambda: "another")
     assert comparisons() == 1
+    compared.clear()
+    for weight in 0.3, 0.4:
+        programs_of(make_task("inverted_double_pendulum", rewards={"spin": weight}))
+    assert len(compared) <= 3  # The step once, and at most each observation.
 
 
 def test_a_tables_size_changes_neither_the_code_nor_the_work():

@@ -20,6 +20,7 @@ import apg_bench
 from apg_bench.analysis import controller as controller_module
 from apg_bench.analysis.scene_files import scene_xml
 from apg_bench.assets import play_walk as player
+from apg_bench.assets.play_servos import read_imu
 from apg_bench.paths import PACKAGE
 
 TINY = {"env.horizon": 4, "env.simulator": "mujoco", "eval.episodes": 2, "eval.curve_episodes": 1, "eval.points": 1}
@@ -64,7 +65,7 @@ def test_the_script_reads_the_imu_in_its_own_frame_and_turns_that(exported):
     )
     (data := mujoco.MjData(model)).qvel[3] = 1
     data.qpos[3:7] = np.cos(0.15), np.sin(0.15), 0, 0  # It rolls by 0.3 rad.
-    gyro, gravity = player.read_imu(model, data, controller.about)
+    gyro, gravity = read_imu(model, data, controller.about).values()
     assert [*gyro, *gravity] == pytest.approx([0, -1, 0, -np.sin(0.3), 0, -np.cos(0.3)], abs=1e-5)
     assert controller.about["imu"]["rotation"] @ gyro == pytest.approx([1, 0, 0], abs=1e-5)
 

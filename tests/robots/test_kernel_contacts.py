@@ -76,7 +76,7 @@ def every_pair(flags=""):
 
 def source_of(narrowphase):
     return f"""constexpr int BLOCK = {cuda.BLOCK};
-    {cuda._header("scalar.h")}{cuda._header("slots.h")}
+    {cuda.header("scalar.h")}{cuda.header("slots.h")}
     #define EACH(index, count) for (int index = 0; index < (count); ++index)
     {cpp.tables(GEOM_SIZE=narrowphase.collider.sizes)}{narrowphase.source()}
     extern "C" __global__ void

@@ -304,7 +304,8 @@ def test_a_file_is_read_in_its_own_encoding(tmp_path, encoding):
 
 def test_a_joint_may_have_a_name_that_a_task_would_make_up(tmp_path):
     task = make_task("walk", model=saved(dog().replace("fl_knee", "joint0"), tmp_path))
-    assert task.description()["joint_names"][2] == "joint0" and not task.differences_from_file()
+    assert task.description()["joint_names"][2] == "joint0"
+    assert not task.models.differences_from_file(task.as_in_file().robot.file_model)
 
 
 @pytest.mark.parametrize("trunk", ["", inertial(0)], ids=["no inertial", "zero"])
@@ -312,7 +313,8 @@ def test_a_joint_may_have_a_name_that_a_task_would_make_up(tmp_path):
 def test_a_trunk_without_mass_gets_a_token_one(tmp_path, trunk, keys):
     task = make_task("walk", model=saved(dog().replace(inertial(6, 0.06), trunk), tmp_path), **keys)
     assert task.scene().body("trunk").mass == pytest.approx(1e-4 * (DOG_MASS - 6))
-    assert "trunk without a mass" in " ".join(task.approximations()) and not task.differences_from_file()
+    assert "trunk without a mass" in " ".join(task.approximations())
+    assert not task.models.differences_from_file(task.as_in_file().robot.file_model)
 
 
 def test_motors_that_cannot_hold_the_stance_are_said(tmp_path):

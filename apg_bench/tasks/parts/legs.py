@@ -18,7 +18,13 @@ from apg_bench.robots.completion import on_its_legs, with_floor, with_servos
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.gait import MOST_PACE, USABLE_SPEED, Gait, gait_of, pace_of, within_limits
 from apg_bench.robots.legged.ground import Ground, cleared, levelled
-from apg_bench.robots.legged.morphology import Given, Morphology, find_morphology, find_morphology_of_revision_2
+from apg_bench.robots.legged.morphology import (
+    Given,
+    Morphology,
+    find_morphology,
+    find_morphology_of_revision_2,
+    stuck_feet,
+)
 from apg_bench.robots.legged.orientation import Direction, spelled
 from apg_bench.robots.legged.trunk import keep_robot
 from apg_bench.robots.meshes import some_of
@@ -177,7 +183,8 @@ class Legs(Part):
     def findings(self) -> list[str]:
         mj, body = self.mj, self.morphology
         trunk, (forward, _, up) = mj.body(mj.jnt_bodyid[0]), map(spelled, body.axes.T)
-        bent = ", on legs that were bent from the file's pose" * body.is_bent
+        is_bent = body.is_bent and not stuck_feet(mj, body, self.gait.swing_height)
+        bent = ", on legs that were bent from the file's pose" * is_bent
         return [
             f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {', '.join(mj.body(leg.body).name for leg in body.legs)} (env.feet).",

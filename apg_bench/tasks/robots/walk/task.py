@@ -113,7 +113,7 @@ class Walk(PackagedTask):
 
     @observation(critic_only=True, mirror="same")
     def physics(self, state: Fields) -> Tensor:
-        return torch.cat(drawn_physics(state), 1)
+        return torch.cat([state.delay, *drawn_physics(state)[1:]], 1)
 
     @property
     def training_seconds(self) -> float:  # type: ignore[override]
