@@ -94,14 +94,16 @@ class Stepping:
         self.observe = Function(lambda state: [task.observe(state)], (task.state_dim,), (0, 0))
         self.visited: list[Tensor] = []
 
-    def samples(self, step: Callable[..., Sequence[Tensor]] | None) -> list[Tensor]:
+    def samples(
+        self, step: Callable[..., Sequence[Tensor]] | None, envs: int = SAMPLE_ENVS, steps: int = SAMPLE_STEPS
+    ) -> list[Tensor]:
         """Start states; or, given a step, states that random actions reach, each env's at another time."""
         task, generator = self.task, torch.Generator().manual_seed(0)
-        state = task.reset(SAMPLE_ENVS, generator).to("cpu", torch.float32)
-        expect_shape(task, "reset()'s state", state, (SAMPLE_ENVS, task.state_dim))
-        waits = torch.arange(SAMPLE_ENVS)[:, None] % min(SAMPLE_STEPS, task.horizon)
+        state = task.reset(envs, generator).to("cpu", torch.float32)
+        expect_shape(task, "reset()'s state", state, (envs, task.state_dim))
+        waits = torch.arange(envs)[:, None] % min(steps, task.horizon)
         for time in range(int(waits.max()) + 1 if step else 1):
-            action, noise = (torch.randn(SAMPLE_ENVS, size, generator=generator) for size in self.step.inputs[1:])
+            action, noise = (torch.randn(envs, size, generator=generator) for size in self.step.inputs[1:])
             if step:
                 after = step(state, 0.6 * action, noise)[0]
                 state = torch.where((time < waits) & after.isfinite().all(1, keepdim=True), after, state)

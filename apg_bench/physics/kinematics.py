@@ -66,6 +66,8 @@ def of_links(values: dict[int, Tensor], links: list[int] | np.ndarray) -> Tensor
 def pose_of(model: Model, qpos: Tensor) -> Pose:
     pose, origins = _pose_in_trees(model, qpos)
     pose.positions[WORLD], positions, axes = -pose.origin, {WORLD: -pose.origin}, []
+    if all(origin is pose.origin for origin in origins.values()):
+        return pose
     for number, link in enumerate(model.links):
         shift = torch.zeros_like(pose.origin) if origins[number] is pose.origin else origins[number] - pose.origin
         positions[number] = pose.positions[number] + shift
@@ -79,6 +81,7 @@ def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]
     constant, zeros = qpos.new_tensor, qpos.new_zeros(qpos.shape[0], 3)
     moved, identity = qpos - constant(model.mj.qpos0), constant(np.eye(3))
     pose, origins = Pose(zeros, {WORLD: identity.expand(qpos.shape[0], 3, 3)}, {WORLD: zeros}, []), dict[int, Tensor]()
+    turns = _hinge_rotations(model, moved)
     for number, link in enumerate(model.links):
         rotation = pose.rotations[link.parent]
         position = pose.positions[link.parent] + times(rotation, constant(link.offset))
@@ -94,25 +97,32 @@ def _pose_in_trees(model: Model, qpos: Tensor) -> tuple[Pose, dict[int, Tensor]]
                 anchor = qpos[:, joint.qpos : joint.qpos + 3]
                 pose.axes += [torch.cat([zeros, zeros + axis], -1) for axis in identity]
             else:
-                anchor = position + times(rotation, constant(joint.anchor))
+                anchor = position + times(rotation, constant(joint.anchor)) if joint.anchor.any() else position
             if number not in origins:
                 origins[number], anchor = anchor, zeros
             if joint.kind == HINGE:
-                axis, angle = constant(joint.axis), moved[:, joint.qpos, None, None]
-                hinges, along = [times(rotation, axis)], outer(axis, axis)
-                rotation = rotation @ (along + angle.cos() * (identity - along) + angle.sin() * skew(axis))
+                hinges, rotation = [times(rotation, constant(joint.axis))], rotation @ turns[joint.qpos]
             else:
                 first = joint.qpos + 3 * (joint.kind == FREE)
                 body_axes = rotation @ constant(link.body_axes) if joint.kind == BALL else rotation
                 body_axes = body_axes @ rotation_matrix(qpos[:, first : first + 4])
                 hinges, rotation = list(body_axes.unbind(-1)), body_axes @ constant(link.body_axes.T)
             pose.axes += [torch.cat([hinge, cross(anchor, hinge)], -1) for hinge in hinges]
-            position = anchor - times(rotation, constant(joint.anchor))
+            position = anchor - times(rotation, constant(joint.anchor)) if joint.anchor.any() else anchor
         if number not in origins:
             origins[number], position = position, zeros
         pose.rotations[number], pose.positions[number] = rotation, position
     pose.origin = origins[0]
     return pose, origins
+
+
+def _hinge_rotations(model: Model, moved: Tensor) -> dict[int, Tensor]:
+    """Each hinge's address in qpos -> its rotation [n, 3, 3], by Rodrigues' formula."""
+    hinges = {joint.qpos: joint.axis for joint in model.joints if joint.kind == HINGE}
+    axes, angles = moved.new_tensor(np.reshape([*hinges.values()], (-1, 3))), moved[:, [*hinges], None, None]
+    along = outer(axes, axes)
+    turns = along + angles.cos() * (moved.new_tensor(np.eye(3)) - along) + angles.sin() * skew(axes)
+    return dict(zip(hinges, turns.unbind(1), strict=True))
 
 
 def body_quaternion(model: Model, qpos: Tensor, body: int) -> Tensor:

@@ -57,7 +57,7 @@ class Sensors:
         model = self.model
         of_kind = {INERTIAL: model.inertials, BODY: model.bodies, GEOM: model.geoms, SITE: model.sites}[kind]
         frames = of_kind.take(numbers)
-        (pos, mat), motions = self.pose.place(frames), of_links(self._motions.velocities, frames.links)
+        (pos, mat), motions = self.pose.place(frames), of_links(self._velocities, frames.links)
         pos = smooth.centres_of(self.pose, self._bodies)[:, numbers] if kind == INERTIAL else pos
         return Moving(pos, mat, velocity_at(motions, pos), motions[..., :3])
 
@@ -73,7 +73,7 @@ class Sensors:
         masses = self._bodies.mass * self.state.qpos.new_tensor(self._below(body))
         shares = (masses / masses.sum(-1, keepdim=True).clamp_min(1e-15))[..., None]
         centres = smooth.centres_of(self.pose, self._bodies)
-        velocities = velocity_at(of_links(self._motions.velocities, self._bodies.links), centres)
+        velocities = velocity_at(of_links(self._velocities, self._bodies.links), centres)
         return (shares * centres).sum(1), (shares * velocities).sum(1)
 
     def external_wrenches(self) -> Tensor:
@@ -142,7 +142,9 @@ class Sensors:
             return forces.joint_force[:, mj.jnt_dofadr[target]]
         frame, links = self.frame(mj.sensor_objtype[sensor], target), self._bodies.links
         body = self._body_of(mj.sensor_objtype[sensor], target)
-        velocities, biases = (of_links(part, links) for part in self._motions)
+        velocities, biases = (
+            of_links(part, links) for part in smooth.link_velocities(self.model, self.pose, self.state.qvel)
+        )
         accelerations = biases + of_links(link_motions(self.model, self.pose, forces.qacc), links)
         if kind in ("force", "torque"):  # What the body's parent exerts on it.
             inertias = smooth.spatial_inertias(self.pose, self._bodies)
@@ -164,8 +166,8 @@ class Sensors:
         return is_below
 
     @functools.cached_property
-    def _motions(self) -> smooth.LinkMotions:
-        return smooth.link_velocities(self.model, self.pose, self.state.qvel)
+    def _velocities(self) -> dict[int, Tensor]:
+        return link_motions(self.model, self.pose, self.state.qvel)
 
     @functools.cached_property
     def _bodies(self) -> smooth.Inertias:

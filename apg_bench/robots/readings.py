@@ -74,7 +74,7 @@ class Readings:
         pairs = zip(self.state, other.state, strict=True) if other else ()
         if other and all(ours.dtype == theirs.dtype and ours.equal(theirs) for ours, theirs in pairs):
             known = vars(other._sensors)
-            vars(self._sensors).update({name: known[name] for name in ("pose", "_motions") if name in known})
+            vars(self._sensors).update({name: known[name] for name in ("pose", "_velocities") if name in known})
         return self
 
     def _frame(self, name: Names) -> Moving:

@@ -1,5 +1,6 @@
 """A task on a model file, held to MuJoCo: its steps before training, and its episodes after."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,12 @@ import torch
 from torch import Tensor
 
 from apg_bench.algos.state import CPU, generator_for
-from apg_bench.engines.autograd import TorchEngine
+from apg_bench.compiler.compiled import apply
+from apg_bench.engines.autograd import TorchEngine, transition
 from apg_bench.engines.base import Episodes
+from apg_bench.engines.programs import Stepping, TaskPrograms
 
-RANDOM_ENVS, RANDOM_STEPS = 16, 40
+RANDOM_ENVS, RANDOM_STEPS, COMPARED_STATES = 16, 40, 128
 MIN_EPISODES, MAX_STEPS = 16, 25_600
 NOTABLE = 0.1  # Of the return; and for a rate, of the episodes.
 
@@ -23,11 +26,21 @@ def is_on_a_model_file(task: Any) -> bool:
     return getattr(task, "simulator", None) == "mujoco" or bool(_random_visits(task, 1))
 
 
-def step_comparisons(task: Any) -> list[Any]:
-    """A `Comparison` for each of the task's robots, on states that random actions reach in MuJoCo."""
+def step_comparisons(task: Any, programs: TaskPrograms | None = None) -> list[Any]:
+    """A `Comparison` for each of the task's robots, on states that random actions reach.
+
+    A compiled step gets there far sooner than MuJoCo does under the task's PyTorch.
+    """
     if not is_on_a_model_file(task):
         return []
-    return _compared(_random_visits(task, min(RANDOM_STEPS, task.horizon)))
+    from apg_bench.robots.reference import stepping_in_mujoco
+
+    if not programs:
+        return _compared(_random_visits(task, min(RANDOM_STEPS, task.horizon)))
+    reached = Stepping(task).samples(functools.partial(apply, programs.step), COMPARED_STATES, RANDOM_STEPS)
+    with stepping_in_mujoco() as visits, torch.random.fork_rng(devices=[]):
+        transition(task, *reached)
+    return _compared(visits)
 
 
 def describe_mismatch(comparison: Any) -> str:

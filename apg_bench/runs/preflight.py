@@ -22,7 +22,7 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     """Raises a UserError for a wrong gradient, unless the config allows one."""
     task, programs = engine.task, getattr(engine, "programs", None)
     warnings = list(task.approximations()) if hasattr(task, "approximations") else []
-    warnings += [describe_mismatch(each) for each in step_comparisons(task) if not each.errors.are_small]
+    warnings += [describe_mismatch(each) for each in step_comparisons(task, programs) if not each.errors.are_small]
     own = without_history(task)
     has_own_terms = isinstance(own, TermTask) and (
         own.terms or any(each.function for each in own.observations.values())
