@@ -1,6 +1,9 @@
 """A program as machine code for this CPU, which takes 16 envs at a time."""
 
+import ctypes
 import functools
+import hashlib
+import re
 from typing import Any
 
 import torch
@@ -10,6 +13,7 @@ from apg_bench.compiler.program import Program
 from apg_bench.kernels import library, toolchain
 
 LARGE = 3000  # Operations. Above this, harder optimisation takes much longer and gains little.
+UNIT_PARTS = 8
 
 
 class CpuProgram:
@@ -59,8 +63,11 @@ class CpuProgram:
         return torch.cat([before, self.program.constants])[len(before) :] if natives else self.program.constants
 
     def _load(self, *directions: str) -> list[int]:
-        sources = [_header() + getattr(self.program, direction) for direction in directions]
-        modules = toolchain.load(sources, self.name, 1 if self.program.operations > LARGE else 2)
+        sources = [getattr(self.program, direction) for direction in directions]
+        if self.program.operations > LARGE:
+            modules = _load_in_units(sources, self.name)
+        else:
+            modules = toolchain.load([_header() + source for source in sources], self.name, 2)
         return [module.address(direction) for module, direction in zip(modules, directions, strict=True)]
 
     def _struct(self, forward: int, backward: int | None, constants: Any = None) -> Any:
@@ -69,5 +76,27 @@ class CpuProgram:
         return library.struct("Program", **code, **sizes, tape=self.program.tape_size)
 
 
-def _header() -> str:
-    return library.header("lanes.h") + '#define PART static __attribute__((noinline))\n#define ENTRY extern "C"\n'
+def _load_in_units(sources: list[str], name: str | None) -> list[toolchain.Module]:
+    """A few parts make a unit. Units compile side by side, and an edit leaves those before it in the cache.
+
+    Each source's entry calls its parts through pointers, which are set here.
+    """
+    entries, units = [], []
+    for source in sources:
+        _, *parts, entry = re.split(r"^(?=PART |ENTRY )", source, flags=re.MULTILINE)
+        pointers = "".join(
+            re.sub(r"PART void (\w+)(.*?) {.*", r"void (*\1)\2;", each, flags=re.DOTALL) for each in parts
+        )
+        # Entries of equal text would share their pointers.
+        entries.append(f'extern "C" {{{pointers}}}\n{entry}// {hashlib.sha256(source.encode()).hexdigest()}')
+        units += [(len(entries) - 1, "".join(parts[n : n + UNIT_PARTS])) for n in range(0, len(parts), UNIT_PARTS)]
+    texts = [*entries, *(text for _, text in units)]
+    modules = toolchain.load([_header('extern "C"') + text for text in texts], name, 1)
+    for (entry_number, text), unit in zip(units, modules[len(entries) :], strict=True):
+        for part in re.findall(r"PART void (\w+)", text):
+            ctypes.c_void_p.from_address(modules[entry_number].address(part)).value = unit.address(part)
+    return modules[: len(entries)]
+
+
+def _header(part: str = "static __attribute__((noinline))") -> str:
+    return library.header("lanes.h") + f'#define PART {part}\n#define ENTRY extern "C"\n'
