@@ -175,7 +175,9 @@ class Probe:
             high, low = (self._outputs(*(inputs + sign * nudge).split(split, -1)) for sign in (1, -1))
             return (high - low) / (2 * step)
 
-        for column in range(inputs.shape[1]):
+        # What no step changes, such as a drawn mass, takes no part in a policy's gradient.
+        is_fixed = (self._step(self.states.clone(), self.actions.clone())[0] == self.states).all(0).tolist()
+        for column in [column for column in range(inputs.shape[1]) if column >= split[0] or not is_fixed[column]]:
             coarse, fine = slopes(column, 4e-3), slopes(column, 1e-3)
             settled = torch.isclose(coarse, fine, rtol=0.02, atol=2e-4)
             wrong = settled & ~torch.isclose(analytic[..., column], fine, rtol=0.05, atol=2e-3)

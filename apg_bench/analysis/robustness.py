@@ -102,7 +102,7 @@ def _of_task(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, s
     return (
         rows,
         (torch.stack(losses) > TOLERATED + 1e-6).any(0).tolist(),
-        f"A column is more than {TOLERATED:.0%} worse than usual",
+        f"The return, the failures or the successes get more than {TOLERATED:.0%} worse",
     )
 
 

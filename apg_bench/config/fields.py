@@ -66,6 +66,14 @@ def checked(kind: type[S], values: Mapping[str, Any], prefix: str = "") -> S:
         raise UserError(f"{kind.__name__} is frozen, and {error}. {HOW_TO_HOLD}") from None
 
 
+def checked_value(kind: Any, value: Any, name: str) -> Any:
+    try:
+        return _adapter(kind).validate_python(value)
+    except ValidationError as error:
+        reasons = dict.fromkeys(each["msg"].removeprefix("Value error, ") for each in error.errors())
+        raise UserError(f"{name}={value!r}: {', or '.join(reasons).replace('Input should be', 'must be')}") from None
+
+
 def check_given(kind: type[Settings], values: Mapping[str, Any], prefix: str = "") -> None:
     """The check of `checked`, for all but the keys that are `auto` and still to be chosen."""
     try:

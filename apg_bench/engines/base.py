@@ -15,6 +15,7 @@ from apg_bench.engines.objective import Objective
 from apg_bench.engines.records import Envs as Envs
 from apg_bench.engines.records import Episodes as Episodes
 from apg_bench.engines.records import Trajectory as Trajectory
+from apg_bench.errors import UserError
 from apg_bench.kernels.moments import MomentsUpdate
 from apg_bench.tasks.base import expect_shape
 from apg_bench.tasks.curriculum import Curriculum
@@ -38,6 +39,8 @@ class Engine(ABC):
         self.warnings: dict[str, None] = {}  # What the run should tell its user, in order.
         self.graphs = Graphs()
         self.curriculum: Curriculum | None = task.new_curriculum() if task.differentiable else None
+        if getattr(self.curriculum, "needs_success", False) and not task.defines_success:
+            raise UserError(f"{type(task).__name__}: its curriculum needs successes, and it defines none")
 
     @abstractmethod
     def rollout(
@@ -166,7 +169,12 @@ class Engine(ABC):
         return Envs(starts, zeros, starts[None], zeros), noise
 
     def _draw_starts(self, count: int, generator: torch.Generator) -> Tensor:
-        starts = self.task.reset(count, generator, *[self.curriculum] * bool(self.curriculum))
+        try:
+            starts = self.task.reset(count, generator, *[self.curriculum] * bool(self.curriculum))
+        except TypeError as error:
+            if self.curriculum and "positional argument" in str(error):
+                raise UserError(f"{error}: a task with a curriculum takes it there, as curriculum=None") from None
+            raise
         expect_shape(self.task, "reset()'s state", starts, (count, self.task.state_dim))
         return starts.to(self.device, self.dtype).contiguous()
 

@@ -143,8 +143,8 @@ class Outcome(Readings):
 
 def find(mj: Any, name: Name, *kinds: str) -> tuple[int, int]:
     """MuJoCo's type and number of the first of these kinds that has the name."""
-    if not isinstance(name, str) and (len(name) != 2 or name[0] not in _KINDS):
-        raise UserError(f"{name!r} is no name or (kind, name); give several names as a list")
+    if not isinstance(name, str) and (len(name) != 2 or name[0] not in _KINDS or isinstance(name[1], list)):
+        raise UserError(f"{name!r} is no name or (kind, name); only the readings of frames take a list of those")
     kinds, label = (kinds, name) if isinstance(name, str) else (name[:1], name[1])
     counts = {"site": mj.nsite, "body": mj.nbody, "inertial": mj.nbody, "geom": mj.ngeom, "sensor": mj.nsensor}
     for kind in kinds:

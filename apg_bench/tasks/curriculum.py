@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from apg_bench.config.fields import Count, Fraction, checked_value
+
 if TYPE_CHECKING:
     from apg_bench.engines.records import Trajectory
 
@@ -27,7 +29,8 @@ class WhereItFails(Curriculum):
     def __init__(
         self, position: Callable[[Tensor], Tensor], bins: int = 20, uniform: float = 0.5, decay: float = 0.99
     ) -> None:
-        self.position, self.uniform, self.decay, self.failures = position, uniform, decay, torch.zeros(bins)
+        self.uniform, self.decay = checked_value(Fraction, uniform, "uniform"), checked_value(Fraction, decay, "decay")
+        self.position, self.failures = position, torch.zeros(checked_value(Count, bins, "bins"))
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
         """[n]"""
@@ -60,7 +63,8 @@ class Rising(Curriculum):
     def __init__(
         self, target: float = 0.8, step: float = 0.05, episodes: int = 100, needs_success: bool = False
     ) -> None:
-        self.target, self.step, self.episodes, self.needs_success = target, step, episodes, needs_success
+        self.target, self.step = checked_value(Fraction, target, "target"), checked_value(Fraction, step, "step")
+        self.episodes, self.needs_success = checked_value(Count, episodes, "episodes"), needs_success
         self.level, self.ended, self.went_well, self.has_succeeded = 0.0, 0, 0, torch.tensor(False)
 
     def update(self, rollout: "Trajectory", progress: float) -> dict[str, float]:

@@ -28,7 +28,8 @@ class Fields:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        raise UserError(f"the state has no field {name!r}; it has {self._names()}")
+        hint = ". With Legs, only `after` has it; self.part(Legs).motion(state) gives any state's" * (name == "motion")
+        raise UserError(f"the state has no field {name!r}; it has {self._names()}{hint}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise UserError(f"a state cannot be changed; return state.replace({name}=...)")

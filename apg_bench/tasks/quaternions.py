@@ -28,8 +28,9 @@ def angle_between(first: Tensor, second: Tensor) -> Tensor:
 
 
 def heading(quaternion: Tensor) -> Tensor:
-    """The rotation about the world's z axis that remains when the tilt is taken away. It jumps only upside down."""
-    return unit(quaternion * quaternion.new_tensor([1, 0, 0, 1]) + quaternion.new_tensor([1e-9, 0, 0, 0]))
+    """[..., 4]: the rotation about the world's z axis that remains without the tilt. Upside down it is none."""
+    about_z = quaternion * quaternion.new_tensor([1, 0, 0, 1])
+    return unit(about_z.where(about_z.square().sum(-1, keepdim=True) > 1e-8, quaternion.new_tensor([1, 0, 0, 0])))
 
 
 def random(n: int, generator: torch.Generator) -> Tensor:

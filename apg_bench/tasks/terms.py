@@ -47,6 +47,8 @@ def reward(
     `env.rewards.NAME` is its weight, or else `weight`, which may name one of the task's fields.
     `mirror="same"` declares that the robot's mirror image would earn as much.
     """
+    if mirror not in (None, "same"):
+        raise UserError(f"a reward's mirror can only be 'same', and not {mirror!r}")
     return _marked(method, _Mark("reward", name, weight, mirror))
 
 
@@ -206,7 +208,7 @@ class TermTask(Task):
     def _transition_noise(self) -> int:
         return self.normals
 
-    def _next(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
+    def next_fields(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
         after = self.transition(state, action, *[noise] * bool(self.normals))
         if not isinstance(after, Fields):
             kind = type(after).__name__
@@ -224,7 +226,7 @@ class TermTask(Task):
     # The terms
 
     def _transition(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:
-        after = self._next(before := self.fields(state), action, noise)
+        after = self.next_fields(before := self.fields(state), action, noise)
 
         def value(name: str, term: Term) -> Tensor:
             expect_shape(self, f"the term {name}", found := term.function(before, after, action), (len(state),))

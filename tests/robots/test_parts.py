@@ -41,6 +41,17 @@ def usual(*more):
     return lambda: [parts.Legs(), parts.JointTargets(), parts.Encoders(), *more]
 
 
+class Smooth(parts.Part):
+    remembered, first = ("smooth",), 0.0
+
+    def start(self, state, generator):
+        return {"smooth": torch.full((len(state.qpos), 12), self.first)}
+
+    def actuate(self, state, action, outputs):
+        outputs["joint_target"] = outputs["joint_target"] + state.smooth
+        return state.replace(smooth=action)
+
+
 def walker(**members):
     own = {name: value for name, value in vars(make_task("walk")).items() if name in Walk.__dataclass_fields__}
     return make_task(dataclass(frozen=True, kw_only=True)(type("Mine", (Walk,), members)), **own)
@@ -162,7 +173,7 @@ def feet(self, state):
 )
 def test_a_term_that_declares_its_mirror_image_keeps_the_symmetry(members, reason):
     task = walker(**members)
-    assert reason in task.findings()[-1] if reason else len(task.mirror_symmetry.obs.order) == task.obs_dim
+    assert reason in " ".join(task.findings()) if reason else len(task.mirror_symmetry.obs.order) == task.obs_dim
     assert (task.mirror_symmetry is None) == bool(reason)
 
 
@@ -176,6 +187,9 @@ def test_a_term_that_declares_its_mirror_image_keeps_the_symmetry(members, reaso
             observation(lambda self, state: state.gyro, mirror="joints"),
             "extra has 3 numbers, and its mirror='joints' is for 12",
         ),
+        (reward(lambda self, before, after, action: after.motion.foot_heights[:, 0], mirror="same"), "which is wrong"),
+        (reward(lambda self, before, after, action: (after.qpos - before.qpos)[:, 1], mirror="same"), "which is wrong"),
+        (observation(lambda self, state: 1e-4 * state.gravity[:, 1], mirror="same"), "which is wrong"),
         (observation(lambda self, state: state.gyro, mirror="spin"), "not of 'spin'"),
     ],
 )
@@ -206,9 +220,16 @@ def test_a_subclass_of_walk_replaces_a_parts_term_and_adds_a_part_with_noise():
     [
         (lambda: [parts.Imu], {}, "which is not a part"),
         (usual(parts.Imu(), parts.Imu()), {}, "has Imu twice"),
-        (lambda: [parts.Encoders()], {}, "needs JointTargets; add that"),
-        (usual(parts.ActionRate()), {}, "last_action"),
-        (usual(parts.Delay(), parts.MotorLag((0.01, 0.02))), {}, "cannot have both"),
+        (lambda: [parts.Encoders()], {}, "Encoders needs JointTargets; add that"),
+        (lambda: None, {}, "must return a list of parts"),
+        (usual(parts.Mass(1.1)), {}, "Mass: factors=1.1: must be a valid tuple"),
+        (usual(parts.Delay(20)), {}, "Delay: longest=20: must be less"),
+        (usual(parts.Contacts("trunk")), {}, "on_floor='trunk': must be a valid list"),
+        (usual(parts.Mass()), {"start": lambda self, n, _: {"weight": torch.ones(n, 1)}}, "Mass has a field 'weight'"),
+        (lambda: [parts.Legs(roughness=0.02), parts.Imu(), parts.Bounds(1)], {}, "rough ground repeats"),
+        (lambda: [Smooth(), *usual()()], {}, "list your part after JointTargets"),
+        (usual(type("Mute", (parts.Part,), {"actuate": lambda *_: None})()), {}, "must return the state"),
+        (usual(parts.ActionRate()), {}, "ActionRate needs LastAction"),
         (None, {"parts": lambda self: [parts.Pushes(self.dt)]}, r"parts\(\) reads the model"),
         (lambda: [parts.Legs(feet=["paw"]), parts.Imu()], {}, "feet= of Legs"),
         (usual(), {"transition": lambda self, state, action: self.advance(state, action)}, r"must call super\(\)"),
@@ -231,6 +252,56 @@ def test_parts_that_do_not_fit_are_refused_with_the_cause(chosen, members, messa
 )
 def test_a_task_that_a_controller_cannot_follow_says_so_before_training(members, message):
     assert message in composed(usual(), **members).findings()[-1]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"first": 1.0}, "begins as zeros"),
+        ({"remembered": ()}, "neither sensed nor listed in `remembered`"),
+        ({"after_physics": lambda self, state, noise: state.replace(smooth=state.smooth + 1)}, "outside actuate"),
+    ],
+)
+def test_a_parts_memory_that_a_controller_could_not_keep_is_said(changes, message):
+    assert composed(usual(Smooth())).problem_of_controller() is None
+    assert message in composed(usual(type("Mine", (Smooth,), changes)())).findings()[-1]
+
+
+def test_an_end_on_one_side_is_refused_and_a_term_that_cannot_be_tried_is_named():
+    with pytest.raises(UserError, match=r"failed\(\) treats left and right differently"):
+        composed(usual(parts.Symmetric()), failed=lambda self, state: state.motion.up[:, 1] > 0.2).verify()
+    own = {"start": lambda self, n, generator: {"goal": torch.ones(n)}}
+    own["aim"] = reward(lambda self, before, after, action: after.goal * after.qvel[:, 1], mirror="same")
+    assert "The mirror of aim is trusted" in composed(usual(parts.Symmetric()), **own).findings()[-1]
+    assert "trusted" not in composed(usual(parts.Symmetric()), mirrors={"goal": -1}, **own).findings()[-1]
+
+
+def test_a_lag_begins_at_the_home_pose_and_follows_a_delay():
+    """The last time step's control is the lag's mean over it: 10 ms after a delay of 10 ms, or 20 ms without one."""
+    for delayed, late in ([], 0.015), ([parts.Delay(0.02)], 0.005):
+        task = composed(
+            lambda: [parts.Legs(), parts.MotorLag((0.05, 0.05)), *delayed, parts.JointTargets(1), parts.Encoders(0)]  # noqa: B023
+        )
+        state = task.fields(task.reset(1, seeded()))
+        state = state.replace(delay=torch.tensor([[0.01]])) if delayed else state
+        with stepping_in_mujoco():
+            ctrl = task.transition(state, torch.ones(1, 12)).ctrl[0, -1]
+        reached = 1 - 10 * (np.exp(-late / 0.05) - np.exp(-(late + 0.005) / 0.05))
+        np.testing.assert_allclose(ctrl, np.array([0, 0.75, -1.5] * 4) + reached, atol=1e-5)
+
+
+def test_the_actions_are_in_the_order_of_the_named_joints():
+    task = composed(lambda: [parts.JointTargets(1, joints=["rear_left_knee", "front_left_knee"]), parts.Encoders()])
+    target = task.actuate(task.fields(task.reset(1, seeded())), torch.tensor([[0.5, 0]]))[1]["joint_target"]
+    assert target[0, [2, 8]].tolist() == [-1.5, -1]
+
+
+def test_a_loose_thing_is_not_taken_for_the_trunk():
+    cube, arm = '<body><freejoint/><geom size=".1"/></body>', '<body><joint name="j"/><geom size=".1"/></body>'
+    with open("cube.xml", "w") as file:
+        file.write(f'<mujoco><worldbody>{cube}{arm}</worldbody><actuator><motor joint="j"/></actuator></mujoco>')
+    with pytest.raises(UserError, match="a loose thing before the robot"):
+        composed(lambda: [parts.Imu()], model="cube.xml").verify()
 
 
 @pytest.mark.parametrize(("env", "file", "nq"), [("walk", "quadruped.xml", 19), ("pick", "arm.xml", 15)])

@@ -83,7 +83,7 @@ def test_a_list_of_names_reads_each_frame(moving):
     np.testing.assert_allclose(
         torch.cat([read.angular_velocity(names), read.velocity(names)], 2)[0], motions, atol=1e-12
     )
-    with pytest.raises(UserError, match="give several names as a list"):
+    with pytest.raises(UserError, match="take a list of those"):
         read.position(("box", "lower"))
 
 

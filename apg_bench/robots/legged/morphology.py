@@ -128,7 +128,7 @@ def _check_joints(mj: Any) -> None:
     if mj.jnt_type[0] != FREE:
         raise UserError("has a fixed base; if it has legs, name the body to set free in env.trunk")
     if (mj.jnt_type[1:] <= BALL).any():
-        raise UserError("has a ball joint, and may have only hinges and slides below its trunk")
+        raise UserError("has a ball joint or a second free one, and may have only hinges and slides below its trunk")
 
 
 def _check_limbs(limbs: Limbs) -> None:

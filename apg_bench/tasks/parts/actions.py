@@ -3,23 +3,24 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
+from apg_bench.config.fields import NonNegative, Positive, PositiveRange
 from apg_bench.errors import UserError
 from apg_bench.robots import spec_editing
-from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.gait import USABLE_SPEED, pace_of
 from apg_bench.robots.legged.morphology import lifts, standing_torques, stuck_feet
 from apg_bench.robots.meshes import some_of
-from apg_bench.robots.servos import ByJoint, servos_of, unstable_servos
+from apg_bench.robots.servos import servos_of, unstable_servos
 from apg_bench.tasks.base import uniform
-from apg_bench.tasks.parts.base import Drive, Later, Part, value_of, zeros
-from apg_bench.tasks.parts.legs import Legs
+from apg_bench.tasks.parts.base import Drive, Part, value_of, zeros
+from apg_bench.tasks.parts.legs import Legs, require_joint_motors
 from apg_bench.tasks.terms import Fields, observation
 
 STILL = 0.02  # A smaller command means standing still.
@@ -33,16 +34,14 @@ class JointTargets(Part):
     A gain is one number, or is given by joint. The policy moves `joints`, and the others hold their pose.
     """
 
-    reach: float = 0.5
-    stiffness: ByJoint | None = None
-    damping: ByJoint | None = None
-    joints: list[str] | Literal["all", "legs"] = "all"
+    reach: Positive = 0.5
+    stiffness: Positive | dict[str, Positive] | None = None
+    damping: NonNegative | dict[str, NonNegative] | None = None
+    joints: Annotated[list[str], Field(min_length=1)] | Literal["all", "legs"] = "all"
 
     @functools.cached_property
     def servos(self) -> spec_editing.Servos:
-        joints = Actuators(mj := self.mj).joints
-        if (joints < 0).any() or len(set(joints)) < len(joints):
-            raise self.task.refusal("has an actuator that does not drive a hinge or slide of its own")
+        require_joint_motors(self.task, mj := self.mj)
         return servos_of(mj, self._morphology, self.stiffness, self.damping, self.task.revision)
 
     @functools.cached_property
@@ -53,11 +52,11 @@ class JointTargets(Part):
             return np.flatnonzero(np.isin(self.servos.joints, self.task.part(Legs).joints)).tolist()
         for name in set() if self.joints == "all" else set(self.joints) - set(names):
             raise UserError(f"JointTargets: no joint with a motor is named {name!r}; they are {', '.join(names)}")
-        return [number for number, name in enumerate(names) if self.joints == "all" or name in self.joints]
+        return [names.index(name) for name in dict.fromkeys(names if self.joints == "all" else self.joints)]
 
     @property
     def addresses(self) -> list[int]:
-        """Each servo's in qpos."""
+        """Where each servo's joint is in qpos."""
         return self.mj.jnt_qposadr[self.servos.joints].tolist()
 
     @property
@@ -116,14 +115,14 @@ class JointTargets(Part):
 
 @dataclass
 class GaitClock(Part):
-    """Adds to the joint targets what raises each foot in turn. That fades out at a zero `VelocityCommand`.
+    """Bends the legs in turn, so that each foot is lifted once in a stride. That fades out at a zero `VelocityCommand`.
 
     Terms can read `after.swing` [n, leg]: how high each foot should be, as a share of the swing height.
     """
 
-    lead: float = 0.0  # Seconds by which the targets lead, beyond one step, since the servos lag.
+    lead: NonNegative = 0.0  # Seconds by which the targets lead, beyond one step, since the servos lag.
 
-    remembered = "phase", "stepping"
+    needs, remembered = ("Legs", "JointTargets"), ("phase", "stepping")
 
     @functools.cached_property
     def lifts(self) -> np.ndarray:
@@ -198,21 +197,19 @@ class LastAction(Part):
 class Delay(Part):
     """The controls reach the motors late, by a time that each episode draws from 0 to `longest` seconds."""
 
-    longest: float = 0.02
+    longest: Annotated[NonNegative, Field(le=2)] = 0.02
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         """`sent` [n, age, control] has the controls that are still on their way, the newest first."""
-        task, n = self.task, len(state.qpos)
-        if task.has_part(JointTargets):
-            holding = state.qpos.new_tensor(task.part(JointTargets).home).expand(n, -1)
-        else:
-            holding = task.controls(zeros(state, task.robot.nu), state.qpos, 0)
-        sent = holding[:, None, self._delayed].repeat(1, math.ceil(self.longest / task.dt) or 1, 1)
-        return {"sent": sent, "delay": uniform(0, self.longest, (n, 1), generator)}
+        sent = _holding(self.task, state)[:, None, self._delayed].repeat(
+            1, math.ceil(self.longest / self.task.dt) or 1, 1
+        )
+        return {"sent": sent, "delay": uniform(0, self.longest, (len(sent), 1), generator)}
 
     def before_physics(self, state: Fields, noise: Tensor, drive: Drive) -> Fields:
         """A time step gets the mean of the controls that act during it."""
-        drive.require_one_control()
+        if drive.ctrl.ndim > 2:
+            raise UserError("Delay needs one control for the whole step; list it before a part that gives several")
         step, dt, constant = self.task.robot.timestep, self.task.dt, state.qpos.new_tensor
         controls = torch.cat([drive.ctrl[:, None, self._delayed], state.sent], 1)
         begins = constant(step * np.arange(round(dt / step))[:, None] + dt * np.arange(state.sent.shape[1]))
@@ -231,18 +228,33 @@ class Delay(Part):
 class MotorLag(Part):
     """The controls follow their commands from `resting`, with a time constant drawn from `seconds`."""
 
-    seconds: tuple[float, float]
-    resting: Later[Any] = 0.0
+    seconds: PositiveRange
+    resting: Any = None  # [control], or a function that gives it. None is what holds the robot still.
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
-        motors = zeros(state, self.task.robot.nu) + state.qpos.new_tensor(value_of(self.resting))
+        motors = _holding(self.task, state)
+        if self.resting is not None:
+            motors = 0 * motors + motors.new_tensor(value_of(self.resting))
         return {"motors": motors, "lag": uniform(*self.seconds, (len(motors), 1), generator)}
 
     def before_physics(self, state: Fields, noise: Tensor, drive: Drive) -> Fields:
-        drive.require_one_control()
-        step, lag, gap = self.task.robot.timestep, state.lag.detach(), state.motors - drive.ctrl
+        step, lag = self.task.robot.timestep, state.lag.detach()
+        if drive.ctrl.ndim > 2:  # After a delay, each time step has a control of its own.
+            motors, means, keep = state.motors, [], (-step / lag).exp()
+            for ctrl in drive.ctrl.unbind(1):
+                means.append(ctrl + (1 - keep) * lag / step * (motors - ctrl))
+                motors = ctrl + keep * (motors - ctrl)
+            drive.ctrl = torch.stack(means, 1)
+            return state.replace(motors=motors)
         # The share of the gap that is left at the ends of each time step, and its mean over that step.
         edges = (-lag.new_tensor(step * np.arange(round(self.task.dt / step) + 1)) / lag).exp()
-        left = -edges.diff(dim=1) * lag / step
+        left, gap = -edges.diff(dim=1) * lag / step, state.motors - drive.ctrl
         motors, drive.ctrl = drive.ctrl + edges[:, -1:] * gap, drive.ctrl[:, None] + left[..., None] * gap[:, None]
         return state.replace(motors=motors)
+
+
+def _holding(task: Any, state: Fields) -> Tensor:
+    """[n, control]: what the motors were told before the episode began."""
+    if task.has_part(JointTargets):
+        return state.qpos.new_tensor(task.part(JointTargets).home).expand(len(state.qpos), -1)
+    return task.controls(zeros(state, task.robot.nu), state.qpos, 0)

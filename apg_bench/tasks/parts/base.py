@@ -9,13 +9,12 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from apg_bench.errors import UserError
 from apg_bench.physics.variation import Variation
 from apg_bench.robots.readings import Name
 from apg_bench.tasks.terms import Fields, MirrorRule, reward
 
 Value = TypeVar("Value")
-# The parts make the model, so an argument that depends on it is given as a function.
+# A value, or a function that gives it later. The parts make the model, so what depends on the model must wait.
 Later: TypeAlias = Value | Callable[[], Value]
 
 
@@ -27,19 +26,16 @@ class Drive:
     variation: Variation
     forces: dict[Name, Tensor]  # As for `Robot.advance`.
 
-    def require_one_control(self) -> None:
-        if self.ctrl.ndim > 2:
-            raise UserError("Delay and MotorLag take one control for the whole step, so a task cannot have both")
-
 
 class Part:
     """Override the hooks that you need. Methods marked as terms become the task's."""
 
     task: Any  # Set before any hook is called.
 
+    needs: ClassVar[tuple[str, ...]] = ()  # The names of the parts that it cannot do without.
     noise_dim: ClassVar[int] = 0  # The standard normals [n, noise_dim] that it gets in each step.
     remembered: ClassVar[tuple[str, ...]] = ()  # Its fields that an exported controller keeps. They begin as zeros.
-    mirrors: ClassVar[Mapping[str, MirrorRule] | None] = None  # Its fields' mirror images, if it is symmetric.
+    mirrors: ClassVar[Mapping[str, MirrorRule] | None] = None  # Each field's mirror rule, if it is symmetric.
     is_shortcut: ClassVar[bool] = False  # Whether it only makes training cheaper. The episodes in MuJoCo leave it out.
 
     @property
@@ -101,13 +97,17 @@ class Part:
 
 
 def forwarded(kind: type[Part], name: str, weight: float | str | None = None) -> Any:
-    """A part's term as a method of a task. It then has its place among the task's terms, and can be overridden."""
+    """A part's term as a method of a task. The task then decides the terms' order, and a subclass can override it."""
 
     @functools.wraps(getattr(kind, name))
     def method(task: Any, *arguments: Any) -> Tensor:
         return getattr(task.part(kind), name)(*arguments)
 
     return method if weight is None else reward(method, weight=weight)
+
+
+def control_of(outputs: Mapping[str, Tensor]) -> Tensor:
+    return outputs["ctrl" if "ctrl" in outputs else "joint_target"]
 
 
 def value_of(argument: Later[Value]) -> Value:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from apg_bench.config.fields import Fraction, Positive
 from apg_bench.physics.spatial import norm
 from apg_bench.tasks.parts.base import Part, as_uniform, chance, closeness, zeros
 from apg_bench.tasks.parts.legs import Legs
@@ -21,10 +22,10 @@ PLANAR = 1, -1, -1  # The mirror image of a forward, a sideways and a turning sp
 class VelocityCommand(Part):
     """A forward, sideways and turning speed, up to the `speeds` of `Legs`, and the rewards for following it."""
 
-    seconds: float = 4.0  # Between changes, on average.
-    standing_share: float = 0.12
+    seconds: Positive = 4.0  # Between changes, on average.
+    standing_share: Fraction = 0.12
 
-    noise_dim, mirrors = 8, {"command": PLANAR, "mean_velocity": PLANAR}
+    needs, noise_dim, mirrors = ("Legs",), 8, {"command": PLANAR, "mean_velocity": PLANAR}
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         noise = torch.randn(len(state.qpos), 7, generator=generator, device=generator.device)
@@ -47,7 +48,7 @@ class VelocityCommand(Part):
 
     @reward(weight=3.0)
     def speed(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
-        """Loosely at each moment, and closely over a stride."""
+        """Half is for the present velocity, with a wide tolerance, and half for its running mean, with a narrow one."""
         velocities, usual = (after.motion.velocity, after.mean_velocity), self.task.part(Legs).usual_speed
         now, mean = ((each - before.command)[:, :2].square().sum(1) for each in velocities)
         return (closeness(now, 0.45 * usual) + closeness(mean, 0.12 * usual)) / 2

@@ -6,12 +6,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from apg_bench.config.fields import Positive
+from apg_bench.errors import UserError
 from apg_bench.tasks.parts.base import Part, zeros
+from apg_bench.tasks.parts.legs import Legs, trunk_axes
 from apg_bench.tasks.terms import Fields, metric
 
 
 class Falls(Part):
     """A robot with `Legs` fails when it has tipped by 45 degrees, or sunk by 40% of its height."""
+
+    needs = ("Legs",)
 
     def failed(self, state: Fields) -> Tensor:
         return ~((state.motion.up[:, 2] > 0.7) & (state.motion.sinking < 0.4))
@@ -21,7 +26,13 @@ class Falls(Part):
 class Bounds(Part):
     """An episode is truncated when the trunk is farther than `distance` from the origin, along x or y."""
 
-    distance: float
+    distance: Positive
+
+    def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
+        trunk_axes(self.task)  # It refuses a fixed base.
+        if self.task.has_part(Legs) and not self.task.part(Legs).ground.is_flat:
+            raise UserError("Bounds: rough ground repeats without an edge, and episodes start anywhere on it")
+        return {}
 
     def truncated(self, state: Fields) -> Tensor:
         return state.qpos[:, :2].abs().amax(1) > self.distance
@@ -35,7 +46,7 @@ class Hold(Part):
     """
 
     error: Callable[[Fields], Tensor]
-    tolerance: float
+    tolerance: Positive
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         return {"steps": zeros(state, 1), "held": zeros(state, 1)}

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from apg_bench.config.fields import NonNegative, Positive, PositiveRange
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.parts.base import Drive, Later, Part, chance, value_of, zeros
 from apg_bench.tasks.parts.legs import trunk_axes
@@ -17,8 +18,8 @@ from apg_bench.tasks.terms import Fields
 class Pushes(Part):
     """Now and then the trunk's horizontal velocity changes at once, by a normal with the deviation `speed`."""
 
-    speed: Later[float] = 0.3
-    seconds: float = 3.0  # Between pushes, on average.
+    speed: Later[NonNegative] = 0.3
+    seconds: Positive = 3.0  # Between pushes, on average.
 
     noise_dim = 3
 
@@ -31,8 +32,8 @@ class Pushes(Part):
 class Gusts(Part):
     """A `wind` [n, 3] accelerates the trunk. It wanders with that deviation, in m/s^2, and that time constant."""
 
-    deviation: Later[float] = 0.3
-    seconds: Later[float] = 1.0
+    deviation: Later[NonNegative] = 0.3
+    seconds: Later[Positive] = 1.0
 
     noise_dim = 3
 
@@ -49,7 +50,7 @@ class Gusts(Part):
 class Mass(Part):
     """Each episode draws one factor on all masses, the field `weight`."""
 
-    factors: tuple[float, float] = 0.9, 1.2
+    factors: PositiveRange = 0.9, 1.2
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         return {"weight": uniform(*self.factors, (len(state.qpos), 1), generator)}

@@ -3,12 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
+from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
 from apg_bench.errors import UserError
 from apg_bench.physics.model import FREE
 from apg_bench.physics.spatial import cross, norm, quaternion_product, rotation_matrix, times
@@ -45,7 +47,7 @@ class Motion(NamedTuple):
     toes: Tensor  # [n, leg, 3]: where each foot points, likewise.
     foot_heights: Tensor  # [n, leg], above standing.
     foot_speeds: Tensor  # [n, leg], along the ground.
-    slip_speeds: Tensor  # [n, leg]: the same of the point on the ground, which is still under a round foot that rolls.
+    slip_speeds: Tensor  # [n, leg]: of the foot's lowest point. That is zero while a round foot rolls.
 
 
 @dataclass(kw_only=True)
@@ -54,16 +56,16 @@ class Legs(Part):
 
     trunk: str | None = None
     keyframe: str | None = None  # None is the task's.
-    pose: dict[str, float] = field(default_factory=dict)
+    pose: dict[str, Number] = field(default_factory=dict)
     feet: list[str] | None = None
     forward: Direction | None = None
     up: Direction | None = None
-    phases: list[float] | None = None
-    frequency: float | None = None
-    swing_height: float | None = None
-    speeds: tuple[float, float, float] | None = None
-    roughness: float = 0
-    slope: float = 0
+    phases: list[Fraction] | None = None
+    frequency: Positive | None = None
+    swing_height: Positive | None = None
+    speeds: tuple[NonNegative, NonNegative, NonNegative] | None = None
+    roughness: NonNegative = 0
+    slope: Annotated[Number, Field(ge=0, le=30)] = 0
 
     @functools.cached_property
     def morphology(self) -> Morphology:
@@ -202,18 +204,30 @@ class Legs(Part):
         return {key: own for key in ("frequency", "swing_height", "phases", "speeds") if (own := getattr(self, key))}
 
     def _morphology_of(self, mj: Any) -> Morphology:
-        joints, keyframe = Actuators(mj).joints, self.keyframe or getattr(self.task, "keyframe", None)
-        if (joints < 0).any() or len(set(joints)) < len(joints):
-            raise self.task.refusal(
-                "has an actuator that does not drive a hinge or slide of its own; use env=locomotion"
-            )
+        require_joint_motors(self.task, mj)
+        keyframe = self.keyframe or getattr(self.task, "keyframe", None)
         find = find_morphology if self.task.revision > 2 else find_morphology_of_revision_2
         with self.task.refusing():
             return find(mj, keyframe_of(mj, keyframe)[0], Given(self.feet, self.pose, keyframe, self.forward, self.up))
 
 
+def require_joint_motors(task: Any, mj: Any) -> None:
+    joints = Actuators(mj).joints.tolist()
+    for number in [number for number, joint in enumerate(joints) if joint < 0 or joint in joints[:number]]:
+        raise task.refusal(
+            f"has an actuator, {mj.actuator(number).name or number}, that does not drive a hinge or slide of its own. "
+            "Remove it from the file, or use env=locomotion, or a ModelTask without Legs and JointTargets"
+        )
+
+
+def has_free_trunk(mj: Any) -> bool:
+    """Not if the first free joint is that of a loose thing, beside a robot that is fixed."""
+    driven = mj.body_rootid[mj.jnt_bodyid[[joint for joint in Actuators(mj).joints if joint >= 0]]]
+    return bool(mj.jnt_type[0] == FREE and (not len(driven) or mj.body_rootid[mj.jnt_bodyid[0]] in driven))
+
+
 def trunk_axes(task: Any) -> np.ndarray:
     """[3, 3]: its columns are forward, left and up, in the frame of the body with the first free joint."""
-    if task.light_scene.jnt_type[0] != FREE:
-        raise task.refusal("has a fixed base, and the task has a part that needs a free one")
+    if not has_free_trunk(task.light_scene):
+        raise task.refusal("has a fixed base, or a loose thing before the robot, and a part needs a free trunk first")
     return task.part(Legs).morphology.axes if task.has_part(Legs) else np.eye(3)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import mujoco
 
+from apg_bench.config.fields import Positive
 from apg_bench.robots import spec_editing
 from apg_bench.robots.completion import with_floor
 from apg_bench.robots.legged.morphology import likely_contacts
@@ -26,8 +27,8 @@ class Floor(Part):
 class TimeStep(Part):
     """Training takes time steps of up to so many seconds, and never shorter ones than the file."""
 
-    longest: Later[float]
-    integrator: str | None = None
+    longest: Later[Positive]
+    integrator: Literal["euler", "rk4", "implicitfast"] | None = None
 
     is_shortcut = True
 
@@ -43,7 +44,7 @@ class TimeStep(Part):
 class Contacts(Part):
     """In training only these bodies touch the floor, and no two touch each other.
 
-    "feet" are those of `Legs`. They keep the contacts between links that are likely near the standing pose too.
+    "feet" are those of `Legs`. Links that come close to each other in a stride then keep their contacts too.
     """
 
     on_floor: list[str] | Literal["all", "feet"] = "all"
@@ -54,7 +55,7 @@ class Contacts(Part):
         spec_editing.keep_contacts(spec, *self.couples())
 
     def couples(self) -> list[tuple[set[int], set[int]]]:
-        """Each is two sets of the scene's geoms that touch each other."""
+        """Pairs of sets of the scene's geoms. Each geom of one set can touch each of the other."""
         fixed = spec_editing.fixed_geoms(mj := self.mj)
         if self.on_floor == "feet":
             morphology = self.task.part(Legs).morphology

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from apg_bench.config.fields import NonNegative, Number
 from apg_bench.physics.spatial import rotation_matrix
 from apg_bench.robots.actuators import joint_ranges
 from apg_bench.robots.joints import velocity_limits
@@ -19,16 +20,20 @@ FREE_SPEED = 0.8  # The share of a joint's velocity limit that costs nothing.
 
 @dataclass
 class _Cost(Part):
-    weight: float = 1.0
+    weight: Number = 1.0
 
 
 class ActionRate(_Cost):
+    needs = ("LastAction",)
+
     @reward(weight="weight")
     def action_rate(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return -(action - before.last_action).square().mean(1)
 
 
 class Torque(_Cost):
+    needs = ("JointTargets",)
+
     @reward(name="torque", weight="weight")
     def effort(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """In units of the robot's weight times its hips' height; without `Legs`, of each motor's limit."""
@@ -50,6 +55,8 @@ class Torque(_Cost):
 
 
 class JointLimits(_Cost):
+    needs = ("JointTargets",)
+
     @reward(weight="weight")
     def joint_limits(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """A policy would rest on the end stops, which are soft only in MuJoCo."""
@@ -76,6 +83,8 @@ class Tilt(_Cost):
 
 
 class Slip(_Cost):
+    needs = ("Legs",)
+
     @reward(weight="weight")
     def slip(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """The speed of the feet that are near the ground, as a share of the robot's usual speed."""
@@ -88,7 +97,7 @@ class Slip(_Cost):
 class SpeedLimits(Part):
     """MuJoCo does not enforce a file's velocity limits, so training must. A file without them gets no term."""
 
-    scale: float = 1.0  # Of the task's other rewards.
+    scale: NonNegative = 1.0  # The most that one joint can cost in a step.
 
     def has_terms(self) -> bool:
         return bool(np.isfinite(velocity_limits(self.mj)).any())

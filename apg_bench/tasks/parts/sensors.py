@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from apg_bench.physics.model import FREE
+from apg_bench.config.fields import NonNegative
 from apg_bench.physics.spatial import rotation_matrix, times
 from apg_bench.robots.legged.imu import Imu as Mount
 from apg_bench.robots.legged.imu import find_imu
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.parts.actions import JointTargets
 from apg_bench.tasks.parts.base import Drive, Part
-from apg_bench.tasks.parts.legs import trunk_axes
+from apg_bench.tasks.parts.legs import has_free_trunk, trunk_axes
 from apg_bench.tasks.terms import Fields, observation
 
 
@@ -57,7 +57,9 @@ class Imu(Part):
 class Encoders(Part):
     """The angles and speeds of the joints of `JointTargets`. Their zeros are off by up to `zero_error`."""
 
-    zero_error: float = 0.02
+    zero_error: NonNegative = 0.02
+
+    needs = ("JointTargets",)
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         shape = len(state.qpos), len(self.task.part(JointTargets).home)
@@ -85,6 +87,8 @@ class Encoders(Part):
 class TrueState(Part):
     """For the critic: the trunk's motion and height, the joints without noise, and the episode's delay and physics."""
 
+    needs = ("JointTargets",)
+
     @observation(critic_only=True, mirror=("joints", "joints", "vector", "axial", "vector", "same"))
     def true_state(self, state: Fields) -> Tensor:
         joints, qpos, qvel = self.task.part(JointTargets), state.qpos, state.qvel
@@ -92,7 +96,7 @@ class TrueState(Part):
             (qpos[:, joints.addresses] - qpos.new_tensor(joints.home))[:, joints.moved],
             qvel[:, joints.dofs][:, joints.moved],
         ]
-        if self.mj.jnt_type[0] == FREE:
+        if has_free_trunk(self.mj):
             axes = rotation_matrix(qpos[:, 3:7]) @ (in_trunk := qpos.new_tensor(trunk_axes(self.task)))
             seen += [times(axes.mT, qvel[:, :3]), qvel[:, 3:6] @ in_trunk, axes[:, 2], qpos[:, 2:3]]
         return torch.cat([*seen, *drawn_physics(state)], 1)

@@ -15,7 +15,8 @@ from apg_bench.errors import UserError
 from apg_bench.paths import PACKAGE
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.tasks.parts import JointTargets, SpeedLimits
-from apg_bench.tasks.robots.parts_task import PartsTask, control_of
+from apg_bench.tasks.parts.base import control_of
+from apg_bench.tasks.robots.parts_task import PartsTask
 from apg_bench.tasks.terms import Fields
 
 
@@ -47,9 +48,10 @@ class ModelTask(PartsTask):
         home = self.home_qpos if self.bound_parts else self.robot.keyframe(self.keyframe)[0]
         return self.advance(state, self.controls(action, action.new_tensor(home)[None], self.servo_reach))
 
-    def findings(self) -> list[str]:
-        unexportable = self.problem_of_controller() if self.has_controller else None
-        return super().findings() + ([f"It will export no controller.onnx. {unexportable}."] if unexportable else [])
+    def verify(self) -> None:
+        if self.has_part(JointTargets) and self.servo_reach != ModelTask.servo_reach:
+            raise UserError(f"env.servo_reach={self.servo_reach}: a task with JointTargets takes that part's reach=")
+        super().verify()
 
     def approximations(self) -> list[str]:
         unenforced = f"{self.path.name} has velocity limits, which only a term of your own would hold it to."
@@ -60,8 +62,8 @@ class ModelTask(PartsTask):
     def _own_start(self, n: int, generator: torch.Generator, *curriculum: Any) -> Mapping[str, Tensor]:
         return self.start_parts(self.start(n, generator, *curriculum), n, generator)
 
-    def _next(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
-        after = super()._next(state, action, noise)
+    def next_fields(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
+        after = super().next_fields(state, action, noise)
         if self.bound_parts and not {"_is_actuated", "_given_ctrl"} <= vars(after).keys():
             raise UserError(f"{type(self).__name__} has parts, so its transition() must call super().transition()")
         return after

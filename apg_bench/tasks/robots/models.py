@@ -59,7 +59,8 @@ class Models:
         return self._load_spec(edit)
 
     def _complete(self, spec: Any) -> list[str]:
-        return [change for part in self.task.bound_parts for change in part.complete(spec)]
+        said = [part.complete(spec) or [] for part in self.task.bound_parts]
+        return [change for own in said for change in ([own] if isinstance(own, str) else own)]
 
     def _load_spec(self, edit: Any) -> tuple[Any, Any, list[str]]:
         return files.load_spec(self.task.path, self.task.adds_servos, edit, self.task.revision)

@@ -16,13 +16,13 @@ from apg_bench.agent.symmetry import Symmetry
 from apg_bench.config.fields import Number
 from apg_bench.errors import UserError
 from apg_bench.robots.last_step import WrenchesOnly
-from apg_bench.robots.reference import stepping_in_mujoco
 from apg_bench.robots.robot import Forces, Outcome, State, Variation, keyframe_of
 from apg_bench.tasks.base import uniform
-from apg_bench.tasks.parts import Drive, JointTargets, Legs, Part, Symmetric
+from apg_bench.tasks.parts import Delay, Drive, JointTargets, Legs, MotorLag, Part, Symmetric, checks
+from apg_bench.tasks.parts.base import control_of
 from apg_bench.tasks.robots.base import RobotTask
-from apg_bench.tasks.robots.models import Models
-from apg_bench.tasks.terms import Fields, TermTask, metric
+from apg_bench.tasks.robots.models import Models, has_own_code
+from apg_bench.tasks.terms import Fields, MirrorRule, TermTask, metric
 
 Kind = TypeVar("Kind", bound=Part)
 _Varied = Literal["mass", "centre_of_mass", "friction", "armature", "damping", "frictionloss", "gain", "servo_damping"]
@@ -32,15 +32,17 @@ _Varied = Literal["mass", "centre_of_mass", "friction", "armature", "damping", "
 class PartsTask(TermTask, RobotTask):
     """The state begins with `qpos` and `qvel`, and `state.robot` reads it by the file's names.
 
-    An exported controller runs the task's own `sense`, observations and `actuate`, so it cannot drift from training.
+    An exported controller runs the task's own `sense`, observations and `actuate`, and `parts/checks.py` sees that
+    nothing else steers the robot in training.
     """
 
     # For each field of `Variation`, the range from which an episode draws each of its numbers.
     vary: dict[_Varied, tuple[Number, Number]] = field(default_factory=dict)
 
     remembered: ClassVar[tuple[str, ...]] = ()  # Fields that the controller keeps, beside those of the parts.
-    player: ClassVar[str | None] = None  # NAME, of the script assets/play_NAME.py. `JointTargets` brings its own.
-    _normals_of_parts: ClassVar[int] = 0  # So many of `normals` are the noise of its first parts.
+    mirrors: ClassVar[Mapping[str, MirrorRule]] = {}  # The mirror rule of each field that its `start` adds.
+    player: ClassVar[str | None] = None  # Its play.py is assets/play_{player}.py. None is the general one.
+    _normals_of_parts: ClassVar[int] = 0  # How many of `normals` it hands on to its parts, as `walk` and `fly` do.
 
     # The parts
 
@@ -52,8 +54,8 @@ class PartsTask(TermTask, RobotTask):
     def bound_parts(self) -> list[Part]:
         if vars(self).get("_is_choosing_parts"):
             raise UserError(
-                f"{type(self).__name__}: parts() reads the model, which the parts make. Give such an argument as a "
-                "function, as in Pushes(speed=lambda: ...)"
+                f"{type(self).__name__}: parts() reads the model, which the parts make. Give a number, or a function "
+                "where docs/parts.md allows one, as in Pushes(speed=lambda: ...)"
             )
         vars(self)["_is_choosing_parts"] = True
         try:
@@ -68,16 +70,17 @@ class PartsTask(TermTask, RobotTask):
         for part in self.bound_parts:
             if isinstance(part, kind):
                 return part
-        raise UserError(f"{type(self).__name__}: one of its parts or terms needs {kind.__name__}; add that to parts()")
+        raise UserError(
+            f"{type(self).__name__}: a term or a part's argument needs {kind.__name__}; add that to parts()"
+        )
 
     def _bound(self, parts: Sequence[Part]) -> list[Part]:
-        for number, part in enumerate(parts := list(parts)):
-            if not isinstance(part, Part):
-                raise UserError(f"{type(self).__name__}: parts() has {part!r}, which is not a part, as Imu() is")
-            if type(part) in map(type, parts[:number]):
-                raise UserError(f"{type(self).__name__}: parts() has {type(part).__name__} twice")
+        """`Legs` comes first, since the others read what it finds. A motor's lag follows the delay."""
+        checks.check_parts(type(self).__name__, parts)
+        for part in parts:
             part.task = self
-        return sorted(parts, key=lambda part: not isinstance(part, Legs))  # The others read what it finds.
+        is_delayed = any(isinstance(part, Delay) for part in parts)
+        return sorted(parts, key=lambda part: (is_delayed and isinstance(part, MotorLag)) - isinstance(part, Legs))
 
     def _from_parts(self, hook: str, *arguments: Any) -> list[Any]:
         return [getattr(part, hook)(*arguments) for part in self.bound_parts]
@@ -93,6 +96,7 @@ class PartsTask(TermTask, RobotTask):
 
     @property
     def light_scene(self) -> Any:
+        """The same without the meshes that are only seen, which are slow to load."""
         return self.models.light_scene if self.has_cheaper_model else self.robot.file_model
 
     @functools.cached_property
@@ -101,6 +105,7 @@ class PartsTask(TermTask, RobotTask):
 
     @functools.cached_property
     def has_cheaper_model(self) -> bool:  # type: ignore[override]
+        """Whether any part edits the model."""
         return any(part.overrides("complete") or part.overrides("for_training") for part in self.bound_parts)
 
     @functools.cached_property
@@ -138,7 +143,7 @@ class PartsTask(TermTask, RobotTask):
 
     @contextlib.contextmanager
     def refusing(self) -> Iterator[None]:
-        """An error's text is meanwhile a problem of the file."""
+        """Turns a `UserError` that is raised inside into a refusal of the model file."""
         try:
             yield
         except UserError as error:
@@ -169,16 +174,19 @@ class PartsTask(TermTask, RobotTask):
         return len(self.part(JointTargets).moved) if self.has_part(JointTargets) else self.robot.nu
 
     def start_parts(self, own: Mapping[str, Tensor], n: int, generator: torch.Generator) -> dict[str, Tensor]:
-        """The task's `own` fields with those of its parts. Where both give a field, the task's counts."""
+        """The task's `own` fields with those of its parts. The task may override a pose, a command or a target."""
         resting = self.robot.start(n, getattr(self, "keyframe", None) if self.robot.mj.nkey else None)
-        fields = {"qpos": resting.qpos, "qvel": resting.qvel, **own}
+        fields, shared = {"qpos": resting.qpos, "qvel": resting.qvel, **own}, ("qpos", "qvel", "act")
         for part in self.bound_parts:
-            fields |= {**part.start(Fields(fields), generator), **own}
+            overridden = tuple(name for name in ("command", "target") if name in own)
+            fields = checks.joined(fields, part, part.start(Fields(fields), generator), shared + overridden) | dict(own)
         return fields
 
     def sense(self, state: Fields) -> dict[str, Tensor]:
         """The controller's inputs, each [n, size]. Commands come last."""
-        sensed = {name: value for own in self._from_parts("sense", state) for name, value in own.items()}
+        sensed: dict[str, Tensor] = {}
+        for part in self.bound_parts:
+            sensed = checks.joined(sensed, part, part.sense(state))
         return dict(sorted(sensed.items(), key=lambda item: item[0] in state.stored_fields))
 
     def first_memory(self, sensed: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -187,9 +195,9 @@ class PartsTask(TermTask, RobotTask):
 
     def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
         """The state with what the controller now remembers, and its outputs: `joint_target` or `ctrl`."""
-        outputs: dict[str, Tensor] = {}
+        outputs = checks.Outputs()
         for part in self.bound_parts:
-            state = part.actuate(state, action, outputs)
+            state = checks.state_from(part, "actuate", state, action, outputs)
         return state.with_extras(_is_actuated=True), outputs
 
     def transition(self, state: Fields, action: Tensor) -> Fields:
@@ -205,7 +213,7 @@ class PartsTask(TermTask, RobotTask):
         noises = list(zip(self.bound_parts, noise.split(sizes, 1), strict=True)) if sizes else []
         drive = Drive(ctrl, variation or Variation(), dict(forces or {}))
         for part, own in noises:
-            state = part.before_physics(state, own, drive)
+            state = checks.state_from(part, "before_physics", state, own, drive)
         start, varied = self._robot_state(state.stored_fields), self._variation(state.stored_fields, drive.variation)
         if type(self).simulate is RobotTask.simulate and "simulate" not in vars(self):
             outcome = self.robot.advance(start, drive.ctrl, self._time_steps, varied, drive.forces)
@@ -216,7 +224,7 @@ class PartsTask(TermTask, RobotTask):
         moved = {name: value for name, value in outcome.state._asdict().items() if name in state.stored_fields}
         state = self._sensed(state.replace(**moved).with_extras(robot=outcome, ctrl=drive.ctrl, _given_ctrl=ctrl))
         for part, own in noises:
-            state = part.after_physics(state, own)
+            state = checks.state_from(part, "after_physics", state, own)
         return state
 
     def named_fields(self, stored: Mapping[str, Tensor]) -> Fields:
@@ -242,22 +250,23 @@ class PartsTask(TermTask, RobotTask):
         stored |= {"act": own.get("act", resting.act)} if self.robot.na else {}
         for name, ends in self.vary.items():
             drawn = uniform(*ends, (n, *Variation.shapes(mj)[name]), generator)
-            if name == "centre_of_mass":  # MuJoCo cannot move that of a body that stands alone.
+            if name == "centre_of_mass":  # MuJoCo cannot move the centre of a body with no parent or child.
                 drawn = drawn * drawn.new_tensor(mj.body_simple[:, None] == 0)
             stored[f"varied_{name}"] = drawn
         return stored
 
     def _own_start(self, n: int, generator: torch.Generator, *curriculum: Any) -> Mapping[str, Tensor]:
         """A built-in task's `start` calls `start_parts` itself, so that a subclass can read and change all fields."""
-        return self.start(n, generator, *curriculum)
+        own = self.start(n, generator, *curriculum)
+        return own if own.keys() >= set(self.remembered) else self.start_parts(own, n, generator)
 
     @property
     def _transition_noise(self) -> int:
         return self.normals + sum(part.noise_dim for part in self.bound_parts) - self._normals_of_parts
 
-    def _next(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
-        own, of_parts = noise[:, : self.normals], noise[:, self.normals :]
-        return super()._next(state.with_extras(_parts_noise=of_parts), action, own)
+    def next_fields(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
+        own, of_parts = noise[:, : self.normals], noise[:, self.normals : self._transition_noise]
+        return super().next_fields(state.with_extras(_parts_noise=of_parts), action, own)
 
     def _with_noise_for_parts(self, state: Fields, normals: Tensor) -> Fields:
         """For `walk` and `fly`, whose `transition` gets their parts' noise as an argument."""
@@ -295,12 +304,17 @@ class PartsTask(TermTask, RobotTask):
         for name, (low, high) in self.vary.items():
             if low > high or (name != "centre_of_mass" and low < 0) or (name in ("mass", "friction") and low == 0):
                 raise UserError(f"env.vary.{name}=[{low}, {high}]: must rise, and a factor must be positive")
-        RobotTask.verify(self)
-        super().verify()
-        _ = self.mirror_symmetry
+        try:
+            RobotTask.verify(self)
+            super().verify()
+            _ = self.mirror_symmetry
+        except UserError as error:
+            raise UserError(self._in_own_keys(str(error))) from None
 
     def findings(self) -> list[str]:
-        return [self._in_own_keys(text) for own in self._from_parts("findings") for text in own]
+        found = [self._in_own_keys(text) for own in self._from_parts("findings") for text in own]
+        problem = self.has_controller and has_own_code(self) and self.problem_of_controller()
+        return found + [f"It will export no controller.onnx. {problem}."] * bool(problem)
 
     def approximations(self) -> list[str]:
         of_parts = [self._in_own_keys(text) for own in self._from_parts("approximations") for text in own]
@@ -326,23 +340,7 @@ class PartsTask(TermTask, RobotTask):
         return [*dict.fromkeys([*self.remembered, *(name for part in self.bound_parts for name in part.remembered)])]
 
     def problem_of_controller(self) -> str | None:
-        """Why a controller could not do as the policy does in training, if it could not."""
-        state = self.fields(self.reset(2, generator := torch.Generator().manual_seed(0)))
-        known = Fields(self.sense(state) | {name: getattr(state, name) for name in self.remembered_fields})
-        for name, term in self.observation_terms.items():
-            try:
-                _ = term.options.critic_only or term.function(known)
-            except UserError as error:
-                remedy = f"Train with +env.observations.{name}.critic_only=true"
-                return f"The actor's observation {name} reads what a controller does not have: {error}. {remedy}"
-        action = uniform(-1, 1, (2, self.action_dim), generator)
-        with stepping_in_mujoco():
-            given = vars(self._next(state, action, action.new_zeros(2, self._transition_noise))).get("_given_ctrl")
-        if given is not None and given.ndim == 2 and not given.allclose(control_of(self.actuate(state, action)[1])):
-            return (
-                "Its transition() changes the action or the control, which a controller would not; do that in actuate()"
-            )
-        return None
+        return checks.problem_of_controller(self)
 
     @property
     def mirror_symmetry(self) -> Symmetry | None:
@@ -355,10 +353,6 @@ class PartsTask(TermTask, RobotTask):
         return re.sub(
             r"env\.(\w+)", lambda key: key[0] if hasattr(self, key[1]) else arguments.get(key[1], key[0]), text
         )
-
-
-def control_of(outputs: Mapping[str, Tensor]) -> Tensor:
-    return outputs["ctrl" if "ctrl" in outputs else "joint_target"]
 
 
 def _any_of(flags: list[Tensor | None]) -> Tensor | None:
