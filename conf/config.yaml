@@ -20,6 +20,7 @@ gradient_check: refuse
 allow_code_change: false
 adjoint_clip: null
 obs_history: null  # How many of the latest observations the networks see. null is only the present one.
+keep_best: 1  # End with the best of so many of the last policies.
 init_from: null
 reset_log_std: null  # With init_from: begin with network.init_log_std, and not with that run's noise.
 init_memory: true  # With init_from: also take what else the algorithm learned, such as SAC's Q networks.

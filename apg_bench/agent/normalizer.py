@@ -20,6 +20,7 @@ class Normalizer(nn.Module):
     variance: Tensor
     shift: Tensor
     scale: Tensor
+    unit: Tensor  # Below 1 for an input that is known to be tiny, and so is not mistaken for rounding.
 
     def __init__(self, size: int, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
@@ -28,6 +29,8 @@ class Normalizer(nn.Module):
         self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
         self.register_buffer("shift", torch.zeros(size, dtype=dtype))
         self.register_buffer("scale", torch.ones(size, dtype=dtype))
+        self.register_buffer("unit", torch.ones(size, dtype=torch.float64))
+        self.register_load_state_dict_pre_hook(_add_unit)
 
     def forward(self, values: Tensor) -> Tensor:
         return (values - self.shift) * self.scale
@@ -54,8 +57,10 @@ class Normalizer(nn.Module):
             self.set_moments(*moments)
 
     def set_moments(self, count: Tensor, mean: Tensor, variance: Tensor) -> None:
-        size, dtype = mean.abs().clamp_min_(1), self.shift.dtype
-        scale = torch.where(variance > (ROUNDING * size).square(), (variance + EPS).rsqrt_(), 1 / size)
+        size, dtype = mean.abs().maximum(self.unit), self.shift.dtype
+        scale = torch.where(
+            variance > (ROUNDING * size).square(), (variance + EPS * self.unit.square()).rsqrt_(), 1 / size
+        )
         self.replace(count=count, mean=mean, variance=variance, shift=mean.to(dtype), scale=scale.to(dtype))
 
     @property
@@ -65,3 +70,8 @@ class Normalizer(nn.Module):
 
     def replace(self, **buffers: Tensor) -> None:
         self._buffers.update(buffers)  # Assigning to a module's attributes is slow.
+
+
+def _add_unit(normalizer: Normalizer, saved: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Earlier releases stored none."""
+    saved.setdefault(f"{prefix}unit", torch.ones_like(normalizer.unit))

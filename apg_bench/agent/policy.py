@@ -88,6 +88,23 @@ class Policy(nn.Module):
             parts, actions = architecture.unpack(self.actor.weights), architecture.outputs // 2
             parts[architecture.layers[-1][0]][actions:], parts["bias"][actions:] = 0, value
 
+    @torch.no_grad()
+    def scale_actions(self, factors: Tensor) -> None:
+        """Multiplies each action's mean and deviation by its factor [action]. A user's module keeps its means."""
+        shifts = factors.log()
+        self.actor.weights.mul_(self.output_factors(factors))
+        self.actor.log_std[: len(factors)] += shifts
+        if self.state_dependent_std and type(self.actor) is Network:
+            self.actor.architecture.unpack(self.actor.weights)["bias"][len(factors) :] += shifts
+
+    def output_factors(self, factors: Tensor) -> Tensor:
+        """Flat: each action's factor for the output layer's weights of its mean, and 1 for all other weights."""
+        flat, architecture = torch.ones_like(self.actor.weights), self.actor.architecture
+        if type(self.actor) is Network:
+            parts, count = architecture.unpack(flat), len(factors)
+            parts[architecture.layers[-1][0]][:count], parts["bias"][:count] = factors[:, None], factors
+        return flat
+
     def squashed(self, drawn: Tensor) -> Tensor:
         return drawn.tanh() if self.squash else drawn
 

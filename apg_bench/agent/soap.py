@@ -43,7 +43,8 @@ class Soap(nn.Module):
     momentum: Tensor  # Flat and rotated, like `velocity`.
     velocity: Tensor
 
-    def __init__(self, network: Network, config: AdamConfig) -> None:
+    def __init__(self, network: Network, config: AdamConfig, rotates: bool = True) -> None:
+        """Unless it `rotates`, it is Adam."""
         super().__init__()
         self.config, self.is_warm = config, False
         self._weights, architecture = network.weights.detach(), network.architecture
@@ -51,8 +52,9 @@ class Soap(nn.Module):
         self.register_buffer("momentum", torch.zeros_like(self._weights))
         self.register_buffer("velocity", torch.zeros_like(self._weights))
         self._direction = torch.zeros_like(self._weights)
+        self.step_sizes = torch.ones_like(self._weights)  # A factor on each weight's learning rate.
         names = [name for name, _ in architecture.layers if max(architecture.shapes[name]) <= MAX_SIDE]
-        names *= type(network) is Network
+        names *= rotates and type(network) is Network
         sides = [[_Side(size, self._weights) for size in architecture.shapes[name]] for name in names]
         self.sides = nn.ModuleList(map(nn.ModuleList, sides))
         directions, momenta = architecture.unpack(self._direction), architecture.unpack(self.momentum)
@@ -91,7 +93,7 @@ class Soap(nn.Module):
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis @ matrix, right.basis.T, out=matrix)
         direction = mirror.symmetric_part(direction) if mirror else direction
-        self._weights.addcmul_(direction, lr * counts / (beta1**self._steps - 1))
+        self._weights.addcmul_(direction.mul_(self.step_sizes), lr * counts / (beta1**self._steps - 1))
         return norm
 
     def renew_bases(self) -> None:

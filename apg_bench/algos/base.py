@@ -1,6 +1,7 @@
 """What an algorithm is, and what the loop gives it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -52,11 +53,13 @@ class Context:
         """Whether `updates` are kernels. An algorithm need not know."""
         return self.engine.uses_kernels
 
-    def collect(self, state: TrainState, **how: Any) -> Trajectory:
-        """Roll the training envs on from where they are."""
+    def collect(self, state: TrainState, colour: Callable[[Tensor], None] | None = None, **how: Any) -> Trajectory:
+        """Roll the training envs on from where they are. `colour` may change the actions' noise [time, env, action]."""
         engine, steps = self.engine, self.config.budget.rollout_steps
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
+        if colour:
+            colour(noise[..., : engine.task.action_dim])
         how.setdefault("terminate", engine.task.terminate_on_success)
         trajectory = engine.rollout(state.policy, state.envs, noise, **how)
         trajectory.noise = noise[..., : engine.task.action_dim] if engine.task.noise_dim else noise
@@ -85,6 +88,9 @@ class Algorithm(AlgorithmSettings, ABC):
     @abstractmethod
     def update(self, state: TrainState, context: Context) -> Update:
         """Collect one rollout and learn from it. The loop then updates the normaliser."""
+
+    def warnings_before_training(self, context: Context) -> list[str]:
+        return []
 
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """Under `init_from`, copies what the source learned into `state.memory`. Returns warnings on what it omits."""

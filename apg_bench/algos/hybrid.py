@@ -9,48 +9,36 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from apg_bench.algos.base import Algorithm, Context, Update, shuffled_minibatches
+from apg_bench.algos.actor_critic import SQUASHED_BOUND as SQUASHED_BOUND
+from apg_bench.algos.actor_critic import ActorCritic, beyond_bounds
+from apg_bench.algos.base import Context, Update
 from apg_bench.algos.gae import estimate
 from apg_bench.algos.minibatch import descend
 from apg_bench.algos.state import TrainState
-from apg_bench.config.fields import Count, Fraction, NonNegative, Positive
+from apg_bench.config.fields import Fraction, NonNegative, Positive
 from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective
-from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
+from apg_bench.updates.batches import ActorBatch, ValueBatch
 
 SMOOTHING = 0.9  # The decay of the running sums of errors, at each update.
 SIGNIFICANCE = 2.0  # The analytic gradient's error counts as proven beyond so many standard errors.
-SQUASHED_BOUND = 2.0  # A squashed action is pulled back from beyond this, where its tanh is 0.96.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hybrid(Algorithm):
-    rollout_steps: Count
-    epochs: Count
-    minibatches: Count
+class Hybrid(ActorCritic):
     gae_lambda: Fraction  # Of the advantages and the critic's targets.
     analytic_lambda: Fraction  # Of the return that gives the action gradients.
     critic_slopes: bool  # Whether that return bootstraps from the critic, or only decays.
     analytic_weight: Literal["auto"] | Fraction  # 0 is PPO's gradient alone, and 1 the analytic one alone.
-    clip: Positive
-    trust: Positive
     bound_weight: NonNegative
-    entropy_weight: NonNegative
     value_weight: Positive
 
     differentiates: ClassVar[bool] = True
     unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Hybrid"]
-
-    def steps_per_rollout(self, horizon: int) -> int:
-        return self.rollout_steps
-
-    def grad_steps_per_update(self) -> int:
-        return self.epochs * self.minibatches
 
     def update(self, state: TrainState, context: Context) -> Update:
         trajectory = context.collect(state, objective=self.objective(state, context))
@@ -63,7 +51,7 @@ class Hybrid(Algorithm):
             actor.analytic.weight = measured_weight(value.inputs, actor, state, context)
         else:
             actor.analytic.weight = self.analytic_weight
-        order = shuffled_minibatches(len(value.inputs), self.epochs, self.minibatches, state.generators["minibatches"])
+        order = self.minibatch_order(len(value.inputs), state)
         metrics = descend(state, context, order, value, replace(actor, advantages=actor.advantages[order]))
         metrics["analytic_weight"] = actor.analytic.weight
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
@@ -82,24 +70,15 @@ class Hybrid(Algorithm):
     @torch.no_grad()
     def batches(self, trajectory: Trajectory, state: TrainState, context: Context) -> tuple[ValueBatch, ActorBatch]:
         """The advantages [rows] and the action gradients are divided by the same number, so they stay comparable."""
-        assert trajectory.action_gradients is not None and trajectory.noise is not None
         inputs, values, advantages = estimate(trajectory, trajectory.rewards, state, context, self.gae_lambda)
         unit = advantages.std().double() + 1e-8
         # The critic's gradient is clipped together with the actor's, so it must not grow with the rewards' scale.
         value_weight = self.value_weight / (values.var().double() + unit**2) ** 0.5
 
-        policy, noise, log_std = state.policy, trajectory.noise.flatten(0, 1), state.policy.actor.log_std
-        if policy.state_dependent_std:
-            outputs = context.updates.predict(policy.actor, policy.normalizer, trajectory.obs)
-            _, log_std = policy.gaussian(outputs.flatten(0, 1))
-        gradients = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
-        # An action far beyond its bounds has neither gradient, so without a pull back it would stay there.
-        actions, bound = trajectory.actions.flatten(0, 1), SQUASHED_BOUND if policy.squash else 1.0
-        gradients -= self.bound_weight * F.softshrink(actions, bound)
-        analytic = AnalyticBatch(gradients, noise, log_std.exp().expand_as(noise).contiguous(), 0, self.trust)
-        scaled, log_probs = (advantages - advantages.mean()) / unit, policy.log_prob_of_noise(noise, log_std)
-        value = ValueBatch(inputs, advantages + values, values, weight=value_weight)
-        return value, ActorBatch(actions, log_probs, scaled, self.clip, self.entropy_weight, analytic)
+        batch = self.actor_batch(trajectory, inputs, advantages, unit, state, context)
+        assert batch.analytic
+        batch.analytic.action_gradients -= self.bound_weight * beyond_bounds(batch.actions, state.policy)
+        return ValueBatch(inputs, advantages + values, values, weight=value_weight), batch
 
 
 class _Errors(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from apg_bench.agent.adam import Adam
 from apg_bench.agent.network import Architecture, Network
@@ -84,6 +85,7 @@ class TrainState:
     counters: Counters = field(default_factory=Counters)
     memory: dict[str, Any] = field(default_factory=Memory)  # What components remember, by name.
     curriculum: Curriculum | None = None  # The engine's.
+    best: dict[str, Any] | None = None  # Under `keep_best`: the best networks so far, and their score.
 
     @classmethod
     def initial(cls, config: Config, engine: Engine) -> "TrainState":
@@ -111,6 +113,7 @@ class TrainState:
             "envs": vars(self.envs),
             "generators": {name: generator.get_state() for name, generator in self.generators.items()},
             "counters": asdict(self.counters),
+            "best": self.best,
             "memory": storable(self.memory),
             "curriculum": storable(self._learned_by_curriculum(), "vars(curriculum)"),
         }
@@ -119,8 +122,8 @@ class TrainState:
         device = self.critic.weights.device
         for name in _MODULES:
             getattr(self, name).load_state_dict(saved[name])
-        self.envs = Envs(**{name: tensor.to(device) for name, tensor in saved["envs"].items()})
-        self.counters = Counters(**saved["counters"])
+        self.envs = Envs(**tree_map_only(Tensor, lambda tensor: tensor.to(device), saved["envs"]))
+        self.counters, self.best = Counters(**saved["counters"]), saved.get("best")
         made, self.memory = self.memory, Memory()
         self.memory.update(made)
         self.memory.load(saved["memory"], device)

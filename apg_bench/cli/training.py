@@ -101,6 +101,9 @@ def reproduce(options: Namespace) -> int:
     original = RunDirectory.existing(options.run)
     if original.status() != "completed":
         raise UserError(f"{options.run} is {original.status()}, so there is no result to reproduce")
+    if (algo := original.config()["algo"])["_target_"] == "apg_bench.algos.auto.Auto" and algo["revision"] == 1:
+        commit = str(original.provenance().get("commit") or "eedc99c").removesuffix("-dirty")
+        raise UserError(f"algo=auto's method has changed since {options.run} began; commit {commit} repeats that run")
     places = [text for text in options.overrides if text.startswith("hydra.run.dir=")]
     changes = [text for text in options.overrides if text not in places]
     root = Path(f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}")

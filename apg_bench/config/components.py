@@ -54,6 +54,10 @@ class AlgorithmSettings(Settings):
         """Sentences on those choices."""
         return []
 
+    def fresh_until(self, config: Any) -> int:
+        """The env step until which it may begin anew, so that a drop of its curve means nothing."""
+        return 0
+
     def steps_per_rollout(self, horizon: int) -> int:
         return horizon
 

@@ -15,6 +15,7 @@ ADDED: dict[str, Any] = {
     "init_memory": True,  # It does nothing without `init_from`. With it, see `upgraded`.
     "extensions": None,
     "obs_history": None,
+    "keep_best": None,
     "network": {
         "hidden": None,
         "critic_hidden": None,
@@ -24,6 +25,23 @@ ADDED: dict[str, Any] = {
         "_target_": None,
         "kwargs": {},
     },
+}
+# An earlier run of `auto` goes on with today's method, but without the parts that would upset it half-way.
+_ADDED_TO_AUTO = {
+    "adapts_gamma": None,
+    "revision": 1,
+    "score_weight": "auto",
+    "relative_entropy_weight": 0.0,
+    "final_noise": 1.0,
+    "noise_rate_if_failing": 1.0,
+    "restarts_if_failing": True,
+    "held_share": 0.0,
+    "bound_weight": 0.02,
+    "power_transform": True,
+    "success_bonus": True,
+    "scales_actions": False,
+    "cuts_runaways": False,
+    "optimizer": "soap",
 }
 _ROBOT_KEYS = {"frame_skip", "passes", "round_contacts", "simulator"}
 # A task's key -> its default now, and those of earlier releases.
@@ -35,7 +53,8 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     if config["init_from"] and "init_memory" not in stored:
         config["init_memory"] = None
     if config.get("algo", {}).get("_target_") == "apg_bench.algos.auto.Auto":
-        config["algo"] = _filled(config["algo"], {"adapts_gamma": None})
+        config["keep_best"] = stored.get("keep_best", 6)
+        config["algo"] = _filled(config["algo"], _ADDED_TO_AUTO)
     env = config.get("env", {})
     if isinstance(env.get("_target_"), str):
         env = config["env"] = {**env, "_target_": current_target(env["_target_"])}
@@ -68,9 +87,15 @@ def _with_stored_switches(config: Mapping[str, Any], stored: Sequence[Mapping[st
     if config["init_from"] and any(each["init_memory"] is None for each in stored):
         kept["init_memory"] = None
     algo = config["algo"]
-    alike = [each["algo"] for each in stored if each["algo"]["_target_"] == algo["_target_"]]
-    if "adapts_gamma" in algo and any(each.get("adapts_gamma") is None for each in alike):
-        kept["algo"] = {**algo, "adapts_gamma": None}
+    alike = [each for each in stored if each["algo"]["_target_"] == algo["_target_"]]
+    if any(each["keep_best"] is None for each in alike):
+        kept["keep_best"] = None
+    for earlier in [each for each in alike if "held_share" in algo and each["algo"]["revision"] == 1][:1]:
+        own = {key: earlier["algo"][key] for key in (*_ADDED_TO_AUTO, "slope_growth", "entropy_weight")}
+        kept |= {"algo": {**algo, **own}, "keep_best": earlier["keep_best"]}
+        if (config["num_envs"], algo["rollout_steps"], earlier["num_envs"]) == (64, 32, 128):  # Its choice has changed.
+            kept["num_envs"] = 128
+            kept["algo"] |= {key: earlier["algo"][key] for key in ("rollout_steps", "heats")}
     return {**config, **kept} if kept else None
 
 

@@ -184,6 +184,7 @@ class Config(Settings):
     reset_log_std: bool | None = None  # None is off, as in the runs that were stored without it.
     init_memory: bool | None = True  # None is off, as in the runs that were stored with `init_from` and without it.
     obs_history: Annotated[Count, Field(le=1000)] | None = None
+    keep_best: Annotated[Count, Field(le=16)] | None = 1  # None is 1, in the runs that were stored without it.
     extensions: list[Extension] | None = None
 
     @classmethod

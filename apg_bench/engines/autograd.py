@@ -120,6 +120,8 @@ class TorchEngine(Engine):
             step = self.step(*inputs, step_noise)
             terminated = terminations(step, terminate)
             done = terminated | truncations(step, last_times <= time)
+            if envs.reward_floor is not None:
+                done = done | (step.reward.view_as(done) < envs.reward_floor)
             rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
             steps.append(step)
             log_stds.append(log_std)

@@ -62,6 +62,7 @@ class GymEngine(Engine):
             for index, action in enumerate(self.env_actions(policy.squashed(drawn[-1]))):
                 place, env = (time, index), self._envs[index]
                 next_obs[place], rewards[place], terminated[place], done[place], _ = self._step(env, action)
+                done[place] |= envs.reward_floor is not None and rewards[place] < envs.reward_floor
                 obs[time + 1, index] = env.reset()[0] if done[place] else next_obs[place]
         envs.state = self._tensor(obs[-1])
         arrays = obs[:-1], rewards, next_obs, success, terminated, done

@@ -14,6 +14,7 @@ class Envs:
     age: Tensor  # [env] int32: steps since the last reset.
     starts: Tensor  # [queue, env, state]: each env's next start states, drawn in bulk.
     used: Tensor  # [env] int32: how many of them it has taken.
+    reward_floor: float | None = None  # An episode is truncated when a reward is below it.
 
 
 @dataclass

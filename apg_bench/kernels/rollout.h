@@ -11,6 +11,7 @@ struct Rollout {
     const float *first_state, *starts, *noise;  // No noise is all zeros.
     const int *first_age, *first_used;
     int queue;
+    float reward_floor;
     float* state;
     int *age, *used;
 
@@ -121,7 +122,8 @@ struct Tile {
             const bool success = r.success[place + e] = outcome[1][e], failure = outcome[2][e] > 0;
             if (r.failure) r.failure[place + e] = failure;
             const bool terminated = r.terminated[place + e] = failure || (success && r.terminate);
-            any_done |= r.done[place + e] = ++r.age[first + e] >= r.horizon || terminated || outcome[2][e] < 0;
+            const bool truncated = outcome[2][e] < 0 || outcome[0][e] < r.reward_floor;
+            any_done |= r.done[place + e] = ++r.age[first + e] >= r.horizon || terminated || truncated;
         }
         if (!any_done) return;
         restart(r.done + place);

@@ -55,7 +55,7 @@ KERNEL estimate_advantages(const Advantages& a) {
 // agent/normalizer.py. Everything changes in place.
 struct Moments {
     const float* obs;
-    double *count, *mean, *variance;
+    double *count, *mean, *variance, *unit;
     float *shift, *scale;
     int rows, size;
     double eps, rounding;
@@ -83,8 +83,9 @@ KERNEL update_moments(Moments& m) {
                      spread = squares[i] / m.rows - offset * offset;
         const double variance = m.variance[i] +=
             share * ((spread > 0 ? spread : 0) - m.variance[i] + jump * jump * (1 - share));
-        const double mean = m.mean[i] += share * jump, size = mean > 1 ? mean : mean < -1 ? -mean : 1;
+        const double mean = m.mean[i] += share * jump, unit = m.unit[i];
+        const double size = __builtin_fmax(__builtin_fabs(mean), unit), eps = m.eps * unit * unit;
         m.shift[i] = mean;
-        m.scale[i] = variance > m.rounding * m.rounding * size * size ? 1 / __builtin_sqrt(variance + m.eps) : 1 / size;
+        m.scale[i] = variance > m.rounding * m.rounding * size * size ? 1 / __builtin_sqrt(variance + eps) : 1 / size;
     }
 }

@@ -22,6 +22,7 @@ from apg_bench.physics.integrators import RUNGE_KUTTA as RUNGE_KUTTA
 from apg_bench.physics.integrators import Integrator, Stepped
 from apg_bench.physics.kinematics import centre_of_mass, pose_of
 from apg_bench.physics.model import Model
+from apg_bench.physics.pairs import all_pairs
 from apg_bench.physics.sensors import Sensors
 from apg_bench.physics.variation import Variation
 from apg_bench.robots import files
@@ -88,6 +89,10 @@ class Robot:
         robot = cls(mj, changes, name, *limits, **options)
         robot._batch = Batch(file_model)
         return robot
+
+    @property
+    def has_contacts(self) -> bool:
+        return bool(all_pairs(self.model))
 
     @property
     def touches_planes(self) -> bool:

@@ -19,6 +19,7 @@ from apg_bench.engines.autograd import TorchEngine
 from apg_bench.engines.base import Engine, Trajectory
 from apg_bench.engines.selection import make_engine, usable_device
 from apg_bench.errors import UserError
+from apg_bench.runs.best_policy import keep_best
 from apg_bench.tasks.curriculum import Curriculum
 from apg_bench.tasks.history import with_history, without_history
 from apg_bench.tasks.non_finite import describe_step
@@ -83,6 +84,7 @@ class Learner:
             seed = generator_for("global", config.seed, counters.updates).initial_seed()
             torch.cuda.default_generators[self.engine.device.index].manual_seed(seed)
         update = self.algorithm.update(state, self.context)
+        keep_best(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()
         if update.trajectory.blow_ups is not None:
@@ -99,7 +101,8 @@ class Learner:
         made = update.grad_steps
         counters.grad_steps += self.algorithm.grad_steps_per_update() if made is None else made
         counters.skipped_in_a_row = 0
-        if config.normalize_obs:
+        has_chosen = (config.keep_best or 1) > 1 and counters.updates == config.budget_at(done).updates
+        if config.normalize_obs and not has_chosen:  # The chosen policy is to stay as it was played.
             self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
         return update
 

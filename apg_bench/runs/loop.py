@@ -95,6 +95,9 @@ class TrainingLoop:
         ):
             for text in warnings_before_training(config, engine):
                 self.warn(text)
+            if not self.counters.updates:
+                for text in self.learner.algorithm.warnings_before_training(self.learner.context):
+                    self.warn(text)
             cleanup.push(lambda error, *_: self._close_loggers(failed=error is not None))
             cleanup.callback(engine.graphs.release)
             self._open_loggers()
@@ -218,7 +221,7 @@ class TrainingLoop:
                 f"The physics blew up {self.counters.blow_ups:,} times in training; each ended its episode. "
                 "A smaller time step, or the integrator implicitfast, may help."
             )
-        self._last_words += warnings_after_training(self.rows)
+        self._last_words += warnings_after_training(self.rows, self.learner.algorithm.fresh_until(self.config))
         for text in self._last_words:
             self.warn(text)
 

@@ -1,15 +1,20 @@
 """What a finished run has to say about itself."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
 from apg_bench.runs.directory import Row
 
 MIN_GAIN = 0.01  # Of the first return.
+SWING = 0.5  # A drop by this share of what had been gained is a swing,
+SHORTFALL = 0.25  # and an end that is this share below the best is far below it.
+COST_FACTOR = 10  # So is a cost that grows by this factor, however large the first one was.
+SETTLED = 0.8  # Drops count once the run has made this share of its whole gain.
 
 
-def warnings_after_training(rows: Sequence[Row]) -> list[str]:
-    """`rows` are the run's metrics, with the final evaluation last."""
+def warnings_after_training(rows: Sequence[Row], fresh_until: int = 0) -> list[str]:
+    """`rows` are the run's metrics, with the final evaluation last. Before the step `fresh_until` it may begin anew."""
     norms = [row["grad_norm"] for row in rows if "grad_norm" in row]
     if norms and not any(norms):
         return ["Every gradient was zero, so the policy is the one that it began as."]
@@ -17,12 +22,44 @@ def warnings_after_training(rows: Sequence[Row]) -> list[str]:
         return ["No gradient step was made, so the policy is the one that it began as. Try more total_steps."]
     if not math.isfinite(rows[-1]["held_return"]):
         return ["The final policy's held return is NaN or infinite."]
-    first, *_, last = [row for row in rows if row["kind"] == "eval"]  # They share their episodes.
-    if _has_improved(first, last):
+    first, *curve = [row for row in rows if row["kind"] == "eval"]  # They share their episodes.
+    found = _drops(first, [row for row in curve if row["env_steps"] > fresh_until])
+    if not _has_improved(first, curve[-1]):
+        found.append(
+            f"The policy ended no better than it began: its return went from {first['return']:.4g} to "
+            f"{curve[-1]['return']:.4g}. Try more total_steps, or another algorithm."
+        )
+    elif all(row["success_rate"] == 0 for row in (first, *curve, rows[-1])):
+        found.append("No evaluation had a single success. Try more total_steps, or a reward that leads to the goal.")
+    return found
+
+
+def _drops(first: Row, curve: list[Row]) -> list[str]:
+    returns = [row["held_return"] if math.isfinite(row["held_return"]) else -math.inf for row in curve]
+    if not returns or not _has_improved(first, best := curve[returns.index(max(returns))]):
+        return []
+    start = first["held_return"]
+
+    def has_dropped(value: float, peak: float, share: float) -> bool:
+        is_settled = peak - start >= SETTLED * (max(returns) - start) > 0 or not math.isfinite(start)
+        return is_settled and (peak - value > share * (peak - start) or value < COST_FACTOR * peak < 0)
+
+    peak = f"its held return was {best['held_return']:.4g} at step {best['env_steps']:,}"
+    if has_dropped(returns[-1], max(returns), SHORTFALL):
+        return [
+            f"The policy ended far below its own best: {peak}, and is {returns[-1]:.4g} now. "
+            "Try a lower lr, or keep_best=12."
+        ]
+    drops = [
+        each
+        for each, high in zip(returns, itertools.accumulate(returns, max), strict=True)
+        if has_dropped(each, high, SWING)
+    ]
+    if not drops:
         return []
     return [
-        f"The policy ended no better than it began: its return went from {first['return']:.4g} to "
-        f"{last['return']:.4g}. Try more total_steps, or another algorithm."
+        f"Training was unsteady: {peak}, and {len(drops)} of its evaluations lost half or more of what it had learned, "
+        f"down to {min(drops):.4g}. Another seed may end much worse; try a lower lr."
     ]
 
 

@@ -1,19 +1,32 @@
 # @package _global_
 # The same for every task. Each `auto` is chosen from the task before the run, and the run's config holds the choice.
+# docs/auto.md explains the method. The value after "Off:" turns a part off.
 algo:
   name: auto
   _target_: apg_bench.algos.auto.Auto
-  slopes: auto
+  slopes: auto  # Whether it uses action gradients.
   rollout_steps: auto
   epochs: auto
   minibatches: auto
   td_lambda: auto
-  slope_growth: 1.25
   trust: 0.1
-  clip: 0.2
-  entropy_weight: 0.005
-  restart_share: 0.5
-  heats: auto
+  clip: 0.2  # PPO's, without action gradients.
+  score_weight: auto  # The score function's share of the gradient, which is measured at each update. Off: 0
+  slope_growth: 1.1  # How much longer an action gradient may get by looking ahead. Off: null
+  entropy_weight: auto  # In deviations of the advantages.
+  relative_entropy_weight: 0.02  # In sizes of the action gradients. Off: 0
+  final_noise: 0.05  # The ceiling on the noise falls to this share of its first value. Off: 1
+  noise_rate_if_failing: 5.0  # The noise is learned so much faster where random actions soon fail. Off: 1
+  held_share: 0.25  # The envs whose noise lasts, while the reward does not show the way. Off: 0
+  restart_share: 0.5  # The envs that go back to good surprises. Off: 0
+  restarts_if_failing: false  # Whether they also do where random actions soon fail.
+  bound_weight: 0.02  # The pull on an action that is far beyond its bounds. Off: 0
+  power_transform: true
+  success_bonus: true
+  scales_actions: true
+  cuts_runaways: true
+  optimizer: soap  # Off: adam
+  heats: auto  # How often it starts, before the best start goes on. Off: 1
   adapts_gamma: auto  # true unless you give a gamma.
 
 total_steps: auto
@@ -23,4 +36,5 @@ lr: 1.0e-3
 critic_lr: 2.0e-3
 adam: {beta1: 0.9, beta2: 0.99}
 adjoint_clip: 4.0
+keep_best: 8
 network: {width: 128, activation: relu, layer_norm: true, squash: auto, init_log_std: 0.18}

@@ -11,16 +11,15 @@ from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, 
 import apg_bench
 from apg_bench.agent.network import Architecture, Network
 from apg_bench.agent.soap import WARM_UP, Soap
-from apg_bench.algos.auto import selection
-from apg_bench.algos.auto.episodes import count_failures, failure_rate, success_bonus
-from apg_bench.algos.auto.faint_rewards import reward_statistics, root, steer_root
-from apg_bench.algos.auto.restarts import ages_along, restart_early, restart_from_archive
-from apg_bench.algos.auto.slopes import completed, slope_statistics, steer_lambda
+from apg_bench.algos import trials
+from apg_bench.algos.auto import estimator, multi_start, rewards
+from apg_bench.algos.auto.archive import ages_along, restart_from_archive
+from apg_bench.algos.auto.exploration import hold_noise
+from apg_bench.algos.auto.state import AutoState, own_state
 from apg_bench.config.schema import AdamConfig
 from apg_bench.engines.graphs import on_host
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints
-from apg_bench.runs.directory import RunDirectory
 from apg_bench.tasks.base import Step, Task, uniform
 
 SMALL = {"algo": "auto", "network.width": 32, "num_envs": 32, "eval.points": 1, "eval.episodes": 256, "logger": "none"}
@@ -56,9 +55,16 @@ def trained(steps=150_000, **fields):
     return apg_bench.train(SMALL, env=Line(**fields), total_steps=steps)
 
 
+def begun(trainer, **changes):
+    with torch.no_grad():
+        trainer.algorithm._begin(trainer.state, trainer.context)
+    vars(own_state(trainer.state)).update(changes)
+    return trainer
+
+
 @pytest.fixture
 def short_heats(monkeypatch):
-    monkeypatch.setattr(selection, "LONGEST_HEAT", 4 * 256)
+    monkeypatch.setattr(multi_start, "HEAT_STEPS", (4 * 256, 4 * 256))
 
 
 def test_soap_is_adam_on_vectors():
@@ -99,8 +105,7 @@ def test_the_kernels_give_the_plain_twins_gradients(monkeypatch, settings, has_c
     monkeypatch.setattr(Soap, "step", lambda _, gradient, *rest: found.append(gradient.clone()) or 1.0)
     for engine in "fused", "torch":
         trainer = learner("algo=auto", "env=push_t", "env.horizon=10", "num_envs=24", f"engine={engine}", settings)
-        perturb(trainer.state)
-        trainer.state.memory.update(has_clock=has_clock, analytic_lambda=0.7)
+        perturb(begun(trainer, has_clock=has_clock, analytic_lambda=0.7, reward_floor=-0.9).state)
         trainer.update()
     assert len(found) == 32 and max(map(relative_error, found[:16], found[16:])) < 2e-3
 
@@ -110,7 +115,7 @@ def test_a_resumed_run_on_two_threads_ends_bit_for_bit_the_same(
     cli, tmp_path, interrupt, monkeypatch, short_heats, updates
 ):
     """It is stopped as a heat ends, within one, and between the last trials."""
-    monkeypatch.setattr(selection, "TRIAL_SHARE", 0.1)
+    monkeypatch.setattr(trials, "TRIAL_SHARE", 0.1)
     arguments = "train", *QUICK, "algo=auto", "num_envs=16", "network.width=16", "env.horizon=20", "algo.heats=3"
     arguments += (f"total_steps={32 * 256}",)
     assert cli(*arguments, "threads=1", "hydra.run.dir=straight").code == 0
@@ -133,66 +138,82 @@ def test_a_reward_on_the_last_step_alone_is_maximised():
 
 @pytest.mark.parametrize("slopes", [False, True])
 def test_a_task_that_only_charges_for_time_is_ended_quickly(slopes):
-    """At full speed it takes 7 steps on average, and the time limit is 20.
-
-    A success has no slope. So with slopes the policy may later stop just short of the goal, and its best stage counts.
-    """
-    settings = SMALL | {"algo.slopes": slopes, "eval.points": 20}
-    run = apg_bench.train(settings, env=Line(kind="time"), total_steps=75_000)
-    lengths = [row["length"] for row in RunDirectory(run.directory).metrics("eval")]
-    assert (min(lengths) if slopes else run.result["eval"]["length"]) < 8
+    """At full speed it takes 7 steps on average, and the time limit is 20."""
+    run = apg_bench.train(SMALL | {"algo.slopes": slopes}, env=Line(kind="time"), total_steps=75_000)
+    assert run.result["eval"]["length"] < 8
 
 
 def test_an_action_without_a_slope_is_learned_from_the_score_function():
     assert trained(kind="threshold").result["eval"]["return"] > -3.5  # The best is about -3.2.
 
 
-def test_slopes_look_ahead_once_the_reward_has_taken_many_values():
-    state, sizes, found = SimpleNamespace(memory={"analytic_lambda": 0.5}), torch.ones(4, 3), []
-    for first in 0, 0, 12, 0:
-        steer_lambda(*on_host(slope_statistics(sizes, first + torch.arange(12.0).view(4, 3), state)), state, math.e)
-        found.append(state.memory["analytic_lambda"])
-    assert found == pytest.approx([0.2, 0.2, 0.22, 0.24])
+def score_weight(jump, chaos=0.0):
+    """The advantage is 0.5 a, with a jump of this size at a = 1. `chaos` is the deviation of the gradient's error."""
+    generator, found = seeded(), None
+    for _ in range(60):
+        inputs, noise, others, errors = torch.randn(4, 16, 128, 1, generator=generator)
+        advantages = 0.5 * noise + others + jump * (noise > 1)
+        scores = (advantages - advantages.mean()) * noise
+        found = estimator.followed(found, inputs, 0.5 + chaos * errors, scores)
+    return found.score_weights.item(), found.agreement.item()
 
 
-@pytest.mark.parametrize(("failures", "lam", "share"), [(0.0, 0.48, 0), (1.0, 0.98, 0), (0.05, 0.6, 0.5)])
-def test_the_score_function_joins_in_where_chaotic_episodes_fail(failures, lam, share):
-    state = SimpleNamespace(memory={"failures": failures, "analytic_lambda": lam}, policy=SimpleNamespace(squash=True))
-    slopes, scores = torch.randn(2, 6, 2, generator=seeded())
-    found = completed(slopes, 1.0, scores, SimpleNamespace(actions=torch.zeros(3, 2, 2)), state)
-    torch.testing.assert_close(found, slopes + share * scores)
+def test_the_score_function_counts_as_far_as_the_gradient_is_biased_or_noisy():
+    """A jump J adds J phi(1) to the true gradient. The score's variance is 1.5 without one."""
+    assert score_weight(0) == pytest.approx((0, 1), abs=0.02)
+    weight, agreement = score_weight(-4)
+    assert weight > 0.98 and agreement < -0.98
+    assert score_weight(0, chaos=1.5**0.5)[0] == pytest.approx(0.5, abs=0.05)
+
+
+def test_lambda_falls_when_looking_ahead_lengthens_the_gradients():
+    own, found = AutoState(torch.ones(1)), []
+    for first in 1.0, 9.0, math.nan:
+        estimator.steer_lambda(own, estimator.growth(torch.tensor([first, 3.0]).view(2, 1, 1)).item())
+        found.append(own.analytic_lambda)
+    assert found == pytest.approx([0.52, 0.5, 0.5])
+
+
+def test_held_noise_keeps_its_deviation_and_lasts_across_rollouts():
+    own, noise = AutoState(torch.ones(1)), torch.randn(2, 8, 3, 20_000, generator=seeded())
+    white, own.held_noise = noise[:, :, 0].clone(), torch.randn(3, 20_000, generator=seeded(1))
+    for rollout in noise:
+        hold_noise(own, 2, rollout)
+    assert torch.equal(noise[:, :, 0], white) and noise[1, -1].std(1).tolist() == pytest.approx([1] * 3, abs=0.02)
+    lasting = (noise[0, -1] * noise[1, 0]).mean(1)
+    assert lasting.tolist() == pytest.approx([0, math.exp(-1 / 32), math.exp(-1 / 2)], abs=0.03)
 
 
 def test_the_critic_learns_the_root_that_the_slopes_are_of(monkeypatch):
     trainer, seen = learner("algo=auto", "env=dmc", "env.task=acrobot-swingup", "num_envs=16"), {}
-    trainer.state.memory.update(root_power=0.5, reward_range=(0.0, 4.0))
+    begun(trainer, reward_power=0.5, reward_range=(0.0, 4.0))
     collect, estimate = trainer.context.collect, trainer.context.updates.estimate
     monkeypatch.setattr(trainer.context, "collect", lambda *given, **how: seen.update(how) or collect(*given, **how))
     monkeypatch.setattr(
         trainer.context.updates, "estimate", lambda *given: seen.update(of=given[3]) or estimate(*given)
     )
-    rewards = trainer.update().trajectory.rewards
+    raw = trainer.update().trajectory.rewards
     assert seen["objective"].root == (0.5, 4.0)
-    torch.testing.assert_close(seen["of"], 2 * rewards.sqrt())
+    torch.testing.assert_close(seen["of"], 2 * raw.sqrt())
 
 
 @pytest.mark.parametrize("anneals", [True, False])
 def test_the_root_is_gone_by_half_of_the_run(anneals):
     trainer = learner("algo=auto", "env=dmc", "env.task=acrobot-swingup", "num_envs=16", f"anneal_lr={anneals}")
-    trainer.state.memory["root_power"] = 0.1
+    begun(trainer, reward_power=0.1)
     trainer.state.counters.updates = int(0.6 * trainer.config.budget.updates)
     assert trainer.update().metrics["reward_power"] == 1
 
 
-def test_the_noise_is_lowered_while_episodes_fail():
-    trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9")
-    trainer.state.memory["failures"] = 1.0
-    assert trainer.update().metrics["action_std"] == pytest.approx(0.4 * math.exp(0.18))
+def test_the_noise_has_a_falling_ceiling():
+    trainer = learner("algo=auto", "env=push_t", "num_envs=16", "lr=1e-9", f"total_steps={10 * 256}")
+    trainer.state.counters.updates = 6
+    assert trainer.update().metrics["action_std"] == pytest.approx((1 - 0.95 * 0.6) * math.exp(0.18))
 
 
 def weights_through_a_run(monkeypatch, returns, *overrides):
-    """The actor's before each of 20 updates and after the last, and those that the trials played for `returns`."""
-    trainer = learner("algo=auto", "env=point_mass_simple", "num_envs=16", f"total_steps={20 * 256}", *overrides)
+    """The actor's weights before each of 20 updates and after the last, and those that the trials played."""
+    trainer = learner("env=point_mass_simple", "num_envs=16", f"total_steps={20 * 256}", *overrides)
     weights, before, played, collect = trainer.state.policy.actor.weights, [], [], trainer.context.collect
 
     def play(*_):
@@ -209,44 +230,37 @@ def weights_through_a_run(monkeypatch, returns, *overrides):
 
 
 def test_every_heat_starts_alike_and_the_winner_goes_on(monkeypatch, short_heats):
-    weights, played = weights_through_a_run(monkeypatch, [math.nan, 5, 2], "algo.heats=3")
+    weights, played = weights_through_a_run(monkeypatch, [math.nan, 5, 2], "algo=auto", "algo.heats=3")
     assert len(played) == 3 and not torch.equal(played[0], played[1])
     assert torch.equal(weights[0], weights[4]) and torch.equal(weights[0], weights[8])
     assert torch.equal(weights[12], played[1])
 
 
-def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch):
-    monkeypatch.setattr(selection, "TRIAL_SHARE", 1.0)
-    weights, played = weights_through_a_run(monkeypatch, [1, 7, 3, 7, 2, 4])
+@pytest.mark.parametrize("algo", ["algo=auto", "algo=ppo algo.rollout_steps=16"])
+def test_a_run_ends_with_the_best_of_its_last_policies(monkeypatch, algo):
+    monkeypatch.setattr(trials, "TRIAL_SHARE", 1.0)
+    weights, played = weights_through_a_run(monkeypatch, [1, 7, 3, 7, 2, 4], *algo.split(), "keep_best=6")
     assert len(played) == 6 and torch.equal(weights[-1], played[3]) and not torch.equal(played[3], played[5])
-
-
-@pytest.mark.parametrize(("heats", "trials"), [(1, 12), (3, 3 + 8)])
-def test_where_episodes_fail_the_trials_begin_earlier_but_after_the_race(monkeypatch, short_heats, heats, trials):
-    monkeypatch.setattr(selection, "TRIAL_SHARE", 1.0)
-    monkeypatch.setattr(selection, "risk", lambda state: 0.01)
-    weights, played = weights_through_a_run(monkeypatch, [1, 2, 9, 8] + [5] * 8, f"algo.heats={heats}")
-    assert len(played) == trials and torch.equal(weights[-1], played[2 if heats == 1 else 3])
 
 
 @pytest.mark.parametrize(("second_return", "kept"), [(6.0, {1, 3}), (4.0, {3})])
 def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up(second_return, kept):
     envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32))
-    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={})
+    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"auto": AutoState(torch.ones(1))})
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
     returns, advantages = torch.tensor([0, second_return, 5, 5]), torch.tensor([-1.0, 1, -1, 1])
     for _ in range(20):
-        restart_from_archive(state, trajectory, envs.age, returns, advantages, 2)
-    assert set(state.memory["archive"][0].flatten().tolist()) == kept
+        restart_from_archive(state, trajectory, envs.age, returns, advantages, 0.5)
+    assert set(own_state(state).archive[0].flatten().tolist()) == kept
 
 
-def powers_of_the_root(rewards, progress=0.0):
-    """After each of `rewards`, repeated for 200 updates."""
-    state, powers = SimpleNamespace(memory={}), []
-    for each in rewards:
+def powers_of_the_root(batches, progress=0.0):
+    """After each batch of rewards, repeated for 200 updates."""
+    own, powers = AutoState(torch.ones(1)), []
+    for each in batches:
         for _ in range(200):
-            steer_root(*on_host(reward_statistics(each, state)), state, progress)
-        powers.append(root(state).power)
+            rewards.steer(own, on_host(rewards.statistics(each, own)), progress, 20)
+        powers.append(own.reward_power)
     return powers
 
 
@@ -257,17 +271,15 @@ def test_a_root_is_taken_of_faint_rewards_until_they_are_even():
     assert powers_of_the_root([faint], progress=0.5) == powers_of_the_root([-mild, faint])[1:] == [1]
 
 
-def test_failures_after_a_restart_from_the_archive_are_no_risk():
-    context, found = SimpleNamespace(engine=SimpleNamespace(task=Line())), []
-    for terminated in [True, False], [False, True]:
-        state = SimpleNamespace(memory={})
-        count_failures(failure_rate(SimpleNamespace(terminated=torch.tensor([terminated])), 1).item(), state, context)
-        found.append(state.memory["failures"])
-    assert found == pytest.approx([0, 0.02])
+def test_the_reward_floor_gives_way_while_it_cuts_most_episodes():
+    own = AutoState(torch.ones(1), reward_floor=-10.0)
+    for cut in 1, 3:  # Of the 100 steps, which are five episodes' worth.
+        rewards.steer(own, on_host(rewards.statistics(-11.0 * (torch.arange(100) < cut), own)), 0, 20)
+    assert own.reward_floor == pytest.approx(-10.1)
 
 
 @pytest.mark.parametrize(
-    ("rewards", "success", "bonus"),
+    ("earned", "success", "bonus"),
     [
         ([-1, -3, -2], [0, 0, 1], 2),
         ([-1, -3, -1.7], [0, 0, 1], 0),
@@ -277,9 +289,8 @@ def test_failures_after_a_restart_from_the_archive_are_no_risk():
         ([1, 2, 3], [1, 1, 1], math.nan),
     ],
 )
-def test_a_success_that_pays_nothing_gets_the_other_rewards_size(rewards, success, bonus):
-    given = torch.tensor([rewards]).float(), torch.tensor([success]).bool(), SimpleNamespace(memory={})
-    found = success_bonus(*given, SimpleNamespace(engine=SimpleNamespace(task=Line())))
+def test_a_success_that_pays_nothing_gets_the_other_rewards_size(earned, success, bonus):
+    found = rewards.success_bonus(torch.tensor([earned]).float(), torch.tensor([success]).bool())
     assert found.item() == pytest.approx(bonus, nan_ok=True)
 
 
@@ -312,13 +323,6 @@ def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
     assert chosen("env=hopper", "env.simulator=mujoco")[0] == 128 and chosen("env=gym", "env.id=Pendulum-v1")[0] == 16
 
 
-def test_early_restarts_move_some_of_the_last_envs_to_a_start():
-    envs = SimpleNamespace(state=torch.zeros(400, 1), age=torch.full((400,), 9), starts=torch.ones(2, 400, 1))
-    restart_early(SimpleNamespace(envs=envs, generators={"minibatches": seeded()}), 200)
-    moved = envs.state[:, 0] == 1
-    assert torch.equal(envs.age == 0, moved) and not moved[:200].any() and 15 < moved.sum() < 45
-
-
 def test_ages_along_a_rollout():
     done = torch.tensor([[0, 1, 0, 0, 1], [0, 0, 0, 0, 0]]).T.bool()
     assert ages_along(done, torch.tensor([7, 0])).T.tolist() == [[7, 8, 0, 1, 2], [0, 1, 2, 3, 4]]
@@ -336,6 +340,9 @@ def test_what_it_chooses_from_the_task(caplog):
         assert config("algo=auto", f"env.horizon={horizon}", "total_steps=6e6").algo["heats"] == heats
     with pytest.raises(UserError, match=r"algo\.heats=4: each takes 300,000"):
         config("algo=auto", "total_steps=1e6", "algo.heats=4")
+    smooth = config("algo=auto", "env=dmc", "env.task=cartpole-balance")
+    assert (smooth.num_envs, smooth.algo["rollout_steps"], smooth.algo["heats"]) == (64, 32, 1)
+    assert (short.algo["entropy_weight"], given.algo["entropy_weight"]) == (0, 0.005)
     discrete = config("algo=auto", "env=gym", "env.id=CartPole-v1")
     assert not discrete.algo["slopes"] and not discrete.network.squash
     assert not config("algo=auto", "env=hopper", "env.simulator=mujoco").algo["slopes"]

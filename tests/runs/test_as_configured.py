@@ -10,9 +10,12 @@ import yaml
 from helpers import assert_same_run, config, learner
 
 import apg_bench
-from apg_bench.algos.auto import Auto, selection
+from apg_bench.algos import trials
+from apg_bench.algos.auto import Auto, multi_start
+from apg_bench.algos.auto.state import AutoState
 from apg_bench.algos.memory import Memory, storable
 from apg_bench.config.composer import with_overrides
+from apg_bench.config.migrations import _ADDED_TO_AUTO
 from apg_bench.runs import checkpoints
 from apg_bench.runs.directory import RunDirectory
 from apg_bench.runs.learner import Learner
@@ -30,7 +33,9 @@ def memory_of(name):
 def as_an_earlier_release_stored_it(folder):
     def strip(values):
         values.pop("init_memory")
-        values["algo"].pop("adapts_gamma", None)
+        values.pop("keep_best")
+        for key in _ADDED_TO_AUTO if values["algo"]["name"] == "auto" else ():
+            values["algo"].pop(key)
 
     for path in Path(folder).rglob("config.yaml"):
         strip(values := yaml.safe_load(path.read_text()))
@@ -55,8 +60,7 @@ def as_an_earlier_release_stored_it(folder):
 )
 def test_a_users_gamma_stands(given, used):
     trainer = learner("algo=auto", *TINY, *given.split())
-    trainer.state.memory["has_clock"] = True
-    assert trainer.algorithm._discount(trainer.state, trainer.context) == used
+    assert trainer.algorithm._discount(AutoState(torch.ones(2), has_clock=True), trainer.context) == used
 
 
 def test_a_gamma_that_is_given_to_a_stored_config_stands():
@@ -126,7 +130,7 @@ def test_a_changed_init_from_source_is_named(cli):
 
 
 def test_an_extended_auto_run_reproduces(cli, monkeypatch):
-    monkeypatch.setattr(selection, "TRIAL_SHARE", 0.3)  # So that so short a run chooses among its last policies.
+    monkeypatch.setattr(trials, "TRIAL_SHARE", 0.3)  # So that so short a run chooses among its last policies.
     cli("train", "algo=auto", *TINY, "total_steps=1280", "hydra.run.dir=run")
     cli("resume", "run", "total_steps=2560")
     assert "match exactly" in cli("reproduce", "run").out
@@ -135,13 +139,13 @@ def test_an_extended_auto_run_reproduces(cli, monkeypatch):
 @pytest.mark.parametrize("update", [3, 4, 7])
 def test_auto_resumes_exactly_around_the_end_of_a_start(cli, interrupt, monkeypatch, update):
     """The first rollout has no reward, so it does not make the optimisers that a checkpoint is restored into."""
-    monkeypatch.setattr(selection, "HEAT_EPISODES", 1)
-    monkeypatch.setattr(selection, "SHORTEST_HEAT", 256)  # Four updates.
+    monkeypatch.setattr(multi_start, "HEAT_STEPS", (256, 256))  # Four updates.
     collect = Auto._collect
 
-    def without_first_rewards(self, state, context, gamma):
-        trajectory = collect(self, state, context, gamma)
+    def without_first_rewards(self, state, *others):
+        trajectory = collect(self, state, *others)
         trajectory.rewards = trajectory.rewards * bool(state.counters.updates)
+        trajectory.success = trajectory.success & bool(state.counters.updates)
         return trajectory
 
     monkeypatch.setattr(Auto, "_collect", without_first_rewards)

@@ -9,7 +9,10 @@ import torch
 from helpers import DATA, untimed_metrics
 
 import apg_bench
+from apg_bench.config.schema import Config
+from apg_bench.runs import checkpoints
 from apg_bench.runs.directory import RunDirectory
+from apg_bench.runs.learner import Learner
 from apg_bench.runs.stored import StoredRun
 
 STEPS = {row.pop("run"): row for row in map(json.loads, (DATA / "ad002e7/steps.jsonl").read_text().splitlines())}
@@ -74,6 +77,18 @@ def test_a_run_of_eedc99c_goes_on(later, name, cli):
     assert done.code == 0, done.err
     assert untimed_metrics(run.path)[: len(rows)] == rows and run.result()["env_steps"] > result["env_steps"]
     assert ("as an earlier release read it" in done.err) == name.endswith("urdf")
+
+
+def test_the_earlier_auto_keeps_what_it_learned_and_is_not_reproduced(later, cli):
+    done = cli("reproduce", later / "auto")
+    assert done.code == 2 and "method has changed" in done.err and "commit eedc99c repeats" in done.err
+    saved = checkpoints.load_latest(later / "auto_interrupted")["state"]
+    trainer = Learner(Config.from_dict(RunDirectory(later / "auto_interrupted").config()))
+    trainer.load(saved)
+    trainer.update()
+    memory = trainer.state.memory
+    assert memory.keys() == {"auto", "first", "best", "optimizers"} and memory["auto"].value_moments[0] == 5
+    assert memory["best"]["auto"]["analytic_lambda"] == saved["memory"]["best"]["memory"]["analytic_lambda"]
 
 
 def test_a_stored_run_says_how_its_robot_was_misread_and_exports_it(later, cli):

@@ -1,26 +1,26 @@
-"""The actor follows each action's slope of the lambda-return, through the simulator and then through the critic.
+"""The actor follows each action's gradient of the lambda-return, through the simulator and then through the critic.
 
-It is the hybrid's analytic half, in which nothing depends on the rewards' scale. Without slopes it follows PPO's
-gradient. docs/auto.md gives the reason for each part.
+Nothing depends on the rewards' scale. Without action gradients it follows PPO's. docs/auto.md has the equations.
 """
 
+import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 
-from apg_bench.algos.auto import episodes
+from apg_bench.algos.actor_critic import ActorCritic, beyond_bounds
+from apg_bench.algos.auto import estimator, exploration, hidden_state, multi_start, rewards
+from apg_bench.algos.auto.archive import restart_from_archive
 from apg_bench.algos.auto.choices import choose, usual_discount
-from apg_bench.algos.auto.descent import descend, running_moments
-from apg_bench.algos.auto.faint_rewards import reward_statistics, root, steer_root
-from apg_bench.algos.auto.mirroring import begin_symmetric, keep_normalizer_symmetric
-from apg_bench.algos.auto.restarts import restart_early, restart_from_archive
-from apg_bench.algos.auto.selection import end_with_best, race
-from apg_bench.algos.auto.slopes import FIRST_LAMBDA, completed, slope_statistics, steer_lambda
-from apg_bench.algos.base import Algorithm, Context, Metrics, Update, shuffled_minibatches
+from apg_bench.algos.auto.descent import begin_critic, descend, running_moments
+from apg_bench.algos.auto.mirroring import keep_normalizer_symmetric, tie_weights
+from apg_bench.algos.auto.state import AutoState, from_earlier_release, own_state
+from apg_bench.algos.auto.survey import surveyed
+from apg_bench.algos.base import Context, Metrics, Update
 from apg_bench.algos.state import TrainState
 from apg_bench.config.components import fields_of
 from apg_bench.config.fields import Count, Fraction, NonNegative, Positive, check_given
@@ -28,26 +28,32 @@ from apg_bench.config.unused_keys import UNUSED_KEYS
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.graphs import on_host
 from apg_bench.engines.objective import Objective
-from apg_bench.updates.batches import ActorBatch, AnalyticBatch, ValueBatch
-
-NOISE_AT_RISK = 0.4  # Of the first deviation, at most, while episodes fail.
+from apg_bench.updates.batches import ActorBatch, ValueBatch
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto(Algorithm):
-    slopes: bool  # Whether it uses analytic gradients.
-    rollout_steps: Count
-    epochs: Count
-    minibatches: Count
+class Auto(ActorCritic):
+    """conf/algo/auto.yaml explains the keys."""
+
+    slopes: bool
     td_lambda: Fraction
-    slope_growth: Positive  # How much longer a slope may get by looking ahead. The slopes' lambda is steered to it.
-    trust: Positive
-    clip: Positive  # PPO's, without slopes.
-    entropy_weight: NonNegative
-    restart_share: Fraction  # Of the envs.
-    heats: Count = 1  # How often it starts, before the best start goes on.
-    # Whether it may raise gamma. Runs that were stored without this key did so if theirs was the automatic one.
-    adapts_gamma: bool | None = None
+    slope_growth: Positive | None
+    restart_share: Fraction
+    heats: Count = 1
+    adapts_gamma: bool | None = None  # None, in the runs that were stored without it: if gamma is the automatic one.
+    score_weight: Literal["auto"] | Fraction = "auto"
+    relative_entropy_weight: NonNegative = 0.02
+    final_noise: Positive = 0.05
+    noise_rate_if_failing: Positive = 5.0
+    restarts_if_failing: bool = False
+    held_share: Fraction = 0.25
+    bound_weight: NonNegative = 0.02
+    power_transform: bool = True
+    success_bonus: bool = True
+    scales_actions: bool = True
+    cuts_runaways: bool = True
+    optimizer: Literal["soap", "adam"] = "soap"
+    revision: Literal[1, 2] = 2  # 1 marks a run that an earlier method began. It goes on with this one.
 
     unused_keys: ClassVar[tuple[str, ...]] = UNUSED_KEYS["Auto"]
 
@@ -61,143 +67,117 @@ class Auto(Algorithm):
         return choose(values)
 
     def describe_choices(self, config: Any) -> list[str]:
-        trains = (
-            f"It trains for {config.total_steps:,} steps, {'with' if self.slopes else 'without'} analytic gradients."
-        )
-        return [trains] + [f"It starts {self.heats} times, and goes on with the best start."] * (self.heats > 1)
+        gradients = f"{'with' if self.slopes else 'without'} analytic gradients"
+        starts = [f"It starts {self.heats} times, and goes on with the best start."] * (self.heats > 1)
+        return [f"It trains for {config.total_steps:,} steps, {gradients}.", *starts]
 
-    def steps_per_rollout(self, horizon: int) -> int:
-        return self.rollout_steps
+    def fresh_until(self, config: Any) -> int:
+        return self.heats * multi_start.heat_steps(config.task_settings.step_limit) * (self.heats > 1)
 
-    def grad_steps_per_update(self) -> int:
-        return self.epochs * self.minibatches
+    def warnings_before_training(self, context: Context) -> list[str]:
+        return hidden_state.warnings(context)
 
     @torch.no_grad()
     def update(self, state: TrainState, context: Context) -> Update:
-        if "has_clock" not in state.memory:
+        if "auto" not in state.memory and not from_earlier_release(state):
             self._begin(state, context)
-        race(state, context, self.heats)
+        multi_start.next_heat(state, context, self.heats)
         keep_normalizer_symmetric(state, context)
-        update = self._learn(state, context)
-        end_with_best(state, context)
-        return update
-
-    def _learn(self, state: TrainState, context: Context) -> Update:
-        has_clock, gamma = state.memory["has_clock"], self._discount(state, context)
-        self._lower_noise(state, context)
-        ages = state.envs.age.clone()
-        trajectory = self._collect(state, context, gamma)
+        own, ages, progress = own_state(state), state.envs.age.clone(), _progress(state, context)
+        gamma, held_envs = self._discount(own, context), exploration.held_envs(state, self.held_share, progress)
+        trajectory = self._collect(state, context, gamma, held_envs)
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        rewards = root(state).of(trajectory.rewards)
-        bonus = episodes.success_bonus(rewards, trajectory.success, state, context)
-        rewards = rewards + bonus.nan_to_num(0) * trajectory.success
-        learned = replace(trajectory, terminated=trajectory.done) if has_clock else trajectory
-        if "value_moments" not in state.memory:
-            if (rewards.min() == rewards.max()) & ~trajectory.terminated.any():
-                # Nothing yet tells one action from another.
-                return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)
-            self._begin_critic(state, context, replace(learned, rewards=rewards), gamma)
+        learned, bonus = rewards.as_learned(trajectory, own)
+        if own.value_moments is None and not begin_critic(state, context, learned, gamma):
+            return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)
         inputs, values, advantages = context.updates.estimate(
-            state.critic, state.policy.normalizer, learned, rewards, gamma, self.td_lambda
+            state.critic, state.policy.normalizer, learned, learned.rewards, gamma, self.td_lambda
         )
-        returns, (batch, slope_sizes) = values + advantages, self._actor_batch(trajectory, inputs, advantages, state)
-        order = shuffled_minibatches(len(inputs), self.epochs, self.minibatches, state.generators["minibatches"])
-        moments = running_moments(state, returns)
-        metrics = descend(state, context, order, ValueBatch(inputs, returns, values), moments[1:], batch)
-        metrics["action_std"] = state.policy.actor.log_std.exp().mean()
-        archive_envs = min(int(self.restart_share * len(ages)), len(ages) - 1) // 2 * 2
-        if self.restart_share and trajectory.states is not None:
-            restart_from_archive(state, trajectory, ages, returns, advantages, archive_envs)
-            restart_early(state, min(archive_envs // 2, len(ages) - archive_envs))
+        batch = self.actor_batch(trajectory, inputs, advantages, _or_one(advantages.std()), state, context)
+        batch.entropy_weight = self.entropy_weight * advantages.any()  # Alone, it would be a full step for SOAP.
+        metrics, growth = self._correct(batch, inputs, state, held_envs) if self.slopes else ({}, math.nan)
+        returns, order = values + advantages, self.minibatch_order(len(inputs), state)
+        moments, value = running_moments(own, returns), ValueBatch(inputs, returns, values)
+        metrics |= descend(state, context, order, value, moments[1:], batch, self.optimizer == "soap")
+        metrics["action_std"] = exploration.limit_noise(state, context, 1 + (self.final_noise - 1) * progress)
+        if own.uses_archive and trajectory.states is not None:
+            restart_from_archive(state, trajectory, ages, returns, advantages, self.restart_share)
 
         # What steers the next update is read from the device all at once.
-        of_slopes = None if slope_sizes is None else slope_statistics(slope_sizes, trajectory.rewards, state)
-        found = episodes.failure_rate(trajectory, archive_envs), reward_statistics(trajectory.rewards, state), of_slopes
-        metrics, state.memory["value_moments"], decided, found = on_host((metrics, moments, bonus, found))
-        if not math.isnan(decided):
-            state.memory["success_bonus"] = decided
-        metrics |= self._steer(state, context, *found)
+        found = metrics, moments, bonus, growth, rewards.statistics(trajectory.rewards, own)
+        metrics, own.value_moments, bonus, growth, statistics = on_host(found)
+        own.success_bonus = None if math.isnan(bonus) else bonus
+        rewards.steer(own, statistics, progress if self.power_transform else 1.0, context.engine.task.step_limit)
+        if self.slope_growth:
+            estimator.steer_lambda(own, growth / self.slope_growth)
+        metrics |= {"reward_power": own.reward_power} | (
+            {"analytic_lambda": own.analytic_lambda} if self.slopes else {}
+        )
         return Update(trajectory, metrics, finite=math.isfinite(metrics["grad_norm"]))
 
-    def _steer(
-        self, state: TrainState, context: Context, failure_rate: Any, of_rewards: Any, of_slopes: Any
-    ) -> Metrics:
-        episodes.count_failures(failure_rate, state, context)
-        steer_root(*of_rewards, state, _progress(state, context))  # type: ignore[call-arg]
-        if not of_slopes:
-            return {"reward_power": root(state).power}
-        steer_lambda(*of_slopes, state, self.slope_growth)  # type: ignore[call-arg]
-        return {"reward_power": root(state).power, "analytic_lambda": state.memory["analytic_lambda"]}
-
-    def _begin(self, state: TrainState, context: Context) -> None:
-        state.memory["has_clock"] = episodes.has_clock(state, context)
-        state.memory["analytic_lambda"] = FIRST_LAMBDA
-        episodes.stagger(state, context)
-        begin_symmetric(state, context)
-        if not context.config.init_from:  # A random critic's slopes would drown those of small rewards.
-            architecture = state.critic.architecture
-            architecture.unpack(state.critic.weights)[architecture.layers[-1][0]].zero_()
-
-    def _begin_critic(self, state: TrainState, context: Context, trajectory: Trajectory, gamma: float) -> None:
-        """At the value of the mean reward. Bootstrapping would take hundreds of updates to get there."""
-        if not context.config.init_from:
-            ending = 1 - gamma * (1 - trajectory.terminated.float().mean().item())
-            value = trajectory.rewards.mean() / max(ending, 1 / context.config.task_settings.step_limit)
-            state.critic.architecture.unpack(state.critic.weights)["bias"].copy_(value)
-
-    def _discount(self, state: TrainState, context: Context) -> float:
-        """While episodes fail it looks twice as far, or a sprint into a fall would pay. A user's discount stands."""
-        gamma, adapts = context.config.gamma, self.adapts_gamma
-        if not (gamma == usual_discount(context.engine.task) if adapts is None else adapts):
-            return gamma
-        return 1.0 if state.memory["has_clock"] else 1 - (1 - gamma) / (1 + episodes.risk(state))
-
-    def _lower_noise(self, state: TrainState, context: Context) -> None:
-        """The deviations are learned, under a ceiling that falls while episodes fail."""
-        ceiling = context.config.network.init_log_std + episodes.risk(state) * math.log(NOISE_AT_RISK)
-        state.policy.actor.log_std.clamp_(max=ceiling)
-
-    def _collect(self, state: TrainState, context: Context, gamma: float) -> Trajectory:
+    def _collect(self, state: TrainState, context: Context, gamma: float, held_envs: int) -> Trajectory:
         """Success does not end these episodes. If it did, hovering beside the goal could pay more than reaching it."""
+        own = own_state(state)
         objective = Objective(
             gamma,
             critics=((state.critic, state.critic.weights),),
             restarts=True,
-            lam=state.memory["analytic_lambda"],
+            lam=own.analytic_lambda,
             adjoint_clip=context.config.adjoint_clip,
             per_action=True,
-            root=root(state),
-            bootstraps_time_limit=not state.memory["has_clock"],
+            root=rewards.transform_of(own),
+            bootstraps_time_limit=not own.has_clock,
         )
+        state.envs.reward_floor = own.reward_floor
+        colour = functools.partial(exploration.hold_noise, own, held_envs) if held_envs else None
         with torch.enable_grad():
-            return context.collect(state, terminate=False, objective=objective if self.slopes else None)
+            return context.collect(state, colour, terminate=False, objective=objective if self.slopes else None)
 
-    def _actor_batch(
-        self, trajectory: Trajectory, inputs: Tensor, advantages: Tensor, state: TrainState
-    ) -> tuple[ActorBatch, Tensor | None]:
-        """With the slopes' sizes [time, env]. They and the advantages [rows] are in units of the latter's deviation."""
-        policy, actions, unit = state.policy, trajectory.actions.flatten(0, 1), _or_one(advantages.std())
-        advantages = (advantages - advantages.mean()) / unit
-        # Alone, the entropy's gradient would be a full step for the optimiser. Beside failures it is nearly alone,
-        # because they make up most of the unit.
-        entropy_weight = self.entropy_weight * (1 - episodes.risk(state)) * advantages.any()
-        if not self.slopes:
-            log_probs, _ = policy.log_prob_and_entropy(inputs, actions)
-            return ActorBatch(actions, log_probs, advantages, self.clip, entropy_weight), None
-        assert trajectory.noise is not None and trajectory.action_gradients is not None
-        noise = trajectory.noise.flatten(0, 1)
-        log_std = policy.gaussian(policy.actor(inputs))[1] if policy.state_dependent_std else policy.actor.log_std
-        stds = log_std.exp().expand_as(noise)
-        slopes = trajectory.action_gradients.flatten(0, 1).nan_to_num(0, 0, 0) / unit
-        sizes = (slopes * stds).norm(dim=1)
-        size = _or_one(sizes.square().mean().sqrt())
-        slopes = completed(slopes, size, advantages[:, None] * noise / stds, trajectory, state)
-        analytic = AnalyticBatch(slopes, noise.contiguous(), stds.contiguous(), 1.0, self.trust)
-        log_probs = policy.log_prob_of_noise(noise, log_std)
-        batch = ActorBatch(actions, log_probs, torch.zeros_like(advantages), self.clip, entropy_weight, analytic)
-        return batch, sizes.view(trajectory.rewards.shape)
+    def _correct(self, batch: ActorBatch, inputs: Tensor, state: TrainState, held_envs: int) -> tuple[Metrics, Tensor]:
+        """Mixes the score function's estimate into the batch's action gradients. Also returns their growth."""
+        assert batch.analytic
+        own, analytic, envs = own_state(state), batch.analytic, len(state.envs.age)
+        # Both count for a step of one deviation.
+        gradients, scores = analytic.action_gradients * analytic.stds, batch.advantages[:, None] * analytic.noise
+        seen = inputs[:, : state.policy.actor.architecture.inputs]
+        by_time = [each.unflatten(0, (-1, envs)) for each in (seen, gradients, scores)]
+        # The score function is unbiased only under white noise.
+        found = estimator.followed(own.estimates, *(each[:, : envs - held_envs] for each in by_time))
+        weights = found.score_weights if self.score_weight == "auto" else gradients.new_full((), self.score_weight)
+        own.estimates, mixed = tuple(found), gradients.lerp(scores, weights)
+        pull = self.bound_weight * mixed.square().sum(1).mean().sqrt() * beyond_bounds(batch.actions, state.policy)
+        analytic.action_gradients = mixed / analytic.stds - pull
+        batch.entropy_weight = batch.entropy_weight + self.relative_entropy_weight * gradients.square().mean().sqrt()
+        return {"score_weight": weights.mean(), "gradient_agreement": found.agreement}, estimator.growth(by_time[1])
+
+    def _begin(self, state: TrainState, context: Context) -> None:
+        task, config, policy, found = context.engine.task, context.config, state.policy, surveyed(context)
+        has_goal = task.differentiable and task.terminate_on_success and task.defines_success
+        own = state.memory["auto"] = AutoState(
+            action_unit=(found.action_unit**self.scales_actions).to(policy.actor.weights),
+            has_clock=found.has_clock,
+            noise_rate=self.noise_rate_if_failing if found.fails else 1.0,
+            is_sparse=found.is_sparse,
+            uses_archive=self.restarts_if_failing or found.is_sparse or not found.fails,
+            reward_floor=found.reward_floor if self.cuts_runaways else None,
+            success_bonus=None if has_goal and self.success_bonus else 0.0,
+        )
+        multi_start.begin_episodes(state, context)
+        if not config.init_from:
+            if config.normalize_obs:
+                policy.normalizer.unit.copy_(found.obs_unit)
+                context.engine.update_normalizer(policy.normalizer, found.obs)
+            policy.scale_actions(own.action_unit)
+            architecture = state.critic.architecture  # A random critic's gradients would drown those of small rewards.
+            architecture.unpack(state.critic.weights)[architecture.layers[-1][0]].zero_()
+        own.is_symmetric = tie_weights(state, context)
+
+    def _discount(self, own: AutoState, context: Context) -> float:
+        gamma, adapts = context.config.gamma, self.adapts_gamma
+        adapts = gamma == usual_discount(context.engine.task) if adapts is None else adapts
+        return 1.0 if own.has_clock and adapts else gamma
 
 
 def _or_one(size: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from apg_bench.activity import doing
-from apg_bench.algos.auto.selection import heat_steps
+from apg_bench.algos.auto.multi_start import heat_steps
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components, machine
 from apg_bench.config.fields import checked
@@ -45,6 +45,7 @@ class _Choices(NamedTuple):
     heats: int = 1
     adapts_gamma: bool = True
     minibatches: int = 4
+    entropy_weight: float = 0.005
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,6 +58,8 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     if _will_have_gpu(values) and (larger := _for_gpu(chosen, values)) and _compiles_for_gpu(json.dumps(env), kind):
         chosen = larger
     chosen = chosen._replace(adapts_gamma=values["gamma"] == "auto")
+    if chosen.slopes if (slopes := values["algo"].get("slopes")) == "auto" else slopes:
+        chosen = chosen._replace(entropy_weight=0.0)  # `relative_entropy_weight` takes its place.
     values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
@@ -127,6 +130,9 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
     if slopes and checks_gradient and (finding := gradient_finding(task, _programs(task))) and not finding.is_wrong:
         log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
         slopes = False
+    if slopes and task.step_limit >= LONG_HORIZON and not getattr(getattr(task, "robot", None), "has_contacts", True):
+        # Without contact, gradients stay true for longer, and there is no gait to choose by starting anew.
+        return _Choices(steps, 64, gamma, slopes, True, 32, 2, 0.85, task.step_limit)
     heats = 1 if getattr(task, "training_seconds", None) else MOST_HEATS  # Such a budget has nothing to spare.
     return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, task.step_limit, heats)
 

@@ -16,8 +16,10 @@ from apg_bench.agent.policy import Policy
 from apg_bench.agent.soap import BASIS_EVERY, Soap
 from apg_bench.agent.symmetry import Mirror
 from apg_bench.algos.auto.mirroring import mirrors
+from apg_bench.algos.auto.state import AutoState, own_state
 from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.state import TrainState
+from apg_bench.engines.base import Trajectory
 from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import ActorBatch, Trained, ValueBatch
 
@@ -32,10 +34,15 @@ def descend(
     value: ValueBatch,
     moments: tuple[Tensor, ...],
     batch: ActorBatch,
+    rotates: bool,
 ) -> Metrics:
     """`order` [minibatch, row] indexes both batches. `moments` are the targets' running mean and variance."""
     if "optimizers" not in state.memory:
-        state.memory["optimizers"] = [Soap(each, context.config.adam) for each in (state.policy.actor, state.critic)]
+        state.memory["optimizers"] = [
+            Soap(each, context.config.adam, rotates) for each in (state.policy.actor, state.critic)
+        ]
+    own, step_sizes = own_state(state), state.memory["optimizers"][0].step_sizes
+    step_sizes.copy_(state.policy.output_factors(own.action_unit))[-len(state.policy.actor.log_std) :] = own.noise_rate
     if "critic_updates" not in context.scratch:  # Kernels that run side by side need a workspace each.
         context.scratch["critic_updates"] = type(context.updates)(context.config.max_grad_norm)
     period = max(math.ceil(BASIS_EVERY / len(order)), UPDATES_A_BASIS)
@@ -100,11 +107,25 @@ def _fit_critic(
     return {"value_loss": error * deviation**2}
 
 
-def running_moments(state: TrainState, targets: Tensor) -> tuple[int, Tensor, Tensor]:
+def begin_critic(state: TrainState, context: Context, trajectory: Trajectory, gamma: float) -> bool:
+    """At the value of the mean reward, since bootstrapping would take hundreds of updates to get there.
+
+    It returns false while nothing tells one action from another.
+    """
+    if (trajectory.rewards.min() == trajectory.rewards.max()) & ~trajectory.terminated.any():
+        return False
+    if not context.config.init_from:
+        ending = 1 - gamma * (1 - trajectory.terminated.float().mean().item())
+        value = trajectory.rewards.mean() / max(ending, 1 / context.config.task_settings.step_limit)
+        state.critic.architecture.unpack(state.critic.weights)["bias"].copy_(value)
+    return True
+
+
+def running_moments(own: AutoState, targets: Tensor) -> tuple[int, Tensor, Tensor]:
     """The count of updates, and the mean and variance, with these targets."""
-    count, mean, variance = state.memory.get("value_moments", (0, 0.0, 0.0))
+    count, earlier_mean, variance = own.value_moments or (0, 0.0, 0.0)
     share = max(1 - MOMENTS_KEEP, 1 / (count + 1))
-    mean = mean + share * (targets.mean().double() - mean)
+    mean = earlier_mean + share * (targets.mean().double() - earlier_mean)
     return count + 1, mean, variance + share * ((targets - mean).square().mean().double() - variance)
 
 

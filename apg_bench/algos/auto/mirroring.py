@@ -6,6 +6,7 @@ import torch
 
 from apg_bench.agent.network import Network
 from apg_bench.agent.symmetry import Mirror, symmetrize, weights_mirror
+from apg_bench.algos.auto.state import own_state
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState
 
@@ -17,28 +18,28 @@ class Mirrors(NamedTuple):
     critic: Mirror | None = None
 
 
-def begin_symmetric(state: TrainState, context: Context) -> None:
-    """Tying the weights of a network that was trained without would undo its training."""
+def tie_weights(state: TrainState, context: Context) -> bool:
+    """Returns whether it did. Tying the weights of a network that was trained without would undo its training."""
     task, networks = context.engine.task, (state.policy.actor, state.critic)
     if not task.differentiable or type(state.policy.actor) is not Network or task.mirror_symmetry is None:
-        return
+        return False
     couples = [
         (each.weights, mirror) for each, mirror in zip(networks, _mirrors(state, context), strict=True) if mirror
     ]
     if context.config.init_from and not all(torch.equal(weights, mirror.image(weights)) for weights, mirror in couples):
-        return
+        return False
     for weights, mirror in couples:
         weights.copy_(mirror.symmetric_part(weights))
-    state.memory["is_symmetric"] = True
+    return True
 
 
 def keep_normalizer_symmetric(state: TrainState, context: Context) -> None:
-    if state.memory.get("is_symmetric"):
+    if own_state(state).is_symmetric:
         symmetrize(state.policy.normalizer, context.engine.task.mirror_symmetry.obs)
 
 
 def mirrors(state: TrainState, context: Context) -> Mirrors:
-    return _mirrors(state, context) if state.memory.get("is_symmetric") else Mirrors()
+    return _mirrors(state, context) if own_state(state).is_symmetric else Mirrors()
 
 
 def _mirrors(state: TrainState, context: Context) -> Mirrors:

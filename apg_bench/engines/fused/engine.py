@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -162,6 +163,7 @@ class FusedEngine(Engine):
             "squash": policy.squash, "shift": moments["shift"], "scale": moments["scale"],
             "first_state": envs.state.contiguous(), "first_age": envs.age, "first_used": envs.used,
             "starts": envs.starts, "queue": envs.starts.shape[0], "noise": None if is_zero else noise.contiguous(),
+            "reward_floor": -math.inf if envs.reward_floor is None else envs.reward_floor,
         }  # fmt: skip
 
     def _objective(self, objective: Objective) -> Fields:

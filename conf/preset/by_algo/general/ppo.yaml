@@ -1,5 +1,6 @@
 # @package _global_
 total_steps: 5000000
+keep_best: 8
 num_envs: 64
 lr: 5.0e-4
 critic_lr: 2.0e-3

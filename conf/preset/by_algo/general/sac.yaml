@@ -1,6 +1,7 @@
 # @package _global_
 # Far fewer gradient steps than usual, because here an env step costs much less than one of them.
 total_steps: 1000000
+keep_best: 8
 num_envs: 16
 gamma: 0.98
 lr: 3.0e-3

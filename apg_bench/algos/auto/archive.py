@@ -5,49 +5,40 @@ start states.
 """
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from apg_bench.algos.auto.state import own_state
 from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
 KEPT_UPDATES = 100
-EARLY_ODDS = 0.15  # At each update.
 
 
 def restart_from_archive(
-    state: TrainState, trajectory: Trajectory, ages: Tensor, returns: Tensor, advantages: Tensor, archive_envs: int
+    state: TrainState, trajectory: Trajectory, ages: Tensor, returns: Tensor, advantages: Tensor, share: float
 ) -> None:
-    """Store some of the rollout's states, and move half of the first `archive_envs` envs to stored ones.
+    """Store some of the rollout's states, and move half of the first `share` of the envs to stored ones.
 
     `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
     assert trajectory.states is not None
-    envs, generator, count = state.envs, state.generators["minibatches"], archive_envs // 2
-    if not count:
+    envs, generator, own = state.envs, state.generators["minibatches"], own_state(state)
+    if not (count := min(int(share * len(ages)), len(ages) - 1) // 2):
         return
-    # Going back from where it went back to must lead up, or states on the brink of a fall would pile up.
+    archive_envs = 2 * count
+    # A restarted env adds only states whose return beats the other envs' median, or doomed states would pile up.
     returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
     advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
     surprise = (advantages / advantages.std()).relu().square().nan_to_num(0, 0) + 1e-9
     rows = torch.multinomial(surprise.flatten(), count, generator=generator)
     found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
-    older = state.memory.get("archive", [part[:0] for part in found])
+    older = own.archive or [part[:0] for part in found]
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
-    state.memory["archive"] = archive
+    own.archive = archive[0], archive[1]
     moved = torch.randperm(archive_envs, generator=generator, device=generator.device)[:count]
     chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
     envs.state = envs.state.index_put((moved,), archive[0][chosen])
     envs.age = envs.age.index_put((moved,), archive[1][chosen])
-
-
-def restart_early(state: TrainState, count: int) -> None:
-    """Send some of the last `count` envs back to a start. Long episodes have few starts to learn from."""
-    envs, generator, starts = state.envs, state.generators["minibatches"], state.envs.starts.flatten(0, 1)
-    draws = torch.rand(count, generator=generator, device=generator.device)
-    moved = F.pad(draws < EARLY_ODDS, (len(envs.age) - count, 0))
-    chosen = torch.randint(len(starts), moved.shape, generator=generator, device=generator.device)
-    envs.state, envs.age = starts[chosen].where(moved[:, None], envs.state), envs.age.masked_fill(moved, 0)
 
 
 def ages_along(done: Tensor, first: Tensor) -> Tensor:
