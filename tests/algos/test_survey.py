@@ -98,7 +98,7 @@ def test_episodes_whose_costs_run_away_are_cut_in_training(engine):
 
 def test_where_random_actions_fail_the_noise_is_learned_faster():
     """SOAP's first step is its learning rate over the twenty steps of its warm-up."""
-    for bound, rate in (1.5, 5), (1e30, 1):
+    for bound, rate in (1.0, 5), (1e30, 1):
         trainer = learner_of(Plant(bound=bound), "algo.epochs=1", "algo.minibatches=1")
         trainer.update()
         assert trainer.state.policy.actor.log_std.tolist() == pytest.approx([0.18 - rate * 5e-5] * 2, abs=2e-6)

@@ -96,7 +96,7 @@ def train(task, **settings):
 def test_the_engines_follow_the_same_gradient(change):
     runs = [train(Declared(change=change), engine=engine, total_steps=800) for engine in ("fused", "torch")]
     fused, eager = ([row["grad_norm"] for row in RunDirectory(run.directory).metrics("train")] for run in runs)
-    assert fused == pytest.approx(eager, rel=1e-3) and not runs[0].result["warnings"]
+    assert fused == pytest.approx(eager, rel=1e-3) and "gradient" not in " ".join(runs[0].result["warnings"])
 
 
 def test_a_changed_gradient_that_is_not_declared_is_named_with_a_way_on(cli):

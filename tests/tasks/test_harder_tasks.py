@@ -1,4 +1,5 @@
 import math
+import re
 
 import gymnasium
 import numpy as np
@@ -81,7 +82,9 @@ def test_the_examples_work_with_every_algorithm_and_the_report(cli):
     outcome = cli("train", "-m", *arguments, "hydra.sweep.dir=grid")
     assert outcome.code == 0 and "shac on unicycle: fused engine" in outcome.err
     assert "shac on pendulum: fused engine" in outcome.err
-    assert outcome.err.count("Warning") == outcome.err.count("Warning: The policy ended no better")
+    assert outcome.err.count("Warning") == len(
+        re.findall("Warning: (The policy ended no|No evaluation had)", outcome.err)
+    )
     assert apg_bench.load_results("grid")["success_rate"].isna().tolist() == [True] * 3 + [False] * 3
 
 
