@@ -10,6 +10,7 @@ MIN_GAIN = 0.01  # Of the first return.
 SWING = 0.5  # A drop by this share of what had been gained is a swing,
 SHORTFALL = 0.25  # and an end that is this share below the best is far below it.
 COST_FACTOR = 10  # So is a cost that grows by this factor, however large the first one was.
+NOTABLE = 0.1  # A drop by less than this share of the return itself never counts.
 SETTLED = 0.8  # Drops count once the run has made this share of its whole gain.
 
 
@@ -42,7 +43,8 @@ def _drops(first: Row, curve: list[Row]) -> list[str]:
 
     def has_dropped(value: float, peak: float, share: float) -> bool:
         is_settled = peak - start >= SETTLED * (max(returns) - start) > 0 or not math.isfinite(start)
-        return is_settled and (peak - value > share * (peak - start) or value < COST_FACTOR * peak < 0)
+        is_notable = peak - value > NOTABLE * abs(peak)
+        return is_settled and is_notable and (peak - value > share * (peak - start) or value < COST_FACTOR * peak < 0)
 
     peak = f"its held return was {best['held_return']:.4g} at step {best['env_steps']:,}"
     if has_dropped(returns[-1], max(returns), SHORTFALL):

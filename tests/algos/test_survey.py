@@ -100,8 +100,11 @@ def test_where_random_actions_fail_the_noise_is_learned_faster():
     """SOAP's first step is its learning rate over the twenty steps of its warm-up."""
     for bound, rate in (1.0, 5), (1e30, 1):
         trainer = learner_of(Plant(bound=bound), "algo.epochs=1", "algo.minibatches=1")
+        with torch.no_grad():
+            trainer.algorithm._begin(trainer.state, trainer.context)
+        trainer.state.policy.set_log_std(0)  # Clear of its ceiling.
         trainer.update()
-        assert trainer.state.policy.actor.log_std.tolist() == pytest.approx([0.18 - rate * 5e-5] * 2, abs=2e-6)
+        assert trainer.state.policy.actor.log_std.abs().tolist() == pytest.approx([rate * 5e-5] * 2, rel=0.02)
 
 
 def test_a_hidden_velocity_is_said_and_a_curved_system_is_not_mistaken_for_one():

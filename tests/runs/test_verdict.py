@@ -20,6 +20,7 @@ def warnings_on(returns, success=None, fresh_until=0):
         ([13, 44, -375, 44], "Training was unsteady"),
         ([-1e13, -4, -1000], "far below its own best"),
         ([-1e13, -4, -5], ""),
+        ([-100, -95, -98], ""),
         ([0, 100, float("nan"), 100], "Training was unsteady"),
     ],
 )
