@@ -1,6 +1,9 @@
 """Choosing between policies by playing them."""
 
+import copy
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from apg_bench.activity import doing
 from apg_bench.algos.base import Context
@@ -25,3 +28,17 @@ def trial_score(state: TrainState, context: Context) -> list[float]:
         played.success.float().mean().item() if aims_at_success else 0.0,  # type: ignore[union-attr]
         played.held_returns.mean().nan_to_num(-math.inf).item(),
     ]
+
+
+def snapshot(parts: Mapping[str, Any]) -> dict[str, Any]:
+    return copy.deepcopy({name: dict(part.state_dict()) for name, part in parts.items()})
+
+
+def better_of(best: dict[str, Any] | None, parts: Mapping[str, Any], score: list[float]) -> dict[str, Any]:
+    """The snapshot `best`, or one of `parts` with its score. A tie goes to the later policy."""
+    return snapshot(parts) | {"score": score} if best is None or score >= best["score"] else best
+
+
+def restore(parts: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
+    for name, part in parts.items():
+        part.load_state_dict(copy.deepcopy(saved[name]))

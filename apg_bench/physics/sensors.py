@@ -142,9 +142,7 @@ class Sensors:
             return forces.joint_force[:, mj.jnt_dofadr[target]]
         frame, links = self.frame(mj.sensor_objtype[sensor], target), self._bodies.links
         body = self._body_of(mj.sensor_objtype[sensor], target)
-        velocities, biases = (
-            of_links(part, links) for part in smooth.link_velocities(self.model, self.pose, self.state.qvel)
-        )
+        velocities, biases = (of_links(part, links) for part in self._motions)
         accelerations = biases + of_links(link_motions(self.model, self.pose, forces.qacc), links)
         if kind in ("force", "torque"):  # What the body's parent exerts on it.
             inertias = smooth.spatial_inertias(self.pose, self._bodies)
@@ -166,7 +164,12 @@ class Sensors:
         return is_below
 
     @functools.cached_property
+    def _motions(self) -> smooth.LinkMotions:
+        return smooth.link_velocities(self.model, self.pose, self.state.qvel)
+
+    @functools.cached_property
     def _velocities(self) -> dict[int, Tensor]:
+        """Those of `_motions`, without the work for the accelerations that most readings never need."""
         return link_motions(self.model, self.pose, self.state.qvel)
 
     @functools.cached_property

@@ -1,13 +1,10 @@
 """Multi-start: a gait, or a habit such as doing nothing, is often decided early."""
 
-import copy
-from typing import Any
-
 import torch
 
 from apg_bench.algos.base import Context
 from apg_bench.algos.state import TrainState
-from apg_bench.algos.trials import trial_score
+from apg_bench.algos.trials import better_of, restore, snapshot, trial_score
 
 HEAT_EPISODES = 1500  # A start takes the steps of so many episodes,
 HEAT_STEPS = 300_000, 750_000  # within these limits.
@@ -24,13 +21,13 @@ def next_heat(state: TrainState, context: Context, heats: int) -> None:
     finished, rest = divmod(state.counters.updates, length)
     if heats == 1 or rest or finished > heats:
         return
+    learned = {"policy": state.policy, "critic": state.critic, "auto": memory["auto"]}
     if not finished:
-        memory["first"] = _copy_of(state)
+        memory["first"] = snapshot(learned)
         return
-    score = trial_score(state, context)
-    if "best" not in memory or score >= memory["best"]["score"]:
-        memory["best"] = _copy_of(state) | {"score": score}
-    _restore(state, memory["first"] if finished < heats else memory.pop("best"))
+    memory["best"] = better_of(memory.get("best"), learned, trial_score(state, context))
+    restore(learned, memory["first"] if finished < heats else memory.pop("best"))
+    memory.pop("optimizers", None)  # They begin anew.
     if finished == heats:
         del memory["first"]
     begin_episodes(state, context)
@@ -42,18 +39,3 @@ def begin_episodes(state: TrainState, context: Context) -> None:
     state.envs = envs
     if task.differentiable:
         envs.age = (torch.arange(len(envs.age)) * task.horizon // len(envs.age)).to(envs.age)
-
-
-def _copy_of(state: TrainState) -> dict[str, Any]:
-    return copy.deepcopy({name: dict(part.state_dict()) for name, part in _learned(state).items()})
-
-
-def _restore(state: TrainState, copied: dict[str, Any]) -> None:
-    """The optimisers begin anew."""
-    for name, part in _learned(state).items():
-        part.load_state_dict(copy.deepcopy(copied[name]))
-    state.memory.pop("optimizers", None)
-
-
-def _learned(state: TrainState) -> dict[str, Any]:
-    return {"policy": state.policy, "critic": state.critic, "auto": state.memory["auto"]}

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
 from apg_bench.errors import UserError
-from apg_bench.physics.model import FREE
 from apg_bench.physics.spatial import cross, norm, quaternion_product, rotation_matrix, times
 from apg_bench.robots import files, spec_editing
 from apg_bench.robots.actuators import Actuators
@@ -220,14 +219,8 @@ def require_joint_motors(task: Any, mj: Any) -> None:
         )
 
 
-def has_free_trunk(mj: Any) -> bool:
-    """Not if the first free joint is that of a loose thing, beside a robot that is fixed."""
-    driven = mj.body_rootid[mj.jnt_bodyid[[joint for joint in Actuators(mj).joints if joint >= 0]]]
-    return bool(mj.jnt_type[0] == FREE and (not len(driven) or mj.body_rootid[mj.jnt_bodyid[0]] in driven))
-
-
 def trunk_axes(task: Any) -> np.ndarray:
     """[3, 3]: its columns are forward, left and up, in the frame of the body with the first free joint."""
-    if not has_free_trunk(task.light_scene):
+    if not task.has_free_trunk:
         raise task.refusal("has a fixed base, or a loose thing before the robot, and a part needs a free trunk first")
     return task.part(Legs).morphology.axes if task.has_part(Legs) else np.eye(3)

@@ -14,7 +14,7 @@ from apg_bench.robots.legged.imu import find_imu
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.parts.actions import JointTargets
 from apg_bench.tasks.parts.base import Drive, Part
-from apg_bench.tasks.parts.legs import has_free_trunk, trunk_axes
+from apg_bench.tasks.parts.legs import trunk_axes
 from apg_bench.tasks.terms import Fields, observation
 
 
@@ -96,7 +96,7 @@ class TrueState(Part):
             (qpos[:, joints.addresses] - qpos.new_tensor(joints.home))[:, joints.moved],
             qvel[:, joints.dofs][:, joints.moved],
         ]
-        if has_free_trunk(self.mj):
+        if self.task.has_free_trunk:
             axes = rotation_matrix(qpos[:, 3:7]) @ (in_trunk := qpos.new_tensor(trunk_axes(self.task)))
             seen += [times(axes.mT, qvel[:, :3]), qvel[:, 3:6] @ in_trunk, axes[:, 2], qpos[:, 2:3]]
         return torch.cat([*seen, *drawn_physics(state)], 1)

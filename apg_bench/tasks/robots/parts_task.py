@@ -15,6 +15,8 @@ from torch import Tensor
 from apg_bench.agent.symmetry import Symmetry
 from apg_bench.config.fields import Number
 from apg_bench.errors import UserError
+from apg_bench.physics.model import FREE
+from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.last_step import WrenchesOnly
 from apg_bench.robots.robot import Forces, Outcome, State, Variation, keyframe_of
 from apg_bench.tasks.base import uniform
@@ -119,6 +121,13 @@ class PartsTask(TermTask, RobotTask):
         if self.has_part(Legs):
             return self.part(Legs).morphology.qpos
         return keyframe_of(self.light_scene, getattr(self, "keyframe", None))[0]
+
+    @functools.cached_property
+    def has_free_trunk(self) -> bool:
+        """Not if the first free joint is that of a loose thing, beside a robot that is fixed."""
+        mj = self.light_scene
+        driven = mj.body_rootid[mj.jnt_bodyid[[joint for joint in Actuators(mj).joints if joint >= 0]]]
+        return bool(mj.jnt_type[0] == FREE and (not len(driven) or mj.body_rootid[mj.jnt_bodyid[0]] in driven))
 
     def home_pose(self, n: int) -> Tensor:
         """[n, nq]"""
