@@ -1,6 +1,7 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances.
 
 On networks this small it costs less than the gradient does, and it needs several times fewer steps than Adam.
+On the CPU, kernels/soap.h makes the steps after the warm-up.
 """
 
 import torch
@@ -47,16 +48,17 @@ class Soap(nn.Module):
         """Unless it `rotates`, it is Adam."""
         super().__init__()
         self.config, self.is_warm = config, False
-        self._weights, architecture = network.weights.detach(), network.architecture
-        self._steps, self._norm = self._weights.new_zeros(()), self._weights.new_zeros(())
-        self.register_buffer("momentum", torch.zeros_like(self._weights))
-        self.register_buffer("velocity", torch.zeros_like(self._weights))
-        self._direction = torch.zeros_like(self._weights)
-        self.step_sizes = torch.ones_like(self._weights)  # A factor on each weight's learning rate.
+        self.weights, architecture = network.weights.detach(), network.architecture
+        self.steps, self.running_norm = self.weights.new_zeros(()), self.weights.new_zeros(())
+        self.register_buffer("momentum", torch.zeros_like(self.weights))
+        self.register_buffer("velocity", torch.zeros_like(self.weights))
+        self._direction = torch.zeros_like(self.weights)
+        self.step_sizes = torch.ones_like(self.weights)  # A factor on each weight's learning rate.
         names = [name for name, _ in architecture.layers if max(architecture.shapes[name]) <= MAX_SIDE]
         names *= rotates and type(network) is Network
-        sides = [[_Side(size, self._weights) for size in architecture.shapes[name]] for name in names]
+        sides = [[_Side(size, self.weights) for size in architecture.shapes[name]] for name in names]
         self.sides = nn.ModuleList(map(nn.ModuleList, sides))
+        self.offsets = [architecture.offset(name) for name in names]  # Of the rotated matrices.
         directions, momenta = architecture.unpack(self._direction), architecture.unpack(self.momentum)
         pairs = zip(names, sides, strict=True)
         self._matrices = [(directions[name], momenta[name], left, right) for name, (left, right) in pairs]
@@ -73,27 +75,27 @@ class Soap(nn.Module):
         if not self.is_warm:
             if not counts:
                 return norm
-            self._norm.copy_(self._norm if (made := int(self._steps)) else norm)
+            self.running_norm.copy_(self.running_norm if (made := int(self.steps)) else norm)
             lr *= (made + 1) / WARM_UP
-        self._norm.lerp_(norm.fmin(MAX_JUMP * self._norm), (1 - NORM_KEEP) * counts)
-        torch.mul(gradient, (MAX_JUMP * self._norm / norm).clamp_max_(1), out=direction).nan_to_num_(0, 0, 0)
+        self.running_norm.lerp_(norm.fmin(MAX_JUMP * self.running_norm), (1 - NORM_KEEP) * counts)
+        torch.mul(gradient, (MAX_JUMP * self.running_norm / norm).clamp_max_(1), out=direction).nan_to_num_(0, 0, 0)
         if not self.is_warm or index % COVARIANCE_EVERY == 0:
             self._follow_covariances()
         if not self.is_warm:
             if made % COVARIANCE_EVERY == 0:
                 self.renew_bases()
             self.is_warm = made + 1 == WARM_UP
-        self._steps += counts
+        self.steps += counts
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis.T @ matrix, right.basis, out=matrix)
         self.momentum.lerp_(direction, 1 - beta1)
         self.velocity.lerp_(direction.square(), 1 - beta2)
-        deviation = (self.velocity / (1 - beta2**self._steps)).sqrt_().add_(self.config.eps * self._norm + 1e-30)
+        deviation = (self.velocity / (1 - beta2**self.steps)).sqrt_().add_(self.config.eps * self.running_norm + 1e-30)
         torch.div(self.momentum, deviation, out=direction)
         for matrix, _, left, right in self._matrices:
             torch.mm(left.basis @ matrix, right.basis.T, out=matrix)
         direction = mirror.symmetric_part(direction) if mirror else direction
-        self._weights.addcmul_(direction.mul_(self.step_sizes), lr * counts / (beta1**self._steps - 1))
+        self.weights.addcmul_(direction.mul_(self.step_sizes), lr * counts / (beta1**self.steps - 1))
         return norm
 
     def renew_bases(self) -> None:
@@ -109,11 +111,11 @@ class Soap(nn.Module):
             torch.mm(left.basis.T @ before, right.basis, out=momentum)
 
     def get_extra_state(self) -> tuple[int, float]:
-        return int(self._steps), float(self._norm)
+        return int(self.steps), float(self.running_norm)
 
     def set_extra_state(self, state: tuple[int, float]) -> None:
-        self._steps.fill_(state[0])
-        self._norm.fill_(state[1])
+        self.steps.fill_(state[0])
+        self.running_norm.fill_(state[1])
         self.is_warm = state[0] >= WARM_UP
 
     def _follow_covariances(self) -> None:

@@ -47,6 +47,7 @@ class Job:
     config: Config
     choices: tuple[str, ...] = ()  # The overrides that tell it from the grid's other jobs.
     place: str | None = None  # Its path in the sweep, if the user chose it.
+    left_to_auto: tuple[str, ...] = ()  # The keys that have the value of conf/algo/auto.yaml.
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Composer:
         for point, trial in counted(itertools.product(itertools.product(*choices), trials), size, "Checking jobs"):
             own = [text for text, axis in zip(point, choices, strict=True) if len(axis) > 1]
             lines.append([*point, *trial])
-            jobs.append(Job(self.config(lines[-1]), (*own, *trial)))
+            jobs.append(self.job(lines[-1], (*own, *trial)))
 
         multirun |= hydra["mode"] == RunMode.MULTIRUN or bool(hydra["sweeper"]["params"]) or bool(search)
         if swept and not multirun and jobs[0].config.launcher.name == "basic":
@@ -108,6 +109,12 @@ class Composer:
         root, places = templates.places(views, [job_name(job.choices) for job in jobs])
         placed = [dataclasses.replace(job, place=place) for job, place in zip(jobs, places, strict=True)]
         return Grid(placed, root, is_sweep=True)
+
+    def job(self, arguments: Sequence[str], choices: tuple[str, ...] = ()) -> Job:
+        if (config := self.config(arguments)).algo["name"] != "auto":
+            return Job(config, choices)
+        values, defaults = flatten(self.values(arguments)), _defaults_of_auto()
+        return Job(config, choices, left_to_auto=tuple(key for key in defaults if values.get(key) == defaults[key]))
 
     def config(self, arguments: Sequence[str]) -> Config:
         values = self.values(arguments)
@@ -262,7 +269,7 @@ class Composer:
                 # A bad value is found now, and not in the middle of the search.
                 check_magnitudes(self.config([*study, *first, text]))
             own = tuple(text for text, axis in zip(study, outer, strict=True) if len(axis) > 1)
-            jobs.append(Job(self.config([*study, *first]), own))
+            jobs.append(self.job([*study, *first], own))
         space = Space(search, studies, params, seeds or [jobs[0].config.seed])
         return Grid(jobs, templates.root(self._view(jobs[0], studies[0], 0)), True, space)
 
@@ -295,6 +302,11 @@ def _with_choices(values: Values) -> Values:
     check_given(Config, values)  # Choosing can take minutes.
     components.add_code_dirs(values.get("code_dirs", []))
     return components.settings_class(str(algo.get("_target_")), "algo").with_choices(values)
+
+
+@functools.cache
+def _defaults_of_auto() -> Values:
+    return flatten(yaml_files.load(CONF / "algo" / "auto.yaml"))
 
 
 @functools.cache

@@ -1,8 +1,9 @@
 """A stored config in today's keys, with the meaning that it had when it was written."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from apg_bench.config.comparison import differences, identity
 from apg_bench.released import current_target
 
 # Keys that the first release lacked, with the values that behave as it did.
@@ -35,6 +36,7 @@ _ADDED_TO_AUTO = {
     "final_noise": 1.0,
     "noise_rate_if_failing": 1.0,
     "restarts_if_failing": True,
+    "opening_share": 0.0,
     "held_share": 0.0,
     "bound_weight": 0.02,
     "power_transform": True,
@@ -67,10 +69,16 @@ def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
-def as_begun(config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
-    """`config` as the release that began the stored runs would have composed it, if that differs."""
+def as_begun(
+    config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]], left_to_auto: Collection[str] = ()
+) -> dict[str, Any] | None:
+    """`config` as the release that began the stored runs would have composed it, if that differs.
+
+    `left_to_auto` are the dotted keys that have the value of conf/algo/auto.yaml.
+    """
     earlier = _with_stored_defaults(config, stored[0])
-    return _with_stored_switches(earlier or config, stored) or earlier
+    earlier = _with_stored_switches(earlier or config, stored) or earlier
+    return _run_of_earlier_auto(earlier or config, stored, left_to_auto) or earlier
 
 
 def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -86,17 +94,20 @@ def _with_stored_switches(config: Mapping[str, Any], stored: Sequence[Mapping[st
     kept: dict[str, Any] = {}
     if config["init_from"] and any(each["init_memory"] is None for each in stored):
         kept["init_memory"] = None
-    algo = config["algo"]
-    alike = [each for each in stored if each["algo"]["_target_"] == algo["_target_"]]
-    if any(each["keep_best"] is None for each in alike):
+    if any(each["keep_best"] is None for each in stored if each["algo"]["_target_"] == config["algo"]["_target_"]):
         kept["keep_best"] = None
-    for earlier in [each for each in alike if "held_share" in algo and each["algo"]["revision"] == 1][:1]:
-        own = {key: earlier["algo"][key] for key in (*_ADDED_TO_AUTO, "slope_growth", "entropy_weight")}
-        kept |= {"algo": {**algo, **own}, "keep_best": earlier["keep_best"]}
-        if (config["num_envs"], algo["rollout_steps"], earlier["num_envs"]) == (64, 32, 128):  # Its choice has changed.
-            kept["num_envs"] = 128
-            kept["algo"] |= {key: earlier["algo"][key] for key in ("rollout_steps", "heats")}
     return {**config, **kept} if kept else None
+
+
+def _run_of_earlier_auto(
+    config: Mapping[str, Any], stored: Sequence[Mapping[str, Any]], left_to_auto: Collection[str]
+) -> dict[str, Any] | None:
+    """`config` as it is stored, if the earlier `auto` began it. That had other defaults, and chose otherwise."""
+    for each in stored if left_to_auto else ():
+        is_candidate = each["algo"].get("revision") == 1 and each["seed"] == config["seed"]
+        if is_candidate and differences(identity(each), identity(config)).keys() <= {*left_to_auto, "algo.revision"}:
+            return {**config, **{key: each[key] for key in {key.partition(".")[0] for key in left_to_auto}}}
+    return None
 
 
 def _filled(values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

@@ -42,13 +42,14 @@ def plan_of(grid: Grid) -> Plan:
     firsts: dict[tuple[str, bool], dict[str, Any]] = {}
     for config in listed.values():
         firsts.setdefault((config["algo"]["_target_"], bool(config["init_from"])), config)
-    jobs = [continuing(job, list(firsts.values())) for job in grid.jobs]
+    stored = [*firsts.values(), *(config for config in listed.values() if config["algo"].get("revision") == 1)]
+    jobs = [continuing(job, stored) for job in grid.jobs]
     return {RunDirectory(root / name): job.config for name, job in _named(jobs, listed).items()}
 
 
 def continuing(job: Job, stored: Sequence[Mapping[str, Any]]) -> Job:
     """The same command continues what an earlier release began, although a default has changed since."""
-    if stored and (values := as_begun(job.config.to_dict(), stored)):
+    if stored and (values := as_begun(job.config.to_dict(), stored, job.left_to_auto)):
         return dataclasses.replace(job, config=Config.from_dict(values))
     return job
 

@@ -16,15 +16,15 @@ from apg_bench.activity import doing
 from apg_bench.config import components
 from apg_bench.config import overrides as syntax
 from apg_bench.config.comparison import canonical, differences, identity
-from apg_bench.config.composer import OWN_STUDY, Composer, Grid, Job
+from apg_bench.config.composer import OWN_STUDY, Composer, Grid
 from apg_bench.config.directories import job_name
 from apg_bench.config.fields import flatten
-from apg_bench.config.migrations import as_begun, upgraded
+from apg_bench.config.migrations import upgraded
 from apg_bench.config.schema import Config
 from apg_bench.config.search import Interval, Space
 from apg_bench.errors import DirectoryRefusedError, UserError
 from apg_bench.jobs.execute import check, launch
-from apg_bench.jobs.plan import MANIFEST, Plan, continuing, prepare
+from apg_bench.jobs.plan import MANIFEST, Plan, continuing, prepare, stored_jobs
 from apg_bench.jobs.sampler import SAMPLERS as SAMPLERS
 from apg_bench.jobs.sampler import Sampler
 from apg_bench.report.searches import RECORD, best_trials
@@ -84,10 +84,9 @@ class Searcher:
                 raise DirectoryRefusedError(f"{self.root} {problem}")
             return
         stored = read_stored(self.root / RECORD)
-        for name, study in stored["studies"].items():
-            own = self.record["studies"].get(name, study)
-            if earlier := as_begun(own["config"], [upgraded(study["config"])]):
-                own["config"] = earlier
+        for name, job in zip(self.names, self.grid.jobs, strict=True):
+            if study := stored["studies"].get(name):
+                self.record["studies"][name]["config"] = continuing(job, [upgraded(study["config"])]).config.to_dict()
         if stored["space"] != self.record["space"] or self._identities(stored) != self._identities(self.record):
             problem = "holds another search; only search.trials and the launcher may change"
             raise DirectoryRefusedError(f"{self.root} {problem}")
@@ -120,8 +119,8 @@ class Searcher:
     def _jobs(self, study: int, trial: Trial) -> Plan:
         arguments = [*self.space.studies[study], *(f"{key}={value}" for key, value in trial["params"].items())]
         try:
-            stored = [upgraded(self.record["studies"][self.names[study]]["config"])]
-            jobs = [Job(self.composer.config([*arguments, f"seed={seed}"])) for seed in self.space.seeds]
+            stored = [upgraded(self.record["studies"][self.names[study]]["config"]), *stored_jobs(self.root).values()]
+            jobs = [self.composer.job([*arguments, f"seed={seed}"]) for seed in self.space.seeds]
             configs = [continuing(job, stored).config for job in jobs]
         except UserError as error:  # Each value is allowed, but not with the others.
             log.warning("Trial %d cannot run: %s", trial["number"], error)

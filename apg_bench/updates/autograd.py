@@ -10,6 +10,8 @@ from apg_bench.agent.adam import clipped_step_on_device
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
+from apg_bench.agent.soap import Soap
+from apg_bench.agent.symmetry import Mirror
 from apg_bench.engines.base import Trajectory
 from apg_bench.engines.graphs import Graphs, on_host
 from apg_bench.engines.objective import accumulate_backward, where_needed
@@ -28,6 +30,9 @@ class Updates:
         """One clipped Adam step, unless the gradient's norm, which it returns, is not finite."""
         norm = self.graphs.run(self._step_along, trained, gradient)
         return norm.item() if norm.is_cpu else norm
+
+    def soap_step(self, optimizer: Soap, gradient: Tensor, lr: float, mirror: Mirror | None, index: int) -> Any:
+        return optimizer.step(gradient, lr, mirror, index)
 
     def _step_along(self, trained: Trained, gradient: Tensor) -> Tensor:
         return clipped_step_on_device([(trained.optimizer, gradient, trained.lr)], self.max_grad_norm)

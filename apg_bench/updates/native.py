@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from apg_bench.agent import soap
 from apg_bench.agent.network import Network
 from apg_bench.agent.normalizer import Normalizer
 from apg_bench.agent.policy import Policy
+from apg_bench.agent.symmetry import Mirror
 from apg_bench.engines.base import Trajectory
 from apg_bench.kernels import library
-from apg_bench.kernels.layout import PackedNetwork
+from apg_bench.kernels.layout import PackedNetwork, padded
 from apg_bench.kernels.memory import Workspace
 from apg_bench.updates.autograd import Actor as Actor
 from apg_bench.updates.autograd import Updates
@@ -26,12 +28,20 @@ class NativeUpdates(Updates):
         self._packed = functools.cache(lambda role, architecture: PackedNetwork(architecture))
         self._adams: dict[tuple[str, Any], Any] = {}
         self._work, self._step = Workspace(), library.Repeated("step_along")
+        self._soap_step, self._soap_fields = library.Repeated("soap_step"), functools.lru_cache(2)(_soap_fields)
 
     def step(self, trained: Trained, gradient: Tensor) -> float:
         if type(trained.network) is not Network or gradient.numel() != sum(trained.network.architecture.sizes):
             return super().step(trained, gradient)
         adam = self._adam("actor", trained)
         return self._step(adam=adam, gradient=gradient.contiguous(), max_norm=self.max_grad_norm).norm
+
+    def soap_step(self, optimizer: soap.Soap, gradient: Tensor, lr: float, mirror: Mirror | None, index: int) -> Any:
+        if not optimizer.is_warm:
+            return super().soap_step(optimizer, gradient, lr, mirror, index)
+        (order, signs), follows = mirror or (None, None), index % soap.COVARIANCE_EVERY == 0
+        given = {"gradient": gradient, "lr": float(lr), "follows_covariances": follows}
+        return self._soap_step(**self._soap_fields(optimizer), **given, mirror_order=order, mirror_signs=signs).norm
 
     def predict(self, network: Network, normalizer: Normalizer, obs: Tensor, weights: Tensor | None = None) -> Tensor:
         if type(network) is not Network:
@@ -127,3 +137,26 @@ class NativeUpdates(Updates):
 
 def _has_kernel(policy: Policy) -> bool:
     return type(policy.actor) is Network and not policy.discrete
+
+
+def _soap_fields(optimizer: soap.Soap) -> dict[str, Any]:
+    """Those that never change, since its tensors are only written in place."""
+    matrices, longest, size = [], 0, len(optimizer.weights)
+    for offset, (left, right) in zip(optimizer.offsets, optimizer.sides, strict=True):  # type: ignore[misc]
+        fields = {"offset": offset, "rows": len(left.basis), "columns": len(right.basis)}
+        fields |= {"left": left.basis, "left_covariance": left.covariance}
+        matrices.append(library.struct("RotatedMatrix", **fields, right=right.basis, right_covariance=right.covariance))
+        longest = max(longest, len(left.basis), len(right.basis))
+    tensors = "weights", "momentum", "velocity", "steps", "running_norm", "step_sizes"
+    return {
+        **{name: getattr(optimizer, name) for name in tensors},
+        **vars(optimizer.config),
+        "matrices": (type(matrices[0]) * len(matrices))(*matrices) if matrices else None,
+        "matrix_count": len(matrices),
+        "size": size,
+        "longest_side": longest,
+        "work": torch.empty(2 * padded(size) + 3 * padded(longest) ** 2),
+        "max_jump": soap.MAX_JUMP,
+        "norm_keep": soap.NORM_KEEP,
+        "covariance_keep": soap.COVARIANCE_KEEP,
+    }

@@ -19,7 +19,8 @@ algo:
   noise_rate_if_failing: 5.0  # The noise is learned so much faster where random actions soon fail. Off: 1
   held_share: 0.25  # The envs whose noise lasts, while the reward does not show the way. Off: 0
   restart_share: 0.5  # The envs that go back to good surprises. Off: 0
-  restarts_if_failing: false  # Whether they also do where random actions soon fail.
+  restarts_if_failing: false  # Whether they also do where random actions soon fail, on a task without noise.
+  opening_share: 0.25  # The envs that keep beginning anew, on a task with long episodes. Off: 0
   bound_weight: 0.02  # The pull on an action that is far beyond its bounds. Off: 0
   power_transform: true
   success_bonus: true

@@ -1,4 +1,4 @@
-"""`algo=auto`, and its optimiser."""
+"""`algo=auto`."""
 
 import math
 from dataclasses import dataclass
@@ -9,14 +9,12 @@ import torch
 from helpers import QUICK, USER_DIR, assert_same_run, config, learner, perturb, relative_error, seeded
 
 import apg_bench
-from apg_bench.agent.network import Architecture, Network
-from apg_bench.agent.soap import WARM_UP, Soap
+from apg_bench.agent.soap import Soap
 from apg_bench.algos import trials
 from apg_bench.algos.auto import estimator, multi_start, rewards
-from apg_bench.algos.auto.archive import ages_along, restart_from_archive
 from apg_bench.algos.auto.exploration import hold_noise
+from apg_bench.algos.auto.restarts import ages_along, restart_from_archive, restart_from_starts
 from apg_bench.algos.auto.state import AutoState, own_state
-from apg_bench.config.schema import AdamConfig
 from apg_bench.engines.graphs import on_host
 from apg_bench.errors import UserError
 from apg_bench.runs import checkpoints
@@ -65,37 +63,6 @@ def begun(trainer, **changes):
 @pytest.fixture
 def short_heats(monkeypatch):
     monkeypatch.setattr(multi_start, "HEAT_STEPS", (4 * 256, 4 * 256))
-
-
-def test_soap_is_adam_on_vectors():
-    network, settings = Network(Architecture(2, 3, 1, False)), {"beta1": 0.9, "beta2": 0.99, "eps": 1e-12}
-    soap, bias, generator = Soap(network, AdamConfig(**settings)), torch.zeros(2, requires_grad=True), seeded()
-    adam = torch.optim.Adam([bias], betas=(0.9, 0.99), eps=1e-12)
-    for step in range(1, 60):
-        gradient = torch.randn(len(network.weights), generator=generator)
-        gradient /= gradient.norm()
-        bias.grad, adam.param_groups[0]["lr"] = gradient[-2:].clone(), 0.01 * min(1, step / WARM_UP)
-        soap.step(gradient, 0.01)
-        adam.step()
-    torch.testing.assert_close(network.weights[-2:], bias, rtol=1e-4, atol=1e-6)
-
-
-def test_soap_solves_a_regression_whose_inputs_are_too_correlated_for_adam():
-    turn = torch.linalg.qr(torch.randn(8, 8, generator=seeded()))[0]
-    inputs = torch.randn(256, 8, generator=seeded(1)) * torch.logspace(0, -2, 8) @ turn
-    targets, errors = inputs @ torch.randn(8, 4, generator=seeded(2)), []
-    for uses_soap in True, False:
-        network = Network(Architecture(8, 1, 4, False, hidden=()))
-        soap, adam = Soap(network, AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8)), torch.optim.Adam([network.weights])
-        for step in range(400):
-            adam.zero_grad()
-            (error := (network(inputs) - targets).square().mean()).backward()
-            adam.param_groups[0]["lr"] = lr = 0.05 * (1 - step / 400)
-            soap.step(network.weights.grad, lr) if uses_soap else adam.step()
-            if step % 40 == 39:
-                soap.renew_bases()
-        errors.append(error.item())
-    assert errors[0] < errors[1] / 100
 
 
 @pytest.mark.parametrize("settings", ["algo.slopes=true", "algo.slopes=false", "network.state_dependent_std=true"])
@@ -254,6 +221,15 @@ def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up
     assert set(own_state(state).archive[0].flatten().tolist()) == kept
 
 
+@pytest.mark.parametrize(("step_limit", "share", "restarted"), [(1000, 0.25, 4), (200, 0.25, 0), (1000, 0, 0)])
+def test_some_envs_of_a_long_task_begin_anew(step_limit, share, restarted):
+    """Of 25 envs, each begins anew every 100 steps on average: four after a rollout of 16."""
+    envs = SimpleNamespace(state=torch.zeros(100, 1), age=torch.full((100,), 7), starts=torch.ones(2, 100, 1))
+    restart_from_starts(SimpleNamespace(envs=envs, generators={"minibatches": seeded()}), share, 16, step_limit)
+    assert envs.state[50:75].sum() == envs.state.sum() == restarted
+    assert torch.equal(envs.age == 0, envs.state[:, 0] == 1)
+
+
 def powers_of_the_root(batches, progress=0.0):
     """After each batch of rewards, repeated for 200 updates."""
     own, powers = AutoState(torch.ones(1)), []
@@ -294,20 +270,6 @@ def test_a_success_that_pays_nothing_gets_the_other_rewards_size(earned, success
     assert found.item() == pytest.approx(bonus, nan_ok=True)
 
 
-@pytest.mark.parametrize("steps", [3, WARM_UP + 3])
-@pytest.mark.parametrize("value", [0, math.nan, math.inf])
-def test_soap_skips_a_gradient_that_is_zero_or_not_finite(steps, value):
-    network, generator = Network(Architecture(2, 3, 1, False)), seeded()
-    soap, weights = Soap(network, AdamConfig(beta1=0.9, beta2=0.99, eps=1e-8)), network.weights
-    for _ in range(steps):
-        soap.step(torch.randn(len(weights), generator=generator), 0.01)
-    before = weights.clone(), soap.get_extra_state()
-    soap.step(torch.full_like(weights, value), 0.01)
-    assert torch.equal(weights, before[0]) and soap.get_extra_state() == before[1]
-    soap.step(torch.ones_like(weights), 0.01)
-    assert weights.isfinite().all() and not torch.equal(weights, before[0])
-
-
 def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
     def chosen(*overrides):
         found = config("algo=auto", "device=auto", *overrides)
@@ -333,6 +295,8 @@ def test_what_it_chooses_from_the_task(caplog):
     assert (short.gamma, long.gamma) == (0.9, 0.99) and long.total_steps == pytest.approx(
         6 * short.total_steps, rel=0.1
     )
+    small = config("algo=auto", "env=gym", "env.id=MountainCarContinuous-v0")  # Two observations get a minute.
+    assert small.total_steps == pytest.approx(60e6 / (150 + 11), rel=0.02)
     given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
     assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
     assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 5)

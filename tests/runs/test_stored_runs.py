@@ -91,6 +91,13 @@ def test_the_earlier_auto_keeps_what_it_learned_and_is_not_reproduced(later, cli
     assert memory["best"]["auto"]["analytic_lambda"] == saved["memory"]["best"]["memory"]["analytic_lambda"]
 
 
+def test_the_command_that_began_a_run_of_the_earlier_auto_still_finds_it(later, cli):
+    words = "env=point_mass_simple env.horizon=20 algo=auto total_steps=5120 num_envs=16 network.width=8 logger=none "
+    words += f"eval.episodes=4 eval.curve_episodes=2 eval.points=1 device=cpu hydra.run.dir={later}/auto"
+    assert "Already completed" in cli("train", *words.split()).err
+    assert "algo.held_share" in cli("train", *words.split(), "algo.held_share=0.5").err
+
+
 def test_a_stored_run_says_how_its_robot_was_misread_and_exports_it(later, cli):
     done = cli("export", later / "walk_urdf")
     assert "it faces x, and not y" in done.err and "it weighs 12 kg, and not 11" in done.err

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.algos.actor_critic import ActorCritic, beyond_bounds
-from apg_bench.algos.auto import estimator, exploration, hidden_state, multi_start, rewards
-from apg_bench.algos.auto.archive import restart_from_archive
+from apg_bench.algos.auto import estimator, exploration, hidden_state, multi_start, restarts, rewards
 from apg_bench.algos.auto.choices import choose, usual_discount
 from apg_bench.algos.auto.descent import begin_critic, descend, running_moments
 from apg_bench.algos.auto.mirroring import keep_normalizer_symmetric, tie_weights
@@ -46,6 +45,7 @@ class Auto(ActorCritic):
     final_noise: Positive = 0.05
     noise_rate_if_failing: Positive = 5.0
     restarts_if_failing: bool = False
+    opening_share: Fraction = 0.25
     held_share: Fraction = 0.25
     bound_weight: NonNegative = 0.02
     power_transform: bool = True
@@ -103,7 +103,9 @@ class Auto(ActorCritic):
         metrics |= descend(state, context, order, value, moments[1:], batch, self.optimizer == "soap")
         metrics["action_std"] = exploration.limit_noise(state, context, 1 + (self.final_noise - 1) * progress)
         if own.uses_archive and trajectory.states is not None:
-            restart_from_archive(state, trajectory, ages, returns, advantages, self.restart_share)
+            restarts.restart_from_archive(state, trajectory, ages, returns, advantages, self.restart_share)
+        if trajectory.states is not None and not own.has_clock:
+            restarts.restart_from_starts(state, self.opening_share, self.rollout_steps, context.engine.task.step_limit)
 
         # What steers the next update is read from the device all at once.
         found = metrics, moments, bonus, growth, rewards.statistics(trajectory.rewards, own)
@@ -155,12 +157,13 @@ class Auto(ActorCritic):
     def _begin(self, state: TrainState, context: Context) -> None:
         task, config, policy, found = context.engine.task, context.config, state.policy, surveyed(context)
         has_goal = task.differentiable and task.terminate_on_success and task.defines_success
+        is_disturbed = task.differentiable and task.noise_dim > 0
         own = state.memory["auto"] = AutoState(
             action_unit=(found.action_unit**self.scales_actions).to(policy.actor.weights),
             has_clock=found.has_clock,
             noise_rate=self.noise_rate_if_failing if found.fails else 1.0,
             is_sparse=found.is_sparse,
-            uses_archive=self.restarts_if_failing or found.is_sparse or not found.fails,
+            uses_archive=self.restarts_if_failing or found.is_sparse or not found.fails or is_disturbed,
             reward_floor=found.reward_floor if self.cuts_runaways else None,
             success_bonus=None if has_goal and self.success_bonus else 0.0,
         )

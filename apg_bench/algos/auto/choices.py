@@ -21,11 +21,21 @@ from apg_bench.errors import UserError
 from apg_bench.tasks.base import offered_in_warp
 
 log = logging.getLogger(__name__)
-# Microseconds on one AVX2 core, for one step of one env.
-LEARNING, EACH_OBSERVATION, EACH_OPERATION, IN_PYTORCH, IN_GYMNASIUM = 15.0, 0.07, 2e-4, 30.0, 150.0
-SHORT_SECONDS, LONG_SECONDS, MOST_SECONDS = 30, 180, 900
-LONG_HORIZON, FEW_ACTIONS = 500, 6
-WINNERS_HEATS, MOST_HEATS = 6, 5  # A race leaves its winner the steps of at least so many heats.
+# Microseconds on one AVX2 core, for one step of one env:
+LEARNING = 11.0
+EACH_OBSERVATION = 0.07
+EACH_OPERATION = 2e-4  # Of a compiled step.
+IN_PYTORCH = 30.0
+IN_GYMNASIUM = 150.0
+# The seconds that a run plans for:
+SHORT_SECONDS = 30  # At least.
+LONG_SECONDS = 180  # From the long horizon on, with few actions.
+SECONDS_AN_OBSERVATION = 30  # At most, since a policy of few inputs has little to learn.
+MOST_SECONDS = 900
+LONG_HORIZON = 500
+FEW_ACTIONS = 6
+MOST_HEATS = 5
+WINNERS_HEATS = 6  # The best start goes on for the steps of at least so many starts.
 GPU_ENVS = 4096
 GPU_MINIBATCHES = 16
 GPU_UPDATE_SHARE = 1 / 6  # Of the updates that a CPU would make, with its small batch.
@@ -62,7 +72,7 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
         chosen = chosen._replace(entropy_weight=0.0)  # `relative_entropy_weight` takes its place.
     values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
-    if isinstance(steps, int | float):  # A shorter run has less to spare for a race.
+    if isinstance(steps, int | float):  # A shorter run has less to spare for several starts.
         heat = heat_steps(chosen.step_limit)
         chosen = chosen._replace(heats=int(max(min(steps // heat - WINNERS_HEATS, chosen.heats), 1)))
         if isinstance(heats := values["algo"].get("heats"), int | float) and heats > 1 and heats * heat >= steps:
@@ -141,7 +151,8 @@ def _seconds(task: Any) -> float:
     """Longer episodes and more actions take longer to learn."""
     if declared := getattr(task, "training_seconds", None):
         return declared
-    for_length = min(max(LONG_SECONDS * task.step_limit / LONG_HORIZON, SHORT_SECONDS), LONG_SECONDS)
+    most = min(LONG_SECONDS, SECONDS_AN_OBSERVATION * task.obs_dim)
+    for_length = min(max(LONG_SECONDS * task.step_limit / LONG_HORIZON, SHORT_SECONDS), most)
     return min(for_length * max(task.action_dim / FEW_ACTIONS, 1) ** 1.6, MOST_SECONDS)
 
 

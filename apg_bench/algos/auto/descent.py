@@ -84,7 +84,7 @@ def _move_actor(
         with torch.enable_grad():
             ordered = replace(batch, advantages=batch.advantages[rows])
             (gradient,) = updates.actor_gradients(rows, inputs, (policy, trained, ordered))
-        norm = optimizer.step(gradient, trained.lr, mirror, index)
+        norm = updates.soap_step(optimizer, gradient, trained.lr, mirror, index)
     return {"grad_norm": norm}
 
 
@@ -103,7 +103,7 @@ def _fit_critic(
     with _standardized(trained.network, mean, deviation):
         for index, rows in enumerate(order):
             gradient, error = updates.value_gradient(rows, trained, ValueBatch(value.inputs, standard, standard))
-            optimizer.step(gradient, trained.lr, mirror, index)
+            updates.soap_step(optimizer, gradient, trained.lr, mirror, index)
     return {"value_loss": error * deviation**2}
 
 

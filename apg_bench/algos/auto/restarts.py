@@ -1,8 +1,4 @@
-"""Going back to where things went better than the critic expected.
-
-A simulator can be put in any state, so a rare reward need not be found twice. The other envs keep to the task's own
-start states.
-"""
+"""Between rollouts some envs are put in other states, which a simulator allows. The rest play whole episodes."""
 
 import torch
 from torch import Tensor
@@ -12,13 +8,31 @@ from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
 KEPT_UPDATES = 100
+OPENING_STEPS = 100  # The mean length of an episode that is cut short, to see more of the start states.
+
+
+def restart_from_starts(state: TrainState, share: float, rollout_steps: int, step_limit: int) -> None:
+    """Now and then each of this share of the envs, from the middle on, begins a new episode.
+
+    Once long episodes stop failing, a rollout holds few of their openings, and the policy would forget how to begin.
+    """
+    envs, generator = state.envs, state.generators["minibatches"]
+    first = len(envs.age) // 2
+    if step_limit <= 2 * OPENING_STEPS or not (among := min(int(share * len(envs.age)), first)):
+        return
+    count = min(max(round(among * rollout_steps / OPENING_STEPS), 1), among)
+    moved = first + torch.randperm(among, generator=generator, device=generator.device)[:count]
+    starts = envs.starts.flatten(0, 1)
+    chosen = torch.randint(len(starts), (count,), generator=generator, device=generator.device)
+    envs.state, envs.age = envs.state.index_put((moved,), starts[chosen]), envs.age.index_fill(0, moved, 0)
 
 
 def restart_from_archive(
     state: TrainState, trajectory: Trajectory, ages: Tensor, returns: Tensor, advantages: Tensor, share: float
 ) -> None:
-    """Store some of the rollout's states, and move half of the first `share` of the envs to stored ones.
+    """Stores states where things went better than the critic expected, so a rare reward need not be found twice.
 
+    Half of the first `share` of the envs then go to stored states.
     `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
     assert trajectory.states is not None

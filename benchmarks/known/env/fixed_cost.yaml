@@ -1,0 +1,3 @@
+name: fixed_cost
+_target_: answers.FixedCost
+horizon: 60

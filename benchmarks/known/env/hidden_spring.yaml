@@ -1,0 +1,3 @@
+name: hidden_spring
+_target_: answers.HiddenSpring
+horizon: 60

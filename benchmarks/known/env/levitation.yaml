@@ -1,0 +1,3 @@
+name: levitation
+_target_: answers.Levitation
+horizon: 60

@@ -1,0 +1,3 @@
+name: swing
+_target_: answers.Swing
+horizon: 300

@@ -1,0 +1,3 @@
+name: wall
+_target_: answers.Wall
+horizon: 60
