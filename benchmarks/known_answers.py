@@ -1,6 +1,6 @@
 """`algo=auto` beside a known good policy, on tasks that have one as `reference(state)`.
 
-    python -m benchmarks.known_answers fixed_cost wall levitation swing "hidden_spring obs_history=3"
+    python -m benchmarks.known_answers fixed_cost wall levitation swing detour "hidden_spring obs_history=3"
 
 The known policy plays more episodes than `auto`, from other start states, so a gap of 1 or 2% is chance.
 """

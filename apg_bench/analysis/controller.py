@@ -52,7 +52,8 @@ class Controller(nn.Module):
         sensed = dict(zip(self.example, inputs, strict=True))
         memory = self.layout.unpack(sensed.pop("memory"))
         has_begun = memory["_has_begun"] > 0
-        memory |= {name: memory[name].where(has_begun, first) for name, first in self.task.first_memory(sensed).items()}
+        firsts = self.task.first_memory(sensed | memory)
+        memory |= {name: memory[name].where(has_begun, first) for name, first in firsts.items()}
         state, shown = Fields(sensed | memory), []
         for name, term in self.terms.items():
             values = term.function(state).reshape(has_begun.shape[0], 1, -1)
@@ -91,9 +92,12 @@ def write_controller(task: PartsTask, policy: StandalonePolicy, path: Path) -> N
     with quiet_exporter():
         program = torch.export.export(controller, example, dynamic_shapes=(tuple({0: batch} for _ in example),))
         exported: Any = as_onnx(without_paths(program), list(controller.example), controller.outputs)
-    exported.model.metadata_props["controller"] = json.dumps(
-        task.description() | ({} if task.player else _examples(task))
-    )
+    about = task.description() | ({} if task.player else _examples(task))
+    ends = itertools.accumulate(controller.layout.sizes, initial=0)
+    about["memory_offsets"] = {
+        name: at for name, at in zip(controller.layout.shapes, ends, strict=False) if name[0] != "_"
+    }
+    exported.model.metadata_props["controller"] = json.dumps(about)
     path.parent.mkdir(parents=True, exist_ok=True)
     exported.save(path, external_data=False)
 

@@ -1,7 +1,9 @@
 """Where a controller begins to fail, in MuJoCo and on the user's own file."""
 
+import functools
 import math
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +16,9 @@ from torch import Tensor
 from apg_bench.agent.policy import GreedyPolicy, StandalonePolicy
 from apg_bench.algos.state import CPU, generator_for
 from apg_bench.analysis.controller import write_controller
+from apg_bench.assets import play_track, play_walk
 from apg_bench.assets.play_controller import Controller
 from apg_bench.assets.play_servos import PUSH_SECONDS, Conditions, has_free_base
-from apg_bench.assets.play_walk import play
 from apg_bench.config.machine import allotted_cores
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.tasks import parts
@@ -27,6 +29,7 @@ from apg_bench.tasks.terms import Fields
 from apg_bench.waiting import counted
 
 TOLERATED = 0.1  # The share of episodes with a fall. For a user's task, the change from its usual rates and return.
+STRETCH_SECONDS = 10
 # Each goes from mild to severe, with how a value is shown.
 LEVELS: dict[str, tuple[list[float], str]] = {
     "delay": ([0.02, 0.03, 0.045, 0.06, 0.08], "{:g} s"),
@@ -46,7 +49,9 @@ def robustness_table(task: Any, policy: StandalonePolicy, episodes: int, seed: i
         for kind in kinds
         for value in LEVELS[kind][0]
     }
-    rows, are_bad, verdict = (_of_walker if task.player == "walk" else _of_task)(task, policy, cases, episodes, seed)
+    rows, are_bad, verdict = {"walk": _of_walker, "track": _of_tracker}.get(task.player, _of_task)(
+        task, policy, cases, episodes, seed
+    )
     firsts = {kind: level for (kind, level), is_bad in reversed([*zip(cases, are_bad, strict=True)]) if is_bad}
     limits = "; ".join(f"{kind}: {f'from {firsts[kind]}' if kind in firsts else 'at no level tried'}" for kind in kinds)
     table = [{"Change": kind, "To": level} | row for (kind, level), row in zip(cases, rows, strict=True)]
@@ -57,16 +62,37 @@ def robustness_table(task: Any, policy: StandalonePolicy, episodes: int, seed: i
 
 
 def _of_walker(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, seed: int) -> tuple[list, list, str]:
-    """Each case's row, whether it went badly, and what that means. The exported controller plays as in play.py."""
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(allotted_cores()) as pool:
-        write_controller(task, policy, path := Path(folder, "controller.onnx"))
-        played = pool.map(lambda each: play(task.light_scene, Controller(path), each, episodes, seed), cases.values())
-        scores = list(counted(played, len(cases), "Playing"))
+    """Each case's row, whether it went badly, and what that means."""
+    scores = _played(task, policy, cases, functools.partial(play_walk.play, episodes=episodes, seed=seed))
     shown = {"speed_error": "Speed error, m/s", "turning_error": "Turning error, rad/s", "slip": "Slip, m/s"}
     rows = [
         {"Falls": f"{own['falls']:.0%}"} | {text: f"{own[key]:.2f}" for key, text in shown.items()} for own in scores
     ]
     return rows, [own["falls"] > TOLERATED for own in scores], f"It falls in more than {TOLERATED:.0%} of episodes"
+
+
+def _of_tracker(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, seed: int) -> tuple[list, list, str]:
+    """The same. The episodes are spread over the clips, in stretches."""
+
+    def play(model: Any, controller: Controller, conditions: Conditions) -> dict[str, float]:
+        stretches = play_track.stretches_of(controller.about, STRETCH_SECONDS)
+        chosen = [stretches[number * len(stretches) // episodes] for number in range(episodes)]
+        return play_track.play(model, controller, conditions, 1, seed, stretches=chosen)
+
+    scores = _played(task, policy, cases, play)
+    rows = [
+        {"Failures": f"{1 - own['reaches_end']:.0%}", "Body error, m": f"{own['body_error']:.3f}"} for own in scores
+    ]
+    verdict = f"It loses the clip in more than {TOLERATED:.0%} of stretches of up to {STRETCH_SECONDS} s"
+    return rows, [1 - own["reaches_end"] > TOLERATED + 1e-6 for own in scores], verdict
+
+
+def _played(task: Any, policy: StandalonePolicy, cases: Cases, play: Callable) -> list[dict[str, float]]:
+    """The exported controller plays as in play.py."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(allotted_cores()) as pool:
+        write_controller(task, policy, path := Path(folder, "controller.onnx"))
+        played = pool.map(lambda each: play(task.light_scene, Controller(path), each), cases.values())
+        return list(counted(played, len(cases), "Playing"))
 
 
 def _of_task(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, seed: int) -> tuple[list, list, str]:

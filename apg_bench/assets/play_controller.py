@@ -17,11 +17,12 @@ class Controller:
         self.session = onnxruntime.InferenceSession(str(path), options)
         self.about = json.loads(self.session.get_modelmeta().custom_metadata_map["controller"])
         self.inputs = [each.name for each in self.session.get_inputs()[:-1]]
+        self.first_memory = np.zeros((1, self.session.get_inputs()[-1].shape[1]), np.float32)
         self.reset()
 
     def reset(self) -> None:
         """Before each episode."""
-        self.memory = np.zeros((1, self.session.get_inputs()[-1].shape[1]), np.float32)
+        self.memory = self.first_memory.copy()
 
     def __call__(self, **sensed: Any) -> np.ndarray:
         """Once in each control period."""

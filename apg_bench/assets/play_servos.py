@@ -38,12 +38,16 @@ def control_loop(
     addresses, dofs = [joint.qposadr[0] for joint in joints], [joint.dofadr[0] for joint in joints]
     stiffness, damping, limits = (np.array(about[key]) for key in ("stiffness", "damping", "torque_limits"))
     mount = np.array(about["imu"]["rotation"]) if about.get("imu") else np.eye(3)  # The IMU's frame to the trunk's.
-    on_their_way = deque([np.array(about["default_pos"])] * round(conditions.delay / step))
+    on_their_way = deque([data.qpos[addresses]] * round(conditions.delay / step))
     controller.reset()
     for tick, command in enumerate(commands):
         sensed = {name: mount @ vector for name, vector in read_imu(model, data, about).items()}
         sensed |= {"joint_pos": data.qpos[addresses], "joint_vel": data.qvel[dofs]}
         noisy = {name: x + conditions.noise * NOISE[name] * random.uniform(-1, 1, len(x)) for name, x in sensed.items()}
+        if "attitude" in controller.inputs:
+            noisy["attitude"] = data.qpos[3:7].copy()  # The IMU's, times the inverse of its mount.
+            error = conditions.noise * NOISE["gravity"] * random.uniform(-1, 1, 3)
+            mujoco.mju_quatIntegrate(noisy["attitude"], error, 1)
         target = controller(**command | noisy)
         if (tick + 1) % round(PUSH_SECONDS / about["control_period"]) == 0 and has_free_base(model):
             data.qvel[:2] += conditions.push * np.sin(random.uniform(0, 2 * np.pi) + np.array([np.pi / 2, 0]))

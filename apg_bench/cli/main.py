@@ -149,7 +149,8 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
     evaluate.add_argument("--gym", metavar="ID", help="score it in this Gymnasium env, as in Ant-v5")
-    render = command("render", "policies.render", "write a GIF or MP4 of a stored policy", "run", "overrides")
+    summary = "write a GIF or MP4 of a stored policy, or of a clip, as in: render env=track env.clip=FILE"
+    render = command("render", "policies.render", summary, "run", "overrides")
     render.add_argument("--episodes", type=_count, default=3)
     export = command("export", "policies.export", "write the greedy policy, and a robot's controller, as ONNX", "run")
     robustness = command("robustness", "policies.robustness", "find where a controller begins to fail", "run")
@@ -163,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
     cuda_help = "instead, compile it for that GPU, which need not be at hand"
     check.add_argument("--cuda", type=_capability, metavar="sm_90", help=cuda_help)
 
-    for sub in train, check:
+    for sub in train, check, render:
         sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")
     for sub in report, render, export, gradients:
         sub.add_argument("-o", "--output", type=Path, help="where to write (default: in the first directory)")

@@ -2,12 +2,15 @@
 
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from apg_bench.activity import doing
 from apg_bench.config import components
 from apg_bench.errors import UserError
 from apg_bench.runs.directory import RunDirectory, to_json
+
+VIDEO_PIXELS = 400
 
 
 def _open(options: Namespace, *extra: str) -> Any:
@@ -35,13 +38,43 @@ def evaluate(options: Namespace) -> None:
 
 
 def render(options: Namespace) -> None:
+    if "=" in str(options.run) and not options.run.exists():
+        return _render_clips(options)
     run, path = _open(options), options.output or options.run / "policy.gif"
-    from apg_bench.runs.video import episode_frames, write_video
+    from apg_bench.runs.video import check_name, episode_frames, write_video
 
-    engine, policy = run.to_watch()
-    frames = episode_frames(engine, policy, options.episodes, run.config.eval.seed, pixels=400)
-    write_video(path, frames, run.task.frames_per_second)
+    check_name(path)
+    seed, rate = run.config.eval.seed, run.task.frames_per_second
+    if getattr(run.task, "player", None) == "track" and run.task.has_controller:
+        from apg_bench.analysis import tracking
+
+        played = tracking.play_clips(run.task, run.standalone_policy(), options.episodes, seed)
+        tracking.write_figure(run.task, played, figure := path.with_name(f"{path.stem}_errors"))
+        print(f"Wrote {figure}.png", flush=True)
+        write_video(path, tracking.frames_of(run.task, played, VIDEO_PIXELS), rate)
+    else:
+        engine, policy = run.to_watch()
+        write_video(path, episode_frames(engine, policy, options.episodes, seed, VIDEO_PIXELS), rate)
     print(f"Wrote {path}")
+
+
+def _render_clips(options: Namespace) -> None:
+    from apg_bench.config.composer import Composer
+    from apg_bench.runs.video import check_name, write_video
+
+    check_name(path := options.output or Path("clip.gif"))
+    config = Composer(options.config_dir).config(["algo=ppo", "device=cpu", str(options.run), *options.overrides])
+    if getattr(task := components.build(config.env, "env"), "player", None) != "track":
+        raise UserError(f"env={config.env['name']} has no clip to play; give render the directory of a run")
+    _print_findings(task)
+    poses = (qpos for clip in task.reference.clips for qpos in clip.qpos[:: task.steps_a_frame])
+    write_video(path, (task.picture(qpos, None, VIDEO_PIXELS) for qpos in poses), task.frames_per_second)
+    print(f"Wrote {path}")
+
+
+def _print_findings(task: Any) -> None:
+    for text in (*task.findings(), *(f"Warning: {text}" for text in task.approximations())):
+        print(text, flush=True)
 
 
 def export(options: Namespace) -> None:
@@ -62,7 +95,7 @@ def robustness(options: Namespace) -> None:
     if not getattr(run.task, "has_controller", False) or not run.task.gives_joint_targets:
         name = run.config.env["name"]
         raise UserError(
-            f"{options.run} has env={name}; robustness is for env=walk, and tasks with the part JointTargets"
+            f"{options.run} has env={name}; robustness is for walk, track, and tasks with the part JointTargets"
         )
     from apg_bench.analysis.robustness import robustness_table
 
@@ -107,8 +140,7 @@ def check(options: Namespace) -> int:
     from apg_bench.analysis.check import check_task
 
     task, failures = components.build(config.env, "env"), 0
-    for text in (*task.findings(), *(f"Warning: {text}" for text in task.approximations())):
-        print(text)
+    _print_findings(task)
     for name, problem in check_task(config):
         print(f"ok    {name}" if problem is None else f"FAIL  {name}: {problem}", flush=True)
         failures += problem is not None

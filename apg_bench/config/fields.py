@@ -36,7 +36,11 @@ Range = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_rising)]
 OpenRange = Annotated[tuple[Number, Number | None], AfterValidator(_rising)]  # A null end is no upper limit.
 # Stored as an absolute path, so that a run opens from any working directory and on a compute node.
-File = Annotated[str, AfterValidator(lambda text: text and str(current_path(Path(text).expanduser().absolute())))]
+File = Annotated[
+    str,
+    BeforeValidator(lambda given: str(given) if isinstance(given, Path) else given),
+    AfterValidator(lambda text: text and str(current_path(Path(text).expanduser().absolute()))),
+]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,10 @@ import mujoco
 import numpy as np
 from scipy.spatial import ConvexHull
 
+from apg_bench.robots.hulls import BALL, hull_points
+from apg_bench.robots.hulls import CORNERS as CORNERS
+from apg_bench.robots.hulls import RING as RING
+
 Shape = tuple[list[list[float]], str]  # An outline on the image plane, and its colour.
 VIEW = np.array([0.35, -1.0, 0.42])  # The direction from the focus to the camera.
 AHEAD = -VIEW / np.linalg.norm(VIEW)
@@ -15,12 +19,9 @@ RIGHT = np.cross(AHEAD, [0, 0, 1]) / np.linalg.norm(AHEAD[:2])
 CAMERA_AXES = np.stack([RIGHT, np.cross(RIGHT, AHEAD), AHEAD], -1)
 LIMBS = "#4a9fd4", "#0072b2"  # Bodies alternate between these colours.
 TRUNK = "#d55e00"
+GHOST = "#8fdcbc"
 SHADOW = "#cfcfcf"
 TILES = "#f4f4f4", "#e6e6e6"
-_angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-RING = np.stack([np.cos(_angles), np.sin(_angles), 0 * _angles], -1)
-BALL = np.concatenate([RING * np.cos(tilt) + [0, 0, np.sin(tilt)] for tilt in np.linspace(-1.4, 1.4, 9)])
-CORNERS = np.array(list(itertools.product((-1, 1), repeat=3)))
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 
 
@@ -38,11 +39,15 @@ class Scene:
         self.height = min(points[:, 2].mean(), 0.45 * self.size)
         self.ground_height: Callable[[np.ndarray], np.ndarray] = lambda xy: 0 * xy[..., 0]  # [..., 2] -> [...]
 
-    def shapes(self, qpos: list[float], marker: list[float] | None = None) -> list[Shape]:
-        """From the back to the front, on an image plane from -1 to 1."""
-        self.data.qpos[:] = qpos
-        mujoco.mj_kinematics(self.mj, self.data)
-        self._focus = self._on_ground(self.data.xpos[1]) + np.array([0, 0, self.height])
+    def focus(self, qpos: Any, ghost: Any = None) -> np.ndarray:
+        """[3]: where the camera looks."""
+        self._pose(qpos)
+        middle = self.data.xpos[1] if ghost is None else (self.data.xpos[1] + ghost[:3]) / 2
+        return self._on_ground(middle) + np.array([0, 0, self.height])
+
+    def shapes(self, qpos: list[float], marker: list[float] | None = None, ghost: Any = None) -> list[Shape]:
+        """From the back to the front, on an image plane from -1 to 1. `ghost` is another qpos."""
+        self._focus = self.focus(qpos, ghost)
         trunks = [self.mj.body_weldid[1], *self.mj.jnt_bodyid[self.mj.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]]
         solids = [
             (self._points(geom), TRUNK if self.mj.geom_bodyid[geom] in trunks else LIMBS[self.mj.geom_bodyid[geom] % 2])
@@ -52,9 +57,16 @@ class Scene:
             ends = [self.data.xpos[[body, self.mj.body_parentid[body]]] for body in range(1, self.mj.nbody)]
             solids = [((pair[:, None] + 0.03 * self.size * BALL).reshape(-1, 3), LIMBS[1]) for pair in ends]
         solids += [(np.array(marker) + 0.025 * self.size * BALL, "#009e73")] if marker else []
+        if ghost is not None:
+            self._pose(ghost)
+            solids += [(self._points(geom), GHOST) for geom in self.geoms]
         solids.sort(key=lambda solid: solid[0].mean(0) @ VIEW)
         shadows = [(self._on_ground(points), SHADOW) for points, _ in solids]
         return [*self._floor(), *((self._outline(points), colour) for points, colour in (*shadows, *solids))]
+
+    def _pose(self, qpos: Any) -> None:
+        self.data.qpos[:] = qpos
+        mujoco.mj_kinematics(self.mj, self.data)
 
     def _floor(self) -> list[Shape]:
         side = self.size / 2
@@ -68,17 +80,7 @@ class Scene:
         return np.concatenate([points[..., :2], self.ground_height(points[..., :2])[..., None]], -1)
 
     def _points(self, geom: int) -> np.ndarray:
-        """Points whose convex hull is the geom."""
-        mj, size = self.mj, self.mj.geom_size[geom]
-        ends, kind = np.array([[[0, 0, -size[1]]], [[0, 0, size[1]]]]), mujoco.mjtGeom(mj.geom_type[geom]).name
-        if kind == "mjGEOM_MESH":
-            first, count = mj.mesh_vertadr[mj.geom_dataid[geom]], mj.mesh_vertnum[mj.geom_dataid[geom]]
-            local = mj.mesh_vert[first : first + count : max(1, count // 400)]
-        else:
-            local = size * (BALL if kind == "mjGEOM_ELLIPSOID" else CORNERS)
-            rounded = {"mjGEOM_SPHERE": size[0] * BALL, "mjGEOM_CAPSULE": size[0] * BALL + ends}
-            local = (rounded | {"mjGEOM_CYLINDER": size[0] * RING + ends}).get(kind, local).reshape(-1, 3)
-        return self.data.geom_xpos[geom] + local @ self.data.geom_xmat[geom].reshape(3, 3).T
+        return self.data.geom_xpos[geom] + hull_points(self.mj, geom) @ self.data.geom_xmat[geom].reshape(3, 3).T
 
     def _outline(self, points: np.ndarray) -> list[list[float]]:
         flat = self._projected(points)

@@ -1,6 +1,7 @@
 """PD gains that suit a robot. Without a `morphology` it is not known to have legs."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -16,7 +17,18 @@ from apg_bench.robots.spec_editing import Servos, torque_limits
 FULL_TORQUE_AT = 0.25  # Radians. A stiffer servo would spend its time at its limit.
 SERVO_LAG = 0.03  # Damping over stiffness, in seconds.
 MOST_LAG = 0.05  # The same, of a joint's own damping.
+TRACKING_LEVER = 0.3  # Of the robot's size. A radian gives the torque of its weight at this lever.
+TRACKING_FULL_TORQUE_AT = 0.6
+TRACKING_LAG = 0.04
 ByJoint = float | dict[str, float]
+
+
+class _Wishes(NamedTuple):
+    """The gains, before the motors' limits and the time step have their say."""
+
+    stiffness: Any
+    full_torque_at: float
+    damping: Callable[[np.ndarray], np.ndarray]  # Of the stiffness.
 
 
 def servos_of(
@@ -26,21 +38,40 @@ def servos_of(
 
     Without legs, a position servo keeps its stiffness, and a motor gets one that suits its joint's inertia.
     """
-    joints, limits = (actuators := Actuators(mj)).joints, torque_limits(mj, revision)
-    dofs, step = mj.jnt_dofadr[joints], mj.opt.timestep
-    passive = joint_damping(Model(mj))[dofs]
-    # A robot's own loop applies the torque explicitly, at the file's time step, and must stay stable.
-    inertia = _least_inertias(mj, morphology if revision > 2 else None)[dofs] + step * passive
+    actuators = Actuators(mj)
+    dofs = mj.jnt_dofadr[actuators.joints]
     if morphology:
         weight = mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2]
         by_load = weight * morphology.height * (0.6 if morphology.is_biped else 1)
     else:
         by_inertia = np.maximum(mj.dof_M0[dofs], 0.05 * mj.dof_M0[dofs].max()) * SERVO_RATE**2
         by_load = np.where(actuators.is_servo, -actuators.by_length * actuators.gear**2, by_inertia)
-    usual = np.minimum(np.maximum(by_load, passive / MOST_LAG), np.abs(limits).min(0) / FULL_TORQUE_AT)
+
+    def ideal_damping(gains: np.ndarray) -> np.ndarray:
+        return SERVO_LAG * gains if morphology else 2 * np.sqrt(gains * mj.dof_M0[dofs])
+
+    inertias = _least_inertias(mj, morphology if revision > 2 else None)
+    return _servos(mj, _Wishes(by_load, FULL_TORQUE_AT, ideal_damping), inertias, stiffness, damping, revision)
+
+
+def tracking_servos(mj: Any, size: float, stiffness: ByJoint | None, damping: ByJoint | None, revision: int) -> Servos:
+    """For a free robot of that size, which may stand on any limb. They are soft, since a clip's feet land roughly."""
+    by_load = TRACKING_LEVER * size * mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2]
+    wishes = _Wishes(by_load, TRACKING_FULL_TORQUE_AT, lambda gains: TRACKING_LAG * gains)
+    return _servos(mj, wishes, _least_inertias(mj, None), stiffness, damping, revision)
+
+
+def _servos(
+    mj: Any, wishes: _Wishes, inertias: np.ndarray, stiffness: ByJoint | None, damping: ByJoint | None, revision: int
+) -> Servos:
+    joints, limits = Actuators(mj).joints, torque_limits(mj, revision)
+    dofs, step = mj.jnt_dofadr[joints], mj.opt.timestep
+    passive = joint_damping(Model(mj))[dofs]
+    # A robot's own loop applies the torque explicitly, at the file's time step, and must stay stable.
+    inertia = inertias[dofs] + step * passive
+    usual = np.minimum(np.maximum(wishes.stiffness, passive / MOST_LAG), np.abs(limits).min(0) / wishes.full_torque_at)
     gains = _by_joint(mj, joints, stiffness, np.minimum(usual, 0.5 * inertia / step**2), "env.stiffness")
-    ideal = SERVO_LAG * gains if morphology else 2 * np.sqrt(gains * mj.dof_M0[dofs])
-    wanted = np.maximum(ideal - passive, ideal / 3)
+    wanted = np.maximum((ideal := wishes.damping(gains)) - passive, ideal / 3)
     dampings = _by_joint(mj, joints, damping, np.minimum(wanted, 0.7 * inertia / step), "env.damping")
     if revision < 3:
         return Servos(joints, _rounded(gains), _rounded(dampings), limits)

@@ -16,6 +16,7 @@ from apg_bench.algos.state import generator_for
 from apg_bench.errors import UserError
 
 PAUSE_SECONDS = 0.4
+GIF_COLOURS = 256
 
 
 def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels: int) -> Iterator[np.ndarray]:
@@ -34,9 +35,13 @@ def episode_frames(engine: Any, policy: Policy, episodes: int, seed: int, pixels
         yield from [frame] * round(PAUSE_SECONDS * task.frames_per_second)
 
 
-def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: float) -> None:
+def check_name(path: Path) -> None:
     if path.suffix.lower() not in (".gif", ".mp4"):
         raise UserError(f"{path}: a video's name must end in .gif or .mp4")
+
+
+def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: float) -> None:
+    check_name(path)
     drawn = 0
 
     def count(frame: np.ndarray) -> np.ndarray:
@@ -54,7 +59,7 @@ def write_video(path: Path, frames: Iterable[np.ndarray], frames_per_second: flo
     ):
         partial = Path(folder, path.name).absolute()
         if path.suffix.lower() == ".gif":
-            head, *rest = (Image.fromarray(frame).quantize(64, Image.Quantize.FASTOCTREE) for frame in frames)
+            head, *rest = (Image.fromarray(frame).quantize(GIF_COLOURS, Image.Quantize.FASTOCTREE) for frame in frames)
             head.save(partial, save_all=True, append_images=rest, duration=1000 / frames_per_second, loop=0)
         else:
             _write_mp4(partial, frames, first.shape[1::-1], frames_per_second)

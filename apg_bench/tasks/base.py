@@ -82,6 +82,8 @@ class Task(TaskSettings, ABC):
     # What `algo=auto` may be told. None leaves it to judge by the task's size.
     training_seconds: ClassVar[float | None] = None  # Of one core.
     lookahead_steps: ClassVar[int | None] = None  # For how long an action has consequences.
+    initial_noise: ClassVar[float | None] = None  # The actions' deviation, if a zero action is already a good guess.
+    network_width: ClassVar[int | None] = None  # If the policy has much to remember.
     is_oracle: ClassVar[bool] = False
     has_cheaper_model: ClassVar[bool] = False  # Whether it trains on another model than its file's own.
 

@@ -49,6 +49,10 @@ class Canvas:
         barbs = [(-head, head / 2), (head / 3, 0), (-head, -head / 2)]
         self.polygon(placed(barbs, tip, math.atan2(offset[1], offset[0])), colour)
 
+    def fill(self, picture: np.ndarray) -> None:
+        """Covers the canvas with a square picture [row, column, 3] of bytes."""
+        self._image.paste(Image.fromarray(picture).resize(self._image.size, Image.Resampling.NEAREST))
+
     def array(self) -> np.ndarray:
         """[pixels, pixels, 3] bytes."""
         return np.array(self._image.reduce(OVERSAMPLING))

@@ -142,7 +142,8 @@ def _has_kernel(policy: Policy) -> bool:
 def _soap_fields(optimizer: soap.Soap) -> dict[str, Any]:
     """Those that never change, since its tensors are only written in place."""
     matrices, longest, size = [], 0, len(optimizer.weights)
-    for offset, (left, right) in zip(optimizer.offsets, optimizer.sides, strict=True):  # type: ignore[misc]
+    sides: Any = optimizer.sides
+    for offset, (left, right) in zip(optimizer.offsets, sides, strict=True):
         fields = {"offset": offset, "rows": len(left.basis), "columns": len(right.basis)}
         fields |= {"left": left.basis, "left_covariance": left.covariance}
         matrices.append(library.struct("RotatedMatrix", **fields, right=right.basis, right_covariance=right.covariance))

@@ -103,6 +103,29 @@ class Swing(Task):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Detour(Task):
+    """A goal lies behind a long wall, and only reaching it pays. Moving costs a little. State: the place."""
+
+    state_dim, obs_dim, action_dim = 2, 2, 2
+
+    def reset(self, n: int, generator: Generator) -> Tensor:
+        return uniform(-0.05, 0.05, (n, 2), generator) - torch.tensor([0.3, 0.8])
+
+    def step(self, state: Tensor, action: Tensor) -> Step:
+        moved = (state + 0.04 * action).clamp(-1, 1)
+        state = state.where((moved[:, :1].abs() < 0.1) & (moved[:, 1:] < 0.5), moved)
+        is_there = (state - torch.tensor([0.6, -0.6])).norm(dim=1) < 0.15
+        return Step(state, 10 * is_there - 0.01 * action.square().sum(1), is_there)
+
+    def reference(self, state: Tensor) -> Tensor:
+        """Straight lines past the wall's two corners, at a speed that just arrives in time."""
+        x, y = state.split(1, 1)
+        corner = torch.where(y < 0.51, torch.tensor([-0.11, 0.53]), torch.tensor([0.13, 0.52]))
+        way = corner.where(x < 0.11, torch.tensor([0.6, -0.6])) - state
+        return 0.36 * way / way.norm(dim=1, keepdim=True)
+
+
+@dataclass(frozen=True, kw_only=True)
 class HiddenSpring(Task):
     """A mass on a spring is to be stilled in gusts, and only its place is seen. State: place, speed, last place."""
 

@@ -119,6 +119,7 @@ def test_a_video_shows_the_file_in_mujoco_and_a_poor_gait_is_warned_of(cli, tmp_
     [
         ("walk", 3e6, {"falls": (0, 0.02), "speed_error": (0, 0.1), "slip": (0, 0.1), "other_contacts": (0, 0.01)}),
         ("biped", 6e6, {"falls": (0, 0.04), "speed_error": (0, 0.1), "slip": (0, 0.1), "other_contacts": (0, 0.01)}),
+        ("track", "auto", {"reaches_end": (0.9, 1), "body_error": (0, 0.02)}),
         ("fly", "auto", {"success": (0.98, 1), "mean_error_on_the_eight": (0, 0.1)}),
         ("pick", "auto", {"success": (0.9, 1)}),
     ],

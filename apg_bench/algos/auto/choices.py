@@ -13,7 +13,7 @@ from apg_bench.activity import doing
 from apg_bench.algos.auto.multi_start import heat_steps
 from apg_bench.compiler.graph import UntraceableError
 from apg_bench.config import components, machine
-from apg_bench.config.fields import checked
+from apg_bench.config.fields import Positive, checked, checked_value
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, LauncherConfig
 from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
 from apg_bench.engines.programs import TaskPrograms, gradient_finding, programs_of
@@ -56,6 +56,8 @@ class _Choices(NamedTuple):
     adapts_gamma: bool = True
     minibatches: int = 4
     entropy_weight: float = 0.005
+    init_log_std: float = 0.18
+    width: int = 128
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -142,9 +144,16 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
         slopes = False
     if slopes and task.step_limit >= LONG_HORIZON and not getattr(getattr(task, "robot", None), "has_contacts", True):
         # Without contact, gradients stay true for longer, and there is no gait to choose by starting anew.
-        return _Choices(steps, 64, gamma, slopes, True, 32, 2, 0.85, task.step_limit)
+        return _as_advised(_Choices(steps, 64, gamma, slopes, True, 32, 2, 0.85, task.step_limit), task)
     heats = 1 if getattr(task, "training_seconds", None) else MOST_HEATS  # Such a budget has nothing to spare.
-    return _Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, task.step_limit, heats)
+    return _as_advised(_Choices(steps, 128, gamma, slopes, True, 16, 2, 0.85, task.step_limit, heats), task)
+
+
+def _as_advised(chosen: _Choices, task: Any) -> _Choices:
+    if task.initial_noise is not None:
+        noise = checked_value(Positive, task.initial_noise, "env.initial_noise")
+        chosen = chosen._replace(init_log_std=round(math.log(noise), 2))
+    return chosen._replace(width=task.network_width or chosen.width)
 
 
 def _seconds(task: Any) -> float:

@@ -32,6 +32,7 @@ def restart_from_archive(
 ) -> None:
     """Stores states where things went better than the critic expected, so a rare reward need not be found twice.
 
+    Until a sparse task's first success it stores the most unusual states, as Go-Explore does (Ecoffet et al., 2021).
     Half of the first `share` of the envs then go to stored states.
     `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
@@ -40,12 +41,18 @@ def restart_from_archive(
     if not (count := min(int(share * len(ages)), len(ages) - 1) // 2):
         return
     archive_envs = 2 * count
-    # A restarted env adds only states whose return beats the other envs' median, or doomed states would pile up.
-    returns, advantages = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
-    advantages[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
-    surprise = (advantages / advantages.std()).relu().square().nan_to_num(0, 0) + 1e-9
+    ages = ages_along(trajectory.done, ages)
+    if own.is_sparse and own.success_bonus is None:
+        novelty = state.policy.normalizer(trajectory.obs).square().mean(-1)
+        merits = novelty - novelty.flatten().topk(count + 1).values[-1]
+        ages = ages * own.has_clock  # Or the time limit would end the search.
+    else:
+        # A restarted env adds only states whose return beats the other envs' median, or doomed states would pile up.
+        returns, merits = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
+        merits[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
+    surprise = (merits / merits.std()).relu().square().nan_to_num(0, 0) + 1e-9
     rows = torch.multinomial(surprise.flatten(), count, generator=generator)
-    found = trajectory.states.flatten(0, 1)[rows], ages_along(trajectory.done, ages).flatten()[rows]
+    found = trajectory.states.flatten(0, 1)[rows], ages.flatten()[rows]
     older = own.archive or [part[:0] for part in found]
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
     own.archive = archive[0], archive[1]

@@ -81,8 +81,12 @@ class JointTargets(Part):
 
     def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
         residual = action @ action.new_tensor(self.reach * np.eye(len(self.home))[self.moved])
-        outputs["joint_target"] = action.new_tensor(self.home) + outputs.get("joint_target", 0) + residual
+        outputs["joint_target"] = self.centre(state, action) + outputs.get("joint_target", 0) + residual
         return state
+
+    def centre(self, state: Fields, like: Tensor) -> Tensor:
+        """[n, servo]: the targets of a zero action."""
+        return like.new_tensor(self.home).expand(like.shape[0], -1)
 
     def description(self) -> dict[str, Any]:
         limits = velocity_limits(mj := self.mj)[self.servos.joints].clip(0, 1e30)
@@ -256,5 +260,5 @@ class MotorLag(Part):
 def _holding(task: Any, state: Fields) -> Tensor:
     """[n, control]: what the motors were told before the episode began."""
     if task.has_part(JointTargets):
-        return state.qpos.new_tensor(task.part(JointTargets).home).expand(len(state.qpos), -1)
+        return task.part(JointTargets).centre(state, state.qpos)
     return task.controls(zeros(state, task.robot.nu), state.qpos, 0)

@@ -58,6 +58,10 @@ class Part:
         """Inputs of the controller, each [n, size]. Terms can read them as fields."""
         return {}
 
+    def first_memory(self, sensed: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Its remembered fields that a controller works out at its first call, from its inputs and its memory."""
+        return {}
+
     def actuate(self, state: Fields, action: Tensor, outputs: dict[str, Tensor]) -> Fields:
         """Add to the controller's `outputs`, and return the state with what the controller now remembers."""
         return state

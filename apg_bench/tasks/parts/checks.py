@@ -80,7 +80,7 @@ def problem_of_controller(task: Any) -> str | None:
     with stepping_in_mujoco():
         after = task.next_fields(state, action, action.new_zeros(2, task.noise_dim))
     for name, first in memory.items():
-        if name not in task.first_memory(sensed) and first.any():
+        if name not in task.first_memory(sensed | memory) and first.any():
             return f"A controller's memory begins as zeros, and the remembered field {name} does not"
         if not getattr(after, name).allclose(getattr(actuated, name)):
             return f"The remembered field {name} changes outside actuate(), which is all that a controller runs"

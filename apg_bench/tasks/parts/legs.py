@@ -13,12 +13,10 @@ from torch import Tensor
 from apg_bench.config.fields import Fraction, NonNegative, Number, Positive
 from apg_bench.errors import UserError
 from apg_bench.physics.spatial import cross, norm, quaternion_product, rotation_matrix, times
-from apg_bench.robots import files, spec_editing
 from apg_bench.robots.actuators import Actuators
-from apg_bench.robots.completion import on_its_legs, with_floor, with_servos
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.gait import MOST_PACE, USABLE_SPEED, Gait, gait_of, pace_of, within_limits
-from apg_bench.robots.legged.ground import Ground, cleared, levelled
+from apg_bench.robots.legged.ground import Ground
 from apg_bench.robots.legged.morphology import (
     Given,
     Morphology,
@@ -27,11 +25,10 @@ from apg_bench.robots.legged.morphology import (
     stuck_feet,
 )
 from apg_bench.robots.legged.orientation import Direction, spelled
-from apg_bench.robots.legged.trunk import keep_robot
 from apg_bench.robots.meshes import some_of
 from apg_bench.robots.robot import keyframe_of
 from apg_bench.tasks.base import uniform
-from apg_bench.tasks.parts.base import Part
+from apg_bench.tasks.parts.free_robot import FreeRobot
 from apg_bench.tasks.terms import Fields
 
 
@@ -50,10 +47,9 @@ class Motion(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class Legs(Part):
+class Legs(FreeRobot):
     """Stands the robot on a floor, and gives the terms `after.motion`. The arguments are the keys of `env=walk`."""
 
-    trunk: str | None = None
     keyframe: str | None = None  # None is the task's.
     pose: dict[str, Number] = field(default_factory=dict)
     feet: list[str] | None = None
@@ -113,20 +109,6 @@ class Legs(Part):
     def standing_feet(self) -> np.ndarray:
         """[leg, 3], in the trunk's frame."""
         return self.morphology.feet @ rotation_matrix(torch.tensor(self.morphology.qpos[3:7], device="cpu")).numpy()
-
-    def complete(self, spec: Any) -> list[str]:
-        spec_editing.name_parts(spec)
-        with self.task.refusing():
-            changes = keep_robot(spec, self.trunk, revision := self.task.revision)
-        if files.is_urdf(self.task.path):
-            changes += on_its_legs(spec, revision)
-            resting = np.array(spec.keys[-1].qpos)
-            # That keyframe clips the joints to their ranges, so straight legs would pass for a bent standing pose.
-            spec.delete(spec.keys[-1])
-            resting = self._morphology_of(spec.compile()).qpos if revision > 2 else resting
-            return changes + spec_editing.exclude_overlaps(spec, resting)
-        changes += with_floor(spec, revision) + cleared(spec) + (levelled(spec) if revision > 2 else [])
-        return changes + ([] if spec.actuators else [with_servos(spec, revision)])
 
     def for_training(self, spec: Any) -> None:
         if not self.ground.is_flat:
@@ -201,6 +183,9 @@ class Legs(Part):
     @property
     def _given_gait(self) -> dict[str, Any]:
         return {key: own for key in ("frequency", "swing_height", "phases", "speeds") if (own := getattr(self, key))}
+
+    def _resting_pose(self, spec: Any, reference: np.ndarray) -> np.ndarray:
+        return self._morphology_of(spec.compile()).qpos if self.task.revision > 2 else reference
 
     def _morphology_of(self, mj: Any) -> Morphology:
         require_joint_motors(self.task, mj)

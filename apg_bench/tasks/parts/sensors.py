@@ -53,6 +53,16 @@ class Imu(Part):
             return find_imu(self.mj, self.task.home_qpos, self.imu)
 
 
+class Attitude(Imu):
+    """An IMU that gives the trunk's whole `attitude`, as a wxyz quaternion, in place of the way down."""
+
+    def sense(self, state: Fields) -> dict[str, Tensor]:
+        return {"gyro": super().sense(state)["gyro"], "attitude": state.qpos[:, 3:7]}
+
+    def gravity(self, state: Fields) -> Tensor:
+        return -rotation_matrix(state.attitude)[:, 2] @ state.attitude.new_tensor(trunk_axes(self.task))
+
+
 @dataclass
 class Encoders(Part):
     """The angles and speeds of the joints of `JointTargets`. Their zeros are off by up to `zero_error`."""

@@ -130,8 +130,24 @@ class RobotTask(Task):
         return Actuators(self.robot.mj).warnings(reach) if self.revision > 1 else []
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
-        for outline, colour in self._scene.shapes(state[: self.robot.nq], marker):
+        self._draw_pose(state[: self.robot.nq], canvas, marker)
+
+    def _draw_pose(self, qpos: Any, canvas: Canvas, marker: Any = None, ghost: Any = None) -> None:
+        if self._camera:
+            canvas.fill(self._camera.picture(qpos, self._scene.focus(qpos, ghost), canvas.pixels, marker, ghost))
+            return
+        for outline, colour in self._scene.shapes(qpos, marker, ghost):
             canvas.polygon(outline, colour)
+
+    @functools.cached_property
+    def _camera(self) -> Any:
+        """None without OpenGL."""
+        from apg_bench.robots import opengl
+
+        return opengl.backend() and opengl.Camera(self._model_to_show(), self._scene.size)
+
+    def _model_to_show(self) -> Any:
+        return self._scene.mj
 
     @functools.cached_property
     def _scene(self) -> Any:

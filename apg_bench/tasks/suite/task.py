@@ -81,6 +81,13 @@ class DeepMindControl(PartsTask):
         target = self.fields(torch.tensor([state])).stored_fields.get("target")
         super().draw(state, canvas, None if target is None else target[0].tolist())
 
+    def _model_to_show(self) -> Any:
+        """The file's target stays where it is, so the marker takes its place."""
+        mj = copy.copy(super()._model_to_show())
+        if "target" in self._layout.shapes:
+            mj.geom_rgba[[geom for geom in range(mj.ngeom) if mj.geom(geom).name == "target"]] = 0
+        return mj
+
     def _holders(self) -> list[Any]:
         return [self, self._domain]
 

@@ -1,0 +1,3 @@
+name: detour
+_target_: answers.Detour
+horizon: 200
