@@ -32,8 +32,8 @@ template <class Struct> static void describe(Report report, void (*)(Struct&)) {
 // clang-format off
 STRUCT(Layer) STRUCT(Network) STRUCT(Program) STRUCT(WarpCall) STRUCT(Rollout) STRUCT(Adam) STRUCT(Prediction)
 STRUCT(Application) STRUCT(ClippedStep) STRUCT(GivenStep) STRUCT(Descent) STRUCT(Standardization) STRUCT(Advantages)
-STRUCT(Moments) STRUCT(RotatedMatrix) STRUCT(SoapStep)
+STRUCT(Moments) STRUCT(RotatedMatrix) STRUCT(SoapStep) STRUCT(Replay)
 CALL(apply_program) CALL(prepare_rollout) CALL(roll) CALL(finish_rollout) CALL(clipped_step) CALL(step_along)
 CALL(standardize) CALL(measure_descent) CALL(descend) CALL(predict) CALL(estimate_advantages) CALL(update_moments)
-CALL(soap_step)
+CALL(soap_step) CALL(replay_forward) CALL(replay_backward)
     // clang-format on

@@ -16,7 +16,7 @@ from apg_bench.kernels import toolchain
 LANES = 16
 HEADERS = (
     *("lanes.h", "product.h", "network.h", "program.h", "rollout.h"),
-    *("adam.h", "soap.h", "minibatch.h", "statistics.h"),
+    *("adam.h", "soap.h", "minibatch.h", "statistics.h", "replay.h"),
 )
 _Report = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 3, ctypes.c_long)
 _M_TRIM_THRESHOLD = -1  # Two of glibc's mallopt parameters.

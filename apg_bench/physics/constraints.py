@@ -34,6 +34,7 @@ class Coordinates(NamedTuple):
     value: Tensor  # [n, row]
     invweight: Array  # [row]: the acceleration that a unit force gives it, in the reference pose.
     by_tendon: Mapping[int, Tensor | float] = {}  # How a single value changes with the lengths of these tendons.
+    softening: Tensor | None = None  # [n, row]: a factor on `invweight`.
 
     def velocity(self, qvel: Tensor) -> Tensor:
         return dot(self.jacobian, qvel[:, self.dofs.ravel().tolist()].unflatten(1, self.dofs.shape))
@@ -57,7 +58,7 @@ def soft_rows(
     zeros, soft = torch.zeros_like(at.value), Softness(*map(qvel.new_tensor, soft))
     impedance = impedance_at(depth, soft)
     aref = -soft.stiffness * impedance * at.value - soft.damping * at.velocity(qvel)
-    weight = weight_of(impedance, qvel.new_tensor(at.invweight.clip(1e-15)))
+    weight = weight_of(impedance, scaled(qvel.new_tensor(at.invweight.clip(1e-15)), at.softening))
     return Rows(at.dofs, at.jacobian, aref, zeros + weight, zeros + low, zeros + high, at.by_tendon)
 
 
@@ -79,10 +80,11 @@ def on_tendons(model: Model, rows: list[Rows], forces: Tensor) -> Tensor:
     return torch.cat(totals, 1)
 
 
-def joint_coordinates(model: Model, qpos: Tensor, dofs: Array) -> Coordinates:
+def joint_coordinates(model: Model, qpos: Tensor, dofs: Array, softening: Tensor | None = None) -> Coordinates:
     """The value means something only for a hinge or a slide."""
     value = qpos[:, model.mj.jnt_qposadr[model.mj.dof_jntid[dofs]].tolist()]
-    return Coordinates(dofs[:, None], torch.ones_like(value)[..., None], value, model.mj.dof_invweight0[dofs])
+    at = Coordinates(dofs[:, None], torch.ones_like(value)[..., None], value, model.mj.dof_invweight0[dofs])
+    return at if softening is None else at._replace(softening=softening[:, dofs.tolist()])
 
 
 def tendon_coordinate(model: Model, tendons: Tendons, tendon: int) -> Coordinates:
@@ -91,7 +93,7 @@ def tendon_coordinate(model: Model, tendons: Tendons, tendon: int) -> Coordinate
     return Coordinates(np.array([dofs]), jacobian, length, model.mj.tendon_invweight0[its], {tendon: 1.0})
 
 
-def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, scale: Tensor | None) -> list[Rows]:
+def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, scale: Tensor | None, softening: Tensor | None = None) -> list[Rows]:
     mj, found = model.mj, []
 
     def add(at: Coordinates, most: Tensor, solref: Array, solimp: Array) -> None:
@@ -102,19 +104,19 @@ def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, sc
         return []
     if len(dofs := np.flatnonzero(mj.dof_frictionloss)):
         most = scaled(qvel.new_tensor(mj.dof_frictionloss), scale)[..., dofs.tolist()]
-        add(joint_coordinates(model, qpos, dofs), most, mj.dof_solref[dofs], mj.dof_solimp[dofs])
+        add(joint_coordinates(model, qpos, dofs, softening), most, mj.dof_solref[dofs], mj.dof_solimp[dofs])
     for tendon in np.flatnonzero(mj.tendon_frictionloss).tolist():
         most = qvel.new_tensor(mj.tendon_frictionloss[tendon])
         add(tendon_coordinate(model, tendons, tendon), most, mj.tendon_solref_fri[tendon], mj.tendon_solimp_fri[tendon])
     return found
 
 
-def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor) -> list[Rows]:
+def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, softening: Tensor | None = None) -> list[Rows]:
     mj, found = model.mj, []
     if is_disabled(mj, "LIMIT"):
         return []
     if len(joints := np.flatnonzero(mj.jnt_limited & (mj.jnt_type > BALL))):
-        at = joint_coordinates(model, qpos, mj.jnt_dofadr[joints])
+        at = joint_coordinates(model, qpos, mj.jnt_dofadr[joints], softening)
         soft = softness_of(mj, mj.jnt_solref[joints], mj.jnt_solimp[joints])
         found += _within(at, qvel, soft, mj.jnt_range[joints], mj.jnt_margin[joints])
     for joint in np.flatnonzero(mj.jnt_limited & (mj.jnt_type == BALL)):

@@ -37,6 +37,12 @@ class Material(NamedTuple):
     friction_damping: Tensor  # Only an elliptic cone's can differ from the normal's.
     soft: Softness
 
+    def hardened(self, factors: Tensor) -> "Material":
+        """[n, 2], on the stiffness and the damping."""
+        stiffer, damped = factors.unbind(1)
+        soft = self.soft._replace(stiffness=self.soft.stiffness * stiffer, damping=self.soft.damping * damped)
+        return self._replace(friction_damping=self.friction_damping * damped, soft=soft)
+
 
 class Contact(NamedTuple):
     weight: Tensor  # [n]: MuJoCo's D. It is zero where the geoms are apart.

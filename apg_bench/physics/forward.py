@@ -90,8 +90,8 @@ class Twin:
             force = force + fluid_forces(model, pose.in_trees, motions.velocities, variation)
 
         rows = equality_rows(model, pose, motions, tendons, qpos, qvel)  # `equality_wrenches` expects them first.
-        rows += friction_rows(model, tendons, qpos, qvel, variation.frictionloss)
-        rows += limit_rows(model, tendons, qpos, qvel)
+        rows += friction_rows(model, tendons, qpos, qvel, variation.frictionloss, variation.invweight)
+        rows += limit_rows(model, tendons, qpos, qvel, variation.invweight)
         solution = self._solve(self._problem(pose, mass, force, qvel, rows, variation), guess.detach())
 
         wrenches = solution.wrenches + equality_wrenches(model, pose, qpos, solution.row_forces)
@@ -123,7 +123,9 @@ class Twin:
         scales = torch.stack([friction, scaled(friction, variation.floor_friction)], 1)
         geoms = pose.place(self.model.geoms.take(self.collider.geoms))
         sites = pose.place(self.model.sites.take(self.collider.touch_sites))
-        return Problem(mass, force, qvel, torch.stack(pose.axes, 1), geoms, sites, scales, rows)
+        time = scaled(torch.ones_like(friction), variation.contact_time)
+        hardening = torch.stack([scaled(time, variation.contact_damping_ratio) ** -2, 1 / time], 1)
+        return Problem(mass, force, qvel, torch.stack(pose.axes, 1), geoms, sites, scales, rows, hardening)
 
     def _solve(self, problem: Problem, guess: Tensor) -> Solution:
         if not problem.rows and not self.collider.pairs:

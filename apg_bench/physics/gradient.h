@@ -50,14 +50,15 @@ struct Gradient : Solver {
         for (const int contact : all.contacts) {
             const Pair& pair = pair_of(contact);
             const int scale = IN_FRICTION_SCALES + pair.is_floor;
-            T motions[3 * SPACE], deciding_motion[SPACE], d_result[7], gradient[POINT + 3 * SPACE + 1];
+            T motions[3 * SPACE], deciding_motion[SPACE], d_result[7], gradient[POINT + 3 * SPACE + 3];
             velocity.across(pair, motions), acceleration.across(pair, motions + SPACE),
                 change.across(pair, motions + 2 * SPACE);
             other.across(pair, deciding_motion), d_result_of(contact, d_result);
-            WITH_CONE(pair.cone, power(contacts[contact], motions, in + scale, MATERIALS[pair.material],
+            WITH_CONE(pair.cone, power(contacts[contact], motions, in + scale, in + IN_HARDENING, MATERIALS[pair.material],
                                        deciding_motion, d_result, gradient));
             d_velocity.push(pair, gradient + POINT), d_acceleration.push(pair, gradient + POINT + SPACE);
             d_change.push(pair, gradient + POINT + 2 * SPACE), d_in[scale] += gradient[POINT + 3 * SPACE];
+            EACH(i, 2) d_in[IN_HARDENING + i] += gradient[POINT + 3 * SPACE + 1 + i];
             contacts.add_gradient(contact, gradient, d_in + IN_GEOMS);
         }
         carry(axes, d_velocity.first, d_in + IN_QVEL), carry(axes, d_acceleration.first, step),

@@ -44,11 +44,12 @@ class Integrator:
     ctrl: Tensor  # [n, nu], or [n, step, nu].
     variation: Variation
 
-    def advance(self, state: State, steps: int) -> Stepped:
-        """Each time step's solver is warm-started from the previous solution."""
+    def advance(self, state: State, steps: int, guess: Tensor | None = None) -> Stepped:
+        """Each time step's solver is warm-started from the previous solution, and the first from `guess` [n, dof]."""
         mj, zeros = self.twin.model.mj, state.qvel.new_zeros
         shapes = [mj.nv], [mj.nbody, 6], [len(self.twin.collider.touch_sites)], [mj.nu], [mj.nv], [mj.nv]
         none = Forces(state, *(zeros(len(state.qvel), *shape) for shape in shapes))
+        none = none if guess is None else none._replace(qacc=guess)
         if self.ctrl.ndim == 2:
             return _repeated(self._step, steps, Stepped(state, none, none))
 

@@ -119,8 +119,8 @@ def _of_cone(cone: Cone, space: Space) -> str:
         has_force = 1 - torch.outer(*[1.0 * (torch.arange(6) >= 3)] * 2)
         return contact._replace(basis=contact.basis * has_force[: cone.dim])
 
-    def make(point: Point, velocity: Tensor, scale: Tensor, material: Material) -> Contact:
-        return contact_of(cone, point, whole(velocity), scale, material)
+    def make(point: Point, velocity: Tensor, scale: Tensor, hardening: Tensor, material: Material) -> Contact:
+        return contact_of(cone, point, whole(velocity), scale, material.hardened(hardening))
 
     def respond(contact: Contact, motions: Tensor) -> tuple[Tensor, Stiffness]:
         return response(cone, contact, *map(contact.residual, whole(motions).unbind(1)))
@@ -151,22 +151,22 @@ def _of_cone(cone: Cone, space: Space) -> str:
         return spatial(contact, -stiffness(d_force), stiffness)
 
     def power(
-        point: Point, motions: Tensor, scale: Tensor, material: Material, deciding: Tensor, d_result: Tensor
+        point: Point, motions: Tensor, scale: Tensor, hardening: Tensor, material: Material, deciding: Tensor, d_result: Tensor
     ) -> Tensor:
         velocity, acceleration, adjoint = motions.unbind(1)
-        results = result(make(point, velocity, scale, material), torch.stack([acceleration, deciding], 1))
+        results = result(make(point, velocity, scale, hardening, material), torch.stack([acceleration, deciding], 1))
         return dot(results, d_result + pad(whole(adjoint), (0, 1)))
 
     contact = Contact(_any(), _any(), _any(cone.dim), _any(cone.dim, 6))
     one, two = _any(len(space)), _any(2, len(space))
     return (
-        inline("make", make, _POINT, one, _any(), _MATERIAL)
+        inline("make", make, _POINT, one, _any(), _any(2), _MATERIAL)
         + inline("linearize", linearize, contact, one)
         + inline("project", project, contact, one)
         + inline("probe", probe, contact, _any(cone.dim), _any(cone.dim), _any(1))
         + inline("result", result, contact, two)
         + inline("pull_back", pull_back, contact, two, _any(7))
-        + inline("power", power, _POINT, _any(3, len(space)), _any(), _MATERIAL, one, _any(7), gradients=3)
+        + inline("power", power, _POINT, _any(3, len(space)), _any(), _any(2), _MATERIAL, one, _any(7), gradients=4)
     )
 
 

@@ -49,6 +49,7 @@ class NativeSolver:
 
     def solve(self, problem: Problem, guess: Tensor) -> Solution:
         inputs = {name: getattr(problem, name) for name in ("mass", "force", "qvel", "axes", "friction_scales")}
+        inputs["hardening"] = problem.hardening
         inputs["axes"] = problem.axes[..., list(self.space)]
         for name in "geoms", "sites":
             inputs[name] = torch.cat([part.flatten(2) for part in getattr(problem, name)], 2)

@@ -41,12 +41,14 @@ def body_inertias(model: Model, variation: Variation, like: Tensor) -> Inertias:
         mass, moments = mass * variation.mass, moments * variation.mass[..., None, None]
     if variation.centre_of_mass is not None:
         centre = centre + times(constant(model.bodies.mat), variation.centre_of_mass)
+    if variation.inertia is not None:
+        moments = symmetric(constant(model.bodies.mat) @ variation.inertia @ constant(model.bodies.mat.mT))
     return Inertias(frames.links, mass, centre, moments)
 
 
 def link_inertias(model: Model, variation: Variation, like: Tensor) -> Inertias:
     links = np.arange(len(model.links))
-    if variation.mass is None and variation.centre_of_mass is None:
+    if variation.mass is None and variation.centre_of_mass is None and variation.inertia is None:
         parts = (np.array([getattr(link, name) for link in model.links]) for name in ("mass", "centre", "inertia"))
         return Inertias(links, *map(like.new_tensor, parts))
     bodies, merged = body_inertias(model, variation, like), []

@@ -43,7 +43,8 @@ struct Solver {
             const Slots record = contacts[contact], scale = in + (IN_FRICTION_SCALES + pair.is_floor);
             T relative[SPACE];
             velocity.across(pair, relative);
-            WITH_CONE(pair.cone, make(record, relative, scale, MATERIALS[pair.material], record + CONTACT));
+            WITH_CONE(pair.cone,
+                      make(record, relative, scale, in + IN_HARDENING, MATERIALS[pair.material], record + CONTACT));
         }
     }
 

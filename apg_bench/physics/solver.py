@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     sites: Placement  # Of `Collider.touch_sites`.
     friction_scales: Tensor  # [n, 2]: of the other contacts, and of those with a floor.
     rows: list[Rows]
+    hardening: Tensor  # [n, 2]: factors on the contacts' stiffness and damping.
 
 
 class Solution(NamedTuple):
@@ -185,6 +186,7 @@ def _contact_blocks(collider: Collider, problem: Problem, found: Found) -> list[
         motions = problem.axes[its.envs].mT * signs[:, None]
         scale = dot(problem.friction_scales[its.envs], like.new_tensor(np.eye(2)[collider.is_floor[pairs].astype(int)]))
         material = tree_map(lambda part, pairs=pairs: like.new_tensor(part[pairs]), collider.materials)
+        material = material.hardened(problem.hardening[its.envs])
         contact = contact_of(cone, its.points, times(motions, problem.qvel[its.envs]), scale, material)
         respond = partial(response, cone, contact)
         block = _Block(its.envs, contact.basis @ motions, contact.aref, contact.weight[:, None], respond)

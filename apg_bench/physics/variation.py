@@ -10,14 +10,18 @@ from apg_bench.errors import UserError
 
 @dataclass(frozen=True, kw_only=True)
 class Variation:
-    """Each field but `centre_of_mass` and `forces` is a factor on the file's own value. None leaves that as it is."""
+    """Each field but `centre_of_mass`, `inertia` and `forces` is a factor on the file's value. None leaves that."""
 
     mass: Tensor | None = None  # [n, body]: of its inertia too.
     centre_of_mass: Tensor | None = None  # [n, body, 3]: a shift along the body's own axes, in metres.
+    inertia: Tensor | None = None  # [n, body, 3, 3]: about its centre and in its own axes, in place of the file's.
     friction: Tensor | None = None  # [n]: of every contact.
+    contact_time: Tensor | None = None  # [n]: of every contact's time constant, the first number of solref.
+    contact_damping_ratio: Tensor | None = None  # [n]: of the second.
     armature: Tensor | None = None  # [n, dof]
     damping: Tensor | None = None  # [n, dof]
     frictionloss: Tensor | None = None  # [n, dof]
+    invweight: Tensor | None = None  # [n, dof]: dof_invweight0, which softens a joint's friction and limits.
     gain: Tensor | None = None  # [n, actuator]: of its whole force, before the limits.
     servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
     forces: Tensor | None = None  # [n, body, 6]: MuJoCo's xfrc_applied, a force at the centre of mass and a torque.
@@ -26,9 +30,11 @@ class Variation:
     @staticmethod
     def shapes(mj: Any) -> dict[str, list[int]]:
         """Each field's shape for one env."""
-        of_bodies = {"mass": [mj.nbody], "centre_of_mass": [mj.nbody, 3], "forces": [mj.nbody, 6]}
-        of_dofs = {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
-        return of_bodies | of_dofs | {"gain": [mj.nu], "servo_damping": [mj.nu], "friction": [], "floor_friction": []}
+        of_bodies = {"mass": [], "centre_of_mass": [3], "inertia": [3, 3], "forces": [6]}
+        shapes = {name: [mj.nbody, *shape] for name, shape in of_bodies.items()}
+        shapes |= {name: [mj.nv] for name in ("armature", "damping", "frictionloss", "invweight")}
+        shapes |= {name: [mj.nu] for name in ("gain", "servo_damping")}
+        return shapes | {name: [] for name in ("friction", "floor_friction", "contact_time", "contact_damping_ratio")}
 
     def check_shapes(self, mj: Any, envs: int) -> None:
         for name, shape in self.shapes(mj).items():

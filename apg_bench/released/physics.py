@@ -252,7 +252,7 @@ class Problem:
             rows.append(constraints.Rows(np.indices(jacobian.shape[1:])[1], jacobian, aref, weights, low, high))
         factors, nothing = Factors(model, self.pose, system.inertias, system.diagonal), Placement(like, like)
         force = factors._with(system.forces, system.wrenches)
-        problem = solver.Problem(factors._mass, force, like, like, nothing, nothing, like, rows)
+        problem = solver.Problem(factors._mass, force, like, like, nothing, nothing, like, rows, like)
         (collider := Collider(model, 0)).pairs = []
         options = solver.SolverOptions(passes, bool(model.mj.dof_frictionloss.any()))
         found = solver.solve(collider, options, problem, like.detach())

@@ -16,7 +16,7 @@ from apg_bench.errors import UserError
 from apg_bench.mujoco_log import silenced
 from apg_bench.physics.actuation import JOINT_IN_PARENT
 from apg_bench.physics.forward import State
-from apg_bench.physics.model import Array
+from apg_bench.physics.model import Array, is_disabled
 from apg_bench.physics.variation import Variation
 
 _BLOW_UPS = [int(getattr(mujoco.mjtWarning, f"mjWARN_{name}")) for name in ("BADQPOS", "BADQVEL", "BADQACC", "BADCTRL")]
@@ -115,6 +115,14 @@ class _Worker:
                 getattr(results, name)[env] = getattr(data, name)
 
 
+def softened(mj: Any, solref: Array, time: Any, damping_ratio: Any) -> Array:
+    """[..., 2], with those factors. A negative solref is a stiffness and a damping."""
+    first, second = np.moveaxis(solref, -1, 0)
+    usual = np.maximum(first, 2 * mj.opt.timestep * (not is_disabled(mj, "REFSAFE"))) * time, second * damping_ratio
+    direct = first / (time * damping_ratio) ** 2, second / time
+    return np.stack(np.broadcast_arrays(*(np.where(first > 0, *each) for each in zip(usual, direct, strict=True))), -1)
+
+
 def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
     """The model's arrays that differ between the envs, each [n, ...]."""
     given = {field.name: getattr(variation, field.name) for field in fields(variation)}
@@ -135,6 +143,17 @@ def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
         if given["centre_of_mass"][:, (mj.body_simple > 0) & (mj.body_dofnum > 0)].any():
             raise UserError('MuJoCo cannot move the centre of mass of a body that stands alone; give it simple="false"')
         changes["body_ipos"] = mj.body_ipos + given["centre_of_mass"]
+    if "inertia" in given:
+        from scipy.spatial.transform import Rotation
+
+        changes["body_inertia"], axes = np.linalg.eigh(given["inertia"].astype(float))
+        turns = Rotation.from_matrix((axes * np.linalg.det(axes)[..., None, None]).reshape(-1, 3, 3))
+        changes["body_iquat"] = turns.as_quat(scalar_first=True).reshape(*axes.shape[:2], 4)
+    if "invweight" in given:
+        changes["dof_invweight0"] = mj.dof_invweight0 * given["invweight"]
+    if "contact_time" in given or "contact_damping_ratio" in given:
+        factors = [np.reshape(given.get(name, 1), (-1, 1)) for name in ("contact_time", "contact_damping_ratio")]
+        changes |= {name: softened(mj, getattr(mj, name), *factors) for name in ("geom_solref", "pair_solref")}
     if "friction" in given:
         for name in "geom_friction", "pair_friction":
             changes[name] = getattr(mj, name) * given["friction"][:, None, None]

@@ -8,6 +8,7 @@ from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
 
 KEPT_UPDATES = 100
+KNOWN_STATES = 1000
 OPENING_STEPS = 100  # The mean length of an episode that is cut short, to see more of the start states.
 
 
@@ -32,7 +33,7 @@ def restart_from_archive(
 ) -> None:
     """Stores states where things went better than the critic expected, so a rare reward need not be found twice.
 
-    Until a sparse task's first success it stores the most unusual states, as Go-Explore does (Ecoffet et al., 2021).
+    Until a sparse task's first success it stores the newest ground, as Go-Explore does (Ecoffet et al., 2021).
     Half of the first `share` of the envs then go to stored states.
     `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
@@ -43,7 +44,9 @@ def restart_from_archive(
     archive_envs = 2 * count
     ages = ages_along(trajectory.done, ages)
     if own.is_sparse and own.success_bonus is None:
-        novelty = state.policy.normalizer(trajectory.obs).square().mean(-1)
+        # By turns, far from all that is stored, which leads round corners, and far from the starts, which leads out.
+        known = own.archive[0] if own.archive and state.counters.updates % 2 else envs.starts[0]
+        novelty = _novelty(trajectory.states, known)
         merits = novelty - novelty.flatten().topk(count + 1).values[-1]
         ages = ages * own.has_clock  # Or the time limit would end the search.
     else:
@@ -60,6 +63,14 @@ def restart_from_archive(
     chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
     envs.state = envs.state.index_put((moved,), archive[0][chosen])
     envs.age = envs.age.index_put((moved,), archive[1][chosen])
+
+
+def _novelty(states: Tensor, known: Tensor) -> Tensor:
+    """[time, env]: the distance to the nearest known state, in deviations. A sample of those will do."""
+    flat = states.flatten(0, 1)
+    known = known[:: len(known) // KNOWN_STATES + 1]
+    mean, deviation = flat.mean(0), flat.std(0) + 1e-12
+    return torch.cdist((flat - mean) / deviation, (known - mean) / deviation).amin(1).view(states.shape[:2])
 
 
 def ages_along(done: Tensor, first: Tensor) -> Tensor:
