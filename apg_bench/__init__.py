@@ -7,12 +7,12 @@ if sys.platform == "win32":
 
 import gymnasium
 
-from apg_bench.api import load_policy, load_results, make_task, train
+from apg_bench.api import fit_task, load_policy, load_results, make_task, train
 from apg_bench.errors import UserError
 from apg_bench.paths import CONF
 from apg_bench.released import OldModules
 
-__all__ = ["UserError", "load_policy", "load_results", "make_task", "train"]
+__all__ = ["UserError", "fit_task", "load_policy", "load_results", "make_task", "train"]
 
 sys.meta_path.append(OldModules())
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from apg_bench.agent.policy import StandalonePolicy
+    from apg_bench.fitting.task import TaskFit
     from apg_bench.tasks.base import Task
 
 
@@ -108,3 +109,21 @@ def _spelled(value: Any) -> str:
         return "{" + ",".join(f"{key}:{_spelled(item)}" for key, item in value.items()) + "}"
     value = value.tolist() if hasattr(value, "tolist") else value
     return "[" + ",".join(map(_spelled, value)) + "]" if isinstance(value, list | tuple) else json.dumps(value)
+
+
+def fit_task(
+    task: Task,
+    states: Any,
+    actions: Any,
+    fields: Sequence[str] | Mapping[str, tuple[float, float] | None],
+    *,
+    window: int = 20,
+    holdout: float = 0.3,
+) -> TaskFit:
+    """Fit a task's float fields to a log: states [time + 1, state_dim] and actions [time, action_dim].
+
+    Both may be lists, with one entry for each episode. `fields` has the names, or maps each to its bounds.
+    """
+    from apg_bench.fitting import task as fitting
+
+    return fitting.fit_task(task, states, actions, fields, window, holdout)

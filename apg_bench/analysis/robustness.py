@@ -99,7 +99,7 @@ def _of_task(task: Any, policy: StandalonePolicy, cases: Cases, episodes: int, s
     """The same, but only a task's own terms can judge it. So it plays all cases at once, from the same start states."""
     own = without_history(task)
     greedy: Any = policy if isinstance(policy, GreedyPolicy) else policy.policy
-    replacing = [parts.Delay(max(each.delay for each in cases.values())), parts.Mass()]
+    replacing = [parts.Delay(max(each.delay for each in cases.values()), takes_fit=False), parts.Mass()]
     replacing += [parts.Pushes(0.0), _SteadyPushes()] * has_free_base(own.light_scene)
     trial = own.as_in_file(replacing, simulator="mujoco", vary={"friction": (1, 1)})
     starts = trial.reset(episodes, generator := generator_for("evaluation", seed)).repeat(len(cases), 1)

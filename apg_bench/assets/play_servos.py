@@ -37,6 +37,7 @@ def control_loop(
     joints = [model.joint(name) for name in about["joint_names"]]
     addresses, dofs = [joint.qposadr[0] for joint in joints], [joint.dofadr[0] for joint in joints]
     stiffness, damping, limits = (np.array(about[key]) for key in ("stiffness", "damping", "torque_limits"))
+    strength = np.array(about.get("motor_strength", 1))  # As fitted. A real motor has it by itself.
     mount = np.array(about["imu"]["rotation"]) if about.get("imu") else np.eye(3)  # The IMU's frame to the trunk's.
     on_their_way = deque([data.qpos[addresses]] * round(conditions.delay / step))
     controller.reset()
@@ -54,7 +55,7 @@ def control_loop(
         for _ in range(round(about["control_period"] / step)):
             on_their_way.append(target)
             torque = stiffness * (on_their_way.popleft() - data.qpos[addresses]) - damping * data.qvel[dofs]
-            data.qfrc_applied[dofs] = torque.clip(*limits.T)
+            data.qfrc_applied[dofs] = (strength * torque).clip(*limits.T)
             mujoco.mj_step(model, data)
         yield tick
 
@@ -96,10 +97,12 @@ def play_from_command_line(play: Callable, misfit: Callable[[Any, dict[str, Any]
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--view", action="store_true", help="watch it in MuJoCo's viewer")
     for name, default in vars(Conditions()).items():
-        parser.add_argument(f"--{name}", type=float, default=default)
+        parser.add_argument(f"--{name}", type=float, default=None if name == "delay" else default)
     model, controller, options = load(parser, episodes=10)
     if problem := misfit(model, controller.about):
         parser.error(f"{options.model} {problem}; play model.xml, which has what the task added")
+    if options.delay is None:
+        options.delay = controller.about.get("fitted_delay", Conditions.delay)
     conditions = Conditions(**{name: getattr(options, name) for name in vars(Conditions())})
     with viewer(model, controller.about["control_period"]) if options.view else nullcontext(lambda data: None) as show:
         print(json.dumps(play(model, controller, conditions, options.episodes, show=show), indent=2))

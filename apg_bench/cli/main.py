@@ -36,6 +36,8 @@ _ACTIVITIES = {
     "robustness": "Playing the controller in MuJoCo",
     "gradients": "Measuring the gradients",
     "check": "Checking the task",
+    "fit": "Fitting the model",
+    "excite": "Finding a motion",
 }
 
 
@@ -163,6 +165,14 @@ def _parser() -> argparse.ArgumentParser:
     check = command("check", "policies.check", "test a task, as in: check env=push_t", "overrides")
     cuda_help = "instead, compile it for that GPU, which need not be at hand"
     check.add_argument("--cuda", type=_capability, metavar="sm_90", help=cuda_help)
+
+    fit = command("fit", "fitting.fit", "fit a model file to a robot's logs", "model")
+    fit.add_argument("overrides", nargs="*", default=[], metavar="LOG or key=value")
+    fit.add_argument("-o", "--output", type=Path, default=Path("fitted"), help="the folder (default: fitted)")
+    excite = command("excite", "fitting.excite", "write joint targets to record a log with", "model")
+    excite.add_argument("-o", "--output", type=Path, default=Path("targets.csv"), help="(default: targets.csv)")
+    excite.add_argument("--seconds", type=float, default=30, help="(default: 30)")
+    excite.add_argument("--rate", type=float, default=200, help="rows a second (default: 200)")
 
     for sub in train, check, render:
         sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")

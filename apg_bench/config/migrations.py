@@ -47,7 +47,12 @@ _ADDED_TO_AUTO = {
 }
 _ROBOT_KEYS = {"frame_skip", "passes", "round_contacts", "simulator"}
 # A task's key -> its default now, and those of earlier releases.
-_NEW_DEFAULTS = {"revision": (3, [1, 2]), "passes": (None, [2, 3]), "round_contacts": (None, [0, 3])}
+_NEW_DEFAULTS: dict[str, tuple[Any, list[Any]]] = {
+    "revision": (3, [1, 2]),
+    "passes": (None, [2, 3]),
+    "round_contacts": (None, [0, 3]),
+}
+_NEW_DEFAULTS |= {"vary_joints": (True, [None])}
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:

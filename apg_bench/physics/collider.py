@@ -56,7 +56,8 @@ class Collider:
         self.cone_numbers = np.array([self.cones.index(cone) for cone in cones], int)
         self.forms: list[tuple[int, int]] = sorted({(first, second) for first, second in self.kinds.tolist()})
         self.form_numbers = np.array([self.forms.index(tuple(kinds)) for kinds in self.kinds.tolist()], int)
-        self.most_points = sum(mujoco.mj_maxContact(mj, *geoms, 1) for geoms in numbers)
+        self.pair_points = [mujoco.mj_maxContact(mj, *geoms, 1) for geoms in numbers]  # The most, in one env.
+        self.most_points = sum(self.pair_points)
         self.capacity = min(self.most_points, max(96, 3 * mj.nv))  # Contacts of one env. More count as a blow-up.
         self.touch_sensors = np.flatnonzero(mj.sensor_type == int(mujoco.mjtSensor.mjSENS_TOUCH))
         self.touch_sites = mj.sensor_objid[self.touch_sensors]

@@ -93,7 +93,9 @@ def tendon_coordinate(model: Model, tendons: Tendons, tendon: int) -> Coordinate
     return Coordinates(np.array([dofs]), jacobian, length, model.mj.tendon_invweight0[its], {tendon: 1.0})
 
 
-def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, scale: Tensor | None, softening: Tensor | None = None) -> list[Rows]:
+def friction_rows(
+    model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, scale: Tensor | None, softening: Tensor | None = None
+) -> list[Rows]:
     mj, found = model.mj, []
 
     def add(at: Coordinates, most: Tensor, solref: Array, solimp: Array) -> None:
@@ -111,7 +113,9 @@ def friction_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, sc
     return found
 
 
-def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, softening: Tensor | None = None) -> list[Rows]:
+def limit_rows(
+    model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, softening: Tensor | None = None
+) -> list[Rows]:
     mj, found = model.mj, []
     if is_disabled(mj, "LIMIT"):
         return []
@@ -123,6 +127,7 @@ def limit_rows(model: Model, tendons: Tendons, qpos: Tensor, qvel: Tensor, softe
         turn, dof = rotation_vector(qpos[:, None, mj.jnt_qposadr[joint] :][..., :4]), mj.jnt_dofadr[joint]
         room = mj.jnt_range[joint].max() - mj.jnt_margin[joint] - norm(turn)
         at = Coordinates(dof + np.arange(3)[None], -unit(turn), room, mj.dof_invweight0[[dof]])
+        at = at._replace(softening=None if softening is None else softening[:, dof, None])
         found.append(_one_sided(at, qvel, softness_of(mj, mj.jnt_solref[joint], mj.jnt_solimp[joint])))
     for tendon in np.flatnonzero(mj.tendon_limited).tolist():
         soft = softness_of(mj, mj.tendon_solref_lim[tendon], mj.tendon_solimp_lim[tendon])

@@ -31,7 +31,13 @@ def active_equalities(model: Model) -> list[int]:
 
 
 def equality_rows(
-    model: Model, pose: Pose, motions: LinkMotions, tendons: Tendons, qpos: Tensor, qvel: Tensor
+    model: Model,
+    pose: Pose,
+    motions: LinkMotions,
+    tendons: Tendons,
+    qpos: Tensor,
+    qvel: Tensor,
+    softening: Tensor | None = None,
 ) -> list[Rows]:
     mj, found = model.mj, []
     for number in active_equalities(model):
@@ -39,7 +45,7 @@ def equality_rows(
             at, bias = _joined(model, number, pose, motions, qpos)
             depth = norm(at.value)[:, None]
         else:
-            at = _coupled(model, number, tendons, qpos)
+            at = _coupled(model, number, tendons, qpos, softening)
             bias, depth = torch.zeros_like(at.value), at.value.abs()
         soft = softness_of(mj, mj.eq_solref[number], mj.eq_solimp[number])
         rows = soft_rows(at, qvel, soft, depth, -UNBOUNDED, UNBOUNDED)
@@ -62,13 +68,16 @@ def equality_wrenches(model: Model, pose: Pose, qpos: Tensor, forces: Tensor) ->
     return torch.stack(wrenches, 1)
 
 
-def _coupled(model: Model, number: int, tendons: Tendons, qpos: Tensor) -> Coordinates:
+def _coupled(model: Model, number: int, tendons: Tendons, qpos: Tensor, softening: Tensor | None) -> Coordinates:
     """The first joint or tendon is a polynomial of the second, each measured from the reference pose."""
     mj, coefficients = model.mj, model.mj.eq_data[number, :5]
 
     def coordinate(target: int) -> Coordinates:
         if mj.eq_type[number] == JOINT:
-            at, rest = joint_coordinates(model, qpos, mj.jnt_dofadr[[target]]), mj.qpos0[mj.jnt_qposadr[target]]
+            at, rest = (
+                joint_coordinates(model, qpos, mj.jnt_dofadr[[target]], softening),
+                mj.qpos0[mj.jnt_qposadr[target]],
+            )
         else:
             at, rest = tendon_coordinate(model, tendons, target), mj.tendon_length0[target]
         return at._replace(value=at.value - rest)
@@ -83,7 +92,11 @@ def _coupled(model: Model, number: int, tendons: Tendons, qpos: Tensor) -> Coord
     dofs = np.union1d(first.dofs, second.dofs)
     own, other = (at.jacobian @ qpos.new_tensor(dofs == at.dofs.T) for at in (first, second))
     by_tendon = {**first.by_tendon, **dict.fromkeys(second.by_tendon, -slope[..., 0])}
-    return Coordinates(dofs[None], own - slope * other, value, first.invweight + second.invweight, by_tendon)
+    at = Coordinates(dofs[None], own - slope * other, value, first.invweight + second.invweight, by_tendon)
+    if first.softening is None or second.softening is None:
+        return at
+    share = float(first.invweight[0] / at.invweight[0])
+    return at._replace(softening=second.softening.lerp(first.softening, share))
 
 
 def _joined(model: Model, number: int, pose: Pose, motions: LinkMotions, qpos: Tensor) -> tuple[Coordinates, Tensor]:

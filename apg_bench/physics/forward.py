@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.compiler.native import traced_call
+from apg_bench.errors import UserError
 from apg_bench.physics import passive, smooth, solver
 from apg_bench.physics.actuation import Actuation, actuation_of, along_tendons, transmission_of
 from apg_bench.physics.collider import Collider
@@ -87,9 +88,12 @@ class Twin:
             applied = passive.applied_wrenches(model, pose.in_trees, variation)
             force = force + smooth.joint_forces(model, pose.in_trees, applied, model.bodies.links)
         if has_fluid(model):
+            if variation.inertia is not None:
+                raise UserError("Variation.inertia does not work in a fluid, whose drag depends on the inertia")
             force = force + fluid_forces(model, pose.in_trees, motions.velocities, variation)
 
-        rows = equality_rows(model, pose, motions, tendons, qpos, qvel)  # `equality_wrenches` expects them first.
+        # `equality_wrenches` expects these rows first.
+        rows = equality_rows(model, pose, motions, tendons, qpos, qvel, variation.invweight)
         rows += friction_rows(model, tendons, qpos, qvel, variation.frictionloss, variation.invweight)
         rows += limit_rows(model, tendons, qpos, qvel, variation.invweight)
         solution = self._solve(self._problem(pose, mass, force, qvel, rows, variation), guess.detach())

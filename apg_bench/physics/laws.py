@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from apg_bench.compiler.inline import inline
@@ -75,6 +76,12 @@ def of_forms(forms: list[tuple[int, int]]) -> str:
         f"FUNCTION static void point_gradient(int form, int point, {geoms}, Slots found, const T* d_point, T* out) {{\n"
         f"{gradients}}}\n"
     )
+
+
+def points_of(kinds: tuple[int, int]) -> int:
+    """How many a closed form lists."""
+    with _disable_current_modes():
+        return len(CLOSED_FORMS[kinds](_PLACEMENT, _PLACEMENT, _any(2, 3))) if kinds in CLOSED_FORMS else 0
 
 
 def of_cones(cones: list[Cone], space: Space) -> str:
@@ -151,7 +158,13 @@ def _of_cone(cone: Cone, space: Space) -> str:
         return spatial(contact, -stiffness(d_force), stiffness)
 
     def power(
-        point: Point, motions: Tensor, scale: Tensor, hardening: Tensor, material: Material, deciding: Tensor, d_result: Tensor
+        point: Point,
+        motions: Tensor,
+        scale: Tensor,
+        hardening: Tensor,
+        material: Material,
+        deciding: Tensor,
+        d_result: Tensor,
     ) -> Tensor:
         velocity, acceleration, adjoint = motions.unbind(1)
         results = result(make(point, velocity, scale, hardening, material), torch.stack([acceleration, deciding], 1))

@@ -78,6 +78,12 @@ class NativeSolver:
         entries = cpp.tables(MASS_ROW=model.mass_rows, MASS_COLUMN=model.mass_columns)
         return f"#undef UNROLLED\n#define UNROLLED {unrolled}\n{constants}{dofs}{entries}{cpp.header('tree.h')}"
 
+    @functools.cached_property
+    def _most_listed(self) -> int:
+        """The points that push in any env of a vector. A box's four on a plane may be any of its corners."""
+        listed = [laws.points_of(kinds) for kinds in self.collider.forms]
+        return sum(map(max, self.collider.pair_points, (listed[form] for form in self.collider.form_numbers)))
+
     def _describe(self, sizes: dict[str, int], rows: list[Array]) -> Native:
         collider, dofs, space = self.collider, self.dofs, len(self.space)
         most_dim, stiffness = max((cone.dim for cone in collider.cones), default=1), space * (space + 1) // 2
@@ -87,7 +93,7 @@ class NativeSolver:
         scratch |= dict.fromkeys(motions, space * (dofs + 1))
         scratch["own_hessian"] = len(self.model.mass_rows)
         scratch |= {"stiffness": stiffness * dofs, "hessian": dofs * (dofs + 1) // 2}
-        points = (min(lanes * collider.capacity, collider.most_points) for lanes in (1, LANES))
+        points = (min(lanes * collider.capacity, self._most_listed) for lanes in (1, LANES))
         own, shared = (sum(scratch.values()) + count * (record + stiffness) for count in points)
         kept_parts = {"solution": 2 * dofs, "pairs": 1 + min(len(collider.pairs), collider.capacity)}
         kept_parts["points"] = (1 + _POINT) * (collider.capacity + 1) * bool(self.searched)
@@ -109,7 +115,7 @@ class NativeSolver:
             FORMS=len(collider.forms),
             TOUCH_SENSORS=len(collider.touch_sites),
             CAPACITY=collider.capacity,
-            MOST_POINTS=collider.most_points,
+            MOST_POINTS=self._most_listed,
             MAX_SEARCHED_POINTS=convex.MAX_POINTS,
             PASSES=self.options.iterations,
             MAX_PROBES=MAX_PROBES,

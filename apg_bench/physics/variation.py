@@ -21,7 +21,7 @@ class Variation:
     armature: Tensor | None = None  # [n, dof]
     damping: Tensor | None = None  # [n, dof]
     frictionloss: Tensor | None = None  # [n, dof]
-    invweight: Tensor | None = None  # [n, dof]: dof_invweight0, which softens a joint's friction and limits.
+    invweight: Tensor | None = None  # [n, dof]: dof_invweight0, which softens a joint's constraints.
     gain: Tensor | None = None  # [n, actuator]: of its whole force, before the limits.
     servo_damping: Tensor | None = None  # [n, actuator]: of the part that opposes speed, such as a servo's kv.
     forces: Tensor | None = None  # [n, body, 6]: MuJoCo's xfrc_applied, a force at the centre of mass and a torque.

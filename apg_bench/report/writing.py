@@ -32,12 +32,14 @@ def write_report(results: Results, tables: list[Table], folder: Path) -> None:
     overview = f"{len(results.runs)} runs in {len(results.groups)} settings; {len(results.left_out)} left out."
     sections = [f"## {table.title}\n\n{table.note}\n\n{formats.markdown_table(table)}" for table in tables]
     pictures = [f"![{formats.markdown_text(caption)}]({path})" for path, caption in captions.items()]
-    template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
+    template = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True).get_template(
+        "page.html"
+    )
     images = [(caption, base64.b64encode((folder / path).read_bytes()).decode()) for path, caption in captions.items()]
     documents = {
         "report.md": "\n\n".join(["# apg-bench report", overview, *sections, "## Figures", *pictures]) + "\n",
         "report.tex": formats.LATEX_DOCUMENT % "\n\n".join(map(formats.latex_table, tables)),
-        "report.html": template.render(overview=overview, tables=tables, figures=images),
+        "report.html": template.render(title="apg-bench report", overview=overview, tables=tables, figures=images),
     }
     for name, text in documents.items():
         (folder / name).write_text(text, encoding="utf-8", errors="replace")

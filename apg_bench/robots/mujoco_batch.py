@@ -146,14 +146,16 @@ def _changes(mj: Any, variation: Variation) -> dict[str, Array]:
     if "inertia" in given:
         from scipy.spatial.transform import Rotation
 
+        if (mj.body_simple * mj.body_dofnum).any():
+            raise UserError('MuJoCo cannot turn the inertia of a body that stands alone; give it simple="false"')
         changes["body_inertia"], axes = np.linalg.eigh(given["inertia"].astype(float))
         turns = Rotation.from_matrix((axes * np.linalg.det(axes)[..., None, None]).reshape(-1, 3, 3))
         changes["body_iquat"] = turns.as_quat(scalar_first=True).reshape(*axes.shape[:2], 4)
     if "invweight" in given:
         changes["dof_invweight0"] = mj.dof_invweight0 * given["invweight"]
     if "contact_time" in given or "contact_damping_ratio" in given:
-        factors = [np.reshape(given.get(name, 1), (-1, 1)) for name in ("contact_time", "contact_damping_ratio")]
-        changes |= {name: softened(mj, getattr(mj, name), *factors) for name in ("geom_solref", "pair_solref")}
+        both = [np.reshape(given.get(name, 1), (-1, 1)) for name in ("contact_time", "contact_damping_ratio")]
+        changes |= {name: softened(mj, getattr(mj, name), *both) for name in ("geom_solref", "pair_solref")}
     if "friction" in given:
         for name in "geom_friction", "pair_friction":
             changes[name] = getattr(mj, name) * given["friction"][:, None, None]

@@ -11,12 +11,14 @@ from apg_bench.physics.model import Model
 from apg_bench.physics.passive import joint_damping
 from apg_bench.robots.actuators import Actuators
 from apg_bench.robots.completion import SERVO_RATE
+from apg_bench.robots.fitted import fitted_values
 from apg_bench.robots.legged.morphology import Morphology, lifts
 from apg_bench.robots.spec_editing import Servos, torque_limits
 
 FULL_TORQUE_AT = 0.25  # Radians. A stiffer servo would spend its time at its limit.
 SERVO_LAG = 0.03  # Damping over stiffness, in seconds.
 MOST_LAG = 0.05  # The same, of a joint's own damping.
+LEAST_DAMPING = 0.05  # The share of a file's joint damping that a real joint may have.
 TRACKING_LEVER = 0.3  # Of the robot's size. A radian gives the torque of its weight at this lever.
 TRACKING_FULL_TORQUE_AT = 0.6
 TRACKING_LAG = 0.04
@@ -29,10 +31,16 @@ class _Wishes(NamedTuple):
     stiffness: Any
     full_torque_at: float
     damping: Callable[[np.ndarray], np.ndarray]  # Of the stiffness.
+    doubts_file: bool  # Whether the joints' own damping counts only where it was fitted.
 
 
 def servos_of(
-    mj: Any, morphology: Morphology | None, stiffness: ByJoint | None, damping: ByJoint | None, revision: int
+    mj: Any,
+    morphology: Morphology | None,
+    stiffness: ByJoint | None,
+    damping: ByJoint | None,
+    revision: int,
+    doubts_file: bool = False,
 ) -> Servos:
     """A leg that is a radian off gives about the torque of the robot's weight at its height.
 
@@ -51,13 +59,17 @@ def servos_of(
         return SERVO_LAG * gains if morphology else 2 * np.sqrt(gains * mj.dof_M0[dofs])
 
     inertias = _least_inertias(mj, morphology if revision > 2 else None)
-    return _servos(mj, _Wishes(by_load, FULL_TORQUE_AT, ideal_damping), inertias, stiffness, damping, revision)
+    return _servos(
+        mj, _Wishes(by_load, FULL_TORQUE_AT, ideal_damping, doubts_file), inertias, stiffness, damping, revision
+    )
 
 
-def tracking_servos(mj: Any, size: float, stiffness: ByJoint | None, damping: ByJoint | None, revision: int) -> Servos:
+def tracking_servos(
+    mj: Any, size: float, stiffness: ByJoint | None, damping: ByJoint | None, revision: int, doubts_file: bool
+) -> Servos:
     """For a free robot of that size, which may stand on any limb. They are soft, since a clip's feet land roughly."""
     by_load = TRACKING_LEVER * size * mj.body_subtreemass[mj.jnt_bodyid[0]] * -mj.opt.gravity[2]
-    wishes = _Wishes(by_load, TRACKING_FULL_TORQUE_AT, lambda gains: TRACKING_LAG * gains)
+    wishes = _Wishes(by_load, TRACKING_FULL_TORQUE_AT, lambda gains: TRACKING_LAG * gains, doubts_file)
     return _servos(mj, wishes, _least_inertias(mj, None), stiffness, damping, revision)
 
 
@@ -71,6 +83,13 @@ def _servos(
     inertia = inertias[dofs] + step * passive
     usual = np.minimum(np.maximum(wishes.stiffness, passive / MOST_LAG), np.abs(limits).min(0) / wishes.full_torque_at)
     gains = _by_joint(mj, joints, stiffness, np.minimum(usual, 0.5 * inertia / step**2), "env.stiffness")
+    if wishes.doubts_file:
+        fitted = fitted_values(mj)
+        lows = (
+            fitted[name].low if (name := f"damping/{mj.joint(joint).name}") in fitted else np.nan for joint in joints
+        )
+        passive = np.nan_to_num(np.fromiter(lows, float), nan=LEAST_DAMPING * passive)
+        inertia = inertias[dofs] + step * passive
     wanted = np.maximum((ideal := wishes.damping(gains)) - passive, ideal / 3)
     dampings = _by_joint(mj, joints, damping, np.minimum(wanted, 0.7 * inertia / step), "env.damping")
     if revision < 3:

@@ -38,4 +38,4 @@ critic_lr: 2.0e-3
 adam: {beta1: 0.9, beta2: 0.99}
 adjoint_clip: 4.0
 keep_best: 8
-network: {width: auto, activation: relu, layer_norm: true, squash: auto, init_log_std: auto}
+network: {width: auto, hidden: auto, activation: relu, layer_norm: true, squash: auto, init_log_std: auto}

@@ -16,6 +16,7 @@ env:
   speed: 0.4
   turning_speed: 1.5
   vary: {mass: [0.8, 1.3], friction: [0.7, 1.3], gain: [0.85, 1.15]}
+  vary_joints: true  # Their armature, damping and friction: within a fit's intervals, or else widely.
 
   time_step: null  # The file's. At a longer one, a light cube rattles in the jaws.
   collisions: needed

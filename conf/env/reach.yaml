@@ -20,5 +20,6 @@ env:
   speed_cost: 1.0e-3
   action_rate_cost: 0.01
   tolerance: 0.02
+  vary_joints: true  # Their armature, damping and friction: within a fit's intervals, or else widely.
 
 eval: {episodes: 256, curve_episodes: 64, points: 10}

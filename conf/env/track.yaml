@@ -22,6 +22,7 @@ env:
   weight: [0.9, 1.2]
   joint_zero_error: 0.01
   vary: {mass: [0.9, 1.1], friction: [0.6, 1.25], gain: [0.9, 1.1], servo_damping: [0.8, 1.2]}
+  vary_joints: true  # Their armature, damping and friction: within a fit's intervals, or else widely.
 
   time_step: 0.005
   collisions: needed

@@ -30,6 +30,7 @@ env:
   weight: [0.9, 1.2]
   joint_zero_error: 0.02
   vary: {mass: [0.85, 1.15], friction: [0.5, 1.25], gain: [0.85, 1.15], servo_damping: [0.7, 1.3]}
+  vary_joints: true  # Their armature, damping and friction: within a fit's intervals, or else widely.
   roughness: 0.0  # In metres.
   slope: 0.0  # In degrees.
 

@@ -11,7 +11,7 @@ import torch
 from helpers import CPU, seeded
 
 from apg_bench.compiler import cuda, nvrtc
-from apg_bench.compiler.compiled import apply
+from apg_bench.compiler.compiled import apply, compile_function
 from apg_bench.compiler.program import Function, trace
 from apg_bench.physics import convex, cpp
 from apg_bench.physics.collider import Collider
@@ -256,3 +256,19 @@ def test_an_edge_that_leans_on_a_height_field_has_a_gradient_of_the_true_size():
     true = (ahead - behind) / 2e-6
     found = (torch.autograd.grad((function.call(qpos, qvel)[0] * weights).sum(), qpos)[0] * along).sum(1)
     assert found.abs().max() < 2 * true.abs().max() and ((found - true) / true).abs().median() < 0.15
+
+
+def test_a_box_may_lie_on_another_face_in_each_env():
+    """One env has four points on a plane, and a vector of envs up to eight."""
+    xml = '<geom type="plane" size="0 0 1"/><body><freejoint/><geom type="box" size="0.1 0.1 0.1"/></body>'
+    robot = Robot(mujoco.MjModel.from_xml_string(f"<mujoco><worldbody>{xml}</worldbody></mujoco>"))
+    faces = torch.tensor([[1.0, 0, 0, 0], [0, 1, 0, 0], [0.5**0.5, 0.5**0.5, 0, 0], [0.5**0.5, 0, 0.5**0.5, 0]]).repeat(
+        4, 1
+    )
+    qpos = torch.cat([torch.tensor([[0, 0, 0.099]]).expand(16, 3), faces], 1)
+
+    def step(qpos):
+        return [robot.step(qpos, qpos.new_zeros(len(qpos), 6), qpos[:, :0])[1]]
+
+    (speeds,) = apply(compile_function(Function(step, (7,), (1, 1)), lambda _: [qpos], None), qpos)
+    torch.testing.assert_close(speeds, step(qpos)[0], atol=1e-5, rtol=1e-3)

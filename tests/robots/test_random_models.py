@@ -55,9 +55,19 @@ def visited(robot, envs=4, times=8):
 def variation_of(robot, envs):
     mj, generator = robot.mj, seeded()
     shapes = {"mass": [mj.nbody], "friction": [], "gain": [mj.nu], "servo_damping": [mj.nu]}
-    shapes |= {name: [mj.nv] for name in ("armature", "damping", "frictionloss")}
+    shapes |= {name: [mj.nv] for name in ("armature", "damping", "frictionloss", "invweight")}
     factors = {name: 0.5 + torch.rand(envs, *shape, generator=generator).double() for name, shape in shapes.items()}
     shift = 0.02 * torch.randn(envs, mj.nbody, 3, generator=generator).double()
+    factors |= {
+        name: 1 + factors["friction"].roll(by) / 2
+        for by, name in enumerate(["contact_time", "contact_damping_ratio"], 1)
+    }
+    spread = torch.randn(envs, mj.nbody, 3, 3, generator=generator).double()
+    moments = (spread @ spread.mT + torch.eye(3)) * torch.tensor(mj.body_inertia.mean(1) / 8)[:, None, None]
+    inertia = moments.diagonal(0, 2, 3).sum(2)[..., None, None] * torch.eye(3) - moments
+    factors |= (
+        {} if (mj.body_simple * mj.body_dofnum).any() or mj.opt.density or mj.opt.viscosity else {"inertia": inertia}
+    )
     return Variation(**factors, centre_of_mass=shift * torch.tensor(mj.body_simple == 0)[:, None])
 
 
@@ -175,13 +185,20 @@ def test_the_compiled_step_and_its_gradient_match_pytorch(seed, features):
     robot = robot_of(seed, features)
     state, ctrl = visited(robot, 5)
     varied = variation_of(robot, len(ctrl))
-    inputs = [part.float() for part in (*state, ctrl, varied.friction[:, None], varied.frictionloss)]
+    inputs = [
+        part.float()
+        for part in (
+            *state,
+            ctrl,
+            torch.stack([varied.friction, varied.contact_time, varied.contact_damping_ratio], 1),
+            varied.frictionloss,
+        )
+    ]
     touches = np.flatnonzero(robot.mj.sensor_type == int(mujoco.mjtSensor.mjSENS_TOUCH))
 
-    def step(qpos, qvel, act, ctrl, friction, frictionloss):
-        after = robot.advance(
-            State(qpos, qvel, act), ctrl, 2, Variation(friction=friction[:, 0], frictionloss=frictionloss)
-        )
+    def step(qpos, qvel, act, ctrl, of_contacts, frictionloss):
+        own = dict(zip(["friction", "contact_time", "contact_damping_ratio"], of_contacts.unbind(1), strict=True))
+        after = robot.advance(State(qpos, qvel, act), ctrl, 2, Variation(**own, frictionloss=frictionloss))
         touch = torch.cat([after.sensor(("sensor", number)) for number in touches], 1)
         return [after.state.qvel, 0.01 * after.contact_wrenches.flatten(1), 0.01 * touch]
 

@@ -5,6 +5,7 @@ import json
 import logging
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ import torch
 from apg_bench.activity import doing
 from apg_bench.algos.auto.multi_start import heat_steps
 from apg_bench.compiler.graph import UntraceableError
-from apg_bench.config import components, machine
+from apg_bench.config import components, machine, yaml_files
 from apg_bench.config.fields import Positive, checked, checked_value
 from apg_bench.config.schema import MIN_ENVS_FOR_CUDA, LauncherConfig
 from apg_bench.engines.gpu import CpuOnlyError, programs_for_gpu
@@ -34,6 +35,8 @@ SECONDS_AN_OBSERVATION = 30  # At most, since a policy of few inputs has little 
 MOST_SECONDS = 900
 LONG_HORIZON = 500
 FEW_ACTIONS = 6
+DEEP = 96, 96, 96  # It costs what two layers of 128 do, and holds sharper values.
+MOST_ACTIONS_IF_DEEP = 12
 MOST_HEATS = 5
 WINNERS_HEATS = 6  # The best start goes on for the steps of at least so many starts.
 GPU_ENVS = 4096
@@ -58,6 +61,7 @@ class _Choices(NamedTuple):
     entropy_weight: float = 0.005
     init_log_std: float = 0.18
     width: int = 128
+    hidden: list[int] | None = None
 
 
 def choose(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,6 +74,11 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     if _will_have_gpu(values) and (larger := _for_gpu(chosen, values)) and _compiles_for_gpu(json.dumps(env), kind):
         chosen = larger
     chosen = chosen._replace(adapts_gamma=values["gamma"] == "auto")
+    if values["network"]["width"] != "auto":
+        chosen = chosen._replace(hidden=None)
+    elif values.get("init_from") and (stored := Path(values["init_from"], "config.yaml")).is_file():
+        network = yaml_files.load(stored).get("network", {})  # Its weights need its shape.
+        chosen = chosen._replace(**{key: network.get(key, getattr(chosen, key)) for key in ("width", "hidden")})
     if chosen.slopes if (slopes := values["algo"].get("slopes")) == "auto" else slopes:
         chosen = chosen._replace(entropy_weight=0.0)  # `relative_entropy_weight` takes its place.
     values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
@@ -153,7 +162,8 @@ def _as_advised(chosen: _Choices, task: Any) -> _Choices:
     if task.initial_noise is not None:
         noise = checked_value(Positive, task.initial_noise, "env.initial_noise")
         chosen = chosen._replace(init_log_std=round(math.log(noise), 2))
-    return chosen._replace(width=task.network_width or chosen.width)
+    is_deep = task.action_dim <= MOST_ACTIONS_IF_DEEP and not task.network_width and not task.training_seconds
+    return chosen._replace(width=task.network_width or chosen.width, hidden=list(DEEP) if is_deep else None)
 
 
 def _seconds(task: Any) -> float:

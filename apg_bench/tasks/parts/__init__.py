@@ -7,6 +7,7 @@ from apg_bench.tasks.parts.commands import Target, VelocityCommand
 from apg_bench.tasks.parts.ends import Bounds, Falls, Hold
 from apg_bench.tasks.parts.events import Gusts, Mass, Pushes
 from apg_bench.tasks.parts.free_robot import FreeRobot
+from apg_bench.tasks.parts.joint_physics import JointPhysics
 from apg_bench.tasks.parts.legs import Legs
 from apg_bench.tasks.parts.model import Contacts, Floor, TimeStep
 from apg_bench.tasks.parts.rewards import ActionRate, JointLimits, Slip, SpeedLimits, Tilt, Torque

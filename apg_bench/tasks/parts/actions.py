@@ -13,6 +13,7 @@ from torch import Tensor
 from apg_bench.config.fields import NonNegative, Positive, PositiveRange
 from apg_bench.errors import UserError
 from apg_bench.robots import spec_editing
+from apg_bench.robots.fitted import fitted_values
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.robots.legged.gait import USABLE_SPEED, pace_of
 from apg_bench.robots.legged.morphology import lifts, standing_torques, stuck_feet
@@ -20,10 +21,12 @@ from apg_bench.robots.meshes import some_of
 from apg_bench.robots.servos import servos_of, unstable_servos
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.parts.base import Drive, Part, value_of, zeros
+from apg_bench.tasks.parts.joint_physics import JointPhysics
 from apg_bench.tasks.parts.legs import Legs, require_joint_motors
 from apg_bench.tasks.terms import Fields, observation
 
 STILL = 0.02  # A smaller command means standing still.
+JITTER = 0.004  # Seconds by which a robot's delay may differ from the one that was fitted.
 STEPPING_LAG = 0.12  # Seconds in which the gait clock fades in or out.
 
 
@@ -42,7 +45,9 @@ class JointTargets(Part):
     @functools.cached_property
     def servos(self) -> spec_editing.Servos:
         require_joint_motors(self.task, mj := self.mj)
-        return servos_of(mj, self._morphology, self.stiffness, self.damping, self.task.revision)
+        return servos_of(
+            mj, self._morphology, self.stiffness, self.damping, self.task.revision, self.task.has_part(JointPhysics)
+        )
 
     @functools.cached_property
     def moved(self) -> list[int]:
@@ -143,7 +148,8 @@ class GaitClock(Part):
         is_moving = 1 if command is None else (command.abs().amax(1, keepdim=True) > STILL).to(action.dtype)
         stepping = state.stepping + (is_moving - state.stepping) * min(dt / STEPPING_LAG, 1)
         state = state.replace(phase=phase - phase.floor(), stepping=stepping)
-        lifted = self._swing(state, dt + self.lead) @ action.new_tensor(self.lifts)
+        fitted = self.task.part(Delay).fitted if self.task.has_part(Delay) else None
+        lifted = self._swing(state, dt + (sum(fitted) / 2 if fitted else self.lead)) @ action.new_tensor(self.lifts)
         outputs["joint_target"] = outputs.get("joint_target", 0) + lifted
         return state
 
@@ -199,16 +205,34 @@ class LastAction(Part):
 
 @dataclass
 class Delay(Part):
-    """The controls reach the motors late, by a time that each episode draws from 0 to `longest` seconds."""
+    """The controls reach the motors late, by a time that each episode draws from 0 to `longest` seconds.
+
+    If it `takes_fit`, a fitted file's delay takes the place of that range.
+    """
 
     longest: Annotated[NonNegative, Field(le=2)] = 0.02
+    takes_fit: bool = True
+
+    @functools.cached_property
+    def fitted(self) -> tuple[float, float] | None:
+        """The range."""
+        found = fitted_values(self.mj).get("delay") if self.takes_fit else None
+        return (max(found.low - JITTER, 0), found.high + JITTER) if found else None
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         """`sent` [n, age, control] has the controls that are still on their way, the newest first."""
-        sent = _holding(self.task, state)[:, None, self._delayed].repeat(
-            1, math.ceil(self.longest / self.task.dt) or 1, 1
+        shortest, longest = self.fitted or (0, self.longest)
+        sent = _holding(self.task, state)[:, None, self._delayed].repeat(1, math.ceil(longest / self.task.dt) or 1, 1)
+        return {"sent": sent, "delay": uniform(shortest, longest, (len(sent), 1), generator)}
+
+    def description(self) -> dict[str, Any]:
+        return {"fitted_delay": fitted_values(self.mj)["delay"].value} if self.fitted else {}
+
+    def findings(self) -> list[str]:
+        text = (
+            "The file has a fitted delay, so episodes draw theirs from {:.0f} to {:.0f} ms, whatever env.max_delay is."
         )
-        return {"sent": sent, "delay": uniform(0, self.longest, (len(sent), 1), generator)}
+        return [text.format(*np.multiply(self.fitted, 1000))] if self.fitted else []
 
     def before_physics(self, state: Fields, noise: Tensor, drive: Drive) -> Fields:
         """A time step gets the mean of the controls that act during it."""

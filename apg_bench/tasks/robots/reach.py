@@ -13,9 +13,10 @@ from apg_bench.config.fields import File, NonNegative, Positive
 from apg_bench.errors import UserError
 from apg_bench.physics.model import BALL
 from apg_bench.robots.actuators import joint_ranges
+from apg_bench.robots.fitted import has_fitted_delay
 from apg_bench.tasks.base import bell, length, uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.parts import ActionRate, LastAction, Part, SpeedLimits, Target
+from apg_bench.tasks.parts import ActionRate, Delay, JointPhysics, LastAction, Part, SpeedLimits, Target
 from apg_bench.tasks.parts.base import forwarded
 from apg_bench.tasks.robots import arm
 from apg_bench.tasks.robots.parts_task import PartsTask
@@ -35,6 +36,7 @@ class Reach(PartsTask):
     speed_cost: NonNegative
     action_rate_cost: NonNegative
     tolerance: Positive
+    vary_joints: bool | None = None  # None in the runs that were stored without it.
 
     adds_servos, remembered, player = True, ("last_action",), "reach"
 
@@ -65,7 +67,8 @@ class Reach(PartsTask):
     def parts(self) -> list[Part]:
         """The target is where the tip is in another pose, so it can be reached."""
         target = Target(lambda n, generator: self._tip_at(self._poses(self.target_spread, n, generator)))
-        return [target, LastAction(), ActionRate(), SpeedLimits(scale=0.1)]
+        physics = [*[Delay()] * has_fitted_delay(self.path), *[JointPhysics()] * bool(self.vary_joints)]
+        return [target, LastAction(), ActionRate(), SpeedLimits(scale=0.1), *physics]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         qpos = self._poses(self.start_spread, n, generator)

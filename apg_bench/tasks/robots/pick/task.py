@@ -16,10 +16,11 @@ from apg_bench.config.fields import Number, Positive
 from apg_bench.physics.integrators import eliminated
 from apg_bench.physics.spatial import cross, norm, rotation_matrix, times
 from apg_bench.robots.actuators import Actuators
+from apg_bench.robots.fitted import has_fitted_delay
 from apg_bench.robots.joints import velocity_limits
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.canvas import Canvas
-from apg_bench.tasks.parts import ActionRate, Hold, LastAction, Part, TimeStep
+from apg_bench.tasks.parts import ActionRate, Delay, Hold, JointPhysics, LastAction, Part, TimeStep
 from apg_bench.tasks.parts.base import closeness, forwarded
 from apg_bench.tasks.parts.rewards import FREE_SPEED
 from apg_bench.tasks.robots.model_task import PackagedTask
@@ -45,6 +46,7 @@ class Pick(PackagedTask):
     tolerance: Positive
     speed: Positive  # The gripper's largest, in the arm's reaches a second.
     turning_speed: Positive
+    vary_joints: bool | None = None  # None in the runs that were stored without it.
 
     packaged, player, remembered, _usual_period = "arm.xml", "pick", ("joint_target", "grip", "last_action"), 0.04
 
@@ -53,6 +55,8 @@ class Pick(PackagedTask):
             ArmAndCube(self.keyframe, self.gripper, self.cube, self.centre),
             LastAction(),
             ActionRate(),
+            *[Delay()] * has_fitted_delay(self.path),
+            *[JointPhysics()] * bool(self.vary_joints),
             Hold(lambda state: norm(state.qpos[:, -7:-4] - state.target), self.tolerance),
             *[GraspContacts()] * (self.collisions == "needed"),
             *([TimeStep(self.time_step, "implicitfast")] if self.time_step else []),

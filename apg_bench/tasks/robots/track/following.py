@@ -17,7 +17,7 @@ from apg_bench.robots.servos import tracking_servos
 from apg_bench.tasks import quaternions
 from apg_bench.tasks.base import uniform
 from apg_bench.tasks.curriculum import WhereItFails
-from apg_bench.tasks.parts import Contacts, JointTargets, Part
+from apg_bench.tasks.parts import Contacts, JointPhysics, JointTargets, Part
 from apg_bench.tasks.parts.legs import require_joint_motors, trunk_axes
 from apg_bench.tasks.robots.track.reference import Reference
 from apg_bench.tasks.terms import Fields
@@ -112,7 +112,9 @@ class ClipTargets(JointTargets):
     @functools.cached_property
     def servos(self) -> spec_editing.Servos:
         size = self.task.part(Clips).reference.size
-        return tracking_servos(self.mj, size, self.stiffness, self.damping, self.task.revision)
+        return tracking_servos(
+            self.mj, size, self.stiffness, self.damping, self.task.revision, self.task.has_part(JointPhysics)
+        )
 
     def start(self, state: Fields, generator: torch.Generator) -> dict[str, Tensor]:
         return {}

@@ -56,6 +56,7 @@ class Track(PackagedTask):
     push_speed: NonNegative  # In the robot's sizes a second.
     weight: PositiveRange
     joint_zero_error: NonNegative
+    vary_joints: bool
 
     packaged, player, remembered = "biped.xml", "track", Clips.remembered
     initial_noise = 0.4
@@ -72,6 +73,7 @@ class Track(PackagedTask):
             parts.Delay(self.max_delay),
             parts.Pushes(lambda: self.push_speed * self.reference.size, self.push_seconds),
             parts.Mass(self.weight),
+            *[parts.JointPhysics()] * self.vary_joints,
             parts.Encoders(self.joint_zero_error),
             *[ClipContacts()] * (self.collisions == "needed"),
             *([parts.TimeStep(self.time_step)] if self.time_step else []),

@@ -58,6 +58,7 @@ class Walk(PackagedTask):
     push_speed: NonNegative  # As a share of the forward speed.
     weight: PositiveRange  # A factor on all masses.
     joint_zero_error: NonNegative
+    vary_joints: bool | None = None  # None in the runs that were stored without it.
     symmetric: bool  # Whether `algo=auto` may hold the left legs and the right ones to the same gait.
 
     packaged, player, remembered = "quadruped.xml", "walk", ("phase", "stepping", "last_action")
@@ -76,6 +77,7 @@ class Walk(PackagedTask):
             parts.Delay(self.max_delay),
             parts.Pushes(lambda: self.push_speed * self._legs.gait.speeds[0], self.push_seconds),
             parts.Mass(self.weight),
+            *[parts.JointPhysics()] * bool(self.vary_joints),
             Encoders(self.joint_zero_error),
             *[parts.Contacts("feet")] * (self.collisions == "needed"),
             *([parts.TimeStep(self.time_step)] if self.time_step else []),
