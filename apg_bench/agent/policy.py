@@ -118,8 +118,11 @@ class Policy(nn.Module):
     def log_prob_and_entropy(self, inputs: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """Normalised observations [..., obs] and drawn actions -> log densities [...], and the mean entropy.
 
-        Both are from before any squashing, which cancels in a ratio of densities.
+        Both are from before any squashing, which cancels in a ratio of densities. A differentiable rollout's own
+        actions and their inputs are held fixed, as the score function requires.
         """
+        if _is_sampled(actions):
+            inputs, actions = inputs.detach(), actions.detach()
         outputs = self.actor(inputs)
         if self.discrete:
             each = [part.log_softmax(-1) for part in outputs.split(self.choices, -1)]
@@ -130,6 +133,17 @@ class Policy(nn.Module):
         log_probs = self.log_prob_of_noise((actions - means) * (-log_std).exp(), log_std)
         return log_probs, (log_std + (0.5 + HALF_LOG_TAU)).sum(-1).mean()
 
+    def gradient_by_env(self, obs: Tensor, noise: Tensor, action_gradients: Tensor) -> Tensor:
+        """Each env's share [env, weight] of a loss's gradient in the actor's weights.
+
+        The arguments are [time, env, ...]: a rollout's observations and noise, and the loss's gradients in its actions.
+        """
+        shares = []
+        for own_obs, own_noise, slopes in zip(*(each.unbind(1) for each in (obs, noise, action_gradients)), strict=True):
+            drawn, _ = self.sampler()(own_obs.detach(), own_noise)
+            shares += torch.autograd.grad(drawn, self.actor.weights, slopes)
+        return torch.stack(shares)
+
     def log_prob_of_noise(self, noise: Tensor, log_std: Tensor | None = None) -> Tensor:
         """The log density [...] of the continuous action that `noise` [..., action] draws."""
         return -(0.5 * noise.square() + ((self.actor.log_std if log_std is None else log_std) + HALF_LOG_TAU)).sum(-1)
@@ -138,6 +152,18 @@ class Policy(nn.Module):
         """The log density [...] of the action that the env gets."""
         log_prob = self.log_prob_of_noise(noise, log_std)
         return log_prob - 2 * (math.log(2) - drawn - F.softplus(-2 * drawn)).sum(-1) if self.squash else log_prob
+
+
+def mark_as_sampled(actions: Tensor) -> None:
+    """Tells `log_prob_and_entropy` that these actions, which have a gradient, came from a rollout."""
+    actions.grad_fn.metadata["sampled"] = True  # type: ignore[union-attr]
+
+
+def _is_sampled(actions: Tensor) -> bool:
+    node: Any = actions.grad_fn
+    while node and "sampled" not in node.metadata:  # Slices and reshapes have one input.
+        node = node.next_functions[0][0] if len(node.next_functions) == 1 else None
+    return node is not None
 
 
 class Scripted:

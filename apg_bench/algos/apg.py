@@ -40,6 +40,7 @@ class APG(Algorithm):
             custom = bootstrap.policy_loss(trajectory, state, seg, config.gamma)
             loss, gradient = custom.item(), trajectory.gradient
             gradient = gradients_of(custom, [state.policy.actor.weights])[0] if gradient is None else gradient
+            trajectory.obs, trajectory.actions = trajectory.obs.detach(), trajectory.actions.detach()  # Data to `fit`.
         assert loss is not None and gradient is not None
         metrics: Metrics = {"policy_loss": loss, "seg": seg}
         if not math.isfinite(loss) or not math.isfinite(norm := context.updates.step(context.actor(state), gradient)):

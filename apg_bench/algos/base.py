@@ -1,5 +1,6 @@
 """What an algorithm is, and what the loop gives it."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from apg_bench.algos.state import TrainState
 from apg_bench.config.components import AlgorithmSettings
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine, Trajectory
+from apg_bench.errors import UserError
 from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import Metrics as Metrics
 from apg_bench.updates.batches import Trained
@@ -53,15 +55,30 @@ class Context:
         """Whether `updates` are kernels. An algorithm need not know."""
         return self.engine.uses_kernels
 
-    def collect(self, state: TrainState, colour: Callable[[Tensor], None] | None = None, **how: Any) -> Trajectory:
-        """Roll the training envs on from where they are. `colour` may change the actions' noise [time, env, action]."""
+    def collect(
+        self,
+        state: TrainState,
+        colour: Callable[[Tensor], None] | None = None,
+        action_hook: Callable[[int, Tensor], Tensor | None] | None = None,
+        **how: Any,
+    ) -> Trajectory:
+        """Roll the training envs on from where they are. `colour` may change the actions' noise [time, env, action].
+
+        On the way back through a differentiable rollout, `action_hook` gets each step's index and the loss's gradient
+        in its actions [env, action], from the last step to the first. A tensor that it returns replaces the gradient.
+        """
+        if action_hook and (not how.get("differentiable") or how.get("objective")):
+            raise UserError("collect(action_hook=...) needs differentiable=True, and no objective")
         engine, steps = self.engine, self.config.budget.rollout_steps
         engine.restock(state.envs, steps, state.generators["starts"])
         noise = engine.noise(steps, self.config.num_envs, state.generators["noise"])
         if colour:
             colour(noise[..., : engine.task.action_dim])
         how.setdefault("terminate", engine.task.terminate_on_success)
-        trajectory = engine.rollout(state.policy, state.envs, noise, **how)
+        trajectory = (engine.stepwise if action_hook else engine).rollout(state.policy, state.envs, noise, **how)
+        if action_hook:
+            for time, actions in enumerate(trajectory.step_actions or ()):
+                actions.register_hook(functools.partial(action_hook, time))
         trajectory.noise = noise[..., : engine.task.action_dim] if engine.task.noise_dim else noise
         return trajectory
 

@@ -77,7 +77,7 @@ class Critic(Bootstrap):
     def fit(self, trajectory: Trajectory, state: TrainState, seg: int, context: Context) -> Metrics:
         if (to_go := trajectory.to_go) is None:
             _, to_go = evaluated(self, trajectory, state, seg, context.config.gamma)
-        scores, inputs = to_go[::seg].flatten(), state.policy.normalizer(trajectory.obs[::seg]).flatten(0, 1)
+        scores, inputs = to_go[::seg].flatten(), state.policy.normalizer(trajectory.obs[::seg].detach()).flatten(0, 1)
         everything = torch.arange(scores.shape[0], device=scores.device)[None]
         metrics = descend(state, context, everything, ValueBatch(inputs, scores, scores, weight=self.loss_weight))
         return {"value_loss": metrics["value_loss"]}

@@ -38,7 +38,7 @@ class TDLambda(Bootstrap):
             targets = self._targets(trajectory, state, seg, context.config.gamma, context.updates).flatten()
         else:
             targets = self.targets(trajectory, state, seg, context.config.gamma).flatten()
-        batch = ValueBatch(state.policy.normalizer(trajectory.obs).flatten(0, 1), targets, targets)
+        batch = ValueBatch(state.policy.normalizer(trajectory.obs.detach()).flatten(0, 1), targets, targets)
         order = shuffled_minibatches(len(targets), self.epochs, self.minibatches, state.generators["minibatches"])
         metrics = descend(state, context, order, batch)
         state.memory["target_critic"] = state.critic.weights.detach().lerp(_target(state), self.target_keep)

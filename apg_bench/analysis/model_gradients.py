@@ -40,7 +40,7 @@ class ModelStudy:
         for horizon in horizons:
             true = self._episodes(TEST_EPISODES, horizon, differentiable=True)
             truth = self._gradient(true)
-            true.rewards, true.next_obs = true.rewards.detach(), true.next_obs.detach()
+            true = true.detached()
             for (kind, steps), model in models.items():
                 cosine = torch.cosine_similarity(self._gradient(through_model(model, self.policy, true)), truth, dim=0)
                 found.append({"model": kind, "steps": steps, "horizon": horizon, "cosine": cosine.item()})

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.activity import Activity, doing
-from apg_bench.agent.policy import Policy, steppable
+from apg_bench.agent.policy import Policy, mark_as_sampled, steppable
 from apg_bench.engines.adjoints import clipped_adjoints, scaled_gradient
 from apg_bench.engines.base import Engine, Envs, Trajectory
 from apg_bench.engines.devices import task_code_on
@@ -89,6 +89,9 @@ class TorchEngine(Engine):
             trajectory, drawn = self._unroll(policy, envs, noise, seg, terminate, objective, stepping)
         if objective:
             differentiate_on_device(trajectory, drawn, policy, objective, seg)
+        elif trajectory.actions.requires_grad:
+            trajectory.step_actions = drawn
+            mark_as_sampled(trajectory.actions)
         return trajectory
 
     def _unroll(
@@ -133,8 +136,8 @@ class TorchEngine(Engine):
         envs.state, envs.age, envs.used = state.detach(), horizon + len(noise) - 1 - last_times, used
 
         seen, actions, rewards, next_obs, success, terminated, done, states = map(torch.stack, zip(*rows, strict=True))
-        seen, rewards, states = seen.detach(), rewards.view(done.shape), states.detach()
-        trajectory = Trajectory(seen, actions.detach(), rewards, next_obs, success, terminated, done, states)
+        rewards, states = rewards.view(done.shape), states.detach()
+        trajectory = Trajectory(seen, actions, rewards, next_obs, success, terminated, done, states)
         if steps[0].failure is not None:
             trajectory.failure = torch.stack([step.failure for step in steps])  # type: ignore[misc]
         for name in steps[0].metrics:
@@ -163,9 +166,7 @@ def differentiate_on_device(
     else:
         (trajectory.gradient,) = gradients_of(loss, [policy.actor.weights])
     trajectory.loss, trajectory.to_go = loss.detach(), objective.to_go(terms, ends)  # type: ignore[assignment]
-    trajectory.rewards, trajectory.next_obs = trajectory.rewards.detach(), trajectory.next_obs.detach()
-    if trajectory.log_probs is not None:
-        trajectory.log_probs = trajectory.log_probs.detach()
+    vars(trajectory).update(vars(trajectory.detached()))
 
 
 def gradients_of(loss: Tensor, inputs: list[Tensor]) -> tuple[Tensor, ...]:

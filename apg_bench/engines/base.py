@@ -64,6 +64,11 @@ class Engine(ABC):
         return that sum's `gradient`. With an `objective`, every engine returns its gradient.
         """
 
+    @property
+    def stepwise(self) -> "Engine":
+        """An engine for the same task whose differentiable rollouts have `step_actions`."""
+        return self
+
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         if self.uses_kernels:
             # A live rollout keeps the shift and scale that it used.

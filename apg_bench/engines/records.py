@@ -1,7 +1,7 @@
 """What every engine takes and returns."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -19,7 +19,7 @@ class Envs:
 
 @dataclass
 class Trajectory:
-    """Time-major tensors. In a differentiable rollout, `rewards` and `next_obs` carry gradients."""
+    """Time-major tensors. In a differentiable rollout, `obs`, `actions`, `rewards` and `next_obs` carry gradients."""
 
     obs: Tensor  # [time, env, obs]
     actions: Tensor  # [time, env, action], as drawn: before squashing and clipping.
@@ -42,6 +42,13 @@ class Trajectory:
     log_probs: Tensor | None = None  # [time, env], if it has an entropy term.
     action_gradients: Tensor | None = None  # [time, env, action], if it asks for them.
     blow_ups: int | None = None  # The steps in which that metric is set, if the engine has read it.
+    # What a differentiable rollout adds, if it went step by step under autograd.
+    step_actions: list[Tensor] | None = None  # Each [env, action], as the step after it used it.
+
+    def detached(self) -> "Trajectory":
+        """The same numbers, without any gradient."""
+        tied = {name: each for name, each in vars(self).items() if isinstance(each, Tensor) and each.requires_grad}
+        return replace(self, step_actions=None, **{name: each.detach() for name, each in tied.items()})  # type: ignore[arg-type]
 
     def is_finite(self) -> bool:
         """Whether every reward and observation is."""

@@ -20,11 +20,11 @@ struct Rollout {
     float *rewards, *obs, *next_obs, *states, *actions, *metrics, *log_probs, *drawn_log_probs, *to_go;
     bool met_non_finite;  // In a reward or an observation.
 
-    // The loss is the objective's, or the sum of the rewards and next observations times their cotangents.
+    // The loss is the objective's, or the sum of the rewards, next observations and actions times their cotangents.
     int seg;
     float gamma, lam, loss_scale, entropy_weight, entropy_offset, adjoint_clip, root_power, root_unit;
     bool restarts, bootstraps_last, bootstraps_time_limit, chains;
-    const float *d_rewards, *d_next_obs;
+    const float *d_rewards, *d_next_obs, *d_actions;
     float *gradient, *action_gradients;  // One of these, or neither for no backward pass.
     double loss;
 
@@ -294,9 +294,12 @@ struct Tile {
 
     void through_policy(long place, T* in, T d_entropy, float* delta, float* gradient) {
         const Gaussian policy{actor, A, in + OUTPUTS};
+        T* given = d_head + A;  // Each is read before the deviation's gradient takes its place.
+        if (r.d_actions) clear((float*)given, LANES * A), to_lanes(r.d_actions + place * A, A, given);
         for (int i = 0; i < A; ++i) {
             const T action = in[S + i], d_action = d_in[S + i];
             d_head[i] = r.squash ? d_action * (1 - action * action) - 2 * action * d_entropy : d_action;
+            if (r.d_actions) d_head[i] += given[i];
             d_head[A + i] = d_head[i] * op_exp(policy.log_std(i)) * in[NOISE + i] + d_entropy;
         }
         if (r.action_gradients) to_rows(d_head, A, r.action_gradients + place * A);

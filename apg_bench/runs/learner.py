@@ -68,7 +68,7 @@ class Learner:
             with torch.random.fork_rng(devices=[]):
                 state = TrainState.initial(self.config, self.engine)
                 update = self.algorithm.update(state, self.context)
-            self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs)
+            self.engine.update_normalizer(state.policy.normalizer, update.trajectory.obs.detach())
 
     def load(self, saved: dict[str, Any]) -> None:
         if holds_objects(saved["memory"]):  # A checkpoint holds no code: an update makes the objects to restore into.
@@ -84,6 +84,8 @@ class Learner:
             seed = generator_for("global", config.seed, counters.updates).initial_seed()
             torch.cuda.default_generators[self.engine.device.index].manual_seed(seed)
         update = self.algorithm.update(state, self.context)
+        if update.trajectory.actions.requires_grad:
+            update.trajectory = update.trajectory.detached()
         keep_best(state, self.context)
         counters.updates += 1
         counters.env_steps += update.trajectory.rewards.numel()

@@ -47,7 +47,7 @@ class Updates:
         self, critic: Network, normalizer: Normalizer, trajectory: Trajectory, rewards: Tensor, gamma: float, lam: float
     ) -> Estimates:
         """Generalised advantages, with `rewards` [time, env] for the trajectory's own."""
-        inputs, unseen = normalizer(trajectory.obs).flatten(0, 1), trajectory.done.clone()
+        inputs, unseen = normalizer(trajectory.obs.detach()).flatten(0, 1), trajectory.done.clone()
         unseen[-1] = True  # Elsewhere a step's next observation is the next step's.
         values = critic(inputs).view(unseen.shape)
         beyond = where_needed(unseen, lambda obs: critic(normalizer(obs))[:, 0], trajectory.next_obs)

@@ -9,11 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from apg_bench.agent.network import Architecture
 from apg_bench.agent.normalizer import Normalizer
-from apg_bench.agent.policy import Policy
+from apg_bench.agent.policy import Policy, mark_as_sampled
 from apg_bench.engines.base import MIN_STEPS_A_THREAD, Engine, Envs, Trajectory
+from apg_bench.engines.compiled import CompiledEngine
 from apg_bench.engines.fused.buffer import HISTORY, RolloutBuffer
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import TaskPrograms, programs_of
@@ -26,6 +28,7 @@ from apg_bench.tasks.base import Task
 
 __getattr__ = moved_from(__name__)
 MAX_GROUPS = 32
+_TIED = "rewards", "next_obs", "obs", "actions"  # In the order of `_replay`'s cotangents.
 Fields = dict[str, Any]  # Of the kernel's `Rollout` struct.
 
 
@@ -83,11 +86,16 @@ class FusedEngine(Engine):
             trajectory.loss = finished.loss
         elif differentiable and reward_weights is None:
             given |= {name: given[name].clone() for name in ("shift", "scale")}
-            replay = functools.partial(self._replay, weights.detach().clone(), given, noise.shape[:2])
+            replay = functools.partial(self._replay, weights.detach().clone(), given, trajectory.done.clone())
             with torch.enable_grad():
-                tied = _Rollout.apply(weights, replay, (trajectory.rewards, trajectory.next_obs))
-            trajectory.rewards, trajectory.next_obs = tied
+                tied = _Rollout.apply(weights, replay, tuple(getattr(trajectory, name) for name in _TIED))
+            vars(trajectory).update(zip(_TIED, tied, strict=True))
+            mark_as_sampled(trajectory.actions)
         return trajectory
+
+    @functools.cached_property
+    def stepwise(self) -> Engine:
+        return CompiledEngine(self.task, self.device, self.programs)
 
     def weight_gradient(self, record: tuple, seg: int, d_rewards: Tensor | None, d_next_obs: Tensor | None) -> Tensor:
         """The weights' gradient, given those in a finished rollout's rewards and next observations.
@@ -108,7 +116,7 @@ class FusedEngine(Engine):
             self._run(policy.actor.weights, given, buffer)
             if torch.equal(buffer.trajectory().done, done):
                 break
-        return self._replay(policy.actor.weights, given, done.shape, d_rewards, d_next_obs)  # type: ignore[return-value]
+        return self._replay(policy.actor.weights, given, done, d_rewards, d_next_obs)  # type: ignore[return-value]
 
     def update_normalizer(self, normalizer: Normalizer, obs: Tensor) -> None:
         self._update_moments(normalizer, obs)  # A rollout that autograd holds has its own copy.
@@ -120,13 +128,25 @@ class FusedEngine(Engine):
         return buffer.trajectory()
 
     def _replay(
-        self, weights: Tensor, given: Fields, shape: torch.Size, d_rewards: Tensor | None, d_next_obs: Tensor | None
+        self,
+        weights: Tensor,
+        given: Fields,
+        done: Tensor,
+        d_rewards: Tensor | None,
+        d_next_obs: Tensor | None,
+        d_obs: Tensor | None = None,
+        d_actions: Tensor | None = None,
     ) -> Tensor | None:
         """The weights' gradient for any loss. Rolling out again is quicker than keeping every activation."""
-        buffer = self._new_buffer(shape, ("gradient",))
-        d_rewards = torch.zeros(shape) if d_rewards is None else d_rewards.contiguous()
-        d_next_obs = None if d_next_obs is None else d_next_obs.contiguous()
-        self._run(weights, given | {"d_rewards": d_rewards, "d_next_obs": d_next_obs}, buffer)
+        if d_obs is not None:  # An observation is the step before's next one, unless an episode or a segment ended.
+            goes_on = ~done
+            goes_on[given["seg"] - 1 :: given["seg"]] = goes_on[-1] = False
+            passed = d_obs.roll(-1, 0).where(goes_on[..., None], 0)
+            d_next_obs = passed if d_next_obs is None else d_next_obs + passed
+        d_rewards = torch.zeros(done.shape) if d_rewards is None else d_rewards
+        cotangents = {"d_rewards": d_rewards, "d_next_obs": d_next_obs, "d_actions": d_actions}
+        buffer = self._new_buffer(done.shape, ("gradient",))
+        self._run(weights, given | tree_map_only(Tensor, Tensor.contiguous, cotangents), buffer)
         return buffer.trajectory().gradient
 
     def _buffer_for(self, envs: Envs, noise: Tensor, extras: tuple[str, ...], is_tied: bool) -> RolloutBuffer:
@@ -197,7 +217,7 @@ class FusedEngine(Engine):
 
 
 class _Rollout(torch.autograd.Function):
-    """Ties a finished rollout's rewards and observations to the weights that made them."""
+    """Ties a finished rollout's rewards, observations and actions to the weights that made them."""
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor, replay: Callable[..., Tensor], outputs: tuple) -> tuple:
