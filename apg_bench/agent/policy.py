@@ -139,7 +139,9 @@ class Policy(nn.Module):
         The arguments are [time, env, ...]: a rollout's observations and noise, and the loss's gradients in its actions.
         """
         shares = []
-        for own_obs, own_noise, slopes in zip(*(each.unbind(1) for each in (obs, noise, action_gradients)), strict=True):
+        for own_obs, own_noise, slopes in zip(
+            *(each.unbind(1) for each in (obs, noise, action_gradients)), strict=True
+        ):
             drawn, _ = self.sampler()(own_obs.detach(), own_noise)
             shares += torch.autograd.grad(drawn, self.actor.weights, slopes)
         return torch.stack(shares)

@@ -146,6 +146,7 @@ def _parser() -> argparse.ArgumentParser:
 
     report = command("report", "records.report", "write tables and figures for runs and sweeps")
     report.add_argument("directories", type=Path, nargs="+")
+    report.add_argument("--style", type=Path, metavar="FILE.yaml", help="labels, order, colours, metrics, tasks, width")
     report.add_argument("--success", type=_rate, default=0.9, help="the success rate to time (default: 0.9)")
     report.add_argument("--threshold", type=float, help="the return to time (default: the paper's for the task)")
 

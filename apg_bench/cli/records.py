@@ -39,9 +39,13 @@ def diff(options: Namespace) -> None:
 
 
 def report(options: Namespace) -> None:
+    from apg_bench.report.arranging import arranged
+    from apg_bench.report.layout import Layout
     from apg_bench.report.loading import load
 
+    layout = options.style and Layout.read(options.style)
     results = load(options.directories)
+    results = arranged(results, layout) if layout else results
     from apg_bench.report.searches import RECORD, best_trials, write_presets
     from apg_bench.report.tables import all_tables
     from apg_bench.report.writing import write_report

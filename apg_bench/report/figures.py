@@ -6,12 +6,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from apg_bench.config.comparison import spell
+from apg_bench.report.layout import COLUMN_INCHES, Layout
 from apg_bench.report.loading import Group, Results
-from apg_bench.report.style import line_styles
+from apg_bench.report.style import DASHES, MARKERS, add_legend, grid_for, line_styles
 from apg_bench.report.suite import Suite
 from apg_bench.report.summary import MEASURES, values_of
 from apg_bench.report.tables import Ablation, ablations
@@ -20,28 +22,34 @@ AXIS_LABELS = {"env_steps": "Environment steps", "grad_steps": "Gradient steps",
 MAX_CURVES = 12  # In one panel.
 MAX_COLUMNS = 4  # Of panels in one figure.
 MAX_ABLATION_LINES = 6
+MIN_PANEL_INCHES = 1.6
+LOG_RATIO = 4  # If one method goes so many times as far along an axis as another, the axis is logarithmic.
+_DEFAULT = Layout()
 Styles = dict[str, dict[str, Any]]
 
 
 def styles_of(results: Results) -> Styles:
-    return line_styles((group.method, group.setting["algo.name"]) for group in results.groups)
+    styles = line_styles((group.method, group.setting["algo.name"]) for group in results.groups)
+    for method in styles.keys() & results.layout.colours.keys():
+        styles[method]["color"] = results.layout.colours[method]
+    return styles
 
 
 def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     """File name, caption and figure."""
-    styles, tasks = styles_of(results), list(results.by_task().items())
+    styles, tasks, layout = styles_of(results), list(results.by_task().items()), results.layout
     crowded = any(len(groups) > MAX_CURVES for _, groups in tasks)
     note = f" Only the {MAX_CURVES} methods with the best held return on a task are drawn." if crowded else ""
     if suite := Suite.of(results):
         for axis in "env_steps", "seconds":
             caption = f"All tasks against {AXIS_LABELS[axis].lower()}: the seeds' mean and range. "
             caption += "In the mean score, a run that has ended keeps its last value."
-            yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles)
+            yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles, layout.inches)
         if len(tasks) > 2 * MAX_COLUMNS and not suite.left_out:  # The suite's sheet already shows its tasks.
             tasks = [(task, groups) for task, groups in tasks if task not in suite.ranges]
     for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
         for axis, label in AXIS_LABELS.items():
-            figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles)
+            figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles, layout=layout)
             yield (f"curves_{axis}" + f"_{page}" * (page > 1), f"Evaluations against {label.lower()}.{note}", figure)
 
     by_key = defaultdict(list)
@@ -49,73 +57,107 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         by_key[ablation.key].append(ablation)
     if lines := by_key["bootstrap.name"][:MAX_COLUMNS]:
         panels = {f"{line.groups[0].task} {_common_words(line)}": line.groups for line in lines}
-        yield "ablation_bootstrap", "The bootstrap ablation.", curves_figure(panels, "env_steps", styles)
+        yield "ablation_bootstrap", "The bootstrap ablation.", curves_figure(panels, "env_steps", styles, layout=layout)
     for index, task in enumerate(dict.fromkeys(line.groups[0].task for line in by_key["seg"]), 1):
         lines = [line for line in by_key["seg"] if line.groups[0].task == task][:MAX_ABLATION_LINES]
         name = "ablation_segment" + f"_{index}" * (index > 1)
-        yield name, f"The segment ablation on {task}.", segment_figure(lines, styles)
+        yield name, f"The segment ablation on {task}.", segment_figure(lines, styles, layout)
 
 
 def curves_figure(
-    panels: dict[str, list[Group]], axis: str, styles: Styles, measures: Sequence[str] = tuple(MEASURES)
+    panels: dict[str, list[Group]],
+    axis: str,
+    styles: Styles,
+    measures: Sequence[str] = tuple(MEASURES),
+    layout: Layout = _DEFAULT,
 ) -> Figure:
-    """A column a panel, a row a measure."""
+    """A panel for each title and measure that has something to show. Where they fit, a title's panels are a column."""
     panels = {title: _best(groups) for title, groups in panels.items()}
-    shown = [group for groups in panels.values() for group in groups]
-    measures = [measure for measure in measures if any(group.runs[measure].notna().any() for group in shown)]
-    labels = list(dict.fromkeys(group.method for group in shown))
-    width = max(5.5, 3.1 * len(panels))
-    wrapped = [textwrap.fill(label, int(width * 11)) for label in labels]
-    columns = _legend_columns(labels, width)
-    legend_lines = -(-sum(label.count("\n") + 1 for label in wrapped) // columns)
-    figure = Figure((width, 2.1 * len(measures) + 0.6 + 0.22 * legend_lines), layout="constrained")
-    grid = figure.subplots(len(measures), len(panels), sharex="col", squeeze=False)
+    shown = {title: _telling(groups, layout, measures) for title, groups in panels.items()}
+    places = [(title, measure) for title in panels for measure in shown[title]]
+    width = layout.inches or COLUMN_INCHES["two_column" if len(places) > 1 else "one_column"]
+    most_columns = min(MAX_COLUMNS, int(width / MIN_PANEL_INCHES))
+    rows, columns = grid_for(len(places), most_columns)
+    if is_grid := 1 < len(panels) <= most_columns and len(set(map(tuple, shown.values()))) == 1:
+        rows, columns = len(places) // len(panels), len(panels)
+        places = [(title, measure) for measure in shown[places[0][0]] for title in panels]
+    figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2)), layout="constrained")
     handles = {}
-    for column, (title, groups) in zip(grid.T, panels.items(), strict=True):
-        for axes, measure in zip(column, measures, strict=True):
-            curves = [_seed_curves(group, axis, measure) for group in groups]
-            for group, (x, y) in zip(groups, curves, strict=True):
-                handles[group.method] = _draw_curve(axes, x, y, styles[group.method])
-            axes.set_ylim((-3, 103) if measure == "success_rate" else _limits([y for _, y in curves]))
-        column[0].set_title(textwrap.fill(title, 32), fontsize=11)
-        column[-1].set_xlabel(AXIS_LABELS[axis])
-        column[-1].xaxis.set_major_locator(MaxNLocator(4))
-        if axis != "seconds":
-            column[-1].xaxis.set_major_formatter(EngFormatter(sep=""))
-    for axes, measure in zip(grid[:, 0], measures, strict=True):
-        axes.set_ylabel(MEASURES[measure])
-    figure.legend([handles[label] for label in labels], wrapped, loc="outside lower center", ncols=columns)
+    for index, (title, measure) in enumerate(places):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        handles |= _draw_panel(axes, panels[title], axis, measure, styles)
+        if not is_grid or index < columns:
+            axes.set_title(textwrap.fill(title, int(13 * width / columns)))
+        if not is_grid or index % columns == 0:
+            axes.set_ylabel(_title(measure, layout))
+        if index >= len(places) - columns:
+            axes.set_xlabel(AXIS_LABELS[axis])
+    add_legend(figure, list(handles.values()), list(handles))
     return figure
 
 
-def segment_figure(lines: list[Ablation], styles: Styles) -> Figure:
+def segment_figure(lines: list[Ablation], styles: Styles, layout: Layout = _DEFAULT) -> Figure:
     """Final results against segment length. A point has its method's colour; a marker tells the lines apart."""
-    lengths = {group.setting["seg"] for line in lines for group in line.groups}
-    ticks = sorted(lengths, key=lambda seg: np.inf if seg == "full" else seg)
-    width = 9.3
-    columns = _legend_columns([_common_words(line) for line in lines], width)
-    figure = Figure((width, 3.2 + 0.22 * len(lines) / columns), layout="constrained")
-    for axes, (measure, label) in zip(figure.subplots(1, len(MEASURES)), MEASURES.items(), strict=True):
-        for index, (line, marker) in enumerate(zip(lines, "os^Dv*", strict=False)):
+    groups = [group for line in lines for group in line.groups]
+    ticks = sorted({group.setting["seg"] for group in groups}, key=lambda seg: np.inf if seg == "full" else seg)
+    measures = _telling(groups, layout, list(MEASURES))
+    width = layout.inches or COLUMN_INCHES["two_column" if len(measures) > 1 else "one_column"]
+    rows, columns = grid_for(len(measures), int(width / MIN_PANEL_INCHES))
+    figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2) + 0.2), layout="constrained")
+    for panel, measure in enumerate(measures, 1):
+        axes = figure.add_subplot(rows, columns, panel)
+        for index, (line, marker) in enumerate(zip(lines, MARKERS, strict=False)):
             shift = 0.07 * (index - (len(lines) - 1) / 2)
             places = [ticks.index(group.setting["seg"]) + shift for group in line.groups]
             values = [values_of(group, measure) for group in line.groups]
-            medians = [np.median(seeds) for seeds in values]
-            dashes = ["-", "--", ":"][index % 3]
-            axes.plot(places, medians, dashes, color="#777777", marker=marker, linewidth=1, label=_common_words(line))
+            medians, dashes = [np.median(seeds) for seeds in values], DASHES[index % len(DASHES)]
+            axes.plot(places, medians, linestyle=dashes, color="#777777", marker=marker, linewidth=0.8)
             for group, place, seeds in zip(line.groups, places, values, strict=True):
                 low, median, high = np.percentile(seeds, [25, 50, 75])
                 bar, colour = [[median - low], [high - median]], styles[group.method]["color"]
-                axes.errorbar(place, median, bar, marker=marker, capsize=3, color=colour)
+                axes.errorbar(place, median, bar, marker=marker, capsize=2, color=colour)
         axes.set_xticks(range(len(ticks)), map(spell, ticks))
-        axes.set(xlabel="Segment length (steps)", ylabel=label)
-    figure.suptitle(lines[0].groups[0].task, fontsize=11)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+        axes.set(xlabel="Segment length (steps)", ylabel=_title(measure, layout))
+    figure.suptitle(textwrap.fill(groups[0].task, int(13 * width)), fontsize=8.5)
+    greys = [line for line in axes.get_lines() if line.get_color() == "#777777"]
+    add_legend(figure, greys, [_common_words(line) for line in lines[: len(greys)]])
     return figure
 
 
-def _legend_columns(labels: list[str], inches: float) -> int:
-    return max(1, min(len(labels), int(inches / (0.6 + 0.085 * max(map(len, labels))))))
+def _title(measure: str, layout: Layout) -> str:
+    return layout.labels.get(measure, MEASURES.get(measure, measure))
+
+
+def _telling(groups: list[Group], layout: Layout, defaults: Sequence[str]) -> list[str]:
+    """The layout's metrics that these runs have, or else the defaults that vary and repeat no earlier one."""
+    curves = pd.concat([group.curves for group in groups])
+    if layout.metrics:
+        return [name for name in layout.metrics if name in curves and curves[name].notna().any()] or ["return"]
+    kept: list[str] = []
+    for name in defaults:
+        values = curves[name].to_numpy()
+        repeats = any(np.allclose(values, curves[earlier], rtol=1e-4, equal_nan=True) for earlier in kept)
+        kept += [name] * (curves[name].nunique() > 1 and not repeats)
+    return kept or ["return"]
+
+
+def _draw_panel(axes: Any, groups: list[Group], axis: str, measure: str, styles: Styles) -> dict[str, Any]:
+    """Returns each drawn method's line."""
+    curves = {group.method: _seed_curves(group, axis, measure) for group in groups}
+    curves = {method: (x, y) for method, (x, y) in curves.items() if np.isfinite(y).any()}
+    if not curves:
+        return {}
+    ends = [x[-1] for x, _ in curves.values()]
+    if min(ends) > 0 and max(ends) > LOG_RATIO * min(ends):  # The shortest would be squeezed against the edge.
+        curves = {method: (x[x > 0], y[:, x > 0]) for method, (x, y) in curves.items()}
+        axes.set_xscale("log")
+        axes.xaxis.set(major_locator=LogLocator(numticks=5), minor_formatter=NullFormatter())
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_formatter("{x:g}" if axis == "seconds" else EngFormatter(sep=""))
+    lines = {method: _draw_curve(axes, x, y, styles[method]) for method, (x, y) in curves.items()}
+    axes.set_ylim((-3, 103) if measure == "success_rate" else _limits([y for _, y in curves.values()]))
+    return lines
 
 
 def _seed_curves(group: Group, axis: str, measure: str) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +172,7 @@ def _seed_curves(group: Group, axis: str, measure: str) -> tuple[np.ndarray, np.
 def _draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
     low, median, high = np.percentile(y, [25, 50, 75], axis=0)
     axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return axes.plot(x, median, linewidth=1.6, **style)[0]
+    return axes.plot(x, median, **style)[0]
 
 
 def _limits(curves: list[np.ndarray]) -> tuple[float, float] | None:

@@ -28,6 +28,18 @@ def is_code_key(key: str) -> bool:
     return key.partition(".")[0] == "code"
 
 
+def is_users(node: str, setting: Setting) -> bool:
+    """Whether the class of `algo`, `env`, `bootstrap`, `segment` or `network` is the user's own."""
+    return not (setting.get(f"{node}._target_") or "apg_bench.").startswith("apg_bench.")
+
+
+def own_keys(setting: Setting) -> list[str]:
+    """The keys of the user's own classes."""
+    nodes = [node for node in ("algo", "bootstrap", "segment", "env") if is_users(node, setting)]
+    prefixes = "network.kwargs.", *(f"{node}." for node in nodes)
+    return [key for key in setting if key.startswith(prefixes) and key.partition(".")[2] not in ("name", "_target_")]
+
+
 def assignment(key: str, setting: Setting) -> str:
     return f"{key.removesuffix('.name')}={spell(setting[key])}"
 

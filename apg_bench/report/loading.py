@@ -10,13 +10,16 @@ from typing import Any
 import pandas as pd
 
 from apg_bench.config.comparison import canonical, differences, effective
+from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.errors import UserError
 from apg_bench.report.differences import code_digests
-from apg_bench.report.labels import Setting, is_code_key, label_settings
+from apg_bench.report.labels import Setting, is_code_key, label_settings, own_keys
+from apg_bench.report.layout import Layout
 from apg_bench.runs.directory import AXES, RunDirectory, find_runs
 from apg_bench.waiting import counted
 
 SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
+_NOT_LOGGED = {"kind", "update", "lr", "skipped_updates", *AXES}  # Of a training row, which the loop adds.
 
 
 @dataclass
@@ -41,6 +44,7 @@ class Results:
     groups: list[Group]
     left_out: list[tuple[str, str]]  # Directory, reason.
     warnings: list[tuple[str, str]] = field(default_factory=list)  # Directory or task, sentence.
+    layout: Layout = field(default_factory=Layout)
 
     def by_task(self) -> dict[str, list[Group]]:
         tasks = defaultdict(list)
@@ -105,13 +109,29 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
         raise UserError(" ".join(["its final return is not finite.", *result.get("warnings", [])]))
     final |= {key: int(result[key]) for key in ("env_steps", "grad_steps")}
     final |= {"train_seconds": float(result["train_seconds"]), "commit": provenance.get("commit")}
-    rows = directory.metrics("eval") if with_curve else []
-    curve = [{key: _number(row[key]) for key in AXES + scores if key in row} for row in rows]
+    curve = _curve(directory.metrics(), scores) if with_curve else []
+    final |= {key: value for point in curve for key, value in point.items() if key.startswith("train/")}
     if with_curve and (not curve or curve[-1]["env_steps"] != final["env_steps"]):
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
     skipped = result.get("skipped_updates")
     warnings = result.get("warnings", [f"{skipped} updates were skipped."] if skipped else [])
+    if (untuned := untuned_warning(setting)) and untuned not in warnings:  # Earlier releases did not say so.
+        warnings = [*warnings, untuned]
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve, warnings)
+
+
+def _curve(rows: list[dict[str, Any]], scores: list[str]) -> list[dict[str, float]]:
+    """Each evaluation, with the mean of what training logged since the one before as `train/NAME`."""
+    curve, logged = [], defaultdict(list)
+    for row in rows:
+        if row["kind"] == "train":
+            for key in row.keys() - _NOT_LOGGED:
+                logged[key].append(_number(row[key]))
+        elif row["kind"] == "eval":
+            means = {f"train/{key}": sum(own) / len(own) for key, own in sorted(logged.items()) if key not in scores}
+            curve.append({key: _number(row[key]) for key in AXES + scores if key in row} | means)
+            logged.clear()
+    return curve
 
 
 def _number(value: Any) -> float:
@@ -124,7 +144,8 @@ def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Resul
     for (task, method, varying), pool in zip(labels, pools, strict=True):
         for run in pool:
             names = {"task": task, "method": method, "algo": run.setting["algo.name"], "preset": run.setting["preset"]}
-            runs.append({**names, **varying, "seed": run.seed, **run.final, "directory": run.directory})
+            keys = varying | {key: run.setting[key] for key in own_keys(run.setting)}
+            runs.append({**names, **keys, "seed": run.seed, **run.final, "directory": run.directory})
             points += [{"task": task, "method": method, "seed": run.seed, **point} for point in run.curve]
     table = pd.DataFrame(runs)
     curves = pd.DataFrame(points, columns=None if points else ["task", "method", "seed", *AXES, *SCORES])

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import stats
 
 RESAMPLES = 2000
-MIN_SEEDS = 3  # For an interval or a probability of improvement.
+MIN_SEEDS = 3  # For a probability of improvement.
+MIN_SEEDS_FOR_INTERVAL = 5  # With fewer, a bootstrap interval is just the seeds' range.
 
 
 def interquartile_mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -39,6 +40,7 @@ class Cost:
     reached: int
     seeds: int
     at_once: int = 0
+    fell_back: int = 0  # Seeds that passed it, but ended below it. They do not count as `reached`.
 
     @property
     def is_lower_bound(self) -> bool:

@@ -1,6 +1,7 @@
 """How figures look, and how they are saved."""
 
 import itertools
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,8 +14,17 @@ from matplotlib.figure import Figure
 # Okabe and Ito's colours, then Paul Tol's muted ones: both sets are safe for colour-blind readers.
 ALGO_COLOURS = {"ppo": "#0072b2", "apg": "#e69f00", "shac": "#009e73", "auto": "#d55e00", "sac": "#cc79a7"}
 MORE_COLOURS = ["#56b4e9", "#000000", "#332288", "#999933", "#882255", "#44aa99", "#999999"]
+# These tell lines apart in grey. The two counts share no factor, so 35 methods get 35 pairs.
+DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (2, 2.5))]
+MARKERS = "os^Dv*P"
 SETTINGS: Any = {
-    "font.size": 10,
+    "font.size": 8,  # Figures are drawn at the size at which they are printed.
+    "axes.titlesize": 8.5,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 3.5,
+    "legend.handlelength": 3,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -28,12 +38,34 @@ SETTINGS: Any = {
 def line_styles(methods: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]]:
     """A style for each (method, algorithm). An algorithm's first method takes the algorithm's own colour."""
     free = dict(ALGO_COLOURS)
-    spare = itertools.cycle(itertools.product(["-", "--", ":", "-."], MORE_COLOURS))
-    styles = {}
-    for method, algo in dict(methods).items():
-        dashes, colour = ("-", free.pop(algo)) if algo in free else next(spare)
-        styles[method] = {"color": colour, "linestyle": dashes}
+    spare, styles = itertools.cycle(MORE_COLOURS), {}
+    for index, (method, algo) in enumerate(dict(methods).items()):
+        styles[method] = {
+            "color": free.pop(algo) if algo in free else next(spare),
+            "linestyle": DASHES[index % len(DASHES)],
+            "marker": MARKERS[index % len(MARKERS)],
+            "markevery": (0.04 * (index % 5) + 0.05, 0.25),  # Staggered, in shares of the panel's diagonal.
+        }
     return styles
+
+
+def grid_for(panels: int, most_columns: int) -> tuple[int, int]:
+    """The fewest rows, and the fewest columns that fill them."""
+    rows = -(-panels // max(1, most_columns))
+    return rows, -(-panels // rows)
+
+
+def add_legend(figure: Figure, handles: list[Any], labels: list[str], place: str = "lower") -> None:
+    """In as many columns as fit. The figure grows by the legend's height."""
+    width, height = figure.get_size_inches()
+    wrapped = [textwrap.fill(label, int((width - 0.6) * 14)) for label in labels]
+    longest = max(len(line) for label in wrapped for line in label.splitlines() or [""])
+    _, columns = grid_for(len(labels), int(width / (0.6 + 0.068 * longest)))
+    lines = -(-sum(label.count("\n") + 1 for label in wrapped) // columns)
+    figure.set_size_inches(width, height + 0.17 * lines + 0.1)
+    legend = figure.legend(handles, ["x"] * len(labels), loc=f"outside {place} center", ncols=columns)
+    for text, label in zip(legend.get_texts(), wrapped, strict=True):  # It would drop one that begins with _.
+        text.set_text(label)
 
 
 @contextmanager
@@ -46,5 +78,5 @@ def drawing() -> Iterator[None]:
 def save(figure: Figure, stem: Path, formats: Iterable[str] = ("png", "pdf")) -> None:
     stem.parent.mkdir(parents=True, exist_ok=True)
     for suffix in formats:
-        figure.savefig(stem.with_name(f"{stem.name}.{suffix}"), dpi=150)
+        figure.savefig(stem.with_name(f"{stem.name}.{suffix}"), dpi=200)
         figure.set_layout_engine("none")  # The layout is the slow part, and is now done.

@@ -12,12 +12,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
+from apg_bench.report.layout import COLUMN_INCHES
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import RESAMPLES, interquartile_mean
+from apg_bench.report.style import add_legend, grid_for
 from apg_bench.report.summary import Table
 
 MIN_TASKS = 3  # With fewer, a report has no summary across tasks.
 COLUMNS = 5  # Of the sheet of curves.
+MIN_SPARE_RUNS = 10  # For an interval: the runs beyond each task's first, which alone show the seeds' spread.
 _REFERENCES = "dm_control/return", "gym/return"
 _MEASURE = "held_return"
 
@@ -55,38 +58,44 @@ class Suite:
             rows.append([method, str(len(scores)), str(sum(map(len, scores))), *estimates, f"{seconds:.1f}"])
         note = (
             "A DeepMind Control task scores its return over 1,000. Another scores 0 untrained, and 1 for "
-            "the best method here. Returns are from dm_control or Gymnasium where a run has them. The 95% intervals "
-            "resample each task's seeds, so they need two seeds a task, and with few they are too narrow."
+            "the best method here. Returns are from dm_control or Gymnasium where a run has them. "
         )
+        if any("[" in row[3] for row in rows):
+            note += "The 95% intervals resample each task's seeds."
+        else:
+            note += "Intervals need two seeds a task, and ten more runs than tasks."
         note += f" Methods that lack some of the tasks are left out: {', '.join(self.left_out)}." * bool(self.left_out)
         headers = ["Method", "Tasks", "Runs", "Mean", "Interquartile mean", "Seconds a run"]
         return Table("Across tasks", note, headers, rows)
 
-    def figure(self, axis: str, label: str, styles: dict[str, dict[str, Any]]) -> Figure:
+    def figure(self, axis: str, label: str, styles: dict[str, dict[str, Any]], inches: float | None = None) -> Figure:
         """The mean score, and then each task's return. A line is the seeds' mean, and its band their range."""
-        rows = -(-(len(self.ranges) + 1) // COLUMNS)
-        figure = Figure((2.5 * COLUMNS, 1.9 * rows + 0.8), layout="constrained")
-        overall, *panels = figure.subplots(rows, COLUMNS, squeeze=False).ravel()
+        width = inches or COLUMN_INCHES["two_column"]
+        rows, columns = grid_for(len(self.ranges) + 1, min(COLUMNS, round(width / 1.4)))
+        figure = Figure((width, 0.85 * rows * width / columns + 0.6), layout="constrained")
+        overall, *panels = figure.subplots(rows, columns, squeeze=False).ravel()
         methods = self.groups.items()
         curves = {method: {task: _curves(own[task], axis) for task in self.ranges} for method, own in methods}
         places = np.linspace(0, max(x[-1] for own in curves.values() for x, _ in own.values()), 200)
         for method, own in curves.items():
             scores = [self.score(task, np.interp(places, x, y.mean(0))) for task, (x, y) in own.items()]
-            overall.plot(places, np.mean(scores, 0), label=textwrap.fill(method, 40), linewidth=2, **styles[method])
+            overall.plot(places, np.mean(scores, 0), label=method, **styles[method])
             for axes, (x, y) in zip(panels, own.values(), strict=False):
                 axes.fill_between(x, y.min(0), y.max(0), color=styles[method]["color"], alpha=0.15, linewidth=0)
-                axes.plot(x, y.mean(0), linewidth=1.5, **styles[method])
+                axes.plot(x, y.mean(0), **styles[method])
         for axes, title in zip([overall, *panels], ["Mean score", *self.ranges], strict=False):
-            axes.set_title(textwrap.fill(title, 28), fontsize=10, fontweight="bold" if axes is overall else "normal")
+            axes.set_title(
+                textwrap.fill(title, int(15 * width / columns)), fontweight="bold" if axes is overall else "normal"
+            )
             axes.set_ylim((-30, 1030) if self.ranges.get(title) == (0, 1000) else None)
             formatter = EngFormatter(sep="") if axis != "seconds" else "{x:g}"
             axes.xaxis.set(major_locator=MaxNLocator(3), major_formatter=formatter)
             axes.yaxis.set_major_locator(MaxNLocator(4))
         for axes in panels[len(self.ranges) :]:
-            axes.set_visible(False)
-        figure.supxlabel(label, fontsize=11)
-        figure.supylabel("Return", fontsize=11)
-        figure.legend(loc="outside upper center", ncols=min(len(curves), 4))
+            axes.remove()
+        figure.supxlabel(label, fontsize="medium")
+        figure.supylabel("Return", fontsize="medium")
+        add_legend(figure, *overall.get_legend_handles_labels(), place="upper")
         return figure
 
 
@@ -120,9 +129,10 @@ def _pooled_interquartile_mean(scores: list[np.ndarray]) -> np.ndarray:
 
 
 def _estimate(scores: list[np.ndarray], statistic: Callable[[list[np.ndarray]], np.ndarray]) -> str:
-    """With its stratified bootstrap interval."""
-    if min(map(len, scores)) < 2:
+    """With its stratified bootstrap interval. Drawing all n of a task's seeds would understate their variance."""
+    if min(map(len, scores)) < 2 or sum(len(own) - 1 for own in scores) < MIN_SPARE_RUNS:
         return f"{statistic(scores):.3f}"
     random = np.random.default_rng(0)
-    low, high = np.percentile(statistic([random.choice(own, (RESAMPLES, len(own))) for own in scores]), [2.5, 97.5])
+    resampled = [random.choice(own, (RESAMPLES, len(own) - 1)) for own in scores]
+    low, high = np.percentile(statistic(resampled), [2.5, 97.5])
     return f"{statistic(scores):.3f} [{low:.3f}, {high:.3f}]"

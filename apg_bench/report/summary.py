@@ -30,6 +30,15 @@ def values_of(group: Group, measure: str) -> np.ndarray:
     return group.runs[measure].to_numpy() * (100 if measure == "success_rate" else 1)
 
 
+def title_of(measure: str, results: Results) -> str:
+    return results.layout.labels.get(measure, MEASURES.get(measure, measure))
+
+
+def measures_of(results: Results) -> list[str]:
+    """The columns of the tables of scores."""
+    return results.layout.metrics or list(MEASURES)
+
+
 def number(value: float, measure: str) -> str:
     return format(value, {"success_rate": ".1f", "return": ".2f", "held_return": ".2f"}.get(measure, ".4g"))
 
@@ -42,13 +51,14 @@ def mean_and_std(group: Group, measure: str) -> str:
 
 
 def summary_table(results: Results) -> Table:
-    rows = []
+    rows, measures = [], measures_of(results)
     for group in itertools.chain(*results.by_task().values()):
-        scores = [mean_and_std(group, measure) for measure in MEASURES]
+        scores = [mean_and_std(group, measure) for measure in measures]
         steps = [f"{group.runs[count].mean():,.0f}" for count in ("env_steps", "grad_steps")]
         seconds = f"{group.runs['train_seconds'].mean():.1f}"
         rows.append([group.task, group.method, str(len(group.runs)), *scores, *steps, seconds])
-    headers = ["Task", "Method", "Seeds", *MEASURES.values(), "Env steps", "Grad steps", "Seconds"]
+    titles = [title_of(measure, results) for measure in measures]
+    headers = ["Task", "Method", "Seeds", *titles, "Env steps", "Grad steps", "Seconds"]
     return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
 
 

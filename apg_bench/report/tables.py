@@ -9,12 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from apg_bench.config.comparison import spell
+from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.report import statistics
-from apg_bench.report.labels import varying_keys
+from apg_bench.report.labels import is_users, own_keys, varying_keys
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
 from apg_bench.report.suite import Suite
-from apg_bench.report.summary import MEASURES, Table, mean_and_std, number, summary_table, values_of, warnings_table
+from apg_bench.report.summary import (
+    Table,
+    mean_and_std,
+    measures_of,
+    number,
+    summary_table,
+    title_of,
+    values_of,
+    warnings_table,
+)
 from apg_bench.runs.directory import AXES
 
 Threshold = tuple[str, float]
@@ -41,6 +51,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
         warnings_table(results),
         *([suite.table()] if (suite := Suite.of(results)) else []),
         metrics_table(results),
+        training_table(results),
         iqm_table(results),
         efficiency_table(results, f"Cost of reaching {whose}", return_threshold),
         efficiency_table(results, f"Cost of reaching {100 * success:g}% success", success_threshold),
@@ -67,36 +78,54 @@ def metrics_table(results: Results) -> Table:
     return Table("Task metrics", note, ["Task", "Method", "Metric", "Value"], rows)
 
 
+def training_table(results: Results) -> Table:
+    rows = [
+        [group.task, group.method, name, mean_and_std(group, name)]
+        for group in itertools.chain(*results.by_task().values())
+        if any(is_users(node, group.setting) for node in ("algo", "bootstrap", "segment"))
+        for name in group.runs
+        if name.startswith("train/") and group.runs[name].notna().all()
+    ]
+    note = "What your own methods logged, as its mean between the last two evaluations. Mean ± standard deviation."
+    return Table("Training metrics", note, ["Task", "Method", "Metric", "Value"], rows)
+
+
 def iqm_table(results: Results) -> Table:
-    rows = []
+    rows, measures = [], measures_of(results)
     for group in itertools.chain(*results.by_task().values()):
-        values, seeds = _measured(group), len(group.runs)
+        values, seeds = _measured(group, measures), len(group.runs)
         known = np.nan_to_num(values)
-        intervals = statistics.bootstrap_interval(known) if seeds >= statistics.MIN_SEEDS else ()
+        intervals = statistics.bootstrap_interval(known) if seeds >= statistics.MIN_SEEDS_FOR_INTERVAL else ()
         cells = []
-        for index, (measure, mean) in enumerate(zip(MEASURES, statistics.interquartile_mean(known), strict=True)):
+        for index, (measure, mean) in enumerate(zip(measures, statistics.interquartile_mean(known), strict=True)):
             ends = ", ".join(number(end[index], measure) for end in intervals)
             cells.append("n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]"))
         rows.append([group.task, group.method, str(seeds), *cells])
-    note = (
-        "Interquartile mean over seeds, with its 95% bootstrap interval from three seeds on. "
-        "With few seeds the intervals are too narrow."
-    )
-    return Table("Interquartile means", note, ["Task", "Method", "Seeds", *MEASURES.values()], rows)
+    if any(len(group.runs) >= statistics.MIN_SEEDS_FOR_INTERVAL for group in results.groups):
+        note = "with its 95% bootstrap interval from five seeds on. Below ten seeds the intervals are too narrow."
+    else:
+        note = "without intervals, which need five seeds."
+    headers = ["Task", "Method", "Seeds", *(title_of(measure, results) for measure in measures)]
+    return Table("Interquartile means", f"Interquartile mean over seeds, {note}", headers, rows)
 
 
-def costs(group: Group, threshold: Threshold) -> dict[str, Cost]:
-    """By axis: the cost up to each seed's first evaluation at or above the threshold."""
-    seeds, points = group.curves["seed"].to_numpy(), group.curves[AXES].to_numpy()
-    above = group.curves[threshold[0]].to_numpy() >= threshold[1]
-    ends, reached, at_once = [], 0, 0
-    for seed in np.unique(seeds):
-        crossings = points[(seeds == seed) & above]
-        ends.append(crossings[0] if len(crossings) else points[seeds == seed][-1])
-        reached += bool(len(crossings))
+def costs(group: Group, threshold: Threshold, must_last: bool = False) -> dict[str, Cost]:
+    """By axis: the cost up to each seed's first evaluation at or above the threshold.
+
+    With `must_last`, a seed has reached the threshold if its final score has, and only then.
+    """
+    measure, level = threshold
+    ends, reached, at_once, fell_back = [], 0, 0, 0
+    for seed, final in zip(group.runs["seed"], group.runs[measure], strict=True):
+        curve = group.curves[group.curves["seed"] == seed]
+        above = curve[measure].to_numpy() >= level
+        counts = final >= level if must_last else above.any()
+        ends.append(curve[AXES].to_numpy()[above.argmax() if counts and above.any() else -1])
+        reached, fell_back = reached + int(counts), fell_back + int(above.any() and not counts)
         # The first evaluation is before training, so the second is the first look at what was learned.
-        at_once += bool(above[seeds == seed][1:2].any() and not above[seeds == seed][0])
-    return {axis: Cost(mean, reached, len(ends), at_once) for axis, mean in zip(AXES, np.mean(ends, 0), strict=True)}
+        at_once += int(counts and above[1:2].any() and not above[0])
+    means = zip(AXES, np.mean(ends, 0), strict=True)
+    return {axis: Cost(mean, reached, len(ends), at_once, fell_back) for axis, mean in means}
 
 
 def describe_cost(cost: Cost, axis: str) -> str:
@@ -112,18 +141,20 @@ def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group
     for task, groups in results.by_task().items():
         if (threshold := threshold_of(groups[0])) is None:
             continue
-        spent = {group.method: costs(group, threshold) for group in groups}
+        spent = {group.method: costs(group, threshold, must_last=True) for group in groups}
         target = f"{threshold[1]:.0%} success" if threshold[0] == "success_rate" else f"return {threshold[1]:g}"
         for group in groups:
             own, baseline = spent[group.method], baseline_of(group, groups)
             ratios = " / ".join(statistics.speed_up(spent[baseline.method][axis], own[axis]) for axis in AXES)
-            comparison = ["", ""] if baseline is group else [ratios, f"{baseline.method} ({len(baseline.runs)} seeds)"]
+            over = f"{_flagged(baseline)} ({len(baseline.runs)} seeds)"
+            comparison = ["", ""] if baseline is group else [ratios, over]
             reached = f"{own['seconds'].reached} of {len(group.runs)}"
+            reached += f" ({fell_back} fell back)" if (fell_back := own["seconds"].fell_back) else ""
             rows.append([task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison])
     note = (
-        "Mean over seeds, up to the first evaluation at the threshold. A seed that never gets there counts with its "
-        "whole budget, and one that is there at its first evaluation may have been there long before: either makes "
-        "the figure a bound. Speed-ups are in env steps / grad steps / seconds."
+        "Mean over seeds, up to the first evaluation at the threshold. A seed whose final score is below it counts "
+        "with its whole budget, and one that is there at its first evaluation may have been there long before: either "
+        "makes the figure a bound. Speed-ups are in env steps / grad steps / seconds."
     )
     headers = ["Task", "Threshold", "Method", "Seeds reached", "Env steps", "Grad steps", "Seconds", "Speed-up", "Over"]
     return Table(title, note, headers, rows)
@@ -136,7 +167,8 @@ def baseline_of(group: Group, groups: list[Group]) -> Group:
 
 
 def improvement_table(results: Results) -> Table:
-    rows = []
+    rows, measures = [], measures_of(results)
+    signs = np.array([results.layout.sign(measure) for measure in measures])[:, None]
     for task, groups in results.by_task().items():
         pairs = list(itertools.combinations(groups, 2))
         if len(groups) > MAX_METHODS_PAIRED:
@@ -144,14 +176,17 @@ def improvement_table(results: Results) -> Table:
         for first, second in pairs:
             if min(len(first.runs), len(second.runs)) < statistics.MIN_SEEDS:
                 continue
-            chances = statistics.probability_of_improvement(_measured(first), _measured(second))
+            chances = statistics.probability_of_improvement(
+                *(signs * _measured(each, measures) for each in (first, second))
+            )
             cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
-            rows.append([task, first.method, second.method, f"{len(first.runs)} and {len(second.runs)}", *cells])
+            rows.append([task, _flagged(first), _flagged(second), f"{len(first.runs)} and {len(second.runs)}", *cells])
     note = (
         "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half), for methods with at least "
         f"three seeds. With more than {MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
     )
-    headers = ["Task", "A", "B", "Seeds", "Return", "Held return", "Success"]
+    titles = [title_of(measure, results).removesuffix(" (%)") for measure in measures]
+    headers = ["Task", "A", "B", "Seeds", *titles]
     return Table("Probability of improvement", note, headers, rows)
 
 
@@ -186,12 +221,12 @@ def ablations(results: Results) -> list[Ablation]:
 
 
 def ablation_table(results: Results) -> Table:
-    rows = []
+    rows, measures = [], measures_of(results)
     for ablation in ablations(results):
         for group in ablation.groups:
             names = group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method
-            rows.append([*names, str(len(group.runs)), *(mean_and_std(group, measure) for measure in MEASURES)])
-    headers = ["Task", "Key", "Value", "Method", "Seeds", *MEASURES.values()]
+            rows.append([*names, str(len(group.runs)), *(mean_and_std(group, measure) for measure in measures)])
+    headers = ["Task", "Key", "Value", "Method", "Seeds", *(title_of(measure, results) for measure in measures)]
     return Table("Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows)
 
 
@@ -200,17 +235,25 @@ def differences_table(results: Results) -> Table:
     for task, groups in results.by_task().items():
         keys = varying_keys(group.setting for group in groups)
         for group in groups:
-            values = [f"{key}={spell(group.setting[key])}" for key in keys if key in group.setting]
+            shown = dict.fromkeys([*keys, *own_keys(group.setting)])
+            values = [f"{key}={spell(group.setting[key])}" for key in shown if key in group.setting]
             if len(commits := group.runs["commit"].fillna("none").unique()) > 1:
                 values.append(f"(seeds from several commits: {', '.join(commit[:10] for commit in commits)})")
             rows += [[task, group.method, ", ".join(values)]] if values else []
-    note = "Every key that differs among the methods on a task. Runs are pooled only if they differ in the seed alone."
+    note = (
+        "Every key that differs among the methods on a task, and the keys of your own classes. "
+        "Runs are pooled only if they differ in the seed alone."
+    )
     return Table("Config differences", note, ["Task", "Method", "Settings"], rows)
 
 
-def _measured(group: Group) -> np.ndarray:
+def _measured(group: Group, measures: list[str]) -> np.ndarray:
     """[measure, seed]"""
-    return np.stack([values_of(group, measure) for measure in MEASURES])
+    return np.stack([values_of(group, measure) for measure in measures])
+
+
+def _flagged(group: Group) -> str:
+    return group.method + " (untuned: the paper's settings)" * bool(untuned_warning(group.setting))
 
 
 def _ordering(value: object) -> tuple[bool, object]:

@@ -6,6 +6,8 @@ import torch
 
 from apg_bench.activity import doing
 from apg_bench.compiler.compiled import disagreement
+from apg_bench.config.fields import flatten
+from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
 from apg_bench.engines.programs import Stepping, TaskPrograms, gradient_finding
@@ -23,6 +25,7 @@ def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     task, programs = engine.task, getattr(engine, "programs", None)
     warnings = list(task.approximations()) if hasattr(task, "approximations") else []
     warnings += [describe_mismatch(each) for each in step_comparisons(task, programs) if not each.errors.are_small]
+    warnings += filter(None, [untuned_warning(flatten(config.to_dict()))])
     own = without_history(task)
     has_own_terms = isinstance(own, TermTask) and (
         own.terms or any(each.function for each in own.observations.values())

@@ -1,47 +1,17 @@
 import csv
-import json
+import re
 import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from helpers import config
+from made_up_runs import HOSTILE, store, tables_of
 
 from apg_bench.report import formats, statistics
 from apg_bench.report.loading import load
 from apg_bench.report.tables import all_tables
 from apg_bench.report.writing import write_report
-from apg_bench.runs.directory import RunDirectory
-
-HOSTILE = '=1+1 <script>document.title="x"</script> $\\input{x}_%&#|[*] é大'
-
-
-def store(path, returns, *overrides, seed=0, name=None, status="completed"):
-    """A run with these returns at 0, 100, 200... env steps; it succeeds where the return is positive."""
-    values = config(*overrides).to_dict() | {"seed": seed}
-    values["env"]["name"] = name or values["env"]["name"]
-    rows = [
-        {
-            "kind": "eval",
-            "env_steps": 100 * i,
-            "grad_steps": 10 * i,
-            "seconds": i,
-            "return": value,
-            "held_return": value,
-        }
-        | {"success_rate": float(value > 0), "length": 1, "time_to_success": None}
-        for i, value in enumerate(returns)
-    ]
-    path.mkdir(parents=True)
-    (path / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    RunDirectory(path).write_config(values)
-    result = {"status": status, "engine": "fused", "device": "cpu", "train_seconds": 1, "eval": rows[-1]}
-    RunDirectory(path).write("result.json", rows[-1] | result)
-
-
-def tables_of(folder):
-    return {table.title: table.rows for table in all_tables(load([folder]), 0.9, None)}
 
 
 def test_hand_computed_tables(tmp_path):
@@ -59,8 +29,20 @@ def test_hand_computed_tables(tmp_path):
     store(tmp_path / "apg2", [-50, -9, 2], seed=2)
     store(tmp_path / "ppo2", [-50, -9, 1.5], "algo=ppo", seed=2)
     tables = tables_of(tmp_path)
-    assert tables["Interquartile means"][0][3] == "2.00 [1.00, 3.00]"
+    assert tables["Interquartile means"][0][3] == "2.00"
     assert tables["Probability of improvement"][0][1:5] == ["APG", "PPO", "3 and 3", "0.89"]
+
+    for seed, final in (3, 2), (4, 50):
+        store(tmp_path / f"apg{seed}", [-50, -9, final], seed=seed)
+    assert tables_of(tmp_path)["Interquartile means"][0][3] == "2.33 [1.33, 34.33]"
+
+
+def test_a_seed_has_reached_a_threshold_if_its_final_score_has(tmp_path):
+    store(tmp_path / "fell", [-50, -20, -9, -30])
+    store(tmp_path / "stayed", [-50, -20, -9, -8], seed=1)
+    store(tmp_path / "only_at_the_end", [-50, -20, -20, -11], seed=2, final=-9)
+    (row,) = tables_of(tmp_path)["Cost of reaching the paper's thresholds"]
+    assert row[3:5] == ["2 of 3 (1 fell back)", "> 267"]
 
 
 def test_a_threshold_that_was_passed_at_the_first_evaluation_gives_a_bound(tmp_path):
@@ -168,5 +150,13 @@ def test_scores_across_a_suite(tmp_path):
             store(tmp_path / f"apg{task}{seed}", [-10, 0], seed=seed, name=task)
             store(tmp_path / f"ppo{task}{seed}", [-10, final - 10], "algo=ppo", seed=seed, name=task)
     apg, ppo = tables_of(tmp_path)["Across tasks"]
-    assert apg[:5] == ["APG", "3", "6", "1.000 [1.000, 1.000]", "1.000 [1.000, 1.000]"]
-    assert ppo[3] == "0.433 [0.233, 0.633]" and ppo[4].startswith("0.4")
+    assert apg[:5] == ["APG", "3", "6", "1.000", "1.000"] and ppo[3] == "0.433"
+
+
+def test_the_interval_across_a_suite_has_the_width_of_the_standard_error(tmp_path):
+    """Each of twelve tasks has seeds that score 0 and 2, so the mean's standard error is 1 / sqrt(12)."""
+    for task in range(12):
+        for seed in 0, 1:
+            store(tmp_path / f"{task}-{seed}", [0, 2 * seed], seed=seed, name=f"task{task}")
+    mean, low, high = map(float, re.findall(r"[\d.]+", tables_of(tmp_path)["Across tasks"][0][3]))
+    assert mean == 1 and (high - low) / 2 == pytest.approx(1.96 / 12**0.5, rel=0.15)

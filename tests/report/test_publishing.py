@@ -1,0 +1,157 @@
+"""Style files, the default figures, and the table for a paper."""
+
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+from helpers import ROOT, config
+from made_up_runs import HOSTILE, store, tables_of
+from matplotlib.colors import to_hex
+
+import apg_bench
+from apg_bench.config.fields import flatten
+from apg_bench.config.paper_settings import untuned_warning
+from apg_bench.report import style
+from apg_bench.report.arranging import arranged
+from apg_bench.report.figures import all_figures
+from apg_bench.report.layout import Layout
+from apg_bench.report.loading import load
+from apg_bench.report.paper_table import summary_tabular
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    root = tmp_path_factory.mktemp("runs")
+    for seed in range(3):
+        for task, shift in ("point_mass_navigate", 0), ("push_t", -100):
+            store(root / f"{task}-a{seed}", [-150, shift + seed], f"env={task}", "seg=5", seed=seed)
+            store(root / f"{task}-b{seed}", [-150, shift + 10 + seed], f"env={task}", "seg=10", seed=seed)
+            store(root / f"{task}-p{seed}", [-150] * 9 + [shift + 5], f"env={task}", "algo=ppo", seed=seed)
+    return root
+
+
+def figures_of(results):
+    with style.drawing():
+        return {name: figure for name, _, figure in all_figures(results)}
+
+
+def test_no_panel_is_empty_or_repeated(runs):
+    """The held return is the return, and nothing succeeds on PushT."""
+    panels = figures_of(load([runs]))["curves_env_steps"].axes
+    assert [(axes.get_title(), axes.get_ylabel()) for axes in panels] == [
+        ("PointMassNavigate", "Return"),
+        ("PointMassNavigate", "Success (%)"),
+        ("PushT", "Return"),
+    ]
+
+
+def test_an_axis_is_logarithmic_where_one_method_goes_much_further(runs):
+    assert figures_of(load([runs]))["curves_grad_steps"].axes[0].get_xscale() == "log"
+    assert figures_of(load(list(runs.glob("push_t-[ab]*"))))["curves_grad_steps"].axes[0].get_xscale() == "linear"
+
+
+def test_lines_differ_without_their_colours():
+    styles = style.line_styles((str(index), "apg") for index in range(35))
+    assert len({(each["linestyle"], each["marker"]) for each in styles.values()}) == 35
+
+
+def test_a_style_sets_labels_order_colours_metrics_tasks_and_width(runs):
+    layout = Layout(
+        labels={"apg": "Ours", "APG seg=5": "Short", "push_t": "Pushing", "return": "Score", "nobody": "X"},
+        order=["ppo", "APG seg=10"],
+        colours={"ppo": "red", "Short": "#123456"},
+        metrics=["return"],
+        tasks=["push_t"],
+        width="one_column",
+    )
+    results = arranged(load([runs]), layout)
+    figure = figures_of(results)["curves_env_steps"]
+    (axes,) = figure.axes
+    assert (axes.get_title(), axes.get_ylabel(), figure.get_figwidth()) == ("Pushing", "Score", 3.25)
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["PPO", "Ours seg=10", "Short"]
+    assert [to_hex(line.get_color()) for line in axes.get_lines()][::2] == ["#ff0000", "#123456"]
+    assert set(results.runs["method"]) == set(results.curves["method"]) == {"PPO", "Ours seg=10", "Short"}
+    assert [text for _, text in results.warnings] == ["Its `labels` has nobody, which names nothing in this report."]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lables: {}", "labels"),
+        ("colours:\n  ppo: #ff0000\n", "in quotes"),
+        ("width: wide", "width"),
+        ("width: 600", "inches"),
+        ("metrics: [retrun]", "held_return"),
+        ("tasks: [ant]", "PushT"),
+        ("labels: {APG seg=5: A, APG seg=10: A}", "2 different settings"),
+    ],
+)
+def test_a_bad_style_is_refused(cli, runs, tmp_path, text, message):
+    (tmp_path / "style.yaml").write_text(text)
+    assert message in cli("report", runs, "--style", tmp_path / "style.yaml", "-o", tmp_path / "out").err
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_summary_has_the_best_in_bold(runs):
+    rows = summary_tabular(load([runs]), "return").splitlines()
+    assert rows[3] == r"Task & APG seg=5 & APG seg=10 & PPO \\"
+    assert rows[5] == r"PointMassNavigate & 1.0 $\pm$ 1.0 & \textbf{11.0 $\pm$ 1.0} & 5.0 $\pm$ 0.0 \\"
+    lowest = arranged(load([runs]), Layout(lower_is_better=["return"]))
+    assert r"PushT & \textbf{$-$99.0 $\pm$ 1.0}" in summary_tabular(lowest, "return")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_summary_compiles_in_a_two_column_paper(runs, tmp_path):
+    results = arranged(load([runs]), Layout(labels={"ppo": HOSTILE, "push_t": f"[{HOSTILE}"}))
+    (tmp_path / "summary.tex").write_text(summary_tabular(results, "return"), encoding="utf-8")
+    body = r"\begin{table}\input{summary}\end{table}"
+    (tmp_path / "paper.tex").write_text(
+        rf"\documentclass[twocolumn]{{article}}\begin{{document}}{body}\end{{document}}"
+    )
+    run = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True, input=b"")
+    assert run.returncode == 0, run.stdout[-1500:]
+
+
+def test_a_users_keys_and_logged_metrics_are_reported(cli, tmp_path):
+    settings = {"total_steps": 640, "eval.points": 2, "eval.episodes": 8, "eval.curve_episodes": 8, "logger": "none"}
+    apg_bench.train(settings, algo="clipped_actions", config_dir=ROOT / "examples", directory=tmp_path / "run")
+    (tmp_path / "style.yaml").write_text("metrics: [return, gradient_variance]")
+    cli("report", tmp_path / "run", "--style", tmp_path / "style.yaml")
+    runs, curves = (pd.read_csv(tmp_path / f"run/report/{name}.csv") for name in ("runs", "curves"))
+    assert runs["algo.ratio"][0] == 2 and runs["train/gradient_variance"][0] > 0
+    assert curves["train/gradient_variance"].iloc[-1] == runs["train/gradient_variance"][0]
+    tables = tables_of(tmp_path / "run")
+    assert "algo.ratio=2" in tables["Config differences"][0][2]
+    assert "train/gradient_variance" in [row[2] for row in tables["Training metrics"]]
+    assert (tmp_path / "run/report/tables/summary_train_gradient_variance.tex").exists()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "advice"),
+    [
+        ("env=cartpole_swingup algo=ppo", "preset=general"),
+        ("env=cartpole_swingup algo=ppo num_envs=64", "preset=general"),
+        ("env=cartpole_swingup algo=apg", "preset=tuned"),
+        ("env=cartpole_swingup algo=ppo preset=general", None),
+        ("env=cartpole_swingup algo=apg preset=tuned", None),
+        ("env=cartpole_swingup algo=ppo lr=1e-3", None),
+        ("env=cartpole_swingup algo=shac", None),
+        ("env=push_t algo=ppo", None),
+    ],
+)
+def test_the_papers_settings_on_another_task_are_named(overrides, advice):
+    warning = untuned_warning(flatten(config(*overrides.split()).to_dict()))
+    assert warning is None if advice is None else advice in warning and "search.trials" in warning
+
+
+def test_a_run_and_a_report_name_an_untuned_opponent(tmp_path):
+    settings = {"total_steps": 1000, "eval.points": 1, "eval.episodes": 8, "eval.curve_episodes": 8, "logger": "none"}
+    run = apg_bench.train(settings, env="cartpole_swingup", algo="ppo", directory=tmp_path / "real")
+    assert "preset=general" in " ".join(run.result["warnings"])
+    for seed in range(3):
+        store(tmp_path / f"old/p{seed}", [0, 1], "env=cartpole_swingup", "algo=ppo", seed=seed)
+        store(tmp_path / f"old/s{seed}", [0, 2], "env=cartpole_swingup", "algo=shac", seed=seed)
+    tables = tables_of(tmp_path / "old")
+    assert "preset=general" in tables["Warnings"][0][0]
+    assert tables["Probability of improvement"][0][1:3] == ["PPO (untuned: the paper's settings)", "SHAC"]
