@@ -24,6 +24,7 @@ MAX_COLUMNS = 4  # Of panels in one figure.
 MAX_ABLATION_LINES = 6
 MIN_PANEL_INCHES = 1.6
 LOG_RATIO = 4  # If one method goes so many times as far along an axis as another, the axis is logarithmic.
+LOOKS_ALIKE = 0.08  # A measure repeats another if it never differs by this share of its range.
 _DEFAULT = Layout()
 Styles = dict[str, dict[str, Any]]
 
@@ -135,9 +136,9 @@ def _telling(groups: list[Group], layout: Layout, defaults: Sequence[str]) -> li
         return [name for name in layout.metrics if name in curves and curves[name].notna().any()] or ["return"]
     kept: list[str] = []
     for name in defaults:
-        values = curves[name].to_numpy()
-        repeats = any(np.allclose(values, curves[earlier], rtol=1e-4, equal_nan=True) for earlier in kept)
-        kept += [name] * (curves[name].nunique() > 1 and not repeats)
+        span = curves[name].max() - curves[name].min()
+        repeats = any((curves[name] - curves[earlier]).abs().max() < LOOKS_ALIKE * span for earlier in kept)
+        kept += [name] * bool(span > 0 and not repeats)
     return kept or ["return"]
 
 
