@@ -4,13 +4,13 @@ algo:
   name: sac
   _target_: apg_bench.algos.sac.SAC
   rollout_steps: 4
-  gradient_steps: 4
+  gradient_steps: 4  # After each rollout.
   batch: 256
-  capacity: 1000000
-  learning_starts: 100
-  target_keep: 0.995
+  capacity: 1000000  # Of the replay buffer, in steps.
+  learning_starts: 100  # Env steps before the first gradient step.
+  target_keep: 0.995  # The share of the old target networks that a step keeps.
   initial_temperature: 1.0
-  target_entropy: -1.0
+  target_entropy: -1.0  # For each action.
 
 total_steps: 50000
 num_envs: 1

@@ -7,9 +7,9 @@ algo:
   td_lambda: 0.95
   epochs: 16
   minibatches: 4
-  initial_temperature: 1.0
+  initial_temperature: 1.0  # It suits rewards of about 1 a step. Lower it for smaller ones.
   temperature_lr: 5.0e-3
-  target_entropy: -0.5
+  target_entropy: -0.5  # For each action. With H = actions * this, a reward gains temperature * (|H| - log pi) / (2 |H|).
 
 num_envs: 64
 lr: 2.0e-3

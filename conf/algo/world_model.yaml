@@ -2,12 +2,12 @@
 algo:
   name: world_model
   _target_: apg_bench.algos.world_model.WorldModel
-  window: 16
-  hidden: [128, 128]
+  window: 16  # Real steps in an update.
+  hidden: [128, 128]  # The model's layers.
   model_lr: 2.0e-3
-  model_steps: 16
+  model_steps: 16  # The model's gradient steps in an update.
   model_batch: 256
-  capacity: 100000
+  capacity: 100000  # The real steps that it keeps to learn from.
   td_lambda: 0.95
   target_keep: 0.2
   epochs: 8
