@@ -7,4 +7,4 @@ hydra:
       env: dmc
       env.task: acrobot-swingup,ball_in_cup-catch,cartpole-balance,cartpole-swingup,cartpole-swingup_sparse,cheetah-run,finger-spin,finger-turn_easy,finger-turn_hard,fish-swim,hopper-hop,hopper-stand,pendulum-swingup,quadruped-run,quadruped-walk,reacher-easy,reacher-hard,walker-run,walker-stand,walker-walk
       threads: 1
-      seed: 301,302
+      seed: 315,316

@@ -6,4 +6,4 @@ hydra:
       algo: auto
       env: hopper,half_cheetah,walker2d,ant,humanoid,point_mass_simple,point_mass_navigate,push_t,franka_reach,push_t_contact,cartpole_swingup
       threads: 1
-      seed: 305,306
+      seed: 315,316

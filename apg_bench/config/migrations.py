@@ -51,8 +51,8 @@ _NEW_DEFAULTS: dict[str, tuple[Any, list[Any]]] = {
     "revision": (3, [1, 2]),
     "passes": (None, [2, 3]),
     "round_contacts": (None, [0, 3]),
+    "vary_joints": (True, [None]),
 }
-_NEW_DEFAULTS |= {"vary_joints": (True, [None])}
 
 
 def upgraded(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -90,7 +90,7 @@ def _with_stored_defaults(config: Mapping[str, Any], stored: Mapping[str, Any]) 
     """`config` with the stored values of its task's keys, where those are an earlier release's defaults."""
     env, before = config["env"], stored["env"]
     at_default = [key for key, (now, _) in _NEW_DEFAULTS.items() if env.get(key, "") == now]
-    kept = {key: before[key] for key in at_default if before.get(key) in _NEW_DEFAULTS[key][1]}
+    kept = {key: before.get(key) for key in at_default if before.get(key) in _NEW_DEFAULTS[key][1]}
     return {**config, "env": {**env, **kept}} if kept else None
 
 

@@ -22,10 +22,13 @@ from apg_bench.tasks.terms import TermTask
 @doing("Checking the task before training")
 def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     """Raises a UserError for a wrong gradient, unless the config allows one."""
+    return [*_of_task(config, engine), *filter(None, [untuned_warning(flatten(config.to_dict()))])]
+
+
+def _of_task(config: Config, engine: Engine) -> list[str]:
     task, programs = engine.task, getattr(engine, "programs", None)
     warnings = list(task.approximations()) if hasattr(task, "approximations") else []
     warnings += [describe_mismatch(each) for each in step_comparisons(task, programs) if not each.errors.are_small]
-    warnings += filter(None, [untuned_warning(flatten(config.to_dict()))])
     own = without_history(task)
     has_own_terms = isinstance(own, TermTask) and (
         own.terms or any(each.function for each in own.observations.values())

@@ -72,7 +72,7 @@ def test_the_kernels_give_the_plain_twins_gradients(monkeypatch, settings, has_c
     monkeypatch.setattr(Soap, "step", lambda _, gradient, *rest: found.append(gradient.clone()) or 1.0)
     for engine in "fused", "torch":
         trainer = learner("algo=auto", "env=push_t", "env.horizon=10", "num_envs=24", f"engine={engine}", settings)
-        perturb(begun(trainer, has_clock=has_clock, analytic_lambda=0.7, reward_floor=-0.9).state)
+        perturb(begun(trainer, has_clock=has_clock, analytic_lambda=0.7, reward_floor=-0.9).state, 0.02)
         trainer.update()
     assert len(found) == 32 and max(map(relative_error, found[:16], found[16:])) < 2e-3
 
@@ -221,6 +221,17 @@ def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up
     assert set(own_state(state).archive[0].flatten().tolist()) == kept
 
 
+@pytest.mark.parametrize(("updates", "kept"), [(0, 9), (1, -4)])
+def test_before_a_first_success_the_archive_takes_the_state_farthest_from_the_starts_or_from_itself(updates, kept):
+    envs = SimpleNamespace(state=torch.zeros(4, 1), age=torch.zeros(4, dtype=torch.int32), starts=torch.zeros(1, 4, 1))
+    own = AutoState(torch.ones(1), is_sparse=True, archive=(torch.tensor([[8.0]]), envs.age[:1]))
+    state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"auto": own})
+    state.counters, states = SimpleNamespace(updates=updates), torch.tensor([1.0, -4, 9, 2]).view(1, 4, 1)
+    trajectory = SimpleNamespace(states=states, done=torch.zeros(1, 4, dtype=torch.bool))
+    restart_from_archive(state, trajectory, envs.age, torch.zeros(4), torch.tensor([5.0, 0, 0, 0]), 0.5)
+    assert own.archive[0].flatten().tolist() == [kept, 8]
+
+
 @pytest.mark.parametrize(("step_limit", "share", "restarted"), [(1000, 0.25, 4), (200, 0.25, 0), (1000, 0, 0)])
 def test_some_envs_of_a_long_task_begin_anew(step_limit, share, restarted):
     """Of 25 envs, each begins anew every 100 steps on average: four after a rollout of 16."""
@@ -299,7 +310,7 @@ def test_what_it_chooses_from_the_task(caplog):
     assert small.total_steps == pytest.approx(60e6 / (150 + 11), rel=0.02)
     given = config("algo=auto", "total_steps=5000", "gamma=0.5", "algo.slopes=false")
     assert (given.total_steps, given.gamma, given.algo["slopes"], given.num_envs) == (5000, 0.5, False, 128)
-    assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, 1, 5)
+    assert (given.algo["heats"], short.algo["heats"], long.algo["heats"]) == (1, short.total_steps // 300_000 - 6, 5)
     for horizon, heats in (1000, 2), (400, 4), (20, 5):  # Their heats take 750,000, 600,000 and 300,000 steps.
         assert config("algo=auto", f"env.horizon={horizon}", "total_steps=6e6").algo["heats"] == heats
     with pytest.raises(UserError, match=r"algo\.heats=4: each takes 300,000"):

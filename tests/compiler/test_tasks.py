@@ -134,8 +134,9 @@ def test_a_failure_ends_the_episode_and_metrics_are_logged(algo, engine):
     run = apg_bench.train(
         {**SMALL, "total_steps": 2048, "eval.episodes": 512}, env=Cliff, algo=algo, engine=engine, num_envs=16
     )
-    scores, no_gain = run.result["eval"], [text for text in run.result["warnings"] if "no better than" in text]
-    assert (scores["failure_rate"], scores["length"], run.result["warnings"]) == (1, 3, no_gain)
+    scores = run.result["eval"]
+    assert (scores["failure_rate"], scores["length"]) == (1, 3)
+    assert all("no better than" in text or "the paper's settings" in text for text in run.result["warnings"])
     assert (scores["return"], scores["metrics/twice"]) == pytest.approx((6, 4), abs=0.02)
     assert scores["metrics/noise"] == pytest.approx(1, abs=0.15)
     assert "metrics/twice" in RunDirectory(run.directory).metrics("train")[-1]

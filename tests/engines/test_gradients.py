@@ -97,7 +97,7 @@ def test_segmented_gradient_matches_finite_differences_from_frozen_segment_start
 
 def numbers_of(trajectory):
     """Without the short cuts that only some engines offer."""
-    return vars(trajectory) | {"finite": trajectory.is_finite(), "drawn_log_probs": None}
+    return vars(trajectory) | {"finite": trajectory.is_finite(), "drawn_log_probs": None, "step_actions": None}
 
 
 def assert_engines_agree(env, *overrides, seg):

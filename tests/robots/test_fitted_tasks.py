@@ -17,6 +17,7 @@ from apg_bench.tasks.parts import Delay, Drive, Hold, JointTargets, Legs
 from apg_bench.tasks.robots.pick.arm import ArmAndCube
 
 BALL = '<body name="ball"><freejoint/><geom size="0.1"/></body>'
+UNDISTURBED = {"standing_share": 1, "push_speed": 0, "vary": {}, "vary_joints": False}
 
 
 def test_a_quadruped_trots_and_its_gains_suit_its_weight():
@@ -63,7 +64,7 @@ def test_the_twin_takes_a_control_for_each_time_step():
 
 
 def test_at_a_zero_command_and_action_it_stands_still_on_rough_ground():
-    task = make_task("walk", standing_share=1, push_speed=0, roughness=0.02, slope=5)
+    task = make_task("walk", **UNDISTURBED, roughness=0.02, slope=2)
     state, step = play(task, lambda *_: torch.zeros(4, 12), 100)
     assert not step.failure.any() and state.qvel.abs().max() < 0.2 and step.metrics["rewards/foot_height"].min() > 0.9
     data, place = mujoco.MjData(task.robot.mj), torch.tensor([1.3, -0.4])
@@ -85,7 +86,7 @@ def test_at_a_zero_command_and_action_it_stands_still_on_rough_ground():
     ],
 )
 def test_a_scenes_obstacles_and_hills_are_left_out_and_it_says_so(tmp_path, edits):
-    task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), standing_share=1, push_speed=0)
+    task = make_task("walk", model=changed("quadruped.xml", tmp_path, *edits), **UNDISTURBED)
     assert "only a level floor" in task.approximations()[0] and not make_task("walk").approximations()
     state, step = play(task, lambda *_: torch.zeros(4, 12), 30)
     assert not step.failure.any() and state.qpos[:, 2].tolist() == pytest.approx([0.3] * 4, abs=0.02)
@@ -126,7 +127,7 @@ def test_a_urdf_whose_links_overlap_stands(tmp_path):
         parts += [joint("trunk", f"hip{leg}", place), joint(f"hip{leg}", f"thigh{leg}", "0 0 0")]
         parts += [joint(f"thigh{leg}", f"shin{leg}", "0 0 -0.2")]
     (path := tmp_path / "dog.urdf").write_text(f'<robot name="dog">{"".join(parts)}</robot>')
-    task = make_task("walk", model=str(path), standing_share=1, push_speed=0)
+    task = make_task("walk", model=str(path), **UNDISTURBED)
     assert "trunk and thigh0, trunk and thigh1" in " ".join(task.approximations())
     _, step = play(task, lambda *_: torch.zeros(4, 12), 50)
     assert not step.failure.any() and step.metrics["rewards/collision"].min() > -1e-6

@@ -11,7 +11,7 @@ from apg_bench.robots.reference import stepping_in_mujoco
 from apg_bench.tasks.parts import Legs
 from apg_bench.tasks.robots.walk.rewards import GaitRewards
 
-QUIET = {"vary": {}, "joint_zero_error": 0, "push_speed": 0}
+QUIET = {"vary": {}, "vary_joints": False, "joint_zero_error": 0, "push_speed": 0}
 # By hand from the files: each joint's counterpart on the other side, and whether it turns the other way.
 SIDES = {
     "walk": ([3, 4, 5, 0, 1, 2, 9, 10, 11, 6, 7, 8], [-1, 1, 1] * 4),

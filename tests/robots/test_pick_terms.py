@@ -32,7 +32,7 @@ CENTRE, HALF_WIDTH, HIGHEST = np.array([REACH / 2, 0]), 0.14 * REACH, 0.25 * REA
 
 @functools.cache
 def pick(simulator="mujoco"):
-    return make_task("pick", simulator=simulator)
+    return make_task("pick", simulator=simulator, vary_joints=False)
 
 
 def arm_with_cube():

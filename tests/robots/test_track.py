@@ -149,11 +149,11 @@ def test_stretches_cover_each_clip_to_its_end():
 
 
 def test_a_run_is_shown_beside_its_ghost_with_a_figure_and_a_table(cli, monkeypatch):
-    settings = {"env.clip_seconds": [2.8, 3.8], "env.horizon": 30, "env.simulator": "mujoco", "eval.points": 1}
+    settings = {"env.clip_seconds": [2.8, 3.8], "env.horizon": 50, "env.simulator": "mujoco", "eval.points": 1}
     settings |= {"eval.episodes": 4, "eval.curve_episodes": 1, "algo.rollout_steps": 4, "num_envs": 4}
     run = apg_bench.train(settings, env="track", algo="ppo", total_steps=16, directory="run")
     assert any("it loses the clip" in text for text in run.result["warnings"])
-    assert cli("render", "run", "--episodes", 1).code == 0 and Image.open("run/policy_errors.png").width == 1200
+    assert cli("render", "run", "--episodes", 1).code == 0 and Image.open("run/policy_errors.png").width == 1600
     red, green, blue = np.array((video := Image.open("run/policy.gif")).convert("RGB"), int).transpose(2, 0, 1)
     ghost = (green > red + 40) & (green > blue + 15)
     assert video.n_frames == 26 and ghost[:, 200:].sum() > 1000 and not ghost[:, :200].any()

@@ -50,7 +50,7 @@ WEIGHTS = {
 }
 PERIOD, TIME_STEP = 0.02, 0.005
 HOME, HIPS = np.array([0, 0.75, -1.5] * 4), 0.4 * math.cos(0.75) + 0.022
-CALM = {"vary": {}, "weight": [1, 1], "max_delay": 0, "joint_zero_error": 0, "push_speed": 0}
+CALM = {"vary_joints": False, "vary": {}, "weight": [1, 1], "max_delay": 0, "joint_zero_error": 0, "push_speed": 0}
 # A foot's point is in its body's frame. Its sole is `radius` below that. A step needs no joint that is `idle`.
 ROBOTS = {
     "walk": SimpleNamespace(
@@ -260,7 +260,7 @@ def test_the_clock_raises_a_foot_by_a_quarter_of_the_hips_height_and_an_action_a
 @pytest.mark.parametrize("delay", [0.0035, 0.0275])
 def test_each_disturbance_moves_it_as_in_mujoco(simulator, delay):
     """For three periods, in which it slides sideways on its feet."""
-    task, random = make_task("walk", simulator=simulator), np.random.default_rng(0)
+    task, random = make_task("walk", simulator=simulator, vary_joints=False), np.random.default_rng(0)
     changes = {
         "delay": [delay],
         "weight": [1.2],

@@ -83,7 +83,7 @@ def test_the_examples_work_with_every_algorithm_and_the_report(cli):
     assert outcome.code == 0 and "shac on unicycle: fused engine" in outcome.err
     assert "shac on pendulum: fused engine" in outcome.err
     assert outcome.err.count("Warning") == len(
-        re.findall("Warning: (The policy ended no|No evaluation had)", outcome.err)
+        re.findall("Warning: (The policy ended no|No evaluation had|(APG|PPO) has the paper)", outcome.err)
     )
     assert apg_bench.load_results("grid")["success_rate"].isna().tolist() == [True] * 3 + [False] * 3
 

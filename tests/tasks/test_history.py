@@ -25,7 +25,7 @@ def test_the_networks_see_the_episodes_latest_observations_and_gradients_pass_th
         played = trainer.context.collect(trainer.state, differentiable=True)
         gradients += torch.autograd.grad(played.next_obs[5, :, :2].sum(), trainer.state.policy.actor.weights)
         expected = [[0.05, 0.05, 0.05], [0.05, 0.05, 0.15], [0.05, 0.15, 0.25], [0.75, 0.85, 0.95], [0.05, 0.05, 0.05]]
-        np.testing.assert_allclose(played.obs[[0, 1, 2, 9, 10], 0, ::2], expected, atol=1e-6)
+        np.testing.assert_allclose(played.obs.detach()[[0, 1, 2, 9, 10], 0, ::2], expected, atol=1e-6)
     assert gradients[0].any() and relative_error(*gradients) < 1e-4
 
 
