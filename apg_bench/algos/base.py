@@ -109,6 +109,10 @@ class Algorithm(AlgorithmSettings, ABC):
     def warnings_before_training(self, context: Context) -> list[str]:
         return []
 
+    def describe_state(self, state: TrainState) -> list[str]:
+        """Sentences on what it has found out about the task, for the console and the result."""
+        return []
+
     def inherit_memory(self, state: TrainState, context: Context, source: SourceRun) -> list[str]:
         """Under `init_from`, copies what the source learned into `state.memory`. Returns warnings on what it omits."""
         if type(self).__module__.startswith("apg_bench.") or source.algo["_target_"] != context.config.algo["_target_"]:

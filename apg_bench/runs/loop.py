@@ -152,7 +152,7 @@ class TrainingLoop:
             "blow_ups": counters.blow_ups,
             "train_seconds": self.saved_seconds,
             "eval": latest and {key: value for key, value in latest.items() if key not in not_scores},
-            "findings": self._findings,
+            "findings": [*self._findings, *self.learner.algorithm.describe_state(self.learner.state)],
             "warnings": [*self.warnings, skipped] if counters.skipped_updates else self.warnings,
         }
 
@@ -160,6 +160,9 @@ class TrainingLoop:
         update, done = self.learner.update(), self.counters.updates
         if not update.finite and self.counters.skipped_updates == 1:
             log.warning("Warning: update %s was skipped: %s.", f"{done:,}", self.learner.why_skipped)
+        if done == 1:
+            for text in self.learner.algorithm.describe_state(self.learner.state):
+                log.info("  %s", text)
         if done in self._logged:
             self._log_training(update)
         if update.finite and not self._has_left_compiled_step and self._recheck.is_due(done):

@@ -13,7 +13,12 @@ from apg_bench.agent.soap import Soap
 from apg_bench.algos import trials
 from apg_bench.algos.auto import estimator, multi_start, rewards
 from apg_bench.algos.auto.exploration import hold_noise
-from apg_bench.algos.auto.restarts import ages_along, restart_from_archive, restart_from_starts
+from apg_bench.algos.auto.restarts import (
+    ages_along,
+    restart_from_novel_states,
+    restart_from_starts,
+    restart_from_surprises,
+)
 from apg_bench.algos.auto.state import AutoState, own_state
 from apg_bench.engines.graphs import on_host
 from apg_bench.errors import UserError
@@ -121,7 +126,7 @@ def score_weight(jump, chaos=0.0):
         inputs, noise, others, errors = torch.randn(4, 16, 128, 1, generator=generator)
         advantages = 0.5 * noise + others + jump * (noise > 1)
         scores = (advantages - advantages.mean()) * noise
-        found = estimator.followed(found, inputs, 0.5 + chaos * errors, scores)
+        found = estimator.running_estimates(found, inputs, 0.5 + chaos * errors, scores)
     return found.score_weights.item(), found.agreement.item()
 
 
@@ -217,7 +222,7 @@ def test_the_archive_takes_good_surprises_and_of_its_own_only_those_that_lead_up
     trajectory = SimpleNamespace(states=torch.arange(4.0).view(1, 4, 1), done=torch.zeros(1, 4, dtype=torch.bool))
     returns, advantages = torch.tensor([0, second_return, 5, 5]), torch.tensor([-1.0, 1, -1, 1])
     for _ in range(20):
-        restart_from_archive(state, trajectory, envs.age, returns, advantages, 0.5)
+        restart_from_surprises(state, trajectory, envs.age, returns, advantages, 0.5)
     assert set(own_state(state).archive[0].flatten().tolist()) == kept
 
 
@@ -228,8 +233,14 @@ def test_before_a_first_success_the_archive_takes_the_state_farthest_from_the_st
     state = SimpleNamespace(envs=envs, generators={"minibatches": seeded()}, memory={"auto": own})
     state.counters, states = SimpleNamespace(updates=updates), torch.tensor([1.0, -4, 9, 2]).view(1, 4, 1)
     trajectory = SimpleNamespace(states=states, done=torch.zeros(1, 4, dtype=torch.bool))
-    restart_from_archive(state, trajectory, envs.age, torch.zeros(4), torch.tensor([5.0, 0, 0, 0]), 0.5)
+    restart_from_novel_states(state, trajectory, envs.age, 0.5)
     assert own.archive[0].flatten().tolist() == [kept, 8]
+
+
+def test_while_every_reward_is_equal_the_search_goes_farther_than_an_episode_can():
+    run = apg_bench.train(SMALL, env=Line(scale=0.0), total_steps=50_000)
+    (places, _) = checkpoints.load_latest(run.directory)["state"]["memory"]["auto"]["data"]["archive"]
+    assert places.abs().max() > 1 + 0.1 * 20 and "restarts from stored states" in run.result["findings"][-1]
 
 
 @pytest.mark.parametrize(("step_limit", "share", "restarted"), [(1000, 0.25, 4), (200, 0.25, 0), (1000, 0, 0)])
@@ -322,7 +333,7 @@ def test_what_it_chooses_from_the_task(caplog):
     assert not discrete.algo["slopes"] and not discrete.network.squash
     assert not config("algo=auto", "env=hopper", "env.simulator=mujoco").algo["slopes"]
     cut = config("algo=auto", "env=faulty", "env.fault=detached", config_dir=USER_DIR)
-    assert not cut.algo["slopes"] and "does without it" in caplog.text
+    assert not cut.algo["slopes"] and "follows PPO's gradient" in caplog.text
 
 
 def test_it_learns_a_gymnasium_env():

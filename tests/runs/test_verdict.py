@@ -16,6 +16,7 @@ def warnings_on(returns, success=None, fresh_until=0):
     [
         ([0, 30, 5, 80, 100, 90], ""),
         ([0, 90, 100, 40, 30, 100], "2 of its evaluations lost half or more of what it had learned, down to 30"),
+        ([0, 70, 25, 100], "down to 25 at step 2, from 70 before"),
         ([13, 39, 3], "far below its own best: its held return was 39 at step 1, and is 3 now"),
         ([13, 44, -375, 44], "Training was unsteady"),
         ([-1e13, -4, -1000], "far below its own best"),

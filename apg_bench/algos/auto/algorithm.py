@@ -71,6 +71,20 @@ class Auto(ActorCritic):
         starts = [f"It starts {self.heats} times, and goes on with the best start."] * (self.heats > 1)
         return [f"It trains for {config.total_steps:,} steps, {gradients}.", *starts]
 
+    def describe_state(self, state: TrainState) -> list[str]:
+        if (own := state.memory.get("auto")) is None:
+            return []
+        parts = {
+            f"actions scaled by {own.action_unit.min():.2g} or more (algo.scales_actions)": own.action_unit.min() < 1,
+            "runaway episodes cut short (algo.cuts_runaways)": own.reward_floor is not None,
+            "noise that lasts (algo.held_share)": own.is_sparse and self.held_share,
+            "noise learned fast (algo.noise_rate_if_failing)": own.noise_rate != 1,
+            "restarts from stored states (algo.restart_share)": own.archive is not None,
+            "no discount, since an observation counts the steps (gamma)": own.has_clock and self.adapts_gamma,
+        }
+        used = [text for text, is_used in parts.items() if is_used]
+        return [f"For this task it uses: {'; '.join(used)}."] if used else []
+
     def fresh_until(self, config: Any) -> int:
         return self.heats * multi_start.heat_steps(config.task_settings.step_limit) * (self.heats > 1)
 
@@ -89,21 +103,25 @@ class Auto(ActorCritic):
         if not trajectory.is_finite():
             return Update(trajectory, {}, finite=False)
 
-        learned, bonus = rewards.as_learned(trajectory, own)
+        learned, bonus = rewards.as_learned(trajectory, own, self.success_bonus)
         if own.value_moments is None and not begin_critic(state, context, learned, gamma):
+            restarts.restart_from_novel_states(state, trajectory, ages, self.restart_share)
             return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)
         inputs, values, advantages = context.updates.estimate(
             state.critic, state.policy.normalizer, learned, learned.rewards, gamma, self.td_lambda
         )
         batch = self.actor_batch(trajectory, inputs, advantages, _or_one(advantages.std()), state, context)
-        batch.entropy_weight = self.entropy_weight * advantages.any()  # Alone, it would be a full step for SOAP.
+        # SOAP normalises its steps, so with no advantages the entropy's small gradient would get a full one.
+        batch.entropy_weight = self.entropy_weight * advantages.any()
         metrics, growth = self._correct(batch, inputs, state, held_envs) if self.slopes else ({}, math.nan)
         returns, order = values + advantages, self.minibatch_order(len(inputs), state)
         moments, value = running_moments(own, returns), ValueBatch(inputs, returns, values)
         metrics |= descend(state, context, order, value, moments[1:], batch, self.optimizer == "soap")
         metrics["action_std"] = exploration.limit_noise(state, context, 1 + (self.final_noise - 1) * progress)
-        if own.uses_archive and trajectory.states is not None:
-            restarts.restart_from_archive(state, trajectory, ages, returns, advantages, self.restart_share)
+        if own.is_sparse and own.awaits_success:
+            restarts.restart_from_novel_states(state, trajectory, ages, self.restart_share)
+        elif own.uses_archive:
+            restarts.restart_from_surprises(state, trajectory, ages, returns, advantages, self.restart_share)
         if trajectory.states is not None and not own.has_clock:
             restarts.restart_from_starts(state, self.opening_share, self.rollout_steps, context.engine.task.step_limit)
 
@@ -133,20 +151,20 @@ class Auto(ActorCritic):
             bootstraps_time_limit=not own.has_clock,
         )
         state.envs.reward_floor = own.reward_floor
-        colour = functools.partial(exploration.hold_noise, own, held_envs) if held_envs else None
+        shape_noise = functools.partial(exploration.hold_noise, own, held_envs) if held_envs else None
         with torch.enable_grad():
-            return context.collect(state, colour, terminate=False, objective=objective if self.slopes else None)
+            return context.collect(state, shape_noise, terminate=False, objective=objective if self.slopes else None)
 
     def _correct(self, batch: ActorBatch, inputs: Tensor, state: TrainState, held_envs: int) -> tuple[Metrics, Tensor]:
         """Mixes the score function's estimate into the batch's action gradients. Also returns their growth."""
         assert batch.analytic
         own, analytic, envs = own_state(state), batch.analytic, len(state.envs.age)
-        # Both count for a step of one deviation.
+        # Both are gradients in the action's noise, which counts in deviations.
         gradients, scores = analytic.action_gradients * analytic.stds, batch.advantages[:, None] * analytic.noise
         seen = inputs[:, : state.policy.actor.architecture.inputs]
         by_time = [each.unflatten(0, (-1, envs)) for each in (seen, gradients, scores)]
         # The score function is unbiased only under white noise.
-        found = estimator.followed(own.estimates, *(each[:, : envs - held_envs] for each in by_time))
+        found = estimator.running_estimates(own.estimates, *(each[:, : envs - held_envs] for each in by_time))
         weights = found.score_weights if self.score_weight == "auto" else gradients.new_full((), self.score_weight)
         own.estimates, mixed = tuple(found), gradients.lerp(scores, weights)
         pull = self.bound_weight * mixed.square().sum(1).mean().sqrt() * beyond_bounds(batch.actions, state.policy)
@@ -158,14 +176,15 @@ class Auto(ActorCritic):
         task, config, policy, found = context.engine.task, context.config, state.policy, surveyed(context)
         has_goal = task.differentiable and task.terminate_on_success and task.defines_success
         is_disturbed = task.differentiable and task.noise_dim > 0
+        units = found.action_unit if self.scales_actions else torch.ones_like(found.action_unit)
         own = state.memory["auto"] = AutoState(
-            action_unit=(found.action_unit**self.scales_actions).to(policy.actor.weights),
+            action_unit=units.to(policy.actor.weights),
             has_clock=found.has_clock,
             noise_rate=self.noise_rate_if_failing if found.fails else 1.0,
             is_sparse=found.is_sparse,
             uses_archive=self.restarts_if_failing or found.is_sparse or not found.fails or is_disturbed,
             reward_floor=found.reward_floor if self.cuts_runaways else None,
-            success_bonus=None if has_goal and self.success_bonus else 0.0,
+            success_bonus=None if has_goal else 0.0,
         )
         multi_start.begin_episodes(state, context)
         if not config.init_from:

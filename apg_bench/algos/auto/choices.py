@@ -35,10 +35,10 @@ SECONDS_AN_OBSERVATION = 30  # At most, since a policy of few inputs has little 
 MOST_SECONDS = 900
 LONG_HORIZON = 500
 FEW_ACTIONS = 6
-DEEP = 96, 96, 96  # It costs what two layers of 128 do, and holds sharper values.
+DEEP = 96, 96, 96  # As costly as two layers of 128, and better at fitting a steep value function.
 MOST_ACTIONS_IF_DEEP = 12
 MOST_HEATS = 5
-WINNERS_HEATS = 6  # The best start goes on for the steps of at least so many starts.
+BEST_START_LENGTHS = 6  # The best start goes on for at least so many times the steps of one start.
 GPU_ENVS = 4096
 GPU_MINIBATCHES = 16
 GPU_UPDATE_SHARE = 1 / 6  # Of the updates that a CPU would make, with its small batch.
@@ -85,7 +85,7 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for several starts.
         heat = heat_steps(chosen.step_limit)
-        chosen = chosen._replace(heats=int(max(min(steps // heat - WINNERS_HEATS, chosen.heats), 1)))
+        chosen = chosen._replace(heats=int(max(min(steps // heat - BEST_START_LENGTHS, chosen.heats), 1)))
         if isinstance(heats := values["algo"].get("heats"), int | float) and heats > 1 and heats * heat >= steps:
             raise UserError(f"algo.heats={heats}: each takes {heat:,} steps, and total_steps is {steps:,.0f}")
 
@@ -149,7 +149,7 @@ def _choices(node: str, kind: type, checks_gradient: bool) -> _Choices:
         return _Choices(steps, 16, gamma, False, not task.discrete, 64, 8, 0.95, task.step_limit)
     slopes = task.has_gradients()
     if slopes and checks_gradient and (finding := gradient_finding(task, _programs(task))) and not finding.is_wrong:
-        log.warning("Warning: %s So algo=auto does without it; algo.slopes=true would use it.", finding.text)
+        log.warning("Warning: %s So algo=auto follows PPO's gradient (algo.slopes).", finding.text)
         slopes = False
     if slopes and task.step_limit >= LONG_HORIZON and not getattr(getattr(task, "robot", None), "has_contacts", True):
         # Without contact, gradients stay true for longer, and there is no gait to choose by starting anew.

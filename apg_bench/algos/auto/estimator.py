@@ -2,11 +2,12 @@
 
 The action gradient g misses every jump in the return, such as a failure, a threshold or a fixed cost. The score
 function's estimate s = A noise / std of the same quantity misses none, and is far noisier. The actor follows
-g + w (s - g), and each action's w minimises the mean squared error of so many updates' mean:
+g + w (s - g), and each action's w minimises the mean squared error of the mean of n updates:
 
-    w = (HORIZON bias^2 + Cov(g, g - s)) / (HORIZON bias^2 + Var(s - g))
+    w = (n bias^2 + Cov(g, g - s)) / (n bias^2 + Var(s - g))
 
-All of these are measured in the weights of a stand-in for the actor, which is linear in 1, the inputs and their sizes.
+One action's two estimates say little, so both are averaged over the batch: times 1, times each observation, and times
+each observation's absolute value. That is the gradient of an actor that is linear in those features.
 """
 
 import math
@@ -18,14 +19,14 @@ from torch import Tensor
 from apg_bench.algos.auto.state import AutoState
 
 KEEP = 0.9  # The decay of the running means, at each update.
-HORIZON = 10  # The updates over which the optimiser averages noise away.
+AVERAGED_UPDATES = 10  # n: the updates over which the optimiser averages noise away.
 MARGIN = 2.0  # A running mean shows a bias only beyond so many times its own variance.
 LAMBDAS = 0.2, 0.98  # The range of the action gradients' lambda.
 LAMBDA_STEP = 0.02  # Its largest change at an update.
 
 
 class Estimates(NamedTuple):
-    """Running means of each update's, in the stand-in's weights."""
+    """Running means, over the updates, of that linear actor's two gradients and their variances."""
 
     analytic: Tensor  # [feature, action]
     score: Tensor  # [feature, action]
@@ -36,7 +37,7 @@ class Estimates(NamedTuple):
     def score_weights(self) -> Tensor:
         """[action]"""
         chance = self.gap_variance * (1 - KEEP) / (1 + KEEP)
-        bias = HORIZON * ((self.score - self.analytic).square().sum(0) - MARGIN * chance).relu()
+        bias = AVERAGED_UPDATES * ((self.score - self.analytic).square().sum(0) - MARGIN * chance).relu()
         return ((bias + self.covariance) / (bias + self.gap_variance)).nan_to_num(0).clamp(0, 1)
 
     @property
@@ -45,7 +46,7 @@ class Estimates(NamedTuple):
         return torch.cosine_similarity(self.analytic.flatten(), self.score.flatten(), 0, eps=1e-30)
 
 
-def followed(before: tuple[Tensor, ...] | None, inputs: Tensor, analytic: Tensor, score: Tensor) -> Estimates:
+def running_estimates(before: tuple[Tensor, ...] | None, inputs: Tensor, analytic: Tensor, score: Tensor) -> Estimates:
     """The running means after a rollout. `inputs` are [time, env, obs], and both estimates [time, env, action]."""
     inputs = inputs.clamp(-3, 3)
     features = torch.cat([torch.ones_like(inputs[..., :1]), inputs, inputs.abs() - math.sqrt(2 / math.pi)], -1).permute(

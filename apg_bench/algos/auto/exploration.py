@@ -26,7 +26,7 @@ def limit_noise(state: TrainState, context: Context, share: float) -> Tensor:
 def held_envs(state: TrainState, share: float, progress: float) -> int:
     """White noise cancels itself, and never takes a slow system far. That matters while nothing shows the way."""
     own, envs = own_state(state), len(state.envs.age)
-    if state.policy.discrete or not (own.is_sparse or own.success_bonus is None):
+    if state.policy.discrete or not (own.is_sparse or own.awaits_success):
         return 0
     return min(math.ceil(share * max(1 - progress / HOLDS_UNTIL, 0) * envs), envs - 1)
 

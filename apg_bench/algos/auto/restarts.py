@@ -28,38 +28,52 @@ def restart_from_starts(state: TrainState, share: float, rollout_steps: int, ste
     envs.state, envs.age = envs.state.index_put((moved,), starts[chosen]), envs.age.index_fill(0, moved, 0)
 
 
-def restart_from_archive(
+def restart_from_surprises(
     state: TrainState, trajectory: Trajectory, ages: Tensor, returns: Tensor, advantages: Tensor, share: float
 ) -> None:
-    """Stores states where things went better than the critic expected, so a rare reward need not be found twice.
+    """Goes back to states where things went better than the critic expected, so a rare reward need not be found twice.
 
-    Until a sparse task's first success it stores the newest ground, as Go-Explore does (Ecoffet et al., 2021).
-    Half of the first `share` of the envs then go to stored states.
     `ages` [env] are those before the rollout, and `returns` and `advantages` are [rows].
     """
-    assert trajectory.states is not None
-    envs, generator, own = state.envs, state.generators["minibatches"], own_state(state)
-    if not (count := min(int(share * len(ages)), len(ages) - 1) // 2):
+    if trajectory.states is None or not (count := _moved_envs(len(ages), share)):
         return
-    archive_envs = 2 * count
-    ages = ages_along(trajectory.done, ages)
-    if own.is_sparse and own.success_bonus is None:
-        # By turns, far from all that is stored, which leads round corners, and far from the starts, which leads out.
-        known = own.archive[0] if own.archive and state.counters.updates % 2 else envs.starts[0]
-        novelty = _novelty(trajectory.states, known)
-        merits = novelty - novelty.flatten().topk(count + 1).values[-1]
-        ages = ages * own.has_clock  # Or the time limit would end the search.
-    else:
-        # A restarted env adds only states whose return beats the other envs' median, or doomed states would pile up.
-        returns, merits = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
-        merits[:, :archive_envs] *= returns[:, :archive_envs] > returns[:, archive_envs:].median()
-    surprise = (merits / merits.std()).relu().square().nan_to_num(0, 0) + 1e-9
-    rows = torch.multinomial(surprise.flatten(), count, generator=generator)
-    found = trajectory.states.flatten(0, 1)[rows], ages.flatten()[rows]
+    # A restarted env adds only states whose return beats the other envs' median, or doomed states would pile up.
+    returns, merits = returns.view(trajectory.done.shape), advantages.view(trajectory.done.shape).clone()
+    merits[:, : 2 * count] *= returns[:, : 2 * count] > returns[:, 2 * count :].median()
+    _store_and_restart(state, trajectory.states, ages_along(trajectory.done, ages), merits, count)
+
+
+def restart_from_novel_states(state: TrainState, trajectory: Trajectory, ages: Tensor, share: float) -> None:
+    """While no reward shows the way, it goes back to the most novel states, as Go-Explore does (Ecoffet et al., 2021).
+
+    Even updates measure novelty from the start states, which leads outwards. Odd ones measure it from all stored
+    states, which leads round corners.
+    """
+    if trajectory.states is None or not (count := _moved_envs(len(ages), share)):
+        return
+    own = own_state(state)
+    known = own.archive[0] if own.archive and state.counters.updates % 2 else state.envs.starts[0]
+    novelty = _novelty(trajectory.states, known)
+    merits = novelty - novelty.flatten().topk(count + 1).values[-1]
+    ages = ages_along(trajectory.done, ages) * own.has_clock  # Or the time limit would end the search.
+    _store_and_restart(state, trajectory.states, ages, merits, count)
+
+
+def _moved_envs(envs: int, share: float) -> int:
+    """After each rollout, half of the first `share` of the envs go to stored states."""
+    return min(int(share * envs), envs - 1) // 2
+
+
+def _store_and_restart(state: TrainState, states: Tensor, ages: Tensor, merits: Tensor, count: int) -> None:
+    """Stores `count` of `states` [time, env, size], drawn by their `merits` [time, env], and moves as many envs."""
+    envs, generator, own = state.envs, state.generators["minibatches"], own_state(state)
+    chances = (merits / merits.std()).relu().square().nan_to_num(0, 0) + 1e-9
+    rows = torch.multinomial(chances.flatten(), count, generator=generator)
+    found = states.flatten(0, 1)[rows], ages.flatten()[rows]
     older = own.archive or [part[:0] for part in found]
     archive = [torch.cat([new, old[: KEPT_UPDATES * count]]) for new, old in zip(found, older, strict=True)]
     own.archive = archive[0], archive[1]
-    moved = torch.randperm(archive_envs, generator=generator, device=generator.device)[:count]
+    moved = torch.randperm(2 * count, generator=generator, device=generator.device)[:count]
     chosen = torch.randint(len(archive[0]), (count,), generator=generator, device=generator.device)
     envs.state = envs.state.index_put((moved,), archive[0][chosen])
     envs.age = envs.age.index_put((moved,), archive[1][chosen])

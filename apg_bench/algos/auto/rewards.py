@@ -18,11 +18,12 @@ PAYS = 0.1  # A success pays by itself if it raises the reward by this share of 
 FLOOR_STEP = 1.01  # The reward floor's factor at each update in which it cuts most episodes short.
 
 
-def as_learned(trajectory: Trajectory, own: AutoState) -> tuple[Trajectory, Tensor | float]:
+def as_learned(trajectory: Trajectory, own: AutoState, pays_bonus: bool) -> tuple[Trajectory, Tensor | float]:
     """Also returns the bonus for a success, which is NaN until the first successes have decided it."""
     rewards = transform_of(own).of(trajectory.rewards)
     bonus = success_bonus(rewards, trajectory.success) if own.success_bonus is None else own.success_bonus
-    rewards = rewards + (bonus.nan_to_num(0) if isinstance(bonus, Tensor) else bonus) * trajectory.success
+    if pays_bonus:
+        rewards = rewards + (bonus.nan_to_num(0) if isinstance(bonus, Tensor) else bonus) * trajectory.success
     return replace(
         trajectory, rewards=rewards, terminated=trajectory.done if own.has_clock else trajectory.terminated
     ), bonus

@@ -31,6 +31,11 @@ class AutoState:
     archive: tuple[Tensor, Tensor] | None = None  # States, and their ages.
     held_noise: Tensor | None = None  # [env, action]
 
+    @property
+    def awaits_success(self) -> bool:
+        """Whether the task has a goal that training has not reached yet."""
+        return self.success_bonus is None
+
     def state_dict(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 

@@ -44,12 +44,12 @@ def surveyed(context: Context) -> Survey:
 @doing("Trying random actions")
 def _survey(context: Context) -> Survey:
     task, std = context.engine.task, math.exp(context.config.network.init_log_std)
-    is_cheap, unit = task.differentiable and not task.staggers_episodes, _action_unit(context, std)
-    trial = random_trial(context, std * unit.expand(task.horizon if is_cheap else min(task.step_limit, LONG), -1))
+    plays_whole, unit = task.differentiable and not task.staggers_episodes, _action_unit(context, std)
+    trial = random_trial(context, std * unit.expand(task.horizon if plays_whole else min(task.step_limit, LONG), -1))
     fails = bool((_failures(trial) & until_first(trial.done))[:LONG].any(0).float().mean() > FAILING)
     if (floor := _reward_floor(trial)) is not None:
         trial = random_trial(context, std * unit.expand(SHORT, -1), floor)
-    obs, has_clock = trial.obs[:SHORT].clone(), is_cheap and _has_clock(trial, task)
+    obs, has_clock = trial.obs[:SHORT].clone(), plays_whole and _has_clock(trial, task)
     return Survey(obs, _obs_unit(obs, task), unit, has_clock, _is_sparse(context), fails, floor)
 
 
@@ -117,7 +117,7 @@ def _obs_unit(obs: Tensor, task: Any) -> Tensor:
 def _has_clock(trial: Trajectory, task: Any) -> bool:
     """Whether an observation counts the steps. The time limit is then part of the task, and nothing follows it."""
     idle = (torch.zeros(2, size) for size in (task.action_dim, task.noise_dim))
-    if outcome_of(task, task.reset(2, torch.Generator()), *idle).truncated is not None:  # A value must follow that.
-        return False
+    if outcome_of(task, task.reset(2, torch.Generator()), *idle).truncated is not None:
+        return False  # Its own truncations need a bootstrap, and the engines treat all truncations alike.
     changes = (trial.next_obs - trial.obs)[until_first(trial.done)]  # [step, obs]
     return bool(((changes - changes[0]).abs() < 0.01 * changes[0].abs()).all(0).any())
