@@ -22,6 +22,7 @@ CLEARLY = 4.0  # Another reading must explain the log so many times better, in m
 UNEXPLAINED = 0.05  # The share of a joint's squared torque that makes it a suspect,
 SUSPECTS = 6  # among the worst so many.
 FLOOR = 0.005  # The share that counts as explained.
+LAGS = 0.01, 0.02, 0.04, 0.08  # Seconds by which commands may have been stamped late.
 OVERRIDE = "If the log is right, add checks=false"
 
 
@@ -43,20 +44,26 @@ def check(rig: Rig) -> None:
     indices = np.array([sample for sample, _ in samples])
     names = [name for name in log.joints if mj.joint(name).type[0] != FREE]
     columns = rig.addresses.searchsorted([mj.joint(name).qposadr[0] for name in names]).astype(int)
-    commands = np.zeros((len(indices), len(rig.addresses)))
-    for lag in (lags := np.linspace(-0.4, 0.4, 9) * SMOOTHING_SECONDS):
-        held = (log.command_times.searchsorted(log.times[indices] + lag, "right") - 1).clip(0)
-        commands[:, rig.driven_columns] += log.commands[held] / len(lags)
-    motion = _Motion._make([*derivatives[..., columns], commands[:, columns]])
+    motion = _Motion._make([*derivatives[..., columns], _commands_at(rig, log.times[indices])[:, columns]])
+    later = [motion._replace(commands=_commands_at(rig, log.times[indices] + lag)[:, columns]) for lag in LAGS]
     problems = itertools.chain(
         _of_units(rig, names, motion),
         _of_velocities(rig, names, motion, indices),
         _of_targets(rig, names, motion) if log.command == "target" else (),
         _of_ranges(rig, names, motion),
-        _of_dynamics(rig, names, motion) if names and not rig.has_contacts else (),
+        _of_dynamics(rig, names, motion, later) if names and not rig.has_contacts else (),
     )
     for problem in problems:
         raise UserError(f"{problem}. {OVERRIDE}")
+
+
+def _commands_at(rig: Rig, times: np.ndarray) -> np.ndarray:
+    """[time, position], smoothed as the positions are."""
+    log, commands = rig.log, np.zeros((len(times), len(rig.addresses)))
+    for lag in (lags := np.linspace(-0.4, 0.4, 9) * SMOOTHING_SECONDS):
+        held = (log.command_times.searchsorted(times + lag, "right") - 1).clip(0)
+        commands[:, rig.driven_columns] += log.commands[held] / len(lags)
+    return commands
 
 
 def _of_units(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
@@ -105,6 +112,8 @@ def _of_targets(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
     driven = [names.index(name) for name in rig.log.driven]
     for own in driven:
         position, moved = motion.positions[:, own], motion.commands[:, own].var()
+        if np.ptp(position) < 1e-6 and moved > 0.05**2:
+            yield f"{names[own]} never moves while its targets do, as if its encoder or its motor was off"
         usual = np.mean((position - motion.commands[:, own]) ** 2)
         if usual < max(moved, 0.01):
             continue
@@ -148,14 +157,19 @@ def _of_ranges(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
             )
 
 
-def _of_dynamics(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
+def _of_dynamics(rig: Rig, names: list[str], motion: _Motion, later: list[_Motion]) -> Iterator[str]:
     """Tries other readings of the joints whose torques the file's rigid bodies explain worst."""
     usual = _unexplained(rig, names, motion)
     suspects = [joint for joint in np.argsort(-usual)[:SUSPECTS] if usual[joint] > UNEXPLAINED]
     parts = {"": slice(4)} | (
         {"torques of ": slice(3, 4), "positions of ": slice(3)} if rig.log.command == "torque" else {}
     )
-    readings = {}
+    cause = "stamped late, or kd is too large" if rig.log.command == "target" else "stamped late"
+    readings = {
+        f"the motion comes about {1000 * lag:.0f} ms before its commands, as if those were {cause}": np.array(other)
+        for lag, other in zip(LAGS, later, strict=True)
+        if suspects
+    }
     for part, fields in parts.items():
         for joint in suspects:
             readings[f"the sign of {'the ' * bool(part)}{part}{names[joint]} seems to be flipped"] = other = np.array(

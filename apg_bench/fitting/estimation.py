@@ -23,16 +23,16 @@ LEAST_NOISE = 2e-5  # The replay itself is in float32.
 BLOW_UP = 100.0  # The error that a replay gets once it is not finite.
 ROUNDS = 10  # At most. Each has a new Hessian, new weights for the channels, and new priors.
 STEPS = 12  # Quasi-Newton steps in a round, at most.
-ROWS = 2.5  # Random gradients for each unknown that the log bears on,
-LAST_ROWS = 8.0  # and for the intervals.
-FEWEST_ROWS = 256
+PROBES = 2.5  # Random gradients that make up a Hessian, for each unknown that the log bears on,
+LAST_PROBES = 8.0  # and those for the intervals' Hessian.
+FEWEST_PROBES = 256
 SETTLED = 0.005  # It is done when a round lowers the channels' errors by less than this share.
-MISFIT = 10.0  # Errors that take so many samples to say as much as one are not noise.
+MISFIT = 10.0  # Errors that stay correlated over so many samples come from the model's form, and not from noise.
 EVIDENCE = 5.0  # The natural logarithm of the odds that a group needs, to leave the file's values.
-WORTH = 3.0  # With a misfit, it must also explain so many channels' squared error.
+MISFIT_CHANNELS = 3.0  # With a misfit, it must also remove as much squared error as so many channels have.
 AT_ONCE = 32  # Cotangents in one pass back.
-NEEDLESS = 4.0  # An unknown that the log says little of returns to zero, if that costs less than this chi-square.
-LITTLE = 0.25  # The log says little if it leaves this share of the prior's variance.
+VAGUE = 0.25  # An unknown is vague if the log leaves this share of its prior's variance.
+CHEAP = 4.0  # A vague unknown returns to zero, if that costs less than this chi-square.
 
 
 class Replayed(NamedTuple):
@@ -71,26 +71,26 @@ def estimate(
     replay: Replay,
     unknowns: Unknowns,
     start: np.ndarray,
-    refresh: Callable[[np.ndarray], object] = id,
+    refresh: Callable[[np.ndarray], object] = lambda unknowns: None,
 ) -> Estimate:
     """`refresh` is told of each round's start, for what the replay holds fixed within a round."""
     # BLAS's own threads would only spin, on matrices this small.
     with ThreadPoolExecutor(allotted_cores()) as pool, threadpool_limits(1, "blas"), doing("Fitting"):
         fit, at = _Fit(replay, unknowns, pool), start.clip(unknowns.low, unknowns.high)
-        noise, rows = fit.evaluate(at, None).noise, ROWS * len(at)
+        noise, rows = fit.evaluate(at, None).noise, PROBES * len(at)
         for _ in range(ROUNDS):
             refresh(at)
             point, cost = fit.linearized(at, noise, rows)
             variances = fit.variances(point, cost)
             after = fit.descended(point, cost, variances, noise)
             gain, at, noise = np.log(noise / after.noise).mean(), after.at, after.noise
-            rows = ROWS * _determined(cost, unknowns.widest)
+            rows = PROBES * _determined(cost, unknowns.widest)
             if abs(gain) < SETTLED:
                 if fit.is_strict or fit.inflation < MISFIT or len(set(np.array(unknowns.groups)[variances > 0])) == 1:
                     break
                 fit.is_strict = True
         refresh(at)
-        return fit.concluded(at, noise, max(LAST_ROWS * _determined(cost, variances), rows))
+        return fit.concluded(at, noise, max(LAST_PROBES * _determined(cost, variances), rows))
 
 
 def _determined(cost: Quadratic, variances: np.ndarray) -> float:
@@ -130,7 +130,7 @@ class _Fit:
         )
 
     def linearized(self, at: np.ndarray, noise: np.ndarray, rows: float) -> tuple[_Point, Quadratic]:
-        each, self.passes = math.ceil(max(rows, FEWEST_ROWS) / self.windows), self.passes + 1
+        each, self.passes = math.ceil(max(rows, FEWEST_PROBES) / self.windows), self.passes + 1
 
         def of_chunk(number: int) -> Tensor:
             replayed = self.replay.replay(self.replay.chunks[number], at)
@@ -154,9 +154,9 @@ class _Fit:
         return point, Quadratic(hessian, hessian @ at - point.gradients.sum(0) / self.inflation)
 
     def variances(self, point: _Point, cost: Quadratic) -> np.ndarray:
-        """Where the model lacks something, many a group would explain a little. It must then explain much."""
-        much = WORTH * self.samples / self.inflation / 2 * self.is_strict
-        return learned_variances(cost, self.unknowns, point.centred / self.inflation, max(EVIDENCE, much))
+        """If the model lacks an effect, any group can absorb a little of it. A group then needs more evidence."""
+        with_misfit = MISFIT_CHANNELS * self.samples / self.inflation / 2 * self.is_strict
+        return learned_variances(cost, self.unknowns, point.centred / self.inflation, max(EVIDENCE, with_misfit))
 
     def descended(self, point: _Point, cost: Quadratic, variances: np.ndarray, noise: np.ndarray) -> _Point:
         """BFGS from that Hessian, within the bounds."""
@@ -170,7 +170,7 @@ class _Fit:
             linear = hessian @ near.at - near.gradients.sum(0) / self.inflation
             return Quadratic(hessian, linear).minimum(variances, self.unknowns, near.at)
 
-        if (point.at != np.clip(0, low, high))[variances == 0].any():  # The step to zero is not up for choice.
+        if (point.at != np.clip(0, low, high))[variances == 0].any():  # Dropped groups go to zero at any cost.
             rest = self.evaluate(np.where(variances > 0, point.at, np.clip(0, low, high)), noise)
             point = min(self.evaluate(minimum(point), noise), rest, key=objective)
         first, length = objective(point), 1.0
@@ -207,6 +207,9 @@ class _Fit:
 
         kept = _without_needless(centre.at, covariance, variances)
         final = centre if (kept == variances).all() else self.descended(centre, cost, kept, noise)
+        # The quadratic model knows no constraints, so the true cost has the last word.
+        if (final.cost - centre.cost) / self.inflation > CHEAP / 2 * (kept != variances).sum():
+            final = centre
         return Estimate(final.at, centre.at, widened, unknowns.widest, self.windows)
 
 
@@ -214,8 +217,8 @@ def _without_needless(mean: np.ndarray, covariance: np.ndarray, variances: np.nd
     """The variances, with zero for each unknown that the log says little of, and that others can stand in for."""
     mean, covariance, kept = mean.copy(), covariance.copy(), variances.copy()
     shares = covariance.diagonal() / variances.clip(1e-300)
-    for each in np.argsort(-shares)[: (shares > LITTLE).sum()]:
-        if covariance[each, each] > LITTLE * variances[each] and mean[each] ** 2 < NEEDLESS * covariance[each, each]:
+    for each in np.argsort(-shares)[: (shares > VAGUE).sum()]:
+        if covariance[each, each] > VAGUE * variances[each] and mean[each] ** 2 < CHEAP * covariance[each, each]:
             gains, kept[each] = covariance[each] / covariance[each, each], 0
             mean, covariance = mean - gains * mean[each], covariance - np.outer(gains, covariance[each])
     return kept

@@ -78,8 +78,8 @@ class Excitation:
         spans, speeds = np.ptp(self.targets, axis=0), np.abs(np.gradient(self.targets, self.times, axis=0))
         cramped = [name for name, share in zip(self.names, self.shares.max(0), strict=True) if share < 0.25]
         return [
-            f"{len(self.joints)} joints move through {spans.min():.2f} to {spans.max():.2f}, at up to "
-            f"{speeds.max():.1f} a second.",
+            f"{len(self.joints)} joints move through {spans.min():.2f} to {spans.max():.2f} rad or m, at up to "
+            f"{speeds.max():.1f} of those a second.",
             "Bring the robot to the first row's pose before you begin, and keep a hand on the emergency stop.",
             *[f"Warning: {some_of(cramped)} have little room, so a log may not determine them."] * bool(cramped),
         ]

@@ -29,8 +29,8 @@ from apg_bench.physics.variation import Variation
 
 WINDOW_SECONDS = 0.6
 FREE_SECONDS = 0.25  # With a free body, whose contacts soon magnify any error.
-START_SECONDS = 0.04  # A smoothed start state is as good as a line through so long a stretch.
-ROUND_NUMBER = 2 * LANES  # Of windows, so that two cores have no idle lane.
+START_SECONDS = 0.04  # The Kalman filter counts a smoothed start state as so many seconds of samples.
+WINDOWS_MULTIPLE = 2 * LANES  # The count of windows is a multiple of this, so that two cores have no idle lane.
 
 
 class _Chunk(NamedTuple):
@@ -38,14 +38,13 @@ class _Chunk(NamedTuple):
 
     begins: np.ndarray  # [window], in seconds.
     first: Tensor  # [state, window]
-    timing: (
-        Tensor  # [step, 3, window]: how far into a step its sample is, the time of that, and the time since the last.
-    )
+    timing: Tensor  # [step, 3, window]: a sample's place within its step, its time, and the time since the last one.
     measured: Tensor  # [step, position, window]. It is NaN at a step without a sample.
 
 
 class TwinReplay:
-    def __init__(self, rig: Rig, part: Log, parameters: Parameters) -> None:
+    def __init__(self, rig: Rig, part: Log, parameters: Parameters, start: np.ndarray | None = None) -> None:
+        """The compiled step is checked at the unknowns `start`, or else at the file's values."""
         if missing := support.missing_features(rig.mj):
             raise UserError(
                 f"the model has {', '.join(missing)}, which the twin lacks, so it has no gradient to fit by"
@@ -54,13 +53,14 @@ class TwinReplay:
         self.softening = torch.ones(rig.mj.nv)  # dof_invweight0 as the fitted model has it, over the file's.
         seconds = rig.settings.window_seconds or (FREE_SECONDS if rig.has_contacts else WINDOW_SECONDS)
         if not rig.settings.window_seconds:
-            count = ROUND_NUMBER * max(round(part.seconds / seconds / ROUND_NUMBER), 1)
+            count = WINDOWS_MULTIPLE * max(round(part.seconds / seconds / WINDOWS_MULTIPLE), 1)
             seconds = min(
                 max(part.seconds / max(count - len(part.stretches) + 1, count / 2), seconds / 2), 1.5 * seconds
             )
         windows = windows_of(part, seconds, SMOOTHING_SECONDS * (not rig.has_contacts))
         self.chunks = [self._chunk(windows[first : first + LANES]) for first in range(0, len(windows), LANES)]
-        self.program = self._compiled(_Step(rig, parameters))
+        start = np.zeros(len(parameters.unknowns.low)) if start is None else start
+        self.program = self._compiled(_Step(rig, parameters), start)
 
     def replay(self, chunk: _Chunk, unknowns: np.ndarray) -> Replayed:
         values = self.parameters.values(torch.from_numpy(unknowns))
@@ -130,8 +130,8 @@ class TwinReplay:
             begins, *(torch.tensor(each, dtype=torch.float32).contiguous() for each in (first, timing, measured))
         )
 
-    def _compiled(self, step: "_Step") -> Any:
-        values = self.parameters.values(torch.zeros(len(self.parameters.unknowns.low), dtype=torch.float64))
+    def _compiled(self, step: "_Step", unknowns: np.ndarray) -> Any:
+        values = self.parameters.values(torch.from_numpy(unknowns))
         chunk = self.chunks[0]
         samples = (
             chunk.first.T,

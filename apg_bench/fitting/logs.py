@@ -20,6 +20,8 @@ RATES = 10, 50_000  # Samples a second. Times that give another are not in secon
 GAP_SAMPLES = 8  # A pause of so many usual intervals is a gap,
 GAP_SECONDS = 0.04  # if it is this long too.
 FEWEST_SAMPLES = 12  # Of a stretch between gaps.
+GLITCH = 10  # A leap is so many times a fast step between two samples,
+SMALLEST_GLITCH = 0.05  # and at least this.
 APART = 100.0  # Seconds between two logs, on the common clock.
 WHOLE_LOGS = 4  # From so many logs on, whole ones are held out.
 
@@ -129,7 +131,7 @@ class _Columns:
     """Finds the model's names among a file's."""
 
     def __init__(self, tables: list[Table], mj: Any, given: dict[str, str]) -> None:
-        self.given, self.used = given, set[str]()
+        self.given, self.used, self.found_fields = given, set[str](), set[str]()
         self.scalar = [mj.joint(joint).name for joint in np.flatnonzero(mj.jnt_type > BALL)]
         self.names = [name for table in tables for name in table]
         self.signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
@@ -137,7 +139,9 @@ class _Columns:
             lowered = {name.lower(): values for name, values in table.items()}
             if (times := lowered.pop(time := given.get("time", "time").lower(), None)) is None:
                 raise UserError(f"has no column {time!r}, for the seconds; name yours with columns.time=. {self.has}")
-            times = _unwound(_numbers(time, times))
+            if not np.isfinite(times := _numbers(time, times)).any():
+                raise UserError("has no row with a time")
+            times = _unwound(np.where(np.isfinite(times), times, np.nan))
             self.signals |= {name: (times, values) for name, values in lowered.items()}
         known = [
             *self.scalar,
@@ -149,7 +153,9 @@ class _Columns:
             "torque",
         ]
         for key in (key for key in given if key not in known and key.rpartition(".")[0] not in known):
-            raise UserError(f"cannot take columns.{key}: the model has no such joint")
+            raise UserError(
+                f"cannot take columns.{key}: it is no joint of the model, nor time, pos, vel, target or torque"
+            )
 
     def find(self, joint: str, field: str) -> Signal | None:
         name, index = self.given.get(joint, joint), self.scalar.index(joint) if joint in self.scalar else 0
@@ -162,6 +168,7 @@ class _Columns:
                 raise UserError(f"has no column {column!r}. {self.has}")
             return None
         self.used.add(column.lower())
+        self.found_fields.add(field)
         times, values = self.signals[column.lower()]
         is_known = np.isfinite(values := _numbers(column, values)) & np.isfinite(times)
         # Of equal times, the last counts.
@@ -181,7 +188,19 @@ def _numbers(name: str, values: np.ndarray) -> np.ndarray:
     try:
         return np.asarray(values, float)
     except (ValueError, TypeError) as error:
-        raise UserError(f"has text in the column {name!r}: {str(error).rpartition(': ')[2]}") from None
+        text = str(error).rpartition(": ")[2]
+        row = next(
+            (f", in row {number + 1} of its data" for number, each in enumerate(values) if repr(each) == text), ""
+        )
+        raise UserError(f"has text in the column {name!r}: {text}{row}") from None
+
+
+def _glitches(positions: np.ndarray) -> np.ndarray:
+    """[sample]: whether it leaps away from the one before, and the next one leaps back."""
+    if len(steps := np.diff(positions)) < 2:
+        return np.zeros(len(positions), bool)
+    is_leap = np.abs(steps) > max(GLITCH * np.quantile(np.abs(steps), 0.99), SMALLEST_GLITCH)
+    return np.r_[False, is_leap[:-1] & is_leap[1:] & (steps[:-1] * steps[1:] < 0), False]
 
 
 def _unwound(times: np.ndarray) -> np.ndarray:
@@ -193,6 +212,7 @@ def _unwound(times: np.ndarray) -> np.ndarray:
 
 def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, list[str]]:
     columns, joints, positions, velocities = _Columns(tables, mj, settings.columns), [], list[Any](), list[Any]()
+    notes = []
     for joint in map(mj.joint, np.flatnonzero(mj.jnt_type != BALL)):
         is_free = joint.type[0] == FREE
         name = mj.body(joint.bodyid[0]).name if is_free else joint.name
@@ -200,6 +220,9 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
         if any(found.values()):
             for field in (field for field, signal in found.items() if not signal):
                 raise UserError(f"has a part of {name}'s pose, but no column {name}.{field}")
+            if not is_free and (signal := found["pos"]) and (is_glitch := _glitches(signal.values)).any():
+                found["pos"] = Signal(*(each[~is_glitch] for each in signal))
+                notes.append(f"has {is_glitch.sum()} lone jumps in the positions of {name}, which are left out")
             joints.append(joint.name)
             positions += found.values()
             velocities += [columns.find(name, field) for field in (TWIST if is_free else ["vel"])]
@@ -210,6 +233,8 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
             f"has no column for any of the model's joints, such as {wanted}; see the key columns. {columns.has}"
         )
     command, commands = _commands(columns, joints, mj, settings)
+    for field in sorted({"vel", "target", "torque"} & settings.columns.keys() - columns.found_fields):
+        raise UserError(f"has no column like columns.{field}={settings.columns[field]}. {columns.has}")
 
     begins = max(each.times[0] for each in (*positions, *commands.values()))
     times = max((each.times for each in positions), key=len)
@@ -221,7 +246,7 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
             round(np.log10(300 / rate) / 3), "another unit"
         )
         raise UserError(
-            f"has {1 / rate:.3g} between its times, so they seem to be in {unit}. They must be seconds, at 10 Hz "
+            f"has times that are {1 / rate:.3g} apart, so they seem to be in {unit}. They must be seconds, at 10 Hz "
             "or more"
         )
     is_whole = np.all(
@@ -252,7 +277,7 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
         [0] * len(stretches),
     )
     missing = [name for name in columns.scalar if name not in joints]
-    notes = [f"lacks {some_of(missing)}, which are taken to hold still"] * bool(missing)
+    notes += [f"lacks {some_of(missing)}, which are taken to hold still"] * bool(missing)
     return log, notes + [f"has {some_of(columns.strangers)}, which the model lacks"] * bool(columns.strangers)
 
 

@@ -56,8 +56,8 @@ class Parameters:
 
     def __init__(self, rig: Rig) -> None:
         settings, every = rig.settings, _candidates(rig)
-        names = [each.name for each in every]
-        chosen = {name for pattern in settings.parameters or ["*"] for name in matching(pattern, names, "parameters")}
+        names, patterns = [each.name for each in every], ["*"] if settings.parameters is None else settings.parameters
+        chosen = {name for pattern in patterns for name in matching(pattern, names, "parameters")}
         chosen -= {name for pattern in settings.fixed for name in matching(pattern, names, "fixed")}
         if not chosen:
             raise UserError("the keys parameters and fixed leave nothing to fit")
@@ -89,7 +89,7 @@ class Parameters:
         lows, highs = (
             np.array([(getattr(each, end) - each.file) / each.scale for each in shared]) for end in ("low", "high")
         )
-        ends = {each.group for each in self.all if each.kind == "mass" and _is_limb_end(rig.mj, each.owner)}
+        ends = {each.group for each in self.all if each.kind == "mass" and _may_carry_load(rig.mj, each.owner)}
         widest = np.array([PAYLOAD if each.group in ends else 1.0 for each in shared])
         self.unknowns = Unknowns(lows, highs, [each.group for each in shared], widest, self._cuts)
 
@@ -105,8 +105,7 @@ class Parameters:
         return values
 
     def _unconstrained(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
-        """The values but for the inertias, and each body's second moments of mass [..., body, 3, 3] about its "
-        "centre."""
+        """The values but for the inertias, and the bodies' central second moments of mass [..., body, 3, 3]."""
         changes = unknowns[..., self.unknown] + unknowns[..., self._second] * torch.tensor(self._second >= 0)
         changes = changes * self._scales
         values, (masses, centres, inertias) = self._centres + changes, map(self.indices, ("mass", "centre", "inertia"))
@@ -118,7 +117,7 @@ class Parameters:
         return values, moments - mass[..., None] * shifts[..., None] * shifts[..., None, :]
 
     def _cuts(self, unknowns: np.ndarray) -> np.ndarray:
-        """For each direction in which a body would be thinner than nothing."""
+        """A cutting plane for each direction in which a body's second moment of mass would be negative."""
         moments = self._unconstrained(at := torch.from_numpy(unknowns))[1]
         sizes, axes = torch.linalg.eigh(moments)
         if not (is_lacking := sizes < -1e-4 * _trace(self._second_moments)[..., 0]).any():
@@ -133,7 +132,7 @@ class Parameters:
 
 
 def _shared(tied: list[Parameter]) -> Parameter:
-    """The one that stands for several."""
+    """The one parameter that replaces several tied ones."""
     files, scales, lows, highs = np.array([(each.file, each.scale, each.low, each.high) for each in tied]).T
     return tied[0]._replace(file=files.mean(), scale=scales.max(), low=lows.max(), high=highs.min())
 
@@ -245,8 +244,8 @@ def _of_link(mj: Any, link: int) -> list[Parameter]:
     return found
 
 
-def _is_limb_end(mj: Any, body: str) -> bool:
-    """Or a free trunk, which carries loads too."""
+def _may_carry_load(mj: Any, body: str) -> bool:
+    """Whether it may carry a payload, as a limb's last link or a free trunk does."""
     link, links = mj.body(body).weldid[0], np.unique(mj.body_weldid)[1:]
     return bool(
         link not in mj.body_weldid[mj.body_parentid[links[mj.dof_armature[mj.body_dofadr[links]] < 1e7]]]

@@ -13,8 +13,8 @@ import scipy.linalg
 ALWAYS = ""  # The group of the unknowns that are always fitted, under a prior of variance 1.
 NEGLIGIBLE = 1e-7  # A variance.
 UPDATES = 40  # Of the variances, before the first group is judged.
-MOST_CUTS = 15  # Rounds of them.
-STIFF = 1e3  # Their penalty, over the cost's own curvature.
+MOST_CUTS = 15  # Rounds of cutting planes.
+STIFF = 1e3  # A cutting plane's penalty, over the cost's own curvature.
 
 
 class Unknowns(NamedTuple):
@@ -89,8 +89,7 @@ class Quadratic(NamedTuple):
 
 
 def learned_variances(cost: Quadratic, unknowns: Unknowns, gradients: np.ndarray, needed: float) -> np.ndarray:
-    """[unknown]. A group needs that much evidence. `gradients` [window, unknown] are the windows' own, less "
-    "their mean."""
+    """[unknown]. A group needs that much evidence. `gradients` [window, unknown] are centred on their mean."""
     names = [name for name in dict.fromkeys(unknowns.groups) if name != ALWAYS]
     groups = [np.flatnonzero((np.array(unknowns.groups) == name) & (unknowns.low < unknowns.high)) for name in names]
     variances = unknowns.widest * (unknowns.low < unknowns.high)

@@ -20,7 +20,7 @@ from apg_bench.physics.model import FREE
 from apg_bench.robots.meshes import some_of
 
 FORMAT = 1
-HEADERS = "Parameter", "File", "Fitted", "95% interval", "Unit", "The log leaves it"
+HEADERS = "Parameter", "File", "Fitted", "95% interval", "Unit", "Status"
 SHOWN_SECONDS = 10
 POINTS = 1000  # Of a curve, at most.
 MOST_PANELS = 32  # The figure shows the positions that the fit follows worst.
@@ -97,6 +97,8 @@ def _sentences(fit: Fit) -> list[str]:
         f"In MuJoCo, on the {fit.tested.seconds:.1f} s that the fit did not "
         f"see{f', {seconds:g} s at a time' * math.isfinite(seconds)}, "
         f"the root mean square error is {errors}.",
+        *["That replay adds the delay, and any kp and kd that you gave. model.xml keeps your file's actuators."]
+        * bool(fit.rig.log.driven),
         *[
             "The fit does not beat the file, so keep the file. Either it is right already, or the log or its "
             "gains are not."

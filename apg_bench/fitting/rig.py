@@ -39,6 +39,11 @@ class Rig:
         self.strengths = {name: fitted_values(whole).get(f"strength/{name}", [1.0])[0] for name in log.driven}
         self.findings = self._hold(spec, whole)
         self.kp, self.kd, self.is_servo = self._drive_with(spec, whole)
+        if log.command == "target" and settings.kp is None:
+            kp, kd = (
+                " to ".join(f"{each:.3g}" for each in sorted({own.min(), own.max()})) for own in (self.kp, self.kd)
+            )
+            self.findings.append(f"It takes the servos to have the file's gains: a kp of {kp}, and a kd of {kd}.")
         self.spec, self.mj = spec, spec.compile()
         mj, resting = self.mj, keyframe_of(whole, None)[0]
         self.rest = mj.qpos0.copy()
@@ -106,7 +111,8 @@ class Rig:
                 continue
             if whole.joint(joint.name).bodyid[0] in moved:
                 findings.append(
-                    f"The log has no pose for {joint.parent.name}, so that is held still, as in the file (attitude)."
+                    f"The log has no pose for {joint.parent.name}, so that is held still, as the file has it. "
+                    "The key attitude turns it."
                 )
             spec.delete(joint)
         if self.settings.attitude:
@@ -129,7 +135,7 @@ class Rig:
         if log.command == "target" and (not is_servo.all() or (settings.kp, settings.kd) != (None, None)):
             if settings.kp is None or settings.kd is None:
                 raise UserError(
-                    "the log has targets, so give the gains of the servos that followed them, as in kp=20 kd=0.5"
+                    "the log has targets, so give both gains of the servos that followed them, as in kp=20 kd=0.5"
                 )
             kp, kd = (np.array(by_joint(getattr(settings, key), log.driven, key), float) for key in ("kp", "kd"))
         elif (settings.kp, settings.kd) != (None, None):

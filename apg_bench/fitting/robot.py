@@ -20,12 +20,13 @@ from apg_bench.fitting.logs import Log, read_logs
 from apg_bench.fitting.parameters import Parameters
 from apg_bench.fitting.rig import Rig
 from apg_bench.fitting.settings import FitSettings
-from apg_bench.fitting.verdicts import BETTER, Verdict, verdicts_of
+from apg_bench.fitting.verdicts import BETTER, Verdict, stopped_by_bounds, verdicts_of
 from apg_bench.robots.fitted import Fitted, fitted_values, note_fitted
 from apg_bench.robots.meshes import some_of
 
 log = logging.getLogger(__name__)
 OUTPUTS = "model.xml", "fit.json", "report.html"
+LEAST_INERTIA = 0.2  # That a joint under logged torques starts from, in its armature's `scale`.
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,16 @@ def fit_robot(model: Path, logs: Sequence[Path], folder: Path, settings: FitSett
 
 def fitted_parameters(rig: Rig, part: Log, parameters: Parameters) -> tuple[list[Verdict], dict[str, float]]:
     began = time.perf_counter()
-    replay = TwinReplay(rig, part, parameters)
+    start = _stable_start(rig, parameters)
+    replay = TwinReplay(rig, part, parameters, start)
     compiled = time.perf_counter()
 
     def refresh(unknowns: np.ndarray) -> None:
-        """MuJoCo makes a joint's friction as soft as suits the inertia that the file gives it."""
+        """MuJoCo's joint friction is a soft constraint, whose softness it derives from the model's inertias."""
         fitted = model_file.with_values(rig.spec, rig.mj, parameters.at(unknowns)).compile()
         replay.softening = torch.tensor(fitted.dof_invweight0 / rig.mj.dof_invweight0, dtype=torch.float32)
 
-    found = estimate(replay, parameters.unknowns, _stable_start(rig, parameters), refresh)
+    found = estimate(replay, parameters.unknowns, start, refresh)
     verdicts = verdicts_of(parameters.all, parameters.values, found)
     is_shown = [
         unknown >= 0 or each.is_changed or each.kind in ("mass", "centre", "inertia", "contact")
@@ -109,12 +111,13 @@ def fitted_parameters(rig: Rig, part: Log, parameters: Parameters) -> tuple[list
 
 
 def _stable_start(rig: Rig, parameters: Parameters) -> np.ndarray:
-    """A file without armature may be too light for the servos, whose torque is explicit."""
+    """A file without armature may be so light that logged torques, or explicit servos, blow its replay up."""
     start, step = np.zeros(len(parameters.unknowns.low)), rig.mj.opt.timestep
     needed = dict(zip(rig.log.driven, (rig.kd * step + rig.kp * step**2) * ~rig.is_servo, strict=True))
     for each, unknown in zip(parameters.all, parameters.unknown, strict=True):
         if each.kind == "armature" and unknown >= 0:
-            lacking = needed.get(each.owner, 0) - 1 / rig.mj.dof_invweight0[rig.mj.joint(each.owner).dofadr[0]]
+            least = needed.get(each.owner, 0) if rig.log.command == "target" else LEAST_INERTIA * each.scale
+            lacking = least - 1 / rig.mj.dof_invweight0[rig.mj.joint(each.owner).dofadr[0]]
             start[unknown] = max(start[unknown], lacking / each.scale)
     return start
 
@@ -134,12 +137,9 @@ def _fitted_spec(spec: Any, mj: Any, verdicts: list[Verdict]) -> Any:
 
 
 def _at_bounds(verdicts: list[Verdict], parameters: Parameters) -> list[str]:
-    ends = {
-        each.name: [end for end in (each.low, each.high) if end and each.low < each.high] for each in parameters.all
-    }
-    stopped = [each.name for each in verdicts if each.is_changed and np.isclose(each.value, ends[each.name]).any()]
-    advice = "The log may have an effect that the model lacks, or wrong gains. The key bounds moves a bound."
-    return [f"A bound stopped {some_of(stopped)}. {advice}"] * bool(stopped)
+    stopped = stopped_by_bounds(verdicts, parameters.all)
+    advice = "The log may have an effect that the model lacks, wrong gains, or commands that were stamped late."
+    return [f"A bound stopped {some_of(stopped)} (bounds). {advice}"] * bool(stopped)
 
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:

@@ -33,7 +33,7 @@ class FitSettings(Settings):
     bounds: dict[str, Range] = field(default_factory=dict)
     tie: Names = field(default_factory=list)
     holdout: Annotated[Number, Field(ge=0.05, le=0.9)] = 0.3
-    window_seconds: Annotated[Positive, Field(le=10)] | None = None
+    window_seconds: Annotated[Number, Field(ge=0.05, le=10)] | None = None
     replay_seconds: Positive | None = None
 
 

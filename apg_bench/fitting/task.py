@@ -5,6 +5,7 @@ The fields stay plain numbers, so any use that a task makes of them counts. Thei
 
 import dataclasses
 import functools
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,9 +19,10 @@ from apg_bench.errors import UserError
 from apg_bench.fitting.estimation import Replayed, estimate
 from apg_bench.fitting.parameters import Parameter
 from apg_bench.fitting.posterior import ALWAYS, Unknowns
-from apg_bench.fitting.verdicts import BETTER, Verdict, verdicts_of
+from apg_bench.fitting.verdicts import BETTER, Verdict, stopped_by_bounds, verdicts_of
 from apg_bench.tasks.base import Task, outcome_of
 
+log = logging.getLogger(__name__)
 NUDGE = 2e-3  # Of a field's size.
 SMALLEST = 0.01  # Without bounds, a field keeps its sign, and this share of its size.
 PRIOR = 3.0  # The prior's deviation, in sizes of the field.
@@ -64,6 +66,8 @@ def fit_task(
     )
     after = replay.task_at(found.value)
     verdicts = {each.name: each for each in verdicts_of(parameters, replay.values, found)}
+    if stopped := stopped_by_bounds(list(verdicts.values()), parameters):
+        log.warning("Warning: A bound stopped %s. Check the log's signs and units.", ", ".join(stopped))
     return TaskFit(after, verdicts, *(_error(each, tested, windows.states) for each in (task, after)))
 
 
@@ -136,7 +140,7 @@ def _windows(task: Task, states: Any, actions: Any, length: int) -> _Windows:
         raise UserError(f"there are states for {len(states)} episodes, and actions for {len(actions)}")
     found = []
     for number, episode in enumerate(zip(states, actions, strict=True)):
-        own, taken = (torch.as_tensor(np.asarray(each), dtype=torch.float32) for each in episode)
+        own, taken = (_tensor(each) for each in episode)
         if (
             own.shape[1:] != (task.state_dim,)
             or taken.shape[1:] != (task.action_dim,)
@@ -149,7 +153,7 @@ def _windows(task: Task, states: Any, actions: Any, length: int) -> _Windows:
             )
         if not (own.isfinite().all() and taken.isfinite().all()):
             raise UserError(f"episode {number} has a number that is not finite; cut the episode in two there")
-        if taken.abs().max() > 1.5:
+        if taken.abs().max() > 1.001:
             raise UserError(f"episode {number} has an action of {taken.abs().max():.3g}, and a task's go from -1 to 1")
         for first in range(0, len(own) - 1, length):
             parts = (own[first:][: length + 1], length + 1, math.nan), (taken[first:][:length], length, 0)
@@ -159,6 +163,10 @@ def _windows(task: Task, states: Any, actions: Any, length: int) -> _Windows:
     if not found:
         raise UserError("the log has no step")
     return _Windows(*(torch.stack(each, 1) for each in zip(*found, strict=True)))
+
+
+def _tensor(values: Any) -> Tensor:
+    return (values.detach().cpu() if isinstance(values, Tensor) else torch.tensor(np.asarray(values))).float()
 
 
 def _parameters(task: Task, fields: Sequence[str] | Mapping[str, Any]) -> list[Parameter]:
@@ -177,6 +185,8 @@ def _parameters(task: Task, fields: Sequence[str] | Mapping[str, Any]) -> list[P
             f"{type(task).__name__} has no field {name!r} that holds floats; it has {', '.join(names) or 'none'}"
         )
     for name, ends in bounds.items():
+        if ends is not None and np.shape(ends) != (2,):
+            raise UserError(f"the bounds of {name} must be (low, high), and are {ends}")
         values = getattr(task, name)
         for label, value in (
             {name: values}.items()

@@ -43,7 +43,9 @@ def verdicts_of(parameters: Sequence[Any], values: Callable[[Tensor], Tensor], f
     for each, own, middle, width, deviation, prior in zip(
         parameters, value, centre, widths, deviations, priors, strict=True
     ):
-        low, high = min(max(middle - width, each.low), own), max(min(middle + width, each.high), own)
+        own = np.clip(own, each.low, each.high) if deviation else own  # Rounding must not leave a bound.
+        least = 0 if each.kind == "inertia" and each.size is None else each.low  # A moment of inertia.
+        low, high = min(max(middle - width, least), own), max(min(middle + width, each.high), own)
         size, reach = each.size or abs(own), max(high - own, own - low)
         is_narrowed = 0 < deviation < NARROWED * prior
         is_rough = is_narrowed and (reach < max(size, abs(each.file)) or not low <= each.file <= high)
@@ -57,3 +59,8 @@ def verdicts_of(parameters: Sequence[Any], values: Callable[[Tensor], Tensor], f
         )
         verdicts.append(Verdict(each.name, float(each.file), float(own), float(low), float(high), each.unit, status))
     return verdicts
+
+
+def stopped_by_bounds(verdicts: Sequence[Verdict], parameters: Sequence[Any]) -> list[str]:
+    ends = {each.name: [each.low, each.high] if each.low < each.high else [] for each in parameters}
+    return [each.name for each in verdicts if each.is_changed and np.isclose(each.value, ends[each.name]).any()]

@@ -95,6 +95,16 @@ def test_it_fits_torques_on_a_file_with_servos_and_a_free_base(fit):
     assert new.nq == 9 and "no pose for base" in done.err
 
 
+def test_it_fits_torques_on_a_file_whose_links_have_almost_no_inertia(fit):
+    model = arm(
+        'armature="0.01" damping="0.5" ',
+        "",
+        'fromto="0 0 0 0.2 0 0" size="0.02" mass="0.4"',
+        'fromto="0 0 0 0.001 0 0" size="0.001" mass="1e-3"',
+    )
+    assert fit(columns("pos", "torque"), "checks=false", model=model).record["errors"]["rad"]["after"] < 1
+
+
 def test_ties_bounds_and_a_joint_that_the_log_lacks(fit):
     found = fit(columns("pos", "target"), *GAINS, "tie=*", "bounds.friction=[0,0.05]", "fixed=armature/elbow").found
     assert found["damping/shoulder"]["value"] == found["damping/elbow"]["value"] and "armature/elbow" not in found

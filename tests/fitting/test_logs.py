@@ -140,6 +140,15 @@ TORQUES, BOTH = ("pos", "torque"), ("pos", "target")
     ("write", "words", "cause"),
     [
         (lambda: csv(changed(time=times("time", 1e3))), GAINS, "in milliseconds"),
+        (lambda: csv(changed(elbow_pos=lambda table: 0.7 + 0 * table["time"])), GAINS, "elbow never moves"),
+        (
+            lambda: csv({name: np.roll(each, 10 * name.endswith("target")) for name, each in CLEAN.items()}),
+            GAINS,
+            "40 ms before its commands",
+        ),
+        (lambda: csv({name: each[:0] for name, each in CLEAN.items()}), GAINS, "no row with a time"),
+        (lambda: csv(CLEAN), [*GAINS, "columns.vel=v_{joint}"], "no column like columns.vel"),
+        (lambda: csv(CLEAN), [*GAINS, "topic=/joints"], "no use for the key topic"),
         (lambda: csv(changed(time=times("time", 1e9))), GAINS, "in nanoseconds"),
         (lambda: csv(changed(elbow_pos=times("elbow.pos", 57.3))), GAINS, "positions of elbow .* in degrees"),
         (lambda: csv(changed(elbow_target=times("elbow.target", 57.3))), GAINS, "targets of elbow .* in degrees"),
@@ -176,13 +185,13 @@ TORQUES, BOTH = ("pos", "torque"), ("pos", "target")
             [],
             "swapped",
         ),
-        (lambda: csv(CLEAN), [], "give the gains"),
+        (lambda: csv(CLEAN), [], "give both gains"),
         (lambda: csv(CLEAN), ["kp=[1,2,3]", "kd=1"], "kp has 3 numbers"),
         (lambda: csv(CLEAN), ["kp.elbow=1", "kd=1"], "kp has no value for shoulder"),
         (lambda: csv(columns("pos")), [], "no column shoulder.target or shoulder.torque"),
         (lambda: csv({f"_{name}": each for name, each in CLEAN.items()}), [], "no column 'time'.*columns.time="),
         (lambda: csv({"time": CLEAN["time"], "q0": POSITIONS[:, 0]}), [], "such as shoulder.pos"),
-        (lambda: csv(CLEAN), ["columns.knee.pos=x"], "no such joint"),
+        (lambda: csv(CLEAN), ["columns.knee.pos=x"], "no joint of the model"),
         (lambda: csv(CLEAN, edit=lambda text: text.replace("elbow.target", "elbow.pos")), [], "two columns named"),
         (
             lambda: csv(CLEAN, edit=lambda text: text.replace("\n0.010000000,", "\nlost,")),
@@ -216,3 +225,8 @@ def test_more_than_an_hour_is_refused(monkeypatch):
     monkeypatch.setattr(logs, "LONGEST_SECONDS", 20)
     with pytest.raises(UserError, match="an hour is the most"):
         read([csv(CLEAN)] * 2)
+
+
+def test_a_lone_glitch_is_left_out():
+    log, _, warnings = read(csv(changed(elbow_pos=lambda table: table["elbow.pos"] + 12 * (table["time"] == 2.5))))
+    assert np.abs(log.positions - POSITIONS).max() < 0.01 and "lone jumps in the positions of elbow" in warnings[0]
