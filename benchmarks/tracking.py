@@ -24,14 +24,15 @@ def main() -> None:
     parser.add_argument("--tries", type=int, default=20)
     arguments = parser.parse_args()
     model = mujoco.MjModel.from_xml_path(arguments.model)
-    print(f"| Run | Reaches the end | Error, cm | Steps | Seconds of training |\n{'|---' * 5}|")
+    print(f"| Run | Reaches the end | Error, cm | Drift, m and rad | Steps | Seconds |\n{'|---' * 6}|")
     for run in map(StoredRun, arguments.runs):
         with tempfile.TemporaryDirectory() as folder:
             write_controller(run.task, run.standalone_policy(), path := Path(folder, "controller.onnx"))
             controller, result = Controller(path), run.directory.result()
         stretches = play_track.stretches_of(controller.about, arguments.seconds)
         scores = play_track.play(model, controller, Conditions(), arguments.tries, stretches=stretches)
-        cells = f"{scores['reaches_end']:.0%} | {100 * scores['body_error']:.1f} | {result['env_steps']:,}"
+        drift = f"{scores['position_drift']:.2f}, {scores['heading_drift']:.2f}"
+        cells = f"{scores['reaches_end']:.0%} | {100 * scores['body_error']:.1f} | {drift} | {result['env_steps']:,}"
         print(f"| {run.directory.path.name} | {cells} | {result['train_seconds']:.0f} |", flush=True)
 
 

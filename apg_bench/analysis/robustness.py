@@ -54,6 +54,7 @@ def robustness_table(task: Any, policy: StandalonePolicy, episodes: int, seed: i
     )
     firsts = {kind: level for (kind, level), is_bad in reversed([*zip(cases, are_bad, strict=True)]) if is_bad}
     limits = "; ".join(f"{kind}: {f'from {firsts[kind]}' if kind in firsts else 'at no level tried'}" for kind in kinds)
+    limits = "the usual conditions already" if are_bad[0] else limits
     table = [{"Change": kind, "To": level} | row for (kind, level), row in zip(cases, rows, strict=True)]
     return (
         f"{episodes} episodes a row. The usual conditions are {usual.delay:g} s of delay, mass x {usual.mass:g}, "

@@ -17,6 +17,7 @@ from apg_bench.assets.play_servos import Conditions, control_loop, has_free_base
 class Episode(NamedTuple):
     errors: list[float]  # For each frame after the first: the bodies' mean distance from the clip's, in metres.
     reaches_end: bool
+    drift: tuple[float, float]  # Of the trunk from the clip's, at the last frame played: in metres, and in radians.
 
 
 def episode(
@@ -34,19 +35,20 @@ def episode(
     data.qpos[addresses], wanted.qpos[addresses] = clip["qpos"][frames[0]], clip["qpos"][frames[1]]
     mujoco.mj_differentiatePos(model, data.qvel, about["control_period"], data.qpos, wanted.qpos)
     controller.first_memory[0, about["memory_offsets"]["frame"]] = clip["first_frame"] + frames[0]
-    errors: list[float] = []
+    errors, drift = list[float](), (0.0, 0.0)
     for tick in control_loop(model, data, controller, conditions, random, [{}] * (len(frames) - 1)):
         show(data)
         wanted.qpos[addresses] = clip["qpos"][frames[tick + 1]]
-        gaps, tilt = difference(model, data, wanted)
+        gaps, tilt, heading = difference(model, data, wanted)
         if not (np.abs(gaps[:, 2]).max() < about["lost_height"] and tilt < about["lost_tilt"]):
-            return Episode(errors, False)
+            return Episode(errors, False, drift)
         errors.append(float(np.linalg.norm(gaps, axis=1).mean()))
-    return Episode(errors, True)
+        drift = float(np.linalg.norm(data.qpos[:2] - wanted.qpos[:2])), abs(heading)
+    return Episode(errors, True, drift)
 
 
-def difference(model: Any, data: Any, wanted: Any) -> tuple[np.ndarray, float]:
-    """Each body's offset [body, 3], less the trunk's drift in place and heading; and that of the way down."""
+def difference(model: Any, data: Any, wanted: Any) -> tuple[np.ndarray, float, float]:
+    """Each body's offset [body, 3] without the trunk's horizontal drift and turn; the tilt's error; and that turn."""
     trunk, axes, places = model.jnt_bodyid[0], [], []
     for each in data, wanted:
         mujoco.mj_kinematics(model, each)
@@ -55,7 +57,7 @@ def difference(model: Any, data: Any, wanted: Any) -> tuple[np.ndarray, float]:
     turn = axes[0] @ axes[1].T
     angle = np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
     heading = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
-    return places[0] @ heading - places[1], float(np.linalg.norm(axes[0][2] - axes[1][2]))
+    return places[0] @ heading - places[1], float(np.linalg.norm(axes[0][2] - axes[1][2])), float(angle)
 
 
 def stretches_of(about: dict[str, Any], seconds: float | None = None) -> list[tuple[dict[str, Any], range]]:
@@ -79,7 +81,7 @@ def play(
     show: Callable = id,
     stretches: list | None = None,
 ) -> dict[str, float]:
-    """The share of tries that reach the end, the share of the frames that are played, and their mean error."""
+    """The share of tries that reach the end, the share of the frames played, their mean error, and the final drift."""
     model, tries = under(model, conditions), episodes * (stretches or stretches_of(controller.about))
     randoms = zip(tries, np.random.default_rng(seed).spawn(len(tries)), strict=True)
     played = [episode(model, controller, clip, frames, conditions, random, show) for (clip, frames), random in randoms]
@@ -88,6 +90,8 @@ def play(
         "reaches_end": float(np.mean([each.reaches_end for each in played])),
         "share_played": len(errors) / sum(len(frames) - 1 for _, frames in tries),
         "body_error": float(np.mean(errors or [np.nan])),
+        "position_drift": float(np.mean([each.drift[0] for each in played])),
+        "heading_drift": float(np.mean([each.drift[1] for each in played])),
     }
 
 

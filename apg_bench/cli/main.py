@@ -31,7 +31,7 @@ _ACTIVITIES = {
     "diff": "Comparing the runs",
     "report": "Writing the report",
     "eval": "Evaluating the policy",
-    "render": "Rendering the policy",
+    "render": "Rendering",
     "export": "Exporting the policy",
     "robustness": "Playing the controller in MuJoCo",
     "gradients": "Measuring the gradients",

@@ -59,6 +59,22 @@ def y_up():
 
 
 FORMS = {
+    "dof_names": (
+        lambda: arrays(
+            frame_rate=50, root_pos=XYZW[:, :3], root_rot=XYZW[:, 3:7], dof_pos=XYZW[:, :6:-1], dof_names=NAMES[::-1]
+        ),
+        "by their names",
+    ),
+    "Isaac Lab's AMP": (
+        lambda: arrays(
+            fps=50,
+            dof_names=NAMES,
+            dof_positions=QPOS[:, 7:],
+            body_positions=QPOS[:, None, :3],
+            body_rotations=QPOS[:, None, 3:7],
+        ),
+        "by their names",
+    ),
     "unitree": (lambda: table(XYZW), "xyzw quaternions (env"),
     "the other order": (lambda: table(QPOS), "wxyz quaternions, since as xyzw"),
     "degrees": (lambda: table(DEGREES), "in degrees"),
@@ -120,11 +136,15 @@ def pickled(name):
 @pytest.mark.parametrize(
     ("write", "cause"),
     [
+        (lambda: table(XYZW, edit=lambda text: text.replace("\n-0.017700", "\n#DIV/0!", 1)), "'#DIV/0!' in line 2"),
         (lambda: table(XYZW[:, :-2]), "has 10 numbers after .* the robot has 12 joints"),
         (lambda: table(np.hstack([TIMES, XYZW])), "such as the time"),
         (lambda: table(XYZW[:, [*range(7, 19), *range(7)]]), "no unit quaternion"),
         (lambda: table(XYZW * np.r_[[100] * 3, [1] * 16]), "must be in metres"),
-        (lambda: table(XYZW[:, [*range(7), *(7 + np.array(BREADTH_FIRST))]]), "joints in another order"),
+        (
+            lambda: table(XYZW[:, [*range(7), *(7 + np.array(BREADTH_FIRST))]]),
+            "only if its joints are in Isaac Lab's order",
+        ),
         (lambda: table(XYZW * np.r_[[1] * 7, [-1] * 12], [*ROOT[:3], *ROOT[4:], ROOT[3], *NAMES]), "zeros, signs"),
         (lambda: table(QPOS, ROOT + [f"leg{number}" for number in range(12)]), "another robot: it lacks left_hip_yaw"),
         (lambda: table(QPOS, ROOT + NAMES[:1] + NAMES[:-1]), "more than one column"),
@@ -175,7 +195,7 @@ def test_any_rate_is_resampled_and_a_stretch_is_cut(rate):
 
 
 def test_a_file_without_a_rate_says_what_was_assumed_and_a_given_order_is_kept():
-    assert "10.7 s, at 30 a second, which the file does not say" in load(table(XYZW)).finding
+    assert "10.7 s, at 30 a second, which is assumed" in load(table(XYZW)).finding
     assert load(table(QPOS), quaternions="wxyz").qpos[0, 3] == 1
     assert "upside down" in " ".join(load(table(QPOS), quaternions="xyzw").warnings)
 
@@ -189,6 +209,22 @@ def test_it_warns_of_limits_speeds_sliding_and_missing_joints():
         and "too fast for left_knee" in warnings
     )
     assert "slides over the floor at 1.0 m/s" in warnings and "lacks right_ankle_roll" in warnings
+
+
+def test_it_warns_of_a_leap_of_sinking_and_of_the_other_order():
+    qpos = QPOS.copy()
+    qpos[200:, 0] += 2
+    qpos[20:30, 2] -= 0.1
+    warnings = " ".join(load(table(qpos, ROOT + NAMES), rate=50).warnings)
+    assert "leaps at 100 m/s at 4.0 s" in warnings and "sinks into the floor, by up to 10 cm" in warnings
+    assert "far better with xyzw" in " ".join(load(table(XYZW), rate=50, quaternions="wxyz").warnings)
+
+
+def test_frames_that_lie_in_the_floor_do_not_lift_those_that_stand():
+    lying = np.tile(QPOS[0], (200, 1))
+    lying[:, 2:7] = 0.02, 0.5**0.5, 0, -(0.5**0.5), 0
+    clip = load(table(np.vstack([QPOS, lying]), ROOT + NAMES), rate=50, quaternions="wxyz")
+    assert clip.qpos[0, 2] == pytest.approx(QPOS[0, 2], abs=0.003)
 
 
 def test_a_folder_is_stored_as_its_files_and_each_clip_ends_by_itself():

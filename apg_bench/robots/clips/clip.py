@@ -19,6 +19,9 @@ LONGEST_SECONDS = 1200  # Of all clips together. The compiled step holds them as
 PAST_LIMIT = 0.02  # Radians.
 TOO_FAST = 40.0  # Radians a second, for a joint whose limit the file does not give.
 SLIDING = 0.3  # Of the robot's size, in a second.
+ON_FLOOR = 0.015  # Of the robot's size.
+SUNK = 0.04  # Of the robot's size.
+LEAP = 10.0  # Of the robot's size, in a second: no trunk is so fast.
 MOVED_FAR = 0.08  # Of the robot's size.
 
 
@@ -66,18 +69,20 @@ def _times(recording: Recording, rate: float | None) -> tuple[np.ndarray, str]:
     """[frame], from zero; and a phrase."""
     if rate or recording.times is None:
         times = np.arange(len(recording.positions)) / (rate or USUAL_RATE)
-        guess = ", which the file does not say" * (not rate)
+        guess = ", which is assumed" * (not rate)
         return times, f"at {rate or USUAL_RATE:g} a second{guess} (env.clip_rate)"
     times = recording.times - recording.times[0]
     if not RATES[0] < (own := 1 / np.median(np.diff(times))) < RATES[1]:
         raise UserError(f"has {own:.2g} frames a second, so its times are not in seconds; give env.clip_rate")
-    return times, f"at {own:.3g} a second (env.clip_rate)"
+    return times, f"at {(len(times) - 1) / times[-1]:.3g} a second (env.clip_rate)"
 
 
 def _wanted_times(length: float, period: float, stretch: tuple[float, float | None] | None) -> np.ndarray:
     first, last = stretch or (0, None)
     if first < 0 or first >= length or (last or 0) > length + 1:
         raise UserError(f"lasts {length:.1f} s, so it has no env.clip_seconds=[{first:g},{last or 'null'}]")
+    if last is not None and last <= first:
+        raise UserError(f"cannot be cut to env.clip_seconds=[{first:g},{last:g}], which ends before it begins")
     if (seconds := min(length, np.inf if last is None else last) - first) > LONGEST_SECONDS:
         raise UserError(f"lasts {seconds:,.0f} s, and {LONGEST_SECONDS:,} is the most; cut it with env.clip_seconds")
     if seconds < 2 * period:
@@ -115,6 +120,21 @@ def _too_demanding(mj: Any, qpos: np.ndarray, qvel: np.ndarray, times: np.ndarra
         warnings.append(f"passes the limits of {worst(beyond * (beyond > PAST_LIMIT), 'rad')}")
     if (faster := (np.abs(qvel[:, 6:]) - limits).clip(0)).any():
         warnings.append(f"is too fast for {worst(faster, 'rad/s')}")
-    if (sliding := np.median(Poses(mj, qpos).sliding_speeds(times))) > SLIDING * size_of(mj):
+    poses, size, speeds = (
+        Poses(mj, qpos),
+        size_of(mj),
+        np.linalg.norm(np.diff(qpos[:, :3], axis=0), axis=1) / np.diff(times),
+    )
+    if speeds.max() > LEAP * size:
+        warnings.append(
+            f"leaps at {speeds.max():.0f} m/s at {times[speeds.argmax()]:.1f} s, as if frames were lost or joined"
+        )
+    heights = poses.heights - floor_of(mj)
+    if heights.min() < -SUNK * size:
+        warnings.append(
+            f"sinks into the floor, by up to {-100 * heights.min():.0f} cm, at {times[heights.argmin()]:.1f} s"
+        )
+    on_floor = poses.sliding_speeds(times, ON_FLOOR * size)[heights[:-1] < ON_FLOOR * size]
+    if len(on_floor) and (sliding := np.median(on_floor)) > SLIDING * size:
         warnings.append(f"slides over the floor at {sliding:.1f} m/s. Check its rate, and that it is for this robot")
     return warnings

@@ -1,4 +1,4 @@
-"""A motion clip as its file has it. Nothing here knows the robot, and an error's text follows the file's name."""
+"""A motion clip as its file has it. Nothing here knows the robot. The caller puts the file's name before an error."""
 
 import csv
 import json
@@ -18,7 +18,10 @@ HOW_TO_CONVERT = (
     "If you trust it, load it in Python, and write np.savez('clip.npz', fps=..., root_pos=..., root_rot=..., "
     "dof_pos=..., joint_names=[...]), where root_rot is xyzw"
 )
-_TIME = re.compile(r"t|time(_?stamp)?(_s|_sec)?|seconds")
+_TIME = re.compile(r"t|time(_?stamp)?(_s|_sec|_ms|_us|_ns)?|seconds")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # Such as #DIV/0!, which is no comment.
+_NAME_ARRAYS = "joint_names", "dof_names"
+_RATE_ARRAYS = "fps", "frame_rate", "framerate", "frequency"
 _NOT_POSE = re.compile(r"(^|[^a-z])(q?vel|velocity|speed|acc|torque|effort|omega)([^a-z]|$)|(lin|ang)vel")
 _ROOT_AXIS = re.compile(
     r"((root|base|trunk|pelvis|body)[\W_]*)?(p|q|t|r|pos|position|translate|quat|quaternion|rot|rotation|orientation)?"
@@ -42,6 +45,7 @@ def clip_files(given: str | list[str]) -> list[str]:
     files: list[Path] = []
     for path in map(Path, [given] if isinstance(given, str) else given):
         inside = sorted(each for each in path.glob("[!.]*") if each.suffix.lower() in SUFFIXES + PICKLES)
+        inside = [each for each in inside if each.stem.lower() not in ("readme", "license", "licence")]
         if path.is_dir() and not inside:
             raise ValueError(f"the folder {path} holds no {', '.join(SUFFIXES)} file")
         files += inside or [path]
@@ -52,7 +56,10 @@ def read_recording(path: Path) -> Recording:
     if path.suffix.lower() in PICKLES:
         raise UserError(f"is a pickle, which can run code when it is opened. {HOW_TO_CONVERT}")
     if path.suffix.lower() not in SUFFIXES:
-        raise UserError(f"is not a {', '.join(SUFFIXES)} file. Motion capture must first be retargeted to the robot")
+        advice = (
+            "Save its table as CSV" if path.suffix == ".npy" else "Motion capture must first be retargeted to the robot"
+        )
+        raise UserError(f"is not a {', '.join(SUFFIXES)} file. {advice}")
     try:
         if path.suffix.lower() == ".npz":
             return _checked(_of_arrays(path))
@@ -83,6 +90,10 @@ def _checked(found: Recording) -> Recording:
 def _of_table(text: str) -> Recording:
     """Unitree's has no header: the trunk's position, its xyzw quaternion, and then the joints."""
     lines = {number: line.strip() for number, line in enumerate(text.splitlines(), 1) if line.strip(" \t,;")}
+    for number, error in (
+        (number, found) for number, line in lines.items() if (found := _SPREADSHEET_ERROR.match(line))
+    ):
+        raise UserError(f"has {error[0]!r} in line {number}, which is not a number")
     delimiter = next((each for each in ";\t," if each in next(reversed(lines.values()), "")), " ")
     cells = csv.reader((line.lstrip("#").rstrip(delimiter) for line in lines.values()), delimiter=delimiter)
     rows = {
@@ -120,7 +131,8 @@ def _of_columns(table: np.ndarray, header: list[str]) -> Recording:
     root, letters = list(axes), "".join(axes.values())
     if sorted(letters[:3]) != list("xyz") or sorted(letters[3:]) != list("wxyz"):
         raise UserError(
-            "needs the columns root_x, root_y, root_z, root_qw, root_qx, root_qy and root_qz, or names like them. "
+            "needs the columns root_x, root_y, root_z, root_qw, root_qx, root_qy and root_qz, or names like them, with "
+            "the position's first. "
             f"It has {', '.join(header[column] for column in root) or 'none of them'}"
         )
     order: Order = "wxyz" if letters[3] == "w" else "xyzw"
@@ -157,13 +169,14 @@ def _of_arrays(path: Path) -> Recording:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             found = _poses_in(arrays)
-            names = [str(name) for name in arrays["joint_names"].astype(str)] if "joint_names" in arrays else None
-            rate = float(arrays["fps"].item()) if "fps" in arrays else None
+            names = next(([*map(str, arrays[key].astype(str))] for key in _NAME_ARRAYS if key in arrays), None)
+            rate = next((float(arrays[key].item()) for key in _RATE_ARRAYS if key in arrays), None)
     except zipfile.BadZipFile:
         raise UserError("is damaged, or is not an npz file") from None
     except (ValueError, IndexError, TypeError) as error:
         if "allow_pickle" in str(error):
-            raise UserError(f"holds a pickle, which can run code when it is opened. {HOW_TO_CONVERT}") from None
+            why = "holds a pickle, as an array with dtype=object is. That can run code when it is opened"
+            raise UserError(f"{why}. {HOW_TO_CONVERT}") from None
         raise UserError(f"has an array of the wrong shape or type: {error}") from None
     if rate is not None and not 0 < rate < np.inf:
         raise UserError(f"has fps={rate:g}")
@@ -181,6 +194,9 @@ def _poses_in(arrays: Any) -> Recording:
             return Recording(angles[:, :3], angles[:, 3:7], "wxyz", angles[:, 7:], bodies=bodies)
         trunk = int(not bodies[:, 0].any())
         return Recording(bodies[:, trunk], numbers("body_quat_w")[:, trunk], "wxyz", angles, bodies=bodies)
+    if arrays.keys() >= {"dof_positions", "body_positions", "body_rotations", "dof_names"}:  # Isaac Lab's, for AMP.
+        trunk_pose = numbers("body_positions")[:, 0], numbers("body_rotations")[:, 0]
+        return Recording(*trunk_pose, "wxyz", numbers("dof_positions"))
     if arrays.keys() >= {"root_pos", "root_rot", "dof_pos"}:
         return Recording(numbers("root_pos"), numbers("root_rot"), "xyzw", numbers("dof_pos"))
     if "qpos" in arrays:

@@ -19,8 +19,9 @@ FAR_BEYOND = 0.25  # Radians past a joint's limit, which no retargeting would gi
 FAR_SHARE = 0.02  # A clip is refused if this share of its angles are that far.
 OFF_FLOOR = 0.2  # Of the robot's size: the most by which its lowest point may usually miss one level.
 SLIDING_SECONDS = 0.1  # Weighs a sliding speed against a height.
-UPSIDE_DOWN = 0.03  # Of the robot's size: the height that being upside down counts for.
-CLEARLY = 2  # The unusual order of a quaternion must fit so many times better.
+UPSIDE_DOWN = 0.03  # Of the robot's size. An upside-down clip is as implausible as one that hovers so high.
+SHIFT_WEIGHT = 0.25  # A clip that must be moved to reach the floor is a little implausible too.
+ODDS = 2  # An unusual reading must be so many times as plausible as the usual one.
 
 
 class Matched(NamedTuple):
@@ -30,7 +31,7 @@ class Matched(NamedTuple):
 
 
 def matched(recording: Recording, times: np.ndarray, mj: Any, home: np.ndarray, order: Order | None) -> Matched:
-    """`home` [nq] has the angles of the joints that the recording lacks. A given `order` is not questioned."""
+    """`home` [nq] has the angles of the joints that the recording lacks. A given `order` is always taken."""
     norms = np.linalg.norm(recording.quaternions, axis=1)
     columns, reading, warnings = _by_name(recording.names, mj) if recording.names else _by_count(recording, mj)
     if np.abs(norms - 1).max() > 0.05:
@@ -47,13 +48,19 @@ def matched(recording: Recording, times: np.ndarray, mj: Any, home: np.ndarray, 
         recording, reading = recording._replace(angles=angles), f"{reading}, in degrees"
     if recording.bodies is not None:
         columns, reading = _by_bodies(recording, mj, home, columns, reading)
+    elif not recording.names:
+        _refuse_breadth_first(recording, mj, home, columns)
     _refuse_other_joints(mj, _qpos(recording, recording.order, columns, mj, home), bool(recording.names))
 
-    orders: list[Order] = [order] if order else [recording.order, "wxyz" if recording.order == "xyzw" else "xyzw"]
-    readings = [_qpos(recording, each, columns, mj, home) for each in orders]
-    misfits = [_misfit(Poses(mj, qpos), times) for qpos in readings]
-    best = int(CLEARLY * misfits[-1] < misfits[0])
-    if (poses := Poses(mj, readings[best])).share_upside_down > 0.5:
+    usual = order or recording.order
+    orders: list[Order] = [usual, "wxyz" if usual == "xyzw" else "xyzw"]
+    candidates = [_qpos(recording, each, columns, mj, home) for each in orders]
+    doubts = [_implausibility(Poses(mj, qpos), times) for qpos in candidates]
+    best = int(ODDS * doubts[1] < doubts[0])
+    if order and best:
+        warnings.append(f"would stand on the floor far better with {orders[1]} quaternions; check env.quaternions")
+        best = 0
+    if (poses := Poses(mj, candidates[best])).share_upside_down > 0.5:
         warnings.append("is upside down most of the time; check env.quaternions")
     if (off := _off_floor(poses)) > OFF_FLOOR * size_of(mj):
         raise UserError(
@@ -61,7 +68,7 @@ def matched(recording: Recording, times: np.ndarray, mj: Any, home: np.ndarray, 
             "another robot, have another axis than z up, or have the other order of quaternions (env.quaternions)"
         )
     unusual = f", since as {orders[0]} it would not stand on the floor" * best
-    return Matched(readings[best], [f"{orders[best]} quaternions{unusual} (env.quaternions)", reading], warnings)
+    return Matched(candidates[best], [f"{orders[best]} quaternions{unusual} (env.quaternions)", reading], warnings)
 
 
 def _plain(name: str) -> str:
@@ -80,7 +87,10 @@ def _by_name(names: list[str], mj: Any) -> tuple[dict[int, int], str, list[str]]
     missing = [mj.joint(joint).name for joint in Actuators(mj).joints if joint not in columns]
     if len(missing) > mj.nu / 2:
         has = f"has {some_of(unknown)}" if unknown else "has no other joints"
-        raise UserError(f"seems to be for another robot: it lacks {some_of(missing)}, and {has}")
+        raise UserError(
+            f"seems to be for another robot: it lacks {some_of(missing)}, and {has}. If it is for this one, give its "
+            "joints the model's names, or leave the names out"
+        )
     warnings = [f"lacks {some_of(missing)}, which will hold still"] * bool(missing)
     warnings += [f"has {some_of(unknown)}, which the robot lacks"] * bool(unknown)
     return columns, f"{len(columns)} joints by their names", warnings
@@ -90,8 +100,9 @@ def _by_count(recording: Recording, mj: Any) -> tuple[dict[int, int], str, list[
     count, driven = recording.angles.shape[1], sorted(Actuators(mj).joints.tolist())
     if count not in (mj.njnt - 1, len(driven)):
         raise UserError(
-            f"has {count} numbers after the trunk's position and quaternion, and the robot has {mj.njnt - 1} joints. "
-            "It may be for another robot, or have a column such as the time. With a header, joints match by name"
+            f"has {count} numbers after the trunk's position and quaternion, and the robot has {mj.njnt - 1} joints "
+            "(env.model). It may be for another robot, or have a column such as the time. "
+            "With a header, joints match by name"
         )
     joints = driven if count == len(driven) else list(range(1, mj.njnt))
     ends = f"from {mj.joint(joints[0]).name} to {mj.joint(joints[-1]).name}"
@@ -105,12 +116,7 @@ def _by_bodies(
     assert recording.bodies is not None
     if recording.names:
         return columns, reading
-
-    def depth(body: int) -> int:
-        return body and mj.body_jntnum[body] + depth(mj.body_parentid[body])
-
-    by_depth = sorted(columns, key=lambda joint: depth(mj.jnt_bodyid[joint]))
-    breadth_first = dict(zip(by_depth, columns.values(), strict=True))
+    breadth_first = _breadth_first(columns, mj)
     frames, gaps = slice(None, None, len(recording.bodies) // SAMPLES + 1), []
     for each, phrase in (columns, reading), (breadth_first, f"{len(columns)} joints in Isaac Lab's order"):
         poses = Poses(mj, _qpos(recording, recording.order, each, mj, home)[frames])
@@ -122,6 +128,22 @@ def _by_bodies(
         f"has bodies that are {100 * min(gaps):.0f} cm from where its joints put this robot's. It is for another "
         "robot, or has its joints in another order; add an array joint_names"
     )
+
+
+def _breadth_first(columns: dict[int, int], mj: Any) -> dict[int, int]:
+    def depth(body: int) -> int:
+        return body and mj.body_jntnum[body] + depth(mj.body_parentid[body])
+
+    return dict(zip(sorted(columns, key=lambda joint: depth(mj.jnt_bodyid[joint])), columns.values(), strict=True))
+
+
+def _refuse_breadth_first(recording: Recording, mj: Any, home: np.ndarray, columns: dict[int, int]) -> None:
+    usual, other = (
+        beyond_limits(mj, _qpos(recording, recording.order, each, mj, home)).mean()
+        for each in (columns, _breadth_first(columns, mj))
+    )
+    if usual > max(10 * other, 1e-3):
+        raise UserError("keeps to the joints' limits only if its joints are in Isaac Lab's order; give it their names")
 
 
 def _qpos(recording: Recording, order: Order, columns: dict[int, int], mj: Any, home: np.ndarray) -> np.ndarray:
@@ -154,8 +176,8 @@ def _off_floor(poses: Poses) -> float:
     return float(np.median(np.abs(poses.heights - poses.standing_height)))
 
 
-def _misfit(poses: Poses, times: np.ndarray) -> float:
+def _implausibility(poses: Poses, times: np.ndarray) -> float:
     """In metres. A robot with the wrong attitude hovers, sinks and slides."""
-    hovering = np.abs(poses.heights - poses.standing_height).mean() + abs(poses.standing_height) / 4
+    hovering = np.abs(poses.heights - poses.standing_height).mean() + SHIFT_WEIGHT * abs(poses.standing_height)
     hovering += UPSIDE_DOWN * size_of(poses.mj) * poses.share_upside_down
     return float(hovering + SLIDING_SECONDS * np.median(poses.sliding_speeds(times)))

@@ -9,6 +9,8 @@ import numpy as np
 from apg_bench.robots.hulls import hull_points
 from apg_bench.robots.spec_editing import fixed_geoms, solid_geoms
 
+UPRIGHT = 0.7  # The share of its usual height above which a trunk counts as standing.
+
 
 class Poses:
     """Of `qpos` [frame, nq]. The robot's bodies are those that move, and its trunk is the first."""
@@ -47,8 +49,12 @@ class Poses:
 
     @property
     def standing_height(self) -> float:
-        """Of that point while it is on the floor, which it is for at least half of a clip."""
-        return float(np.quantile(self.heights, 0.25))
+        """That point's height when the robot stands: the lower quartile, since it may also jump.
+
+        Frames in which it lies or kneels do not count, since retargeting often leaves those in the floor.
+        """
+        tallness = self.positions[:, 0, 2] - self.heights
+        return float(np.quantile(self.heights[tallness >= UPRIGHT * np.quantile(tallness, 0.9)], 0.25))
 
     @property
     def share_upside_down(self) -> float:
@@ -56,12 +62,16 @@ class Poses:
         up = Poses(self.mj, self.mj.qpos0[None]).rotations[0, 0, 2]
         return float(np.mean(self.rotations[:, 0, 2] @ up < -0.5))
 
-    def sliding_speeds(self, times: np.ndarray) -> np.ndarray:
-        """[frame - 1]: of the slowest of the geoms' lowest points. A foot that stands has none."""
+    def sliding_speeds(self, times: np.ndarray, within: float = np.inf) -> np.ndarray:
+        """[frame - 1]: the speed of the slowest of the geoms' lowest points, which is zero for a planted foot.
+
+        Only points count that are `within` so much of the robot's lowest.
+        """
         carriers = self.bodies.searchsorted(self.mj.geom_bodyid[self.geoms])
         arms = np.einsum("fgji,fgj->fgi", self.rotations[:, carriers], self.lowest - self.positions[:, carriers])
         later = self.positions[1:, carriers] + np.einsum("fgij,fgj->fgi", self.rotations[1:, carriers], arms[:-1])
-        return np.linalg.norm(later - self.lowest[:-1], axis=-1).min(1) / np.diff(times)
+        is_low = (self.lowest[..., 2] <= self.heights[:, None] + within)[:-1]
+        return np.linalg.norm(later - self.lowest[:-1], axis=-1).min(1, where=is_low, initial=np.inf) / np.diff(times)
 
 
 def hull_in_body(mj: Any, geom: int) -> np.ndarray:

@@ -95,9 +95,11 @@ class JointPhysics(Part):
             for name in fitted_values(self.mj)
         )
         if count:
-            return [f"The file was fitted, so {count} of its parameters vary within their intervals (env.vary_joints)."]
+            return [
+                f"The model was fitted, so {count} of its parameters vary within their intervals (env.vary_joints)."
+            ]
         return [
-            "The file was not fitted, so its joints' armature, damping and friction vary widely (env.vary_joints)."
+            "The model was not fitted, so its joints' armature, damping and friction vary widely (env.vary_joints)."
         ] * bool(self.factors)
 
     def _varied(self, field: str) -> np.ndarray:

@@ -70,7 +70,7 @@ class Clips(Part):
         qpos[:, 7:] += uniform(-JOINT_SPREAD, JOINT_SPREAD, qpos[:, 7:].shape, generator)
         qvel[:, :3] = quaternions.rotate(turn, qvel[:, :3])
         is_first = torch.isin(frame, frame.new_tensor(reference.firsts))
-        qvel *= uniform(-0.2, 1.5, (n, 1), generator).clamp(0, 1).where(is_first, 1)
+        qvel *= uniform(-0.2, 1.5, (n, 1), generator).clamp(0, 1).where(is_first, 1)  # Often just 0 or 1.
         qvel += uniform(-SPEED_SPREAD, SPEED_SPREAD, qvel.shape, generator)
         return {"qpos": qpos, "qvel": qvel, "alignment": qpos.new_tensor([1, 0, 0, 0]).repeat(n, 1)}
 

@@ -12,8 +12,8 @@ from apg_bench.robots.clips.poses import Poses, floor_of, hull_in_body, size_of
 
 PREVIEW_SECONDS = 0.0, 0.15, 0.4  # How far ahead the actor sees the clip. Zero is the next frame.
 NEAR_FLOOR = 0.05  # Of the robot's size. A shape that comes so low may touch the floor,
-SHIELD = 0.15  # unless another one, within this distance of it,
-LOWER = 0.004  # is lower by this.
+SHIELD_DISTANCE = 0.15  # unless another one, within this distance of it,
+SHIELD_DEPTH = 0.004  # is lower by this.
 
 
 class LimbEnd(NamedTuple):
@@ -63,7 +63,11 @@ class Reference:
         is_near = lowest[..., 2] < floor_of(self.mj) / self.size + NEAR_FLOOR
         for own, geom in enumerate(self.poses.geoms):
             gaps = lowest[is_near[:, own]] - lowest[is_near[:, own], own, None]
-            if not ((gaps[..., 2] < -LOWER) & (np.linalg.norm(gaps[..., :2], axis=-1) < SHIELD)).any(1).all():
+            if (
+                not ((gaps[..., 2] < -SHIELD_DEPTH) & (np.linalg.norm(gaps[..., :2], axis=-1) < SHIELD_DISTANCE))
+                .any(1)
+                .all()
+            ):
                 bodies.add(int(self.mj.geom_bodyid[geom]))
         return bodies
 

@@ -17,7 +17,7 @@ LOST_TILT = 0.8  # or when the ways down, as unit vectors in the trunk's frame, 
 
 
 class Errors(NamedTuple):
-    """The robot's less the clip's, after it is turned to the clip's heading. Lengths are in the robot's size."""
+    """The robot's values minus the clip's, with the robot turned to the clip's heading. Lengths are in robot sizes."""
 
     bodies: Tensor  # [n, body, 3]
     ends: Tensor  # [n, limb, 3]
@@ -25,7 +25,7 @@ class Errors(NamedTuple):
     velocity: Tensor  # [n, 3], of the trunk.
     angular_velocity: Tensor  # [n, 3]
     tilt: Tensor  # [n, 3]
-    heading: Tensor  # [n]: about the angle.
+    heading: Tensor  # [n]: 2 sin(angle / 2), which is nearly the angle.
     joints: Tensor  # [n, joint]
 
 

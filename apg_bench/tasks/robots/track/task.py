@@ -26,7 +26,7 @@ from apg_bench.tasks.robots.track.reference import Reference
 from apg_bench.tasks.robots.track.rewards import TrackingRewards
 from apg_bench.tasks.terms import Fields, observation
 
-HEADING_SEEN = 0.5  # Radians. A larger error of the heading looks like this one, which training has seen.
+MOST_HEADING_ERROR = 0.5  # Radians. The observation is clipped to it, since training seldom sees more.
 GHOST_GAP = 0.7  # In the robot's sizes.
 BIN_SECONDS = 0.5  # Of the stretches whose failures are counted.
 MOST_FAILURES = 0.15  # A run warns beyond this share of its episodes, which have pushes.
@@ -34,7 +34,7 @@ MOST_FAILURES = 0.15  # A run warns beyond this share of its episodes, which hav
 FIRST_STEPS = 3e6
 STEPS_A_SECOND = 2e5  # Of the clips.
 MOST_STEPS = 6e7
-LEARNING_MICROSECONDS = 30  # What it reckons for a step, beside the physics.
+LEARNING_MICROSECONDS = 30  # What a step costs beside its physics. It turns those steps into `training_seconds`.
 LONG_SECONDS = 45  # Clips that last so long get a wider network.
 
 
@@ -59,7 +59,7 @@ class Track(PackagedTask):
     vary_joints: bool
 
     packaged, player, remembered = "biped.xml", "track", Clips.remembered
-    initial_noise = 0.4
+    initial_noise = 0.4  # More would make it fall before it has learned anything.
     _usual_period, _not_from_file = 0.02, ("servo gain",)
 
     def parts(self) -> list[Part]:
@@ -108,7 +108,7 @@ class Track(PackagedTask):
     @observation(name="heading", noise=0.03)
     def seen_heading(self, state: Fields) -> Tensor:
         error = self.part(Clips).heading_error(quaternions.multiply(state.alignment, state.attitude), state.frame)
-        return (2 * error[:, 3] * error[:, 0].sign()).clamp(-HEADING_SEEN, HEADING_SEEN)
+        return (2 * error[:, 3] * error[:, 0].sign()).clamp(-MOST_HEADING_ERROR, MOST_HEADING_ERROR)
 
     @observation(noise=0.015, history=2)
     def joint_pos(self, state: Fields) -> Tensor:
