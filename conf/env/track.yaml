@@ -37,6 +37,7 @@ env:
     angular_velocity: 0.5
     tilt: 0.5
     heading: 0.3
+    clearance: 0.5
     action_rate: 2.0
 
 total_steps: 10000000

@@ -25,6 +25,7 @@ from apg_bench.config import components
 from apg_bench.engines.autograd import TorchEngine
 from apg_bench.paths import PACKAGE
 from apg_bench.robots import opengl
+from apg_bench.robots.clips import clearances
 from apg_bench.tasks.robots.track.rewards import TrackingRewards
 
 JUMP = PACKAGE / "assets/jump.csv"
@@ -97,6 +98,25 @@ def test_the_bodies_that_touch_the_floor_in_the_clip_do_so_in_training():
     lying = np.tile(np.r_[0, 0, 0.085, 0.5**0.5, 0, -(0.5**0.5), np.zeros(13)], (30, 1))
     np.savez("lying.npz", qpos=lying)
     assert touching() == {"left_foot", "right_foot"} and "trunk" in touching(clip=["lying.npz", str(JUMP)])
+
+
+def test_the_clearance_is_short_by_what_mujoco_measures_between_the_limbs():
+    """The feet are brought together from the first frame's pose, by a step that the linearisation has not seen."""
+    task = make_task("track")
+    reference, mj = task.reference, task.reference.mj
+    qpos, data = reference.qpos[0].copy(), mujoco.MjData(mj)
+    rolls, inwards = [mj.joint(f"{side}_hip_roll").qposadr[0] for side in ("left", "right")], np.array([-1, 1])
+    qpos[rolls] += 0.09 * inwards
+    (rows,) = clearances.shortfalls(mj, qpos[None], task.home_qpos, reference.size)
+    data.qpos = qpos
+    data.qpos[rolls] += 0.015 * inwards
+    mujoco.mj_kinematics(mj, data)
+    left, right = (
+        np.flatnonzero(mj.geom_bodyid == mj.joint(f"{side}_ankle_roll").bodyid) for side in ("left", "right")
+    )
+    gap = min(mujoco.mj_geomDistance(mj, data, one, other, 1, None) for one in left for other in right) / reference.size
+    assert gap < clearances.WANTED
+    assert (rows @ np.r_[1, data.qpos[7:]]).max() == pytest.approx(clearances.WANTED - gap, abs=1e-3)
 
 
 def test_a_robot_that_cannot_follow_a_clip_is_refused():

@@ -49,7 +49,7 @@ class Clips(Part):
         clips = [load_clip(Path(file), mj, self.task.home_qpos, period, self.reading) for file in self.files]
         if (seconds := period * sum(len(clip.qpos) - 1 for clip in clips)) > LONGEST_SECONDS:
             raise UserError(f"env.clip: the clips last {seconds:,.0f} s together, and {LONGEST_SECONDS:,} is the most")
-        return Reference(clips, mj, period)
+        return Reference(clips, mj, self.task.home_qpos, period)
 
     def draw_frames(self, n: int, generator: torch.Generator, curriculum: WhereItFails | None) -> Tensor:
         """[n, 1]. An episode needs one frame to go to."""

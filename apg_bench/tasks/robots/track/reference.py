@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from apg_bench.robots.clips.clearances import shortfalls
 from apg_bench.robots.clips.clip import Clip
 from apg_bench.robots.clips.poses import Poses, floor_of, hull_in_body, size_of
 
@@ -24,8 +25,8 @@ class LimbEnd(NamedTuple):
 class Reference:
     """Each table is a cached array [frame, ...], and `at` reads one."""
 
-    def __init__(self, clips: list[Clip], mj: Any, period: float) -> None:
-        self.clips, self.mj, self.period, self.size = clips, mj, period, size_of(mj)
+    def __init__(self, clips: list[Clip], mj: Any, home: np.ndarray, period: float) -> None:
+        self.clips, self.mj, self.home, self.period, self.size = clips, mj, home, period, size_of(mj)
         self.qpos, self.qvel = (np.concatenate([getattr(clip, name) for clip in clips]) for name in ("qpos", "qvel"))
         lengths = [len(clip.qpos) for clip in clips]
         self.firsts, self.last = np.cumsum([0, *lengths[:-1]]), np.repeat(np.cumsum(lengths) - 1, lengths)
@@ -98,6 +99,11 @@ class Reference:
     def sunk(self) -> np.ndarray:
         """[frame]: how far the robot is in the floor."""
         return (floor_of(self.mj) - self.poses.heights).clip(0)
+
+    @functools.cached_property
+    def shortfalls(self) -> np.ndarray:
+        """[frame, pair, 1 + joint]: how much too near two links are, as a linear function of the joints."""
+        return np.concatenate([shortfalls(self.mj, clip.qpos, self.home, self.size) for clip in self.clips])
 
     @functools.cached_property
     def preview(self) -> np.ndarray:

@@ -96,6 +96,13 @@ class TrackingRewards(Part):
     def heading(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         return closeness(after.errors.heading.square(), 0.5)
 
+    @reward
+    def clearance(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """It keeps the limbs apart, since in training they would pass through each other."""
+        rows = self.task.part(Clips).reference.at("shortfalls", after.frame)
+        shortfalls = (rows[..., 0] + (rows[..., 1:] * after.qpos[:, None, 7:]).sum(2)).relu()
+        return (closeness(shortfalls.square(), 0.03) - 1).sum(1)
+
     @metric
     def body_error(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """The bodies' mean distance from the clip's, in metres."""
