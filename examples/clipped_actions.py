@@ -32,6 +32,7 @@ class ClippedActions(Algorithm):
         trajectory, policy = context.collect(state, differentiable=True, action_hook=clip), state.policy
         loss = context.bootstrap.policy_loss(trajectory, state, self.window, context.config.gamma)
         (gradient,) = torch.autograd.grad(loss, policy.actor.weights)
+        assert trajectory.noise is not None  # A differentiable rollout keeps it.
         by_env = policy.gradient_by_env(trajectory.obs, trajectory.noise, torch.stack(clipped))  # [env, weight]
         norm = context.updates.step(context.actor(state), gradient)
         metrics = context.bootstrap.fit(trajectory, state, self.window, context)

@@ -138,7 +138,7 @@ class Policy(nn.Module):
 
         The arguments are [time, env, ...]: a rollout's observations and noise, and the loss's gradients in its actions.
         """
-        shares = []
+        shares: list[Tensor] = []
         for own_obs, own_noise, slopes in zip(
             *(each.unbind(1) for each in (obs, noise, action_gradients)), strict=True
         ):
@@ -158,7 +158,8 @@ class Policy(nn.Module):
 
 def mark_as_sampled(actions: Tensor) -> None:
     """Tells `log_prob_and_entropy` that these actions, which have a gradient, came from a rollout."""
-    actions.grad_fn.metadata["sampled"] = True  # type: ignore[union-attr]
+    node: Any = actions.grad_fn
+    node.metadata["sampled"] = True
 
 
 def _is_sampled(actions: Tensor) -> bool:

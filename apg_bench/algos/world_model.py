@@ -89,8 +89,8 @@ def model_rows(trajectory: Trajectory, policy: Policy) -> Tensor:
 
 def through_model(model: Dynamics, policy: Policy, real: Trajectory) -> Trajectory:
     """The same trajectory, whose rewards and next observations have the model's gradients in the actor's weights."""
-    assert real.noise is not None
     real = real.detached()
+    assert real.noise is not None
     sample, obs, rewards, next_obs = policy.sampler(), real.obs[0], [], []
     for time, noise in enumerate(real.noise):
         predicted_obs, predicted_reward = model(obs, policy.squashed(sample(obs, noise)[0]))

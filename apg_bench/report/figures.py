@@ -83,7 +83,7 @@ def curves_figure(
         rows, columns = len(places) // len(panels), len(panels)
         places = [(title, measure) for measure in shown[places[0][0]] for title in panels]
     figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2)), layout="constrained")
-    handles = {}
+    handles: dict[str, Any] = {}
     for index, (title, measure) in enumerate(places):
         axes = figure.add_subplot(rows, columns, index + 1)
         handles |= _draw_panel(axes, panels[title], axis, measure, styles)

@@ -55,7 +55,7 @@ def grid_for(panels: int, most_columns: int) -> tuple[int, int]:
     return rows, -(-panels // rows)
 
 
-def add_legend(figure: Figure, handles: list[Any], labels: list[str], place: str = "lower") -> None:
+def add_legend(figure: Figure, handles: list[Any], labels: list[str], is_above: bool = False) -> None:
     """In as many columns as fit. The figure grows by the legend's height."""
     width, height = figure.get_size_inches()
     wrapped = [textwrap.fill(label, int((width - 0.6) * 14)) for label in labels]
@@ -63,7 +63,9 @@ def add_legend(figure: Figure, handles: list[Any], labels: list[str], place: str
     _, columns = grid_for(len(labels), int(width / (0.6 + 0.068 * longest)))
     lines = -(-sum(label.count("\n") + 1 for label in wrapped) // columns)
     figure.set_size_inches(width, height + 0.17 * lines + 0.1)
-    legend = figure.legend(handles, ["x"] * len(labels), loc=f"outside {place} center", ncols=columns)
+    legend = figure.legend(
+        handles, ["x"] * len(labels), loc="outside upper center" if is_above else "outside lower center", ncols=columns
+    )
     for text, label in zip(legend.get_texts(), wrapped, strict=True):  # It would drop one that begins with _.
         text.set_text(label)
 

@@ -95,7 +95,8 @@ class Suite:
             axes.remove()
         figure.supxlabel(label, fontsize="medium")
         figure.supylabel("Return", fontsize="medium")
-        add_legend(figure, *overall.get_legend_handles_labels(), place="upper")
+        handles, labels = overall.get_legend_handles_labels()
+        add_legend(figure, handles, labels, is_above=True)
         return figure
 
 

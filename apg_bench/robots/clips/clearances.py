@@ -1,7 +1,7 @@
 """How near a robot's links come to each other along a clip, as linear functions of its joints.
 
-Contacts between the limbs would make training several times slower. Near the clip's pose, the distance between two links
-is nearly linear in the joints' angles, so one dot product stands in for each.
+Contacts between the limbs would make training several times slower. Near the clip's pose, the distance between two
+links is nearly linear in the joints' angles, so one dot product stands in for each.
 """
 
 import copy
