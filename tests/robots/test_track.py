@@ -60,7 +60,7 @@ def test_the_error_leaves_out_the_drift_in_place_and_heading_and_nothing_else():
     other = turned(drifted + np.pad(0.1 * np.cos(np.arange(12)), (7, 0)), Rotation.from_euler("xy", [0.3, -0.2]))
     datas = mujoco.MjData(model := task.scene()), mujoco.MjData(model)
     datas[0].qpos, datas[1].qpos = other, wanted
-    gaps, tilt = play_track.difference(model, *datas)
+    gaps, tilt, _ = play_track.difference(model, *datas)
     errors = errors_at(task, 165, other)
     np.testing.assert_allclose(size * errors.bodies[0], gaps, atol=1e-5)
     assert float(errors.tilt.norm()) == pytest.approx(tilt, rel=1e-4) and tilt > 0.3

@@ -74,8 +74,9 @@ class Auto(ActorCritic):
     def describe_state(self, state: TrainState) -> list[str]:
         if (own := state.memory.get("auto")) is None:
             return []
+        unit = own.action_unit.min().item()
         parts = {
-            f"actions scaled by {own.action_unit.min():.2g} or more (algo.scales_actions)": own.action_unit.min() < 1,
+            f"actions scaled by {unit:.2g} or more (algo.scales_actions)": unit < 1,
             "runaway episodes cut short (algo.cuts_runaways)": own.reward_floor is not None,
             "noise that lasts (algo.held_share)": own.is_sparse and self.held_share,
             "noise learned fast (algo.noise_rate_if_failing)": own.noise_rate != 1,
