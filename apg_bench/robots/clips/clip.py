@@ -58,7 +58,7 @@ def load_clip(path: Path, mj: Any, home: np.ndarray, period: float, reading: Rea
     moved = f" It was {'raised' if lift > 0 else 'lowered'} by {100 * abs(lift):.1f} cm, to stand on the floor."
     cut = f" From {wanted[0]:g} s to {wanted[-1]:g} s is kept (env.clip_seconds)." * bool(reading.seconds)
     finding = f"{path.name} has {len(times):,} frames in {times[-1]:.1f} s, {rate}, {', and '.join(found.reading)}."
-    warnings = found.warnings + _too_demanding(mj, qpos, qvel, wanted)
+    warnings = found.warnings + _too_demanding(mj, qpos, qvel, wanted) + _unphysical(mj, qpos, wanted)
     if abs(lift) > MOVED_FAR * size_of(mj):
         warnings.append(f"was {abs(lift):.2f} m off the floor, so it may be for another robot, or be misread")
     texts = [f"{path.name} {text}." for text in warnings]
@@ -120,11 +120,13 @@ def _too_demanding(mj: Any, qpos: np.ndarray, qvel: np.ndarray, times: np.ndarra
         warnings.append(f"passes the limits of {worst(beyond * (beyond > PAST_LIMIT), 'rad')}")
     if (faster := (np.abs(qvel[:, 6:]) - limits).clip(0)).any():
         warnings.append(f"is too fast for {worst(faster, 'rad/s')}")
-    poses, size, speeds = (
-        Poses(mj, qpos),
-        size_of(mj),
-        np.linalg.norm(np.diff(qpos[:, :3], axis=0), axis=1) / np.diff(times),
-    )
+    return warnings
+
+
+def _unphysical(mj: Any, qpos: np.ndarray, times: np.ndarray) -> list[str]:
+    """Warnings on a trunk that leaps, and on a robot that sinks into the floor or slides over it."""
+    warnings, poses, size = [], Poses(mj, qpos), size_of(mj)
+    speeds = np.linalg.norm(np.diff(qpos[:, :3], axis=0), axis=1) / np.diff(times)
     if speeds.max() > LEAP * size:
         warnings.append(
             f"leaps at {speeds.max():.0f} m/s at {times[speeds.argmax()]:.1f} s, as if frames were lost or joined"

@@ -90,10 +90,9 @@ def _checked(found: Recording) -> Recording:
 def _of_table(text: str) -> Recording:
     """Unitree's has no header: the trunk's position, its xyzw quaternion, and then the joints."""
     lines = {number: line.strip() for number, line in enumerate(text.splitlines(), 1) if line.strip(" \t,;")}
-    for number, error in (
-        (number, found) for number, line in lines.items() if (found := _SPREADSHEET_ERROR.match(line))
-    ):
-        raise UserError(f"has {error[0]!r} in line {number}, which is not a number")
+    for number, line in lines.items():
+        if error := _SPREADSHEET_ERROR.match(line):
+            raise UserError(f"has {error[0]!r} in line {number}, which is not a number")
     delimiter = next((each for each in ";\t," if each in next(reversed(lines.values()), "")), " ")
     cells = csv.reader((line.lstrip("#").rstrip(delimiter) for line in lines.values()), delimiter=delimiter)
     rows = {
