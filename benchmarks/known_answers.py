@@ -1,6 +1,6 @@
 """`algo=auto` beside a known good policy, on tasks that have one as `reference(state)`.
 
-    python -m benchmarks.known_answers fixed_cost wall levitation swing detour "hidden_spring obs_history=3"
+    python -m benchmarks.known_answers fixed_cost wall levitation offers dead_zone "hidden_spring obs_history=3"
 
 The known policy plays more episodes than `auto`, from other start states, so a gap of 1 or 2% is chance.
 """
@@ -50,7 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("envs", nargs="+", help="each is an env's name, and any overrides after it")
     parser.add_argument("--config-dir", type=Path, default=Path(__file__).parent / "known")
-    parser.add_argument("--seeds", nargs="+", type=int, default=[311, 312])
+    parser.add_argument("--seeds", nargs="+", type=int, default=[315, 316])
     arguments = parser.parse_args()
     print(f"| Task | Zero action | Known | auto | Seconds |\n{'|---' * 5}|")
     for words in arguments.envs:

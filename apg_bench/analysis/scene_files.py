@@ -12,7 +12,7 @@ import mujoco
 from apg_bench.errors import UserError
 from apg_bench.mujoco_log import silenced
 
-MARK = b"<!-- Written by apg-bench export."
+MARK = b"<!-- Written by apg-bench."
 ASSETS = "model_assets"
 
 

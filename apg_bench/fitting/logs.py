@@ -4,11 +4,12 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from apg_bench.errors import UserError
+from apg_bench.fitting.log_columns import GAP_SAMPLES, GAP_SECONDS, Columns, Signal
 from apg_bench.fitting.log_files import POSE, TWIST, Table, read_tables
 from apg_bench.fitting.settings import FitSettings
 from apg_bench.physics.model import BALL, FREE
@@ -17,18 +18,11 @@ from apg_bench.robots.meshes import some_of
 
 LONGEST_SECONDS = 3700
 RATES = 10, 50_000  # Samples a second. Times that give another are not in seconds.
-GAP_SAMPLES = 8  # A pause of so many usual intervals is a gap,
-GAP_SECONDS = 0.04  # if it is this long too.
 FEWEST_SAMPLES = 12  # Of a stretch between gaps.
 GLITCH = 10  # A leap is so many times a fast step between two samples,
 SMALLEST_GLITCH = 0.05  # and at least this.
 APART = 100.0  # Seconds between two logs, on the common clock.
 WHOLE_LOGS = 4  # From so many logs on, whole ones are held out.
-
-
-class Signal(NamedTuple):
-    times: np.ndarray
-    values: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -97,11 +91,15 @@ def _described(log: Log) -> str:
     gaps = len(log.stretches) - max(log.files) - 1
     measured = "positions" if log.velocities is None else "positions and velocities"
     commands = f", and {log.command}s for {len(log.driven)}" * bool(log.driven)
-    cut = f", cut at {gaps} gaps" * bool(gaps)
+    cut = f", cut at {_counted(gaps, 'gap')}" * bool(gaps)
     return (
-        f"{log.seconds:.1f} s at {rate:.0f} Hz{cut}: the {measured} of {len(log.joints)} joints "
+        f"{log.seconds:.1f} s at {rate:.0f} Hz{cut}: the {measured} of {_counted(len(log.joints), 'joint')} "
         f"({some_of(log.joints)}){commands}"
     )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * int(count != 1)}"
 
 
 def _joined(logs: list[Log]) -> Log:
@@ -127,74 +125,6 @@ def _joined(logs: list[Log]) -> Log:
     )
 
 
-class _Columns:
-    """Finds the model's names among a file's."""
-
-    def __init__(self, tables: list[Table], mj: Any, given: dict[str, str]) -> None:
-        self.given, self.used, self.found_fields = given, set[str](), set[str]()
-        self.scalar = [mj.joint(joint).name for joint in np.flatnonzero(mj.jnt_type > BALL)]
-        self.names = [name for table in tables for name in table]
-        self.signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        for table in tables:
-            lowered = {name.lower(): values for name, values in table.items()}
-            if (times := lowered.pop(time := given.get("time", "time").lower(), None)) is None:
-                raise UserError(f"has no column {time!r}, for the seconds; name yours with columns.time=. {self.has}")
-            if not np.isfinite(times := _numbers(time, times)).any():
-                raise UserError("has no row with a time")
-            times = _unwound(np.where(np.isfinite(times), times, np.nan))
-            self.signals |= {name: (times, values) for name, values in lowered.items()}
-        known = [
-            *self.scalar,
-            *(mj.body(body).name for body in mj.jnt_bodyid),
-            "time",
-            "pos",
-            "vel",
-            "target",
-            "torque",
-        ]
-        for key in (key for key in given if key not in known and key.rpartition(".")[0] not in known):
-            raise UserError(
-                f"cannot take columns.{key}: it is no joint of the model, nor time, pos, vel, target or torque"
-            )
-
-    def find(self, joint: str, field: str) -> Signal | None:
-        name, index = self.given.get(joint, joint), self.scalar.index(joint) if joint in self.scalar else 0
-        pattern = self.given.get(field, f"{{joint}}.{field}").replace("{index}", str(index))
-        column = self.given.get(
-            f"{joint}.{field}", pattern.replace("{number}", str(index + 1)).replace("{joint}", name)
-        )
-        if column.lower() not in self.signals:
-            if f"{joint}.{field}" in self.given:
-                raise UserError(f"has no column {column!r}. {self.has}")
-            return None
-        self.used.add(column.lower())
-        self.found_fields.add(field)
-        times, values = self.signals[column.lower()]
-        is_known = np.isfinite(values := _numbers(column, values)) & np.isfinite(times)
-        # Of equal times, the last counts.
-        kept_times, last = np.unique(times[is_known][::-1], return_index=True)
-        return Signal(kept_times, values[is_known][::-1][last]) if len(kept_times) else None
-
-    @property
-    def strangers(self) -> list[str]:
-        return [name for name in self.names if name.lower().endswith(".pos") and name.lower() not in self.used]
-
-    @property
-    def has(self) -> str:
-        return f"Its columns are {', '.join(self.names[:8])}{', ...' * (len(self.names) > 8)}"
-
-
-def _numbers(name: str, values: np.ndarray) -> np.ndarray:
-    try:
-        return np.asarray(values, float)
-    except (ValueError, TypeError) as error:
-        text = str(error).rpartition(": ")[2]
-        row = next(
-            (f", in row {number + 1} of its data" for number, each in enumerate(values) if repr(each) == text), ""
-        )
-        raise UserError(f"has text in the column {name!r}: {text}{row}") from None
-
-
 def _glitches(positions: np.ndarray) -> np.ndarray:
     """[sample]: whether it leaps away from the one before, and the next one leaps back."""
     if len(steps := np.diff(positions)) < 2:
@@ -203,15 +133,8 @@ def _glitches(positions: np.ndarray) -> np.ndarray:
     return np.r_[False, is_leap[:-1] & is_leap[1:] & (steps[:-1] * steps[1:] < 0), False]
 
 
-def _unwound(times: np.ndarray) -> np.ndarray:
-    """Where the clock jumps back, as between two recordings in one file, a gap takes the jump's place."""
-    steps = np.diff(times)
-    is_jump = steps < -max(GAP_SAMPLES * np.nanmedian(np.abs(steps)), GAP_SECONDS) if len(steps) else steps < 0
-    return times + np.r_[0, np.cumsum(np.where(is_jump, 1 - steps, 0))][: len(times)]
-
-
 def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, list[str]]:
-    columns, joints, positions, velocities = _Columns(tables, mj, settings.columns), [], list[Any](), list[Any]()
+    columns, joints, positions, velocities = Columns(tables, mj, settings.columns), [], list[Any](), list[Any]()
     notes = []
     for joint in map(mj.joint, np.flatnonzero(mj.jnt_type != BALL)):
         is_free = joint.type[0] == FREE
@@ -222,7 +145,7 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
                 raise UserError(f"has a part of {name}'s pose, but no column {name}.{field}")
             if not is_free and (signal := found["pos"]) and (is_glitch := _glitches(signal.values)).any():
                 found["pos"] = Signal(*(each[~is_glitch] for each in signal))
-                notes.append(f"has {is_glitch.sum()} lone jumps in the positions of {name}, which are left out")
+                notes.append(f"has {_counted(is_glitch.sum(), 'lone jump')} in the positions of {name}, now left out")
             joints.append(joint.name)
             positions += found.values()
             velocities += [columns.find(name, field) for field in (TWIST if is_free else ["vel"])]
@@ -281,7 +204,7 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
     return log, notes + [f"has {some_of(columns.strangers)}, which the model lacks"] * bool(columns.strangers)
 
 
-def _commands(columns: _Columns, joints: list[str], mj: Any, settings: FitSettings) -> tuple[str, dict[str, Signal]]:
+def _commands(columns: Columns, joints: list[str], mj: Any, settings: FitSettings) -> tuple[str, dict[str, Signal]]:
     """Targets are taken before torques, if their gains are known."""
     scalar, actuators = [name for name in joints if name in columns.scalar], Actuators(mj)
     found = {

@@ -185,7 +185,7 @@ def _parameters(task: Task, fields: Sequence[str] | Mapping[str, Any]) -> list[P
             f"{type(task).__name__} has no field {name!r} that holds floats; it has {', '.join(names) or 'none'}"
         )
     for name, ends in bounds.items():
-        if ends is not None and np.shape(ends) != (2,):
+        if ends is not None and (np.shape(ends) != (2,) or not ends[0] < ends[1]):
             raise UserError(f"the bounds of {name} must be (low, high), and are {ends}")
         values = getattr(task, name)
         for label, value in (
@@ -198,8 +198,6 @@ def _parameters(task: Task, fields: Sequence[str] | Mapping[str, Any]) -> list[P
                     f"{label} is 0, which gives it no scale; give its bounds, as in fields={{{name!r}: (0, 1)}}"
                 )
             low, high = ends or sorted([SMALLEST * value, math.copysign(math.inf, value)])
-            if not low < high:
-                raise UserError(f"the bounds of {name} must be (low, high), and are {ends}")
             found.append(
                 Parameter(
                     label, value, "", high - low if math.isfinite(high - low) else PRIOR * (abs(value) or 1), low, high

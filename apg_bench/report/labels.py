@@ -57,7 +57,7 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
     names = [(task, setting["algo.name"], setting["preset"]) for task, setting in zip(tasks, settings, strict=True)]
     families = _partition(settings, names)
     method_keys = {family: varying_keys(members) for family, members in families.items()}
-    several_presets = len({setting["preset"] for setting in settings}) > 1
+    several_presets = len({preset for _, algo, preset in names if _has_preset(algo, preset)}) > 1
     labels, seen = [], Counter[tuple[str, str]]()
     for setting, family in zip(settings, names, strict=True):
         task, algo, preset = family
@@ -70,12 +70,18 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
             usual = {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
             if usual != {spell(setting[key])}:
                 shown.append(key)
-        method = " ".join([algo.upper(), *[preset] * several_presets, *(assignment(key, setting) for key in shown)])
+        presets = [preset] * (several_presets and _has_preset(algo, preset))
+        method = " ".join([algo.upper(), *presets, *(assignment(key, setting) for key in shown)])
         seen[task, method] += 1
         method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""
         mentioned = [*task_keys[_env_of(setting)], *keys]
         labels.append((task, method, {key: setting.get(key) for key in mentioned}))
     return labels
+
+
+def _has_preset(algo: str, preset: str) -> bool:
+    """`auto` replaces the default preset's values with its own."""
+    return (algo, preset) != ("auto", "paper")
 
 
 def _env_of(setting: Setting) -> Any:

@@ -149,3 +149,39 @@ class HiddenSpring(Task):
         p = scipy.linalg.solve_discrete_are(a, b, np.diag([1.0, 0]), [[0.3]])
         on_place, on_speed = np.linalg.solve(0.3 + b.T @ p @ b, b.T @ p @ a)[0]
         return -on_place * state[:, :1] - on_speed * (state[:, :1] - state[:, 2:]) / 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Offers(Task):
+    """An offer comes each day, and waiting costs 0.05. Selling is a yes or no. State: the offer, and 1 once sold."""
+
+    state_dim, obs_dim, action_dim, noise_dim, defines_success = 2, 2, 1, 1, False
+
+    def reset(self, n: int, generator: Generator) -> Tensor:
+        return torch.randn(n, 2, generator=generator) * torch.tensor([1.0, 0.0])
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:  # type: ignore[override]
+        (offer, sold), sells = state.unbind(1), action[:, 0] > 0
+        return Step(torch.stack([noise[:, 0], sold.where(~sells, 1.0)], 1), (1 - sold) * offer.where(sells, -0.05))
+
+    def reference(self, state: Tensor) -> Tensor:
+        """It sells above the price x at which E max(offer - x, 0) equals a day's cost (McCall, 1970)."""
+        return (state[:, :1] - 1.256).sign()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeadZone(Task):
+    """A valve does nothing for the first 70% of its travel, and is to hold a noisy level. State: its error."""
+
+    state_dim, obs_dim, action_dim, noise_dim, defines_success = 1, 1, 1, 1, False
+
+    def reset(self, n: int, generator: Generator) -> Tensor:
+        return uniform(-2, 2, (n, 1), generator)
+
+    def step(self, state: Tensor, action: Tensor, noise: Tensor) -> Step:  # type: ignore[override]
+        flow = 5 * (action - action.clamp(-0.7, 0.7))
+        return Step(state + flow + 0.2 * noise, -(state.square() + flow.square())[:, 0])
+
+    def reference(self, state: Tensor) -> Tensor:
+        """Riccati's gain, which is the golden ratio less 1, beyond the dead zone."""
+        return -0.618 * state / 5 - 0.7 * state.sign()

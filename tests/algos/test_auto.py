@@ -112,7 +112,7 @@ def test_a_reward_on_the_last_step_alone_is_maximised():
 def test_a_task_that_only_charges_for_time_is_ended_quickly(slopes):
     """At full speed it takes 7 steps on average, and the time limit is 20."""
     run = apg_bench.train(SMALL | {"algo.slopes": slopes}, env=Line(kind="time"), total_steps=75_000)
-    assert run.result["eval"]["length"] < 8
+    assert run.result["eval"]["length"] < 8 and "algo.success_bonus" in run.result["findings"][-1]
 
 
 def test_an_action_without_a_slope_is_learned_from_the_score_function():

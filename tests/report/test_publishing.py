@@ -15,6 +15,7 @@ from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.report import style
 from apg_bench.report.arranging import arranged
 from apg_bench.report.figures import all_figures
+from apg_bench.report.labels import label_settings
 from apg_bench.report.layout import Layout
 from apg_bench.report.loading import load
 from apg_bench.report.paper_table import summary_tabular
@@ -54,6 +55,12 @@ def test_an_axis_is_logarithmic_where_one_method_goes_much_further(runs):
 def test_lines_differ_without_their_colours():
     styles = style.line_styles((str(index), "apg") for index in range(35))
     assert len({(each["linestyle"], each["marker"]) for each in styles.values()}) == 35
+
+
+def test_auto_is_not_named_after_the_preset_that_it_replaces():
+    methods = ("auto", "paper"), ("ppo", "paper"), ("ppo", "general")
+    settings = [{"env.name": "push_t", "algo.name": algo, "preset": preset} for algo, preset in methods]
+    assert [method for _, method, _ in label_settings(settings)] == ["AUTO", "PPO paper", "PPO general"]
 
 
 def test_a_style_sets_labels_order_colours_metrics_tasks_and_width(runs):

@@ -78,7 +78,8 @@ class Auto(ActorCritic):
         parts = {
             f"actions scaled by {unit:.2g} or more (algo.scales_actions)": unit < 1,
             "runaway episodes cut short (algo.cuts_runaways)": own.reward_floor is not None,
-            "noise that lasts (algo.held_share)": own.is_sparse and self.held_share,
+            "noise that lasts (algo.held_share)": (own.is_sparse or own.awaits_success) and self.held_share,
+            "a bonus for a success (algo.success_bonus)": own.success_bonus and self.success_bonus,
             "noise learned fast (algo.noise_rate_if_failing)": own.noise_rate != 1,
             "restarts from stored states (algo.restart_share)": own.archive is not None,
             "no discount, since an observation counts the steps (gamma)": own.has_clock and self.adapts_gamma,

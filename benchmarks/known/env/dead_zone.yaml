@@ -1,0 +1,3 @@
+name: dead_zone
+_target_: answers.DeadZone
+horizon: 60

@@ -1,0 +1,3 @@
+name: offers
+_target_: answers.Offers
+horizon: 60
