@@ -12,7 +12,7 @@ import apg_bench
 from apg_bench.agent.soap import Soap
 from apg_bench.algos import trials
 from apg_bench.algos.auto import estimator, multi_start, rewards
-from apg_bench.algos.auto.exploration import hold_noise
+from apg_bench.algos.auto.exploration import hold_noise, limit_noise
 from apg_bench.algos.auto.restarts import (
     ages_along,
     restart_from_novel_states,
@@ -183,6 +183,15 @@ def test_the_noise_has_a_falling_ceiling():
     assert trainer.update().metrics["action_std"] == pytest.approx((1 - 0.95 * 0.6) * math.exp(0.18))
 
 
+@pytest.mark.parametrize(("is_sparse", "bonus", "std"), [(True, None, 0.5), (True, 0.0, 0.01), (False, None, 0.01)])
+def test_the_noise_stays_at_its_ceiling_during_a_search(is_sparse, bonus, std):
+    trainer = learner("algo=auto", "env=push_t", "num_envs=16", "network.init_log_std=0")
+    trainer.state.memory["auto"] = AutoState(action_unit=torch.ones(3), is_sparse=is_sparse, success_bonus=bonus)
+    with torch.no_grad():
+        trainer.state.policy.actor.log_std.fill_(math.log(0.01))
+        assert limit_noise(trainer.state, trainer.context, 0.5) == pytest.approx(std)
+
+
 def weights_through_a_run(monkeypatch, returns, *overrides):
     """The actor's weights before each of 20 updates and after the last, and those that the trials played."""
     trainer = learner("env=point_mass_simple", "num_envs=16", f"total_steps={20 * 256}", *overrides)
@@ -206,6 +215,14 @@ def test_every_heat_starts_alike_and_the_winner_goes_on(monkeypatch, short_heats
     assert len(played) == 3 and not torch.equal(played[0], played[1])
     assert torch.equal(weights[0], weights[4]) and torch.equal(weights[0], weights[8])
     assert torch.equal(weights[12], played[1])
+
+
+def test_a_heat_that_found_the_goal_beats_one_that_still_searches(monkeypatch, short_heats):
+    begun, next_heat = [], multi_start.next_heat
+    monkeypatch.setattr(multi_start, "next_heat", lambda *given: next_heat(*given) or begun.append(1))
+    monkeypatch.setattr(AutoState, "is_searching", property(lambda _: len(begun) > 4))
+    weights, played = weights_through_a_run(monkeypatch, [-5, 0, 0], "algo=auto", "algo.heats=3")
+    assert torch.equal(weights[12], played[0])
 
 
 @pytest.mark.parametrize("algo", ["algo=auto", "algo=ppo algo.rollout_steps=16"])

@@ -120,7 +120,7 @@ class Auto(ActorCritic):
         moments, value = running_moments(own, returns), ValueBatch(inputs, returns, values)
         metrics |= descend(state, context, order, value, moments[1:], batch, self.optimizer == "soap")
         metrics["action_std"] = exploration.limit_noise(state, context, 1 + (self.final_noise - 1) * progress)
-        if own.is_sparse and own.awaits_success:
+        if own.is_searching:
             restarts.restart_from_novel_states(state, trajectory, ages, self.restart_share)
         elif own.uses_archive:
             restarts.restart_from_surprises(state, trajectory, ages, returns, advantages, self.restart_share)

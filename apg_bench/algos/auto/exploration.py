@@ -15,11 +15,15 @@ HOLDS_UNTIL = 0.3  # The share of the run over which the envs with held noise dw
 
 
 def limit_noise(state: TrainState, context: Context, share: float) -> Tensor:
-    """The deviations are learned, up to this share of `network.init_log_std`'s. Returns their mean."""
+    """The deviations are learned, up to this share of `network.init_log_std`'s. Returns their mean.
+
+    They stay there during a search, which a cost on the actions would otherwise bring to rest.
+    """
     policy, own = state.policy, own_state(state)
     if not policy.state_dependent_std and not policy.discrete:
         ceiling = context.config.network.init_log_std + math.log(share) + own.action_unit.log()
-        policy.actor.log_std.clamp_(ceiling + math.log(FAST_FLOOR) if own.noise_rate > 1 else None, ceiling)
+        floor = ceiling if own.is_searching else None
+        policy.actor.log_std.clamp_(ceiling + math.log(FAST_FLOOR) if own.noise_rate > 1 else floor, ceiling)
     return policy.actor.log_std.exp().mean()
 
 

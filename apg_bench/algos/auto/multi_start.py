@@ -1,5 +1,7 @@
 """Multi-start: a gait, or a habit such as doing nothing, is often decided early."""
 
+import math
+
 import torch
 
 from apg_bench.algos.base import Context
@@ -25,7 +27,9 @@ def next_heat(state: TrainState, context: Context, heats: int) -> None:
     if not finished:
         memory["first"] = snapshot(learned)
         return
-    memory["best"] = better_of(memory.get("best"), learned, trial_score(state, context))
+    # A start that has found the goal may not reach it unaided yet, and would lose to one that rests.
+    score = [-math.inf] if memory["auto"].is_searching else trial_score(state, context)
+    memory["best"] = better_of(memory.get("best"), learned, score)
     restore(learned, memory["first"] if finished < heats else memory.pop("best"))
     memory.pop("optimizers", None)  # They begin anew.
     if finished == heats:

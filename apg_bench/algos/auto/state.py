@@ -36,6 +36,11 @@ class AutoState:
         """Whether the task has a goal that training has not reached yet."""
         return self.success_bonus is None
 
+    @property
+    def is_searching(self) -> bool:
+        """Whether it has yet to reach a goal to which no reward shows the way."""
+        return self.is_sparse and self.awaits_success
+
     def state_dict(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
