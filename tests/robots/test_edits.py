@@ -222,3 +222,9 @@ def test_a_drone_is_measured_by_what_its_rotors_do(tmp_path, edits, lift):
     assert state.qvel.abs().max() < 1e-4 and task.up(state).flatten().tolist() == pytest.approx([0, 0, 1] * 4, abs=1e-5)
     state, _ = play(task, lambda *_: 0.1 * torch.eye(4)[[1] * 4], 2)
     assert (task.gyro(state)[:, 0] > 0.05).all() and task.gyro(state)[:, 1:].abs().max() < 1e-3
+
+
+def test_a_drone_that_some_episodes_overload_is_said_to_be():
+    """14 N lift 0.6 kg 2.38 times."""
+    assert "lift only 0.86 times" in make_task("fly", vary={"mass": [1, 2.5], "gain": [0.9, 1]}).approximations()[-1]
+    assert "hover" not in " ".join(make_task("fly").approximations())

@@ -99,6 +99,14 @@ class Fly(PackagedTask):
         found += [turned] * bool(frame.axes[2, 2] < 0.999)
         return super().findings() + found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
 
+    def approximations(self) -> list[str]:
+        least = self._airframe.thrust_to_weight * self.vary.get("gain", (1, 1))[0] / self.vary.get("mass", (1, 1))[1]
+        too_heavy = (
+            f"In some episodes its rotors lift only {least:.2f} times its weight, so it cannot hover. Check the file's "
+            "mass and thrust, or narrow env.vary.mass."
+        )
+        return super().approximations() + [too_heavy] * bool(least < 1)
+
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def within(radius: float) -> Tensor:
             direction = unit(torch.randn(n, 3, generator=generator, device=generator.device))
