@@ -35,5 +35,6 @@ class ClippedActions(Algorithm):
         assert trajectory.noise is not None  # A differentiable rollout keeps it.
         by_env = policy.gradient_by_env(trajectory.obs, trajectory.noise, torch.stack(clipped))  # [env, weight]
         norm = context.updates.step(context.actor(state), gradient)
+        variance = len(by_env) * by_env.var(0).sum()  # Of the gradient, which is the rows' sum.
         metrics = context.bootstrap.fit(trajectory, state, self.window, context)
-        return Update(trajectory, metrics | {"gradient_variance": by_env.var(0).sum()}, finite=math.isfinite(norm))
+        return Update(trajectory, metrics | {"gradient_variance": variance}, finite=math.isfinite(norm))

@@ -40,8 +40,8 @@ def diff(options: Namespace) -> None:
 
 def report(options: Namespace) -> None:
     from apg_bench.report.arranging import arranged
-    from apg_bench.report.layout import Layout
     from apg_bench.report.loading import load
+    from apg_bench.report.style_file import Layout
 
     layout = options.style and Layout.read(options.style)
     results = load(options.directories)

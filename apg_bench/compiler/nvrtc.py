@@ -95,7 +95,7 @@ def _call(function: str, *arguments: Any) -> list[Any]:
     except (ImportError, RuntimeError) as error:
         raise UserError(
             "compiling for a GPU needs NVRTC and cuda-bindings, which PyTorch's CUDA builds bring. Beside a CPU build, "
-            f'install them with pip install ".[cuda]" ({str(error).strip()[:200]})'
+            f"install them with pip install 'apg-bench[cuda]' ({str(error).strip()[:200]})"
         ) from None
     if status:
         raise RuntimeError(f"{function} gave {status.name}")

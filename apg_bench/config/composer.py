@@ -96,7 +96,13 @@ class Composer:
         for point, trial in counted(itertools.product(itertools.product(*choices), trials), size, "Checking jobs"):
             own = [text for text, axis in zip(point, choices, strict=True) if len(axis) > 1]
             lines.append([*point, *trial])
-            jobs.append(self.job(lines[-1], (*own, *trial)))
+            try:
+                jobs.append(self.job(lines[-1], (*own, *trial)))
+            except UserError as error:
+                groups = [text for text in own if self._is_group(text.partition("=")[0])]
+                if not groups or not str(error).startswith("unknown key"):
+                    raise
+                raise UserError(f"with {' '.join(groups)}: {error}") from None  # Another choice may have the key.
 
         multirun |= hydra["mode"] == RunMode.MULTIRUN or bool(hydra["sweeper"]["params"]) or bool(search)
         if swept and not multirun and jobs[0].config.launcher.name == "basic":

@@ -1,7 +1,10 @@
-"""Whether a run has the paper's settings on a task that they were not chosen for."""
+"""Whether a run has settings that were not chosen for its task."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+from apg_bench.paths import CONF
 
 PAPER_TASKS = "point_mass_simple", "point_mass_navigate", "push_t", "franka_reach"
 # As in conf/preset/paper.yaml.
@@ -21,3 +24,14 @@ def untuned_warning(setting: Mapping[str, Any]) -> str | None:
         f"{algo.upper()} has the paper's settings, which were chosen for other tasks, and may learn little here. "
         f"Before you compare methods, {preset}search: search.trials=20 'lr=tag(log,interval(1e-4,1e-2))'."
     )
+
+
+def empty_preset_warning(setting: Mapping[str, Any]) -> str | None:
+    """For a flat config whose preset has no values for its algorithm and task, though a report would name it."""
+    preset, algo, env = (setting[key] for key in ("preset", "algo.name", "env.name"))
+    if preset not in ("tuned", "general") or algo == "auto":
+        return None
+    files = f"preset/by_algo/{preset}/{algo}.yaml", f"preset/by_task/{preset}/{env}/{algo}.yaml"
+    if any((Path(folder) / file).exists() for folder in (CONF, *setting.get("code_dirs", ())) for file in files):
+        return None
+    return f"preset={preset} has no settings for {algo} on {env}, so this run has the algorithm's defaults."

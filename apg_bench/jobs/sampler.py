@@ -25,7 +25,7 @@ class Sampler:
         try:
             import optuna
         except ImportError:
-            raise UserError('search.sampler needs Optuna: pip install ".[search]" in the checkout') from None
+            raise UserError("search.sampler needs Optuna: pip install 'apg-bench[search]'") from None
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._optuna, self._space, self._asked = optuna, space, list[Any]()
         kinds, settings = optuna.distributions, space.settings

@@ -1,4 +1,4 @@
-"""Learning curves and ablations. Lines are medians over seeds; bands and bars span the middle half of the seeds."""
+"""Learning curves and ablations. Lines are medians over seeds; bands and bars span the interquartile range."""
 
 import textwrap
 from collections import defaultdict
@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from apg_bench.config.comparison import spell
-from apg_bench.report.layout import COLUMN_INCHES, Layout
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.style import DASHES, MARKERS, add_legend, grid_for, line_styles
+from apg_bench.report.style_file import COLUMN_INCHES, Layout
 from apg_bench.report.suite import Suite
 from apg_bench.report.summary import MEASURES, values_of
 from apg_bench.report.tables import Ablation, ablations
@@ -24,16 +24,14 @@ MAX_COLUMNS = 4  # Of panels in one figure.
 MAX_ABLATION_LINES = 6
 MIN_PANEL_INCHES = 1.6
 LOG_RATIO = 4  # If one method goes so many times as far along an axis as another, the axis is logarithmic.
-LOOKS_ALIKE = 0.08  # A measure repeats another if it never differs by this share of its range.
+REPEAT_TOLERANCE = 0.08  # A measure repeats another if its median never differs by this share of its range.
 _DEFAULT = Layout()
 Styles = dict[str, dict[str, Any]]
 
 
 def styles_of(results: Results) -> Styles:
-    styles = line_styles((group.method, group.setting["algo.name"]) for group in results.groups)
-    for method in styles.keys() & results.layout.colours.keys():
-        styles[method]["color"] = results.layout.colours[method]
-    return styles
+    methods = ((group.method, group.setting["algo.name"]) for group in results.groups)
+    return line_styles(methods, results.layout.colours)
 
 
 def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
@@ -45,23 +43,26 @@ def all_figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         for axis in "env_steps", "seconds":
             caption = f"All tasks against {AXIS_LABELS[axis].lower()}: the seeds' mean and range. "
             caption += "In the mean score, a run that has ended keeps its last value."
-            yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles, layout.inches)
+            yield f"suite_{axis}", caption, suite.figure(axis, AXIS_LABELS[axis], styles, layout.inches, layout.labels)
         if len(tasks) > 2 * MAX_COLUMNS and not suite.left_out:  # The suite's sheet already shows its tasks.
             tasks = [(task, groups) for task, groups in tasks if task not in suite.ranges]
+    if layout.metrics:  # A task that has none of them gets no panel.
+        tasks = [(task, groups) for task, groups in tasks if _measures_to_draw(groups, layout, ())] or tasks
     for page, first in enumerate(range(0, len(tasks), MAX_COLUMNS), 1):
         for axis, label in AXIS_LABELS.items():
             figure = curves_figure(dict(tasks[first : first + MAX_COLUMNS]), axis, styles, layout=layout)
-            yield (f"curves_{axis}" + f"_{page}" * (page > 1), f"Evaluations against {label.lower()}.{note}", figure)
+            caption = f"Evaluations against {label.lower()}: the seeds' median and interquartile range.{note}"
+            yield f"curves_{axis}_{page}" if page > 1 else f"curves_{axis}", caption, figure
 
     by_key = defaultdict(list)
     for ablation in ablations(results):
         by_key[ablation.key].append(ablation)
     if lines := by_key["bootstrap.name"][:MAX_COLUMNS]:
-        panels = {f"{line.groups[0].task} {_common_words(line)}": line.groups for line in lines}
+        panels = {f"{line.groups[0].task} {_shared_name(line)}": line.groups for line in lines}
         yield "ablation_bootstrap", "The bootstrap ablation.", curves_figure(panels, "env_steps", styles, layout=layout)
     for index, task in enumerate(dict.fromkeys(line.groups[0].task for line in by_key["seg"]), 1):
         lines = [line for line in by_key["seg"] if line.groups[0].task == task][:MAX_ABLATION_LINES]
-        name = "ablation_segment" + f"_{index}" * (index > 1)
+        name = f"ablation_segment_{index}" if index > 1 else "ablation_segment"
         yield name, f"The segment ablation on {task}.", segment_figure(lines, styles, layout)
 
 
@@ -72,26 +73,29 @@ def curves_figure(
     measures: Sequence[str] = tuple(MEASURES),
     layout: Layout = _DEFAULT,
 ) -> Figure:
-    """A panel for each title and measure that has something to show. Where they fit, a title's panels are a column."""
+    """A panel for each title and measure that has something to show.
+
+    If all titles have the same measures, each title gets a column of panels.
+    """
     panels = {title: _best(groups) for title, groups in panels.items()}
-    shown = {title: _telling(groups, layout, measures) for title, groups in panels.items()}
-    places = [(title, measure) for title in panels for measure in shown[title]]
-    width = layout.inches or COLUMN_INCHES["two_column" if len(places) > 1 else "one_column"]
+    shown = {title: _measures_to_draw(groups, layout, measures) or ["return"] for title, groups in panels.items()}
+    cells = [(title, measure) for title in panels for measure in shown[title]]
+    width = layout.inches or COLUMN_INCHES["two_column" if len(cells) > 1 else "one_column"]
     most_columns = min(MAX_COLUMNS, int(width / MIN_PANEL_INCHES))
-    rows, columns = grid_for(len(places), most_columns)
+    rows, columns = grid_for(len(cells), most_columns)
     if is_grid := 1 < len(panels) <= most_columns and len(set(map(tuple, shown.values()))) == 1:
-        rows, columns = len(places) // len(panels), len(panels)
-        places = [(title, measure) for measure in shown[places[0][0]] for title in panels]
+        rows, columns = len(cells) // len(panels), len(panels)
+        cells = [(title, measure) for measure in shown[cells[0][0]] for title in panels]
     figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2)), layout="constrained")
     handles: dict[str, Any] = {}
-    for index, (title, measure) in enumerate(places):
+    for index, (title, measure) in enumerate(cells):
         axes = figure.add_subplot(rows, columns, index + 1)
         handles |= _draw_panel(axes, panels[title], axis, measure, styles)
         if not is_grid or index < columns:
             axes.set_title(textwrap.fill(title, int(13 * width / columns)))
         if not is_grid or index % columns == 0:
-            axes.set_ylabel(_title(measure, layout))
-        if index >= len(places) - columns:
+            axes.set_ylabel(layout.title(measure))
+        if index >= len(cells) - columns:
             axes.set_xlabel(AXIS_LABELS[axis])
     add_legend(figure, list(handles.values()), list(handles))
     return figure
@@ -101,7 +105,7 @@ def segment_figure(lines: list[Ablation], styles: Styles, layout: Layout = _DEFA
     """Final results against segment length. A point has its method's colour; a marker tells the lines apart."""
     groups = [group for line in lines for group in line.groups]
     ticks = sorted({group.setting["seg"] for group in groups}, key=lambda seg: np.inf if seg == "full" else seg)
-    measures = _telling(groups, layout, list(MEASURES))
+    measures = _measures_to_draw(groups, layout, list(MEASURES)) or ["return"]
     width = layout.inches or COLUMN_INCHES["two_column" if len(measures) > 1 else "one_column"]
     rows, columns = grid_for(len(measures), int(width / MIN_PANEL_INCHES))
     figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2) + 0.2), layout="constrained")
@@ -118,37 +122,35 @@ def segment_figure(lines: list[Ablation], styles: Styles, layout: Layout = _DEFA
                 bar, colour = [[median - low], [high - median]], styles[group.method]["color"]
                 axes.errorbar(place, median, bar, marker=marker, capsize=2, color=colour)
         axes.set_xticks(range(len(ticks)), map(spell, ticks))
-        axes.set(xlabel="Segment length (steps)", ylabel=_title(measure, layout))
+        axes.set(xlabel="Segment length (steps)", ylabel=layout.title(measure))
     figure.suptitle(textwrap.fill(groups[0].task, int(13 * width)), fontsize=8.5)
     greys = [line for line in axes.get_lines() if line.get_color() == "#777777"]
-    add_legend(figure, greys, [_common_words(line) for line in lines[: len(greys)]])
+    add_legend(figure, greys, [_shared_name(line) for line in lines[: len(greys)]])
     return figure
 
 
-def _title(measure: str, layout: Layout) -> str:
-    return layout.labels.get(measure, MEASURES.get(measure, measure))
-
-
-def _telling(groups: list[Group], layout: Layout, defaults: Sequence[str]) -> list[str]:
+def _measures_to_draw(groups: list[Group], layout: Layout, defaults: Sequence[str]) -> list[str]:
     """The layout's metrics that these runs have, or else the defaults that vary and repeat no earlier one."""
     curves = pd.concat([group.curves for group in groups])
     if layout.metrics:
-        return [name for name in layout.metrics if name in curves and curves[name].notna().any()] or ["return"]
+        return [name for name in layout.metrics if name in curves and curves[name].notna().any()]
+    medians = curves.groupby(["method", "env_steps"])[list(defaults)].median()
     kept: list[str] = []
     for name in defaults:
-        span = curves[name].max() - curves[name].min()
-        repeats = any((curves[name] - curves[earlier]).abs().max() < LOOKS_ALIKE * span for earlier in kept)
-        kept += [name] * bool(span > 0 and not repeats)
-    return kept or ["return"]
+        gaps = [(medians[name] - medians[earlier]).abs().max() for earlier in kept]
+        is_repeat = any(gap < REPEAT_TOLERANCE * (medians[name].max() - medians[name].min()) for gap in gaps)
+        if curves[name].max() > curves[name].min() and not is_repeat:
+            kept.append(name)
+    return kept
 
 
 def _draw_panel(axes: Any, groups: list[Group], axis: str, measure: str, styles: Styles) -> dict[str, Any]:
     """Returns each drawn method's line."""
     curves = {group.method: _seed_curves(group, axis, measure) for group in groups}
+    ends = [x[-1] for x, _ in curves.values()]  # Of all methods, so that a task's panels have the same kind of axis.
     curves = {method: (x, y) for method, (x, y) in curves.items() if np.isfinite(y).any()}
     if not curves:
         return {}
-    ends = [x[-1] for x, _ in curves.values()]
     if min(ends) > 0 and max(ends) > LOG_RATIO * min(ends):  # The shortest would be squeezed against the edge.
         curves = {method: (x[x > 0], y[:, x > 0]) for method, (x, y) in curves.items()}
         axes.set_xscale("log")
@@ -167,7 +169,9 @@ def _seed_curves(group: Group, axis: str, measure: str) -> tuple[np.ndarray, np.
     distinct, counts = np.unique(steps, return_counts=True)
     shared, points = np.isin(steps, distinct[counts == len(group.runs)]), group.curves[[axis, measure]].to_numpy()
     stacked = np.stack([points[shared & (seeds == seed)] for seed in np.unique(seeds)])
-    return stacked[..., 0].mean(0), stacked[..., 1] * (100 if measure == "success_rate" else 1)
+    # The evaluation before training is a few microseconds in, which would stretch a logarithmic axis.
+    positions = np.where(distinct[counts == len(group.runs)] > 0, stacked[..., 0].mean(0), 0)
+    return positions, stacked[..., 1] * (100 if measure == "success_rate" else 1)
 
 
 def _draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
@@ -192,7 +196,7 @@ def _best(groups: list[Group]) -> list[Group]:
     return [group for group in groups if any(group is other for other in best)]
 
 
-def _common_words(line: Ablation) -> str:
+def _shared_name(line: Ablation) -> str:
     """What the methods of an ablation share, with its bootstrap unless that is what varies."""
     first, *others = (group.method.split() for group in line.groups)
     words = [word for word in first if all(word in other for other in others)]

@@ -1,13 +1,25 @@
 """Tables as Markdown, LaTeX and CSV. Whatever a user named stays plain text in each."""
 
 import re
+import unicodedata
 from pathlib import Path
 
 import pandas as pd
 
 from apg_bench.report.summary import Table
 
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
+_SYMBOLS = {"±": "pm", "\N{MULTIPLICATION SIGN}": "times", "·": "cdot", "≤": "leq", "≥": "geq", "≈": "approx"}
+_SYMBOLS |= {"∞": "infty", "∇": "nabla", "∂": "partial", "‖": "Vert", "†": "dagger", "‡": "ddagger", "µ": "mu"}
+_SYMBOLS |= {"↑": "uparrow", "↓": "downarrow", "→": "rightarrow", "←": "leftarrow"}
 LATEX = {
+    **{symbol: f"$\\{name.title() if symbol.isupper() else name}$" for symbol, name in (_GREEK | _SYMBOLS).items()},
+    **{raised: f"$^{digit}$" for digit, raised in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{lowered: f"$_{digit}$" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{"°": r"$^\circ$", "\N{MINUS SIGN}": "$-$", "\N{EN DASH}": "--", "—": "---"},
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -15,7 +27,6 @@ LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "±": r"$\pm$",
     "[": "{[}",  # After a row's \\, a bare [ or * would be read as its argument.
     "*": "{*}",
 }
@@ -40,13 +51,17 @@ def markdown_table(table: Table) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def latex_text(text: str) -> str:
-    def escaped(character: str) -> str:
-        # pdfLaTeX's default fonts have ASCII and most of Latin-1's letters.
-        printable = " " <= character <= "~" or ("À" <= character <= "ÿ" and character not in "ÐðÞþ")
-        return LATEX.get(character, character if printable else f"(U+{ord(character):04X})")
+def is_printable(character: str) -> bool:
+    """In pdfLaTeX's default fonts, which lack some Latin letters and the ogonek."""
+    is_latin = "À" <= character <= "ž" and character not in "ÐðÞþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų"
+    return " " <= character <= "~" or is_latin or character in LATEX
 
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", "".join(map(escaped, " ".join(text.split()))))
+
+def latex_text(text: str) -> str:
+    escaped = (
+        LATEX.get(each, each) if is_printable(each) else f"(U+{ord(each):04X})" for each in " ".join(text.split())
+    )
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", "".join(escaped))
 
 
 def latex_table(table: Table) -> str:

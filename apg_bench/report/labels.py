@@ -13,7 +13,7 @@ TASK_TITLES = {name: name.title().replace("_", "") for name in _TITLED}  # As in
 
 
 def varying_keys(settings: Iterable[Setting]) -> list[str]:
-    """Keys with several values among the settings that have them, less those that follow from others."""
+    """Keys that have several values among the settings. Those derived from others, as `_target_` is, are left out."""
     values = defaultdict(set)
     for setting in settings:
         for key, value in setting.items():
@@ -58,11 +58,12 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
     families = _partition(settings, names)
     method_keys = {family: varying_keys(members) for family, members in families.items()}
     several_presets = len({preset for _, algo, preset in names if _has_preset(algo, preset)}) > 1
+    presets_of = {algo: {preset for _, other, preset in names if other == algo} for _, algo, _ in families}
     labels, seen = [], Counter[tuple[str, str]]()
     for setting, family in zip(settings, names, strict=True):
         task, algo, preset = family
         keys = [key for key in method_keys[family] if key in setting]
-        # A value that this algorithm has wherever the key is not swept goes without saying, so that a
+        # A key that is swept on this task only is not named at the value that it has on the other tasks, so that a
         # method keeps its name from task to task.
         siblings = [other for other in families if other[1:] == family[1:]]
         shown = []
@@ -70,7 +71,9 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
             usual = {spell(families[other][0].get(key)) for other in siblings if key not in method_keys[other]}
             if usual != {spell(setting[key])}:
                 shown.append(key)
-        presets = [preset] * (several_presets and _has_preset(algo, preset))
+        # The paper has only APG and PPO, so "SHAC paper" would mislead, unless it is there to tell two presets apart.
+        is_plain = preset == "paper" and algo not in ("apg", "ppo") and presets_of[algo] == {"paper"}
+        presets = [preset] if several_presets and _has_preset(algo, preset) and not is_plain else []
         method = " ".join([algo.upper(), *presets, *(assignment(key, setting) for key in shown)])
         seen[task, method] += 1
         method += f" #{seen[task, method]}" if seen[task, method] > 1 else ""

@@ -14,12 +14,12 @@ from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.errors import UserError
 from apg_bench.report.differences import code_digests
 from apg_bench.report.labels import Setting, is_code_key, label_settings, own_keys
-from apg_bench.report.layout import Layout
+from apg_bench.report.style_file import Layout
 from apg_bench.runs.directory import AXES, RunDirectory, find_runs
 from apg_bench.waiting import counted
 
 SCORES = ["return", "held_return", "success_rate", "length", "time_to_success"]
-_NOT_LOGGED = {"kind", "update", "lr", "skipped_updates", *AXES}  # Of a training row, which the loop adds.
+_LOOPS_OWN_KEYS = {"kind", "update", "lr", "skipped_updates", *AXES}  # The rest of a training row is the algorithm's.
 
 
 @dataclass
@@ -74,9 +74,9 @@ def load(directories: Sequence[Path], curves: bool = True) -> Results:
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             left_out.append((str(directory.path), f"unreadable: a missing or malformed entry ({error})"))
         else:
-            twin = settings[canonical(run.setting)].setdefault(run.seed, run)
-            if twin is not run:
-                left_out.append((run.directory, f"repeats the config and seed of {twin.directory}"))
+            first = settings[canonical(run.setting)].setdefault(run.seed, run)
+            if first is not run:
+                left_out.append((run.directory, f"repeats the config and seed of {first.directory}"))
     if not settings:
         raise UserError("no run has completed:" + "".join(f"\n  {path}: {reason}" for path, reason in left_out))
     return _tabulate([sorted(seeds.values(), key=lambda run: run.seed) for seeds in settings.values()], left_out)
@@ -115,7 +115,7 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
     skipped = result.get("skipped_updates")
     warnings = result.get("warnings", [f"{skipped} updates were skipped."] if skipped else [])
-    if (untuned := untuned_warning(setting)) and untuned not in warnings:  # Earlier releases did not say so.
+    if (untuned := untuned_warning(setting)) and untuned not in warnings:
         warnings = [*warnings, untuned]
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve, warnings)
 
@@ -125,7 +125,7 @@ def _curve(rows: list[dict[str, Any]], scores: list[str]) -> list[dict[str, floa
     curve, logged = [], defaultdict(list)
     for row in rows:
         if row["kind"] == "train":
-            for key in row.keys() - _NOT_LOGGED:
+            for key in row.keys() - _LOOPS_OWN_KEYS:
                 logged[key].append(_number(row[key]))
         elif row["kind"] == "eval":
             means = {f"train/{key}": sum(own) / len(own) for key, own in sorted(logged.items()) if key not in scores}
@@ -155,6 +155,8 @@ def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Resul
         for (task, method, _), pool in zip(labels, pools, strict=True)
     ]
     warnings = [(run.directory, sentence) for pool in pools for run in pool for sentence in run.warnings]
+    untuned = {untuned_warning(group.setting) for group in groups}
+    warnings.sort(key=lambda warning: warning[1] not in untuned)  # These spoil a comparison, so they come first.
     return Results(table, curves, groups, left_out, [*_code_warnings(groups), *warnings])
 
 

@@ -3,17 +3,19 @@
 import itertools
 import textwrap
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, then Paul Tol's muted ones: both sets are safe for colour-blind readers.
 ALGO_COLOURS = {"ppo": "#0072b2", "apg": "#e69f00", "shac": "#009e73", "auto": "#d55e00", "sac": "#cc79a7"}
-MORE_COLOURS = ["#56b4e9", "#000000", "#332288", "#999933", "#882255", "#44aa99", "#999999"]
+MORE_COLOURS = ["#000000", "#cc6677", "#999933", "#332288", "#56b4e9", "#882255", "#44aa99", "#999999"]
 # These tell lines apart in grey. The two counts share no factor, so 35 methods get 35 pairs.
 DASHES = ["-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (2, 2.5))]
 MARKERS = "os^Dv*P"
@@ -35,13 +37,22 @@ SETTINGS: Any = {
 }
 
 
-def line_styles(methods: Iterable[tuple[str, str]]) -> dict[str, dict[str, Any]]:
-    """A style for each (method, algorithm). An algorithm's first method takes the algorithm's own colour."""
-    free = dict(ALGO_COLOURS)
-    spare, styles = itertools.cycle(MORE_COLOURS), {}
+def line_styles(methods: Iterable[tuple[str, str]], chosen: dict[str, str] | None = None) -> dict[str, dict[str, Any]]:
+    """A style for each (method, algorithm). An algorithm's first method takes the algorithm's own colour.
+
+    `chosen` has colours by method. No other method takes one of those, and one that is chosen again gets darker.
+    """
+    chosen = {method: to_hex(colour) for method, colour in (chosen or {}).items()}
+    free = {algo: colour for algo, colour in ALGO_COLOURS.items() if colour not in chosen.values()}
+    spare = itertools.cycle([colour for colour in MORE_COLOURS if colour not in chosen.values()] or MORE_COLOURS)
+    styles, uses = {}, Counter[str]()
     for index, (method, algo) in enumerate(dict(methods).items()):
+        if colour := chosen.get(method):
+            red, green, blue = (channel * 0.6 ** uses[colour] for channel in to_rgb(colour))
+            uses[colour] += 1
+            colour = to_hex((red, green, blue))
         styles[method] = {
-            "color": free.pop(algo) if algo in free else next(spare),
+            "color": colour or free.pop(algo, None) or next(spare),
             "linestyle": DASHES[index % len(DASHES)],
             "marker": MARKERS[index % len(MARKERS)],
             "markevery": (0.04 * (index % 5) + 0.05, 0.25),  # Staggered, in shares of the panel's diagonal.
@@ -66,7 +77,8 @@ def add_legend(figure: Figure, handles: list[Any], labels: list[str], is_above: 
     legend = figure.legend(
         handles, ["x"] * len(labels), loc="outside upper center" if is_above else "outside lower center", ncols=columns
     )
-    for text, label in zip(legend.get_texts(), wrapped, strict=True):  # It would drop one that begins with _.
+    # The labels are set afterwards, because Matplotlib leaves out one that begins with an underscore.
+    for text, label in zip(legend.get_texts(), wrapped, strict=True):
         text.set_text(label)
 
 

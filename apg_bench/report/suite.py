@@ -1,4 +1,4 @@
-"""Methods over many tasks: normalised scores, their means with intervals, and a sheet of curves.
+"""Methods over many tasks: normalised scores, their means with intervals, and a grid of curves.
 
 Source: Agarwal et al., "Deep RL at the Edge of the Statistical Precipice" (2021).
 """
@@ -12,15 +12,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from apg_bench.report.layout import COLUMN_INCHES
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import RESAMPLES, interquartile_mean
 from apg_bench.report.style import add_legend, grid_for
+from apg_bench.report.style_file import COLUMN_INCHES, MEASURES
 from apg_bench.report.summary import Table
 
 MIN_TASKS = 3  # With fewer, a report has no summary across tasks.
-COLUMNS = 5  # Of the sheet of curves.
-MIN_SPARE_RUNS = 10  # For an interval: the runs beyond each task's first, which alone show the seeds' spread.
+COLUMNS = 5  # Of the grid of curves.
+MIN_SPARE_RUNS = 10  # The degrees of freedom that an interval needs: the number of runs less the number of tasks.
 _REFERENCES = "dm_control/return", "gym/return"
 _MEASURE = "held_return"
 
@@ -57,19 +57,28 @@ class Suite:
             estimates = (_estimate(scores, statistic) for statistic in (_mean_of_tasks, _pooled_interquartile_mean))
             rows.append([method, str(len(scores)), str(sum(map(len, scores))), *estimates, f"{seconds:.1f}"])
         note = (
-            "A DeepMind Control task scores its return over 1,000. Another scores 0 untrained, and 1 for "
-            "the best method here. Returns are from dm_control or Gymnasium where a run has them. "
+            "A DeepMind Control task's score is its return divided by 1,000. Other tasks are scaled so that an "
+            "untrained policy has 0 and the best method here has 1. Returns are from dm_control or Gymnasium where a "
+            "run has them, and are otherwise held returns, over the full horizon. "
         )
         if any("[" in row[3] for row in rows):
             note += "The 95% intervals resample each task's seeds."
         else:
             note += "Intervals need two seeds a task, and ten more runs than tasks."
-        note += f" Methods that lack some of the tasks are left out: {', '.join(self.left_out)}." * bool(self.left_out)
+        if self.left_out:
+            note += f" Methods that lack some of the tasks are left out: {', '.join(self.left_out)}."
         headers = ["Method", "Tasks", "Runs", "Mean", "Interquartile mean", "Seconds a run"]
         return Table("Across tasks", note, headers, rows)
 
-    def figure(self, axis: str, label: str, styles: dict[str, dict[str, Any]], inches: float | None = None) -> Figure:
-        """The mean score, and then each task's return. A line is the seeds' mean, and its band their range."""
+    def figure(
+        self,
+        axis: str,
+        label: str,
+        styles: dict[str, dict[str, Any]],
+        inches: float | None = None,
+        titles: dict[str, str] | None = None,
+    ) -> Figure:
+        """The mean score, and then each task's held return. A line is the seeds' mean, and its band their range."""
         width = inches or COLUMN_INCHES["two_column"]
         rows, columns = grid_for(len(self.ranges) + 1, min(COLUMNS, round(width / 1.4)))
         figure = Figure((width, 0.85 * rows * width / columns + 0.6), layout="constrained")
@@ -94,7 +103,9 @@ class Suite:
         for axes in panels[len(self.ranges) :]:
             axes.remove()
         figure.supxlabel(label, fontsize="medium")
-        figure.supylabel("Return", fontsize="medium")
+        drawn = [by_task[task].curves for by_task in self.groups.values() for task in self.ranges]
+        measure = "return" if all(each["return"].equals(each[_MEASURE]) for each in drawn) else _MEASURE
+        figure.supylabel((MEASURES | (titles or {}))[measure], fontsize="medium")
         handles, labels = overall.get_legend_handles_labels()
         add_legend(figure, handles, labels, is_above=True)
         return figure

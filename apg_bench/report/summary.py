@@ -10,8 +10,7 @@ import numpy as np
 from tabulate import tabulate
 
 from apg_bench.report.loading import Group, Results, load
-
-MEASURES = {"return": "Return", "held_return": "Held return", "success_rate": "Success (%)"}
+from apg_bench.report.style_file import MEASURES as MEASURES
 
 
 @dataclass
@@ -28,10 +27,6 @@ class Table:
 def values_of(group: Group, measure: str) -> np.ndarray:
     """The seeds' final values, with success in per cent."""
     return group.runs[measure].to_numpy() * (100 if measure == "success_rate" else 1)
-
-
-def title_of(measure: str, results: Results) -> str:
-    return results.layout.labels.get(measure, MEASURES.get(measure, measure))
 
 
 def measures_of(results: Results) -> list[str]:
@@ -57,7 +52,7 @@ def summary_table(results: Results) -> Table:
         steps = [f"{group.runs[count].mean():,.0f}" for count in ("env_steps", "grad_steps")]
         seconds = f"{group.runs['train_seconds'].mean():.1f}"
         rows.append([group.task, group.method, str(len(group.runs)), *scores, *steps, seconds])
-    titles = [title_of(measure, results) for measure in measures]
+    titles = [results.layout.title(measure) for measure in measures]
     headers = ["Task", "Method", "Seeds", *titles, "Env steps", "Grad steps", "Seconds"]
     return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
 
@@ -67,7 +62,7 @@ def warnings_table(results: Results) -> Table:
     for place, sentence in results.warnings:
         places[sentence].append(Path(place).name)
     rows = [
-        [text, ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)]
+        [text, ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")]
         for text, names in places.items()
     ]
     return Table("Warnings", "Read these before you use the figures.", ["Warning", "Where"], rows)

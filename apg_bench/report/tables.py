@@ -21,7 +21,6 @@ from apg_bench.report.summary import (
     measures_of,
     number,
     summary_table,
-    title_of,
     values_of,
     warnings_table,
 )
@@ -44,7 +43,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
     def success_threshold(group: Group) -> Threshold | None:
         return None if group.runs["success_rate"].isna().any() else ("success_rate", success)
 
-    whose = "the paper's thresholds" if threshold is None else f"a return of {threshold:g}"
+    thresholds_name = "the paper's thresholds" if threshold is None else f"a return of {threshold:g}"
     left_out = [list(row) for row in results.left_out]
     tables = [
         summary_table(results),
@@ -53,7 +52,7 @@ def all_tables(results: Results, success: float, threshold: float | None) -> lis
         metrics_table(results),
         training_table(results),
         iqm_table(results),
-        efficiency_table(results, f"Cost of reaching {whose}", return_threshold),
+        efficiency_table(results, f"Cost of reaching {thresholds_name}", return_threshold),
         efficiency_table(results, f"Cost of reaching {100 * success:g}% success", success_threshold),
         improvement_table(results),
         ablation_table(results),
@@ -102,10 +101,10 @@ def iqm_table(results: Results) -> Table:
             cells.append("n/a" if np.isnan(values[index]).any() else number(mean, measure) + (ends and f" [{ends}]"))
         rows.append([group.task, group.method, str(seeds), *cells])
     if any(len(group.runs) >= statistics.MIN_SEEDS_FOR_INTERVAL for group in results.groups):
-        note = "with its 95% bootstrap interval from five seeds on. Below ten seeds the intervals are too narrow."
+        note = "with its 95% bootstrap interval, given five seeds. Below ten seeds the intervals are too narrow."
     else:
-        note = "without intervals, which need five seeds."
-    headers = ["Task", "Method", "Seeds", *(title_of(measure, results) for measure in measures)]
+        note = "without intervals, which need five seeds. With fewer than four seeds it is the plain mean."
+    headers = ["Task", "Method", "Seeds", *(results.layout.title(measure) for measure in measures)]
     return Table("Interquartile means", f"Interquartile mean over seeds, {note}", headers, rows)
 
 
@@ -119,11 +118,11 @@ def costs(group: Group, threshold: Threshold, must_last: bool = False) -> dict[s
     for seed, final in zip(group.runs["seed"], group.runs[measure], strict=True):
         curve = group.curves[group.curves["seed"] == seed]
         above = curve[measure].to_numpy() >= level
-        counts = final >= level if must_last else above.any()
-        ends.append(curve[AXES].to_numpy()[above.argmax() if counts and above.any() else -1])
-        reached, fell_back = reached + int(counts), fell_back + int(above.any() and not counts)
+        has_reached = final >= level if must_last else above.any()
+        ends.append(curve[AXES].to_numpy()[above.argmax() if has_reached and above.any() else -1])
+        reached, fell_back = reached + int(has_reached), fell_back + int(above.any() and not has_reached)
         # The first evaluation is before training, so the second is the first look at what was learned.
-        at_once += int(counts and above[1:2].any() and not above[0])
+        at_once += int(has_reached and above[1:2].any() and not above[0])
     means = zip(AXES, np.mean(ends, 0), strict=True)
     return {axis: Cost(mean, reached, len(ends), at_once, fell_back) for axis, mean in means}
 
@@ -145,25 +144,30 @@ def efficiency_table(results: Results, title: str, threshold_of: Callable[[Group
         target = f"{threshold[1]:.0%} success" if threshold[0] == "success_rate" else f"return {threshold[1]:g}"
         for group in groups:
             own, baseline = spent[group.method], baseline_of(group, groups)
-            ratios = " / ".join(statistics.speed_up(spent[baseline.method][axis], own[axis]) for axis in AXES)
-            over = f"{_flagged(baseline)} ({len(baseline.runs)} seeds)"
+            speed_ups = [statistics.speed_up(spent[baseline.method][axis], own[axis]) for axis in AXES]
+            ratios = "unknown" if set(speed_ups) == {"unknown"} else " / ".join(speed_ups)
+            over = f"{_name_with_caveat(baseline)} ({len(baseline.runs)} seeds)"
             comparison = ["", ""] if baseline is group else [ratios, over]
             reached = f"{own['seconds'].reached} of {len(group.runs)}"
             reached += f" ({fell_back} fell back)" if (fell_back := own["seconds"].fell_back) else ""
             rows.append([task, target, group.method, reached, *(describe_cost(own[a], a) for a in AXES), *comparison])
     note = (
-        "Mean over seeds, up to the first evaluation at the threshold. A seed whose final score is below it counts "
-        "with its whole budget, and one that is there at its first evaluation may have been there long before: either "
-        "makes the figure a bound. Speed-ups are in env steps / grad steps / seconds."
+        "Mean over seeds, up to the first evaluation at the threshold. A seed whose final score is below it has not "
+        "reached it, and counts with its whole budget, even if it passed the threshold earlier and fell back. One that "
+        "is there at its first evaluation may have been there long before. Either makes the figure a bound. Speed-ups "
+        "are in env steps / grad steps / seconds."
     )
     headers = ["Task", "Threshold", "Method", "Seeds reached", "Env steps", "Grad steps", "Seconds", "Speed-up", "Over"]
     return Table(title, note, headers, rows)
 
 
 def baseline_of(group: Group, groups: list[Group]) -> Group:
-    """PPO with the same preset, or else any PPO, or else the task's first method."""
+    """PPO, or else the task's first method. One that is not untuned comes first, and then one with the same preset."""
     ppo = [other for other in groups if other.setting["algo.name"] == "ppo"]
-    return next((other for other in ppo if other.setting["preset"] == group.setting["preset"]), (ppo or groups)[0])
+    preset = group.setting["preset"]
+    return min(
+        ppo or groups[:1], key=lambda each: (bool(untuned_warning(each.setting)), each.setting["preset"] != preset)
+    )
 
 
 def improvement_table(results: Results) -> Table:
@@ -180,12 +184,20 @@ def improvement_table(results: Results) -> Table:
                 *(signs * _measured(each, measures) for each in (first, second))
             )
             cells = ["n/a" if np.isnan(chance) else f"{chance:.2f}" for chance in chances]
-            rows.append([task, _flagged(first), _flagged(second), f"{len(first.runs)} and {len(second.runs)}", *cells])
+            rows.append(
+                [
+                    task,
+                    _name_with_caveat(first),
+                    _name_with_caveat(second),
+                    f"{len(first.runs)} and {len(second.runs)}",
+                    *cells,
+                ]
+            )
     note = (
         "The chance that a run of A beats a run of B (Mann-Whitney U; a tie counts as half), for methods with at least "
         f"three seeds. With more than {MAX_METHODS_PAIRED} methods on a task, each is compared with its baseline only."
     )
-    titles = [title_of(measure, results).removesuffix(" (%)") for measure in measures]
+    titles = [results.layout.title(measure).removesuffix(" (%)") for measure in measures]
     headers = ["Task", "A", "B", "Seeds", *titles]
     return Table("Probability of improvement", note, headers, rows)
 
@@ -206,7 +218,7 @@ def ablations(results: Results) -> list[Ablation]:
     for members in families.values():
         keys = varying_keys(group.setting for group in members)
         for key in keys:
-            # Choosing another component brings its keys with it.
+            # Two bootstraps that differ in `bootstrap.name` may also differ in their own keys.
             own = key.removesuffix("name") if key.endswith(".name") else None
             others = [other for other in keys if other != key and not (own and other.startswith(own))]
             lines = defaultdict(list)
@@ -226,8 +238,8 @@ def ablation_table(results: Results) -> Table:
         for group in ablation.groups:
             names = group.task, ablation.key.removesuffix(".name"), spell(group.setting.get(ablation.key)), group.method
             rows.append([*names, str(len(group.runs)), *(mean_and_std(group, measure) for measure in measures)])
-    headers = ["Task", "Key", "Value", "Method", "Seeds", *(title_of(measure, results) for measure in measures)]
-    return Table("Ablations", "Runs of rows that differ in one key alone. Mean ± standard deviation.", headers, rows)
+    headers = ["Task", "Key", "Value", "Method", "Seeds", *(results.layout.title(measure) for measure in measures)]
+    return Table("Ablations", "Neighbouring rows differ in one key alone. Mean ± standard deviation.", headers, rows)
 
 
 def differences_table(results: Results) -> Table:
@@ -252,7 +264,7 @@ def _measured(group: Group, measures: list[str]) -> np.ndarray:
     return np.stack([values_of(group, measure) for measure in measures])
 
 
-def _flagged(group: Group) -> str:
+def _name_with_caveat(group: Group) -> str:
     return group.method + " (untuned: the paper's settings)" * bool(untuned_warning(group.setting))
 
 

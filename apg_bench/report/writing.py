@@ -11,8 +11,8 @@ from apg_bench.activity import doing
 from apg_bench.report import formats, style
 from apg_bench.report.figures import all_figures
 from apg_bench.report.loading import Results
-from apg_bench.report.paper_table import summary_tabular
 from apg_bench.report.summary import Table
+from apg_bench.report.summary_tex import summary_tabular
 
 
 def write_report(results: Results, tables: list[Table], folder: Path) -> None:
@@ -29,9 +29,12 @@ def write_report(results: Results, tables: list[Table], folder: Path) -> None:
         stem = re.sub(r"\W+", "_", table.title.lower())
         formats.write_csv(pd.DataFrame(table.rows, columns=table.headers), folder / "tables" / f"{stem}.csv")
         (folder / "tables" / f"{stem}.tex").write_text(formats.latex_table(table) + "\n", encoding="utf-8")
-    for index, metric in enumerate(results.layout.metrics or ["return"]):
-        name = "summary" + ("_" + re.sub(r"\W+", "_", metric)) * bool(index)
-        (folder / "tables" / f"{name}.tex").write_text(summary_tabular(results, metric), encoding="utf-8")
+    first, *others = results.layout.metrics or ["return"]
+    (folder / "tables" / "summary.tex").write_text(summary_tabular(results, first), encoding="utf-8")
+    for metric in results.runs.select_dtypes("number"):
+        path = folder / "tables" / ("summary_" + re.sub(r"\W+", "_", metric) + ".tex")
+        if metric in others or path.exists():  # A paper may still input the file of an earlier report.
+            path.write_text(summary_tabular(results, metric), encoding="utf-8")
 
     overview = f"{len(results.runs)} runs in {len(results.groups)} settings; {len(results.left_out)} left out."
     sections = [f"## {table.title}\n\n{table.note}\n\n{formats.markdown_table(table)}" for table in tables]

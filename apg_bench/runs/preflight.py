@@ -7,7 +7,7 @@ import torch
 from apg_bench.activity import doing
 from apg_bench.compiler.compiled import disagreement
 from apg_bench.config.fields import flatten
-from apg_bench.config.paper_settings import untuned_warning
+from apg_bench.config.paper_settings import empty_preset_warning, untuned_warning
 from apg_bench.config.schema import Config
 from apg_bench.engines.base import Engine
 from apg_bench.engines.programs import Stepping, TaskPrograms, gradient_finding
@@ -22,7 +22,8 @@ from apg_bench.tasks.terms import TermTask
 @doing("Checking the task before training")
 def warnings_before_training(config: Config, engine: Engine) -> list[str]:
     """Raises a UserError for a wrong gradient, unless the config allows one."""
-    return [*_of_task(config, engine), *filter(None, [untuned_warning(flatten(config.to_dict()))])]
+    setting = flatten(config.to_dict())
+    return [*_of_task(config, engine), *filter(None, [untuned_warning(setting), empty_preset_warning(setting)])]
 
 
 def _of_task(config: Config, engine: Engine) -> list[str]:

@@ -11,14 +11,15 @@ from matplotlib.colors import to_hex
 
 import apg_bench
 from apg_bench.config.fields import flatten
-from apg_bench.config.paper_settings import untuned_warning
+from apg_bench.config.paper_settings import empty_preset_warning, untuned_warning
 from apg_bench.report import style
 from apg_bench.report.arranging import arranged
 from apg_bench.report.figures import all_figures
+from apg_bench.report.formats import is_printable, latex_text
 from apg_bench.report.labels import label_settings
-from apg_bench.report.layout import Layout
 from apg_bench.report.loading import load
-from apg_bench.report.paper_table import summary_tabular
+from apg_bench.report.style_file import Layout
+from apg_bench.report.summary_tex import summary_tabular
 
 
 @pytest.fixture(scope="module")
@@ -57,10 +58,10 @@ def test_lines_differ_without_their_colours():
     assert len({(each["linestyle"], each["marker"]) for each in styles.values()}) == 35
 
 
-def test_auto_is_not_named_after_the_preset_that_it_replaces():
-    methods = ("auto", "paper"), ("ppo", "paper"), ("ppo", "general")
+def test_a_method_that_the_paper_lacks_is_not_named_after_it():
+    methods = ("auto", "paper"), ("ppo", "paper"), ("ppo", "general"), ("shac", "paper")
     settings = [{"env.name": "push_t", "algo.name": algo, "preset": preset} for algo, preset in methods]
-    assert [method for _, method, _ in label_settings(settings)] == ["AUTO", "PPO paper", "PPO general"]
+    assert [method for _, method, _ in label_settings(settings)] == ["AUTO", "PPO paper", "PPO general", "SHAC"]
 
 
 def test_a_style_sets_labels_order_colours_metrics_tasks_and_width(runs):
@@ -91,6 +92,9 @@ def test_a_style_sets_labels_order_colours_metrics_tasks_and_width(runs):
         ("width: 600", "inches"),
         ("metrics: [retrun]", "held_return"),
         ("tasks: [ant]", "PushT"),
+        ("methods: [sac]", "PPO"),
+        ("metrics: [seed]", "held_return"),
+        ("colours: {ppo: #ff0000}", "in quotes"),
         ("labels: {APG seg=5: A, APG seg=10: A}", "2 different settings"),
     ],
 )
@@ -108,20 +112,78 @@ def test_the_summary_has_the_best_in_bold(runs):
     assert r"PushT & \textbf{$-$99.0 $\pm$ 1.0}" in summary_tabular(lowest, "return")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_summary_makes_no_winner_out_of_noise(tmp_path):
+    for seed, shift in enumerate((-0.05, 0, 0.05)):
+        store(tmp_path / f"a{seed}", [-9, shift - 4.6348], seed=seed)
+        store(tmp_path / f"p{seed}", [-9, shift - 4.6347], "algo=ppo", seed=seed)
+    assert summary_tabular(load([tmp_path]), "return").count(r"\textbf{$-$4.63 $\pm$ 0.05}") == 2
+
+
+def compiled(folder, latex):
+    """pdfLaTeX's log of a two-column paper, whose columns are 3.25 inches wide."""
+    preamble = r"\documentclass[twocolumn]{article}\setlength{\textwidth}{6.75in}\setlength{\columnsep}{0.25in}"
+    (folder / "part.tex").write_text(latex, encoding="utf-8")
+    body = r"\begin{table}\centering\input{part}\end{table}"
+    (folder / "paper.tex").write_text(rf"{preamble}\begin{{document}}{body}\end{{document}}")
+    run = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=folder, capture_output=True, input=b"")
+    assert run.returncode == 0, run.stdout[-1500:]
+    return (folder / "paper.log").read_text(errors="replace")
+
+
+needs_latex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+
+
+@needs_latex
 def test_the_summary_compiles_in_a_two_column_paper(runs, tmp_path):
     results = arranged(load([runs]), Layout(labels={"ppo": HOSTILE, "push_t": f"[{HOSTILE}"}))
-    (tmp_path / "summary.tex").write_text(summary_tabular(results, "return"), encoding="utf-8")
-    body = r"\begin{table}\input{summary}\end{table}"
-    (tmp_path / "paper.tex").write_text(
-        rf"\documentclass[twocolumn]{{article}}\begin{{document}}{body}\end{{document}}"
+    assert "Output written" in compiled(tmp_path, summary_tabular(results, "return"))
+
+
+@needs_latex
+def test_the_summary_fits_the_styles_width(runs, tmp_path):
+    assert "Overfull" in compiled(tmp_path, summary_tabular(load([runs]), "return"))
+    narrow = summary_tabular(arranged(load([runs]), Layout(width="one_column")), "return")
+    assert "Overfull" not in compiled(tmp_path, narrow) and r"Method & PointMassNavigate & PushT \\" in narrow
+
+
+@needs_latex
+def test_latex_prints_greek_symbols_and_accents(tmp_path):
+    assert latex_text("λ=2Δ² Łódź 大") == r"$\lambda$=2$\Delta$$^2$ Łódź (U+5927)"
+    printable = " ".join(filter(is_printable, map(chr, range(0x2300))))
+    assert "Missing character" not in compiled(tmp_path, latex_text(printable))
+
+
+def test_a_style_selects_methods_names_keys_and_keeps_colours_apart(runs):
+    layout = Layout(
+        labels={"seg": "L", "push_t": "$x$ 大"}, methods=["apg"], colours={"apg": "#6400c8", "push_t": "red"}
     )
-    run = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True, input=b"")
-    assert run.returncode == 0, run.stdout[-1500:]
+    results = arranged(load([runs]), layout)
+    figure = figures_of(results)["curves_env_steps"]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["APG L=5", "APG L=10"]
+    assert [to_hex(line.get_color()) for line in figure.axes[0].get_lines()] == ["#6400c8", "#3c0078"]
+    unmatched, maths, lacking = (text for _, text in results.warnings)
+    assert "`colours` has push_t" in unmatched and "as typed" in maths and "lack 大" in lacking
+    taken = style.line_styles([("A", "ppo"), ("B", "shac")], {"A": style.ALGO_COLOURS["shac"]})
+    assert taken["A"]["color"] != taken["B"]["color"]
+
+
+def test_a_logarithmic_time_axis_begins_with_training(runs):
+    results = load([runs])
+    for group in results.groups:
+        group.curves = group.curves.assign(seconds=group.curves["seconds"] + 4e-5)
+    axes = figures_of(results)["curves_seconds"].axes[0]
+    assert axes.get_xscale() == "log" and axes.get_xlim()[0] > 0.5
+
+
+def test_a_new_report_leaves_no_stale_summary(cli, runs, tmp_path):
+    (tmp_path / "tables").mkdir()
+    (tmp_path / "tables/summary_success_rate.tex").write_text("old numbers")
+    cli("report", runs / "push_t-a0", "-o", tmp_path)
+    assert r"PushT & \textbf{0.00}" in (tmp_path / "tables/summary_success_rate.tex").read_text()
 
 
 def test_a_users_keys_and_logged_metrics_are_reported(cli, tmp_path):
-    settings = {"total_steps": 640, "eval.points": 2, "eval.episodes": 8, "eval.curve_episodes": 8, "logger": "none"}
+    settings = {"total_steps": 4096, "eval.points": 2, "eval.episodes": 8, "eval.curve_episodes": 8, "logger": "none"}
     apg_bench.train(settings, algo="clipped_actions", config_dir=ROOT / "examples", directory=tmp_path / "run")
     (tmp_path / "style.yaml").write_text("metrics: [return, gradient_variance]")
     cli("report", tmp_path / "run", "--style", tmp_path / "style.yaml")
@@ -162,3 +224,25 @@ def test_a_run_and_a_report_name_an_untuned_opponent(tmp_path):
     tables = tables_of(tmp_path / "old")
     assert "preset=general" in tables["Warnings"][0][0]
     assert tables["Probability of improvement"][0][1:3] == ["PPO (untuned: the paper's settings)", "SHAC"]
+    for seed in range(3):
+        store(tmp_path / f"old/g{seed}", [0, 1], "env=cartpole_swingup", "algo=ppo", "preset=general", seed=seed)
+    costs = tables_of(tmp_path / "old")["Cost of reaching 90% success"]
+    assert {row[-1] for row in costs} == {"", "PPO general (3 seeds)"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "warns"),
+    [
+        ("env=fly algo=shac preset=tuned", True),
+        ("env=push_t algo=apg preset=general", True),
+        ("env=push_t algo=shac preset=tuned", False),
+        ("env=fly algo=ppo preset=tuned", False),
+        ("env=fly algo=shac", False),
+    ],
+)
+def test_a_preset_that_changes_nothing_is_named(overrides, warns):
+    assert bool(empty_preset_warning(flatten(config(*overrides.split()).to_dict()))) == warns
+
+
+def test_a_grid_names_the_algorithm_that_lacks_a_key(cli):
+    assert "with algo=ppo: unknown key 'algo.window'" in cli("train", "-m", "algo=shac,ppo", "algo.window=8,16").err
