@@ -145,7 +145,7 @@ class Acceptance:
 
     def _learner(self, task: str, algo: str, device: str, *overrides: str) -> Learner:
         usual = [f"algo={algo}", f"device={device}", "threads=1", f"num_envs={self.sizes.envs}", "total_steps=1e9"]
-        usual += ["algo.heats=1", f"algo.minibatches={GPU_MINIBATCHES if HAS_GPU else 4}"] * (algo == "auto")
+        usual += ["algo.heats=1", f"algo.minibatches={GPU_MINIBATCHES if HAS_GPU else 4}"] if algo == "auto" else []
         config = self.composer.config([*self.tasks[task], *usual, *self.sizes.algos[algo].split(), *overrides])
         # A small task gets a new engine, so that no learner finds another's graphs.
         if task == "point mass" or (task, device) not in self._engines:

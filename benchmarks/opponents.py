@@ -82,7 +82,7 @@ def main() -> None:
     if not (runs := {path.parent: RunDirectory(path.parent).config() for path in results}):
         parser.error(f"{arguments.sweep} holds no completed run")
     first_seed = min(config["seed"] for config in runs.values())
-    root = Path(f"{arguments.sweep}-opponents" + "-tuned" * bool(overrides))
+    root = Path(f"{arguments.sweep}-opponents" + ("-tuned" if overrides else ""))
     with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         jobs = [
             pool.submit(train_as_long_as, run, algo, past, root / (algo + "-past-success" * past) / run.name, overrides)

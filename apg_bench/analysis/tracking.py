@@ -48,7 +48,7 @@ def _played(model: Any, controller: Controller, clip: dict[str, Any], random: An
         episode = play_track.episode(
             model, controller, clip, frames, Conditions(), random, lambda data: qpos.append(data.qpos.copy())
         )
-        errors += episode.errors + [np.nan] * (not episode.reaches_end)
+        errors += episode.errors + ([np.nan] if not episode.reaches_end else [])
     return Played(np.array(qpos), np.array(errors))
 
 
@@ -74,8 +74,8 @@ def write_figure(task: Track, played: list[list[Played]], stem: Path) -> None:
             failures = np.concatenate([each.failures for each in tries])
             axes.vlines(times[failures], 0, 1, style.ALGO_COLOURS["auto"], transform=axes.get_xaxis_transform())
             whole = sum(not len(each.failures) for each in tries)
-            title = f"{clip.name}: {whole} of {len(tries)} tries reach the end" + ". Red lines are failures" * (
-                whole < len(tries)
+            title = f"{clip.name}: {whole} of {len(tries)} tries reach the end" + (
+                ". Red lines are failures" if whole < len(tries) else ""
             )
             axes.set(
                 title=title, xlabel="Time in the file, s", ylabel="Body error, cm", xlim=times[[0, -1]], ylim=(0, None)

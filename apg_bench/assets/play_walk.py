@@ -102,7 +102,7 @@ def misfit(model: Any, about: dict[str, Any]) -> str:
     root = model.body_rootid[model.joint(about["joint_names"][0]).bodyid[0]]
     if not has_free_base(model) or model.jnt_bodyid[0] != root:
         return "does not begin with the robot's free joint"
-    return "has no floor" * (not (model.body_weldid[model.geom_bodyid] == 0).any())
+    return "has no floor" if not (model.body_weldid[model.geom_bodyid] == 0).any() else ""
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ def check(options: Namespace) -> int:
     from apg_bench.config.machine import check_runnable
 
     capability = getattr(options, "cuda", None)
-    overrides = ["algo=ppo", "device=cpu", *options.overrides, *["device=cpu"] * bool(capability)]
+    overrides = ["algo=ppo", "device=cpu", *options.overrides, *(["device=cpu"] if capability else [])]
     config = Composer(options.config_dir).config(overrides)
     if capability:
         return _check_for_gpu(config, capability)

@@ -53,7 +53,7 @@ def report(options: Namespace) -> None:
     tables = all_tables(results, options.success, options.threshold)
     searches = [read_stored(path) for directory in options.directories for path in sorted(directory.rglob(RECORD))]
     for number, record in reversed(list(enumerate(searches))):
-        title = "Best trials" + f" of search {number + 1}" * bool(number)
+        title = "Best trials" + (f" of search {number + 1}" if number else "")
         tables.insert(0, dataclasses.replace(best_trials(record), title=title))
     shown = "Warnings", "Left out", *(["Best trials"] if searches else ["Final results", "Task metrics", "Cost"])
     for table in tables:

@@ -23,7 +23,7 @@ class Image(NamedTuple):
     seconds: float  # Of one core, when it was compiled.
 
     def __str__(self) -> str:
-        needs = f", takes {self.registers} registers, and spills {self.spilled_bytes:,} bytes" * bool(self.registers)
+        needs = f", takes {self.registers} registers, and spills {self.spilled_bytes:,} bytes" if self.registers else ""
         return f"compiles in {self.seconds:.1f} s{needs}"
 
     @property

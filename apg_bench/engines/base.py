@@ -175,7 +175,7 @@ class Engine(ABC):
 
     def _draw_starts(self, count: int, generator: torch.Generator) -> Tensor:
         try:
-            starts = self.task.reset(count, generator, *[self.curriculum] * bool(self.curriculum))
+            starts = self.task.reset(count, generator, *([self.curriculum] if self.curriculum else []))
         except TypeError as error:
             if self.curriculum and "positional argument" in str(error):
                 raise UserError(f"{error}: a task with a curriculum takes it there, as curriculum=None") from None

@@ -69,9 +69,8 @@ def _commands_at(rig: Rig, times: np.ndarray) -> np.ndarray:
 def _of_units(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
     joints = [rig.mj.joint(name).id for name in names]
     reach = np.abs(joint_ranges(rig.mj, np.inf)[joints]).max(1, initial=0)
-    for what, values in [("positions", motion.positions)] + [("targets", motion.commands)] * (
-        rig.log.command == "target"
-    ):
+    targets = [("targets", motion.commands)] if rig.log.command == "target" else []
+    for what, values in [("positions", motion.positions), *targets]:
         for number in np.flatnonzero((sizes := np.quantile(np.abs(values), 0.95, axis=0)) > 3 * reach + 1):
             unit, wanted = (
                 ("degrees", "radians") if rig.mj.jnt_type[joints[number]] == HINGE else ("millimetres", "metres")
@@ -145,12 +144,12 @@ def _of_ranges(rig: Rig, names: list[str], motion: _Motion) -> Iterator[str]:
                 for other, theirs in enumerate(motion.positions.T)
                 if not is_outside(values, other) and not is_outside(theirs, joint) and is_outside(theirs, other)
             ]
-            causes = (
-                [f"it seems to be swapped with {swaps[0]}"]
-                if swaps
-                else ["its sign seems to be flipped"] * (not is_outside(-values, joint))
-            )
-            cause = next(iter(causes), "it may have another zero, sign or unit, or be swapped with another joint")
+            if swaps:
+                cause = f"it seems to be swapped with {swaps[0]}"
+            elif not is_outside(-values, joint):
+                cause = "its sign seems to be flipped"
+            else:
+                cause = "it may have another zero, sign or unit, or be swapped with another joint"
             yield (
                 f"{names[joint]} goes from {values.min():.2f} to {values.max():.2f}, and the model's range is "
                 f"{low[joint]:.2f} to {high[joint]:.2f}, so {cause}"

@@ -81,7 +81,7 @@ class Excitation:
             f"{len(self.joints)} joints move through {spans.min():.2f} to {spans.max():.2f} rad or m, at up to "
             f"{speeds.max():.1f} of those a second.",
             "Bring the robot to the first row's pose before you begin, and keep a hand on the emergency stop.",
-            *[f"Warning: {some_of(cramped)} have little room, so a log may not determine them."] * bool(cramped),
+            *([f"Warning: {some_of(cramped)} have little room, so a log may not determine them."] if cramped else []),
         ]
 
     def write(self, path: Path) -> None:

@@ -32,7 +32,7 @@ def read_tables(path: Path, mj: Any, settings: FitSettings) -> list[Table]:
         from apg_bench.fitting.ros_bags import read_bag
 
         return read_bag(path, settings)
-    for key in ("topic", "command_topic", *["joints"] * (suffix not in (".npz", ".pt"))):
+    for key in ("topic", "command_topic", *(["joints"] if suffix not in (".npz", ".pt") else [])):
         if getattr(settings, key) is not None:
             raise UserError(f"is a kind of log that has no use for the key {key}")
     if path.stat().st_size > MOST_BYTES:

@@ -57,7 +57,7 @@ class Log:
             for each in own:
                 pieces = range(each.start, min(each.stop, cut)), range(max(each.start, cut), each.stop)
                 for part, piece in zip(parts, pieces, strict=True):
-                    part += [(piece, file)] * (len(piece) >= FEWEST_SAMPLES)
+                    part += [(piece, file)] if len(piece) >= FEWEST_SAMPLES else []
         if not all(parts):
             raise UserError(f"the log has {self.seconds:.2g} s, which is too short to fit one part and test on another")
         first, second = (
@@ -90,8 +90,8 @@ def _described(log: Log) -> str:
     rate = 1 / np.median(np.diff(log.times))
     gaps = len(log.stretches) - max(log.files) - 1
     measured = "positions" if log.velocities is None else "positions and velocities"
-    commands = f", and {log.command}s for {len(log.driven)}" * bool(log.driven)
-    cut = f", cut at {_counted(gaps, 'gap')}" * bool(gaps)
+    commands = f", and {log.command}s for {len(log.driven)}" if log.driven else ""
+    cut = f", cut at {_counted(gaps, 'gap')}" if gaps else ""
     return (
         f"{log.seconds:.1f} s at {rate:.0f} Hz{cut}: the {measured} of {_counted(len(log.joints), 'joint')} "
         f"({some_of(log.joints)}){commands}"
@@ -200,8 +200,8 @@ def _log_of(tables: list[Table], mj: Any, settings: FitSettings) -> tuple[Log, l
         [0] * len(stretches),
     )
     missing = [name for name in columns.scalar if name not in joints]
-    notes += [f"lacks {some_of(missing)}, which are taken to hold still"] * bool(missing)
-    return log, notes + [f"has {some_of(columns.strangers)}, which the model lacks"] * bool(columns.strangers)
+    notes += [f"lacks {some_of(missing)}, which are taken to hold still"] if missing else []
+    return log, notes + ([f"has {some_of(columns.strangers)}, which the model lacks"] if columns.strangers else [])
 
 
 def _commands(columns: Columns, joints: list[str], mj: Any, settings: FitSettings) -> tuple[str, dict[str, Signal]]:

@@ -29,7 +29,7 @@ COLOURS = {"measured": "#000000", "before": "#e69f00", "after": "#0072b2"}
 
 def summary(fit: Fit) -> str:
     changed = [each for each in fit.verdicts if each.is_changed]
-    table = [tabulate(map(_row, changed), HEADERS, disable_numparse=True)] * bool(changed)
+    table = [tabulate(map(_row, changed), HEADERS, disable_numparse=True)] if changed else []
     return "\n\n".join([*table, "\n".join(_sentences(fit))])
 
 
@@ -89,6 +89,10 @@ def _sentences(fit: Fit) -> list[str]:
         f"{_error(own['before'])} {unit} with the file, and {_error(own['after'])} {unit} with the fit"
         for unit, own in fit.errors.items()
     )
+    replay = "That replay adds the delay, and any kp and kd that you gave. model.xml keeps your file's actuators."
+    no_better = (
+        "The fit does not beat the file, so keep the file. Either it is right already, or the log or its gains are not."
+    )
     return [
         f"Of {len(fit.verdicts)} parameters the log determines {counts['determined']}, gives {counts['rough']} "
         "roughly, and does not "
@@ -97,13 +101,8 @@ def _sentences(fit: Fit) -> list[str]:
         f"In MuJoCo, on the {fit.tested.seconds:.1f} s that the fit did not "
         f"see{f', {seconds:g} s at a time' * math.isfinite(seconds)}, "
         f"the root mean square error is {errors}.",
-        *["That replay adds the delay, and any kp and kd that you gave. model.xml keeps your file's actuators."]
-        * bool(fit.rig.log.driven),
-        *[
-            "The fit does not beat the file, so keep the file. Either it is right already, or the log or its "
-            "gains are not."
-        ]
-        * (not fit.beats_file),
+        *([replay] if fit.rig.log.driven else []),
+        *([] if fit.beats_file else [no_better]),
     ]
 
 

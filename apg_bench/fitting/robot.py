@@ -139,7 +139,7 @@ def _fitted_spec(spec: Any, mj: Any, verdicts: list[Verdict]) -> Any:
 def _at_bounds(verdicts: list[Verdict], parameters: Parameters) -> list[str]:
     stopped = stopped_by_bounds(verdicts, parameters.all)
     advice = "The log may have an effect that the model lacks, wrong gains, or commands that were stamped late."
-    return [f"A bound stopped {some_of(stopped)} (bounds). {advice}"] * bool(stopped)
+    return [f"A bound stopped {some_of(stopped)} (bounds). {advice}"] if stopped else []
 
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:

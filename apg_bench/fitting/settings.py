@@ -80,6 +80,6 @@ def matching(pattern: str, names: Sequence[str], key: str) -> list[str]:
         if name == pattern or any(map(fnmatch.fnmatchcase, [name] * 2, [pattern, f"{pattern}/*"]))
     ]
     if not found:
-        kinds = dict.fromkeys(name.partition("/")[0] + "/..." * ("/" in name) for name in names)
+        kinds = dict.fromkeys(name.partition("/")[0] + ("/..." if "/" in name else "") for name in names)
         raise UserError(f"{key}: nothing is named {pattern!r}; there are {', '.join(kinds)}")
     return found

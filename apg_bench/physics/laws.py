@@ -67,7 +67,7 @@ def of_forms(forms: list[tuple[int, int]]) -> str:
         if kinds in CLOSED_FORMS:
             listing += f"if (form == {form}) return {name}(first, second, sizes, points), {points};\n"
         for point in range(points):
-            which = f" && point == {point}" * (points > 1)
+            which = f" && point == {point}" if points > 1 else ""
             arguments = "first, second, sizes, found, d_point, out"
             gradients += f"if (form == {form}{which}) return {name}_{point}({arguments});\n"
     geoms = "Slots first, Slots second, const float* sizes"

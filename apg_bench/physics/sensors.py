@@ -184,7 +184,7 @@ def lack_of(mj: Any, sensor: int) -> str:
         return f"{name} has a delay or an interval"
     if int(mujoco.mjtObj.mjOBJ_CAMERA) in (mj.sensor_objtype[sensor], mj.sensor_reftype[sensor]) and kind in KINDS:
         return f"{name} is on a camera"
-    return f"{name} is a {kind}" * (kind not in KINDS)
+    return f"{name} is a {kind}" if kind not in KINDS else ""
 
 
 def needs_forces(mj: Any, sensor: int) -> bool:

@@ -265,7 +265,7 @@ def _measured(group: Group, measures: list[str]) -> np.ndarray:
 
 
 def _name_with_caveat(group: Group) -> str:
-    return group.method + " (untuned: the paper's settings)" * bool(untuned_warning(group.setting))
+    return group.method + (" (untuned: the paper's settings)" if untuned_warning(group.setting) else "")
 
 
 def _ordering(value: object) -> tuple[bool, object]:

@@ -132,7 +132,7 @@ class Actuators:
 
     def _names(self, actuators: np.ndarray) -> str:
         names = [self._name(actuator) for actuator in actuators]
-        return ", ".join(names[:4]) + f" and {len(names) - 4} more" * (len(names) > 4)
+        return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
     def _name(self, actuator: int) -> str:
         if (joint := self.joints[actuator]) >= 0:

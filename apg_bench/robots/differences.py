@@ -22,7 +22,7 @@ def differences(ours: Any, theirs: Any, ignored: Collection[str] = ()) -> list[s
         return ["they have no joint in common"]
     models = (ours, first), (theirs, second)
     masses = [mj.body_subtreemass[mj.body_rootid[mj.jnt_bodyid[ids[shared[0]]]]] for mj, ids in models]
-    found = ["it weighs {:.4g} kg, and not {:.4g}".format(*masses)] * (not _agree(*masses))
+    found = ["it weighs {:.4g} kg, and not {:.4g}".format(*masses)] if not _agree(*masses) else []
     scalar = [joint for joint in shared if joint[1] > BALL]
     own, other = (_measured(mj, [ids[joint] for joint in scalar]) for mj, ids in models)
     for quantity in (quantity for quantity in own if quantity in other and quantity not in ignored):
@@ -31,8 +31,8 @@ def differences(ours: Any, theirs: Any, ignored: Collection[str] = ()) -> list[s
         found += [f"{names[0]} has another {quantity}"] if names else []
     plane = int(mujoco.mjtGeom.mjGEOM_PLANE)
     floors = [_surfaces(mj, np.flatnonzero(mj.geom_type == plane)[:1]) for mj in (ours, theirs)]
-    found += ["its floor has another surface"] * (all(map(len, floors)) and not _agree(*floors))
-    return found + ["it has another gravity"] * (not _agree(ours.opt.gravity, theirs.opt.gravity))
+    found += ["its floor has another surface"] if all(map(len, floors)) and not _agree(*floors) else []
+    return found + (["it has another gravity"] if not _agree(ours.opt.gravity, theirs.opt.gravity) else [])
 
 
 def _joints(mj: Any) -> dict[tuple[str, int], int]:

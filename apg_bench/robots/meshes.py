@@ -53,11 +53,11 @@ def namesakes(found: dict[str, Path]) -> list[str]:
         written = PurePosixPath(unquote(name).replace("\\", "/").rpartition("://")[2]).parent.name
         if written.lower() not in ("", "..", unquote(file.parent.name).lower()):
             others.append(f"{file} for {name}")
-    return [f"has meshes of which only the file name matches, so check them: {some_of(others)}"] * bool(others)
+    return [f"has meshes of which only the file name matches, so check them: {some_of(others)}"] if others else []
 
 
 def some_of(names: list[str]) -> str:
-    return ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def convert(mesh: Any, as_hull: bool = False) -> bool:

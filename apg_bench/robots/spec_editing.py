@@ -128,7 +128,7 @@ def exclude_overlaps(spec: Any, *poses: np.ndarray) -> list[str]:
     for first, second in couples:
         spec.add_exclude(bodyname1=first, bodyname2=second)
     names = some_of([" and ".join(couple) for couple in couples])
-    return [f"has links that overlap at rest, so they may pass through each other: {names}"] * bool(couples)
+    return [f"has links that overlap at rest, so they may pass through each other: {names}"] if couples else []
 
 
 def drop_visual_meshes(spec: Any) -> None:

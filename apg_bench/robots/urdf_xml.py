@@ -58,7 +58,11 @@ class Urdf:
             looks = {element for visual in part.iter("visual") for element in visual.iter()}
             for element in (each for each in part.iter() if is_read and each not in looks):
                 if element.tag.startswith("xacro:") or any(map(XACRO.search, element.attrib.values())):
-                    owner = f" of the {part.tag} {part.get('name')}" * (element is not part and "name" in part.attrib)
+                    owner = (
+                        f" of the {part.tag} {part.get('name')}"
+                        if element is not part and "name" in part.attrib
+                        else ""
+                    )
                     raise ValueError(
                         f"it still has xacro in it, on line {self._lines[element]}, in <{element.tag}>{owner}; "
                         "expand it first: xacro FILE > robot.urdf"

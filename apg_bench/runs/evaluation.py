@@ -65,12 +65,11 @@ def score_names(task: Any) -> list[str]:
         return names
     state = task.reset(2, torch.Generator())
     step = outcome_of(task, state, *(state.new_zeros(2, size) for size in (task.action_dim, task.noise_dim)))
-    names += ["failure_rate"] * (step.failure is not None)
+    names += ["failure_rate"] if step.failure is not None else []
     names += [score_key(name) for name in step.metrics or () if name != task.scored_by]
     on_file = in_mujoco.is_on_a_model_file(task)
-    in_gymnasium = ["gym/return", "gym/length"] * hasattr(task, "gym_id") + ["dm_control/return"] * hasattr(
-        task, "play_reference"
-    )
+    in_gymnasium = ["gym/return", "gym/length"] if hasattr(task, "gym_id") else []
+    in_gymnasium += ["dm_control/return"] if hasattr(task, "play_reference") else []
     return names + [f"mujoco/{name}" for name in names if on_file] + in_gymnasium
 
 

@@ -102,7 +102,7 @@ def _other_robot(task: Any, stored: Mapping[str, Any], drive: Mapping[str, list[
         pairs = zip(drive.get(name, ours), ours, strict=False)
         if pair := next((pair for pair in pairs if not math.isclose(*pair, rel_tol=1e-3, abs_tol=1e-3)), None):
             found.append(f"{name} {pair[0]:.3g} there, and {pair[1]:.3g} here")
-    return [f"its actions meant something else: {'; '.join(found)}"] * bool(found)
+    return [f"its actions meant something else: {'; '.join(found)}"] if found else []
 
 
 def _keep_inputs(normalizer: Any, config: Config) -> list[str]:

@@ -199,7 +199,7 @@ def expect_shape(task: Task, name: str, value: object, shape: tuple[int, ...], i
         raise UserError(f"{type(task).__name__}: {name} is a {type(value).__name__}, not a tensor")
     if value.shape != shape or (is_flag and value.dtype != torch.bool):
         found, wanted = f"{value.dtype} {list(value.shape)}", f"{'torch.bool ' * is_flag}{list(shape)}"
-        hint = f". {_ANY_NUMBER}" * (value.shape[1:] == shape[1:] and value.shape[:1] not in (shape[:1], ()))
+        hint = f". {_ANY_NUMBER}" if value.shape[1:] == shape[1:] and value.shape[:1] not in (shape[:1], ()) else ""
         raise UserError(f"{type(task).__name__}: for {shape[0]} envs, {name} is {found}, not {wanted}{hint}")
 
 

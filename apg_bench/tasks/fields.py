@@ -28,7 +28,11 @@ class Fields:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        hint = ". With Legs, only `after` has it; self.part(Legs).motion(state) gives any state's" * (name == "motion")
+        hint = (
+            ". With Legs, only `after` has it; self.part(Legs).motion(state) gives any state's"
+            if name == "motion"
+            else ""
+        )
         raise UserError(f"the state has no field {name!r}; it has {self._names()}{hint}")
 
     def __setattr__(self, name: str, value: Any) -> None:

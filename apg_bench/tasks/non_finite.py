@@ -34,13 +34,13 @@ def describe_step(task: Task, state: Tensor, action: Tensor, noise: Tensor) -> s
     except Exception as error:
         place, also = (
             innermost_line(traceback.extract_tb(error.__traceback__)),
-            f"; {watcher.first}" * bool(watcher.first),
+            (f"; {watcher.first}" if watcher.first else ""),
         )
         raise UserError(
             f"{type(task).__name__} raises {type(error).__name__} at {place}, {given}: {error}{also}"
         ) from error
     name = next((name for name, values in results.items() if not values.isfinite().all()), "result")
-    return f"the {name} is not finite, {given}" + f"; {watcher.first}" * bool(watcher.first)
+    return f"the {name} is not finite, {given}" + (f"; {watcher.first}" if watcher.first else "")
 
 
 class _FirstNonFinite(TorchFunctionMode):
@@ -53,8 +53,8 @@ class _FirstNonFinite(TorchFunctionMode):
         is_computed = any(isinstance(arg, Tensor) for arg in args) and "new_" not in (name := func.__name__)
         if not self.first and is_computed and isinstance(result, Tensor) and not result.isfinite().all():
             place, value = innermost_line(), result[~result.isfinite()][0].item()
-            self.first = f"the first such value is the {value} that {name.strip('_')} gives" + f" at {place}" * bool(
-                place
+            self.first = f"the first such value is the {value} that {name.strip('_')} gives" + (
+                f" at {place}" if place else ""
             )
         return result
 

@@ -163,7 +163,7 @@ class TermTask(Task):
         return self.named_fields(self._layout.unpack(state))
 
     def reset(self, n: int, generator: torch.Generator, curriculum: Curriculum | None = None) -> Tensor:
-        stored = self._first_fields(n, generator, *[curriculum] * bool(curriculum))
+        stored = self._first_fields(n, generator, *([curriculum] if curriculum else []))
         state = self.named_fields(stored)
         for name, term in self.observation_terms.items():
             if term.is_stored:
@@ -209,7 +209,7 @@ class TermTask(Task):
         return self.normals
 
     def next_fields(self, state: Fields, action: Tensor, noise: Tensor) -> Fields:
-        after = self.transition(state, action, *[noise] * bool(self.normals))
+        after = self.transition(state, action, *([noise] if self.normals else []))
         if not isinstance(after, Fields):
             kind = type(after).__name__
             raise UserError(f"{type(self).__name__}: transition() must return state.replace(...), not a {kind}")

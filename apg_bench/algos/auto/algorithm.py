@@ -68,7 +68,7 @@ class Auto(ActorCritic):
 
     def describe_choices(self, config: Any) -> list[str]:
         gradients = f"{'with' if self.slopes else 'without'} analytic gradients"
-        starts = [f"It starts {self.heats} times, and goes on with the best start."] * (self.heats > 1)
+        starts = [f"It starts {self.heats} times, and goes on with the best start."] if self.heats > 1 else []
         return [f"It trains for {config.total_steps:,} steps, {gradients}.", *starts]
 
     def describe_state(self, state: TrainState) -> list[str]:

@@ -34,7 +34,9 @@ class RolloutBuffer:
             "metrics": (*each, blank.metric_count),
             "gradient": (weights,),
         }
-        names = [*ENVS, *OUTCOMES, *extras] + ["failure"] * programs.can_fail + ["metrics"] * bool(programs.metrics)
+        names = [*ENVS, *OUTCOMES, *extras]
+        names += ["failure"] if programs.can_fail else []
+        names += ["metrics"] if programs.metrics else []
         tensors = {name: empty(shapes.get(name, each), dtype=_DTYPES.get(name, torch.float32)) for name in names}
         self.struct = library.changed(blank, dict(tensors))
         self.envs: list[Tensor] = [tensors.pop(name) for name in ENVS]

@@ -56,7 +56,7 @@ def load_clip(path: Path, mj: Any, home: np.ndarray, period: float, reading: Rea
     qvel = _velocities(mj, qpos, period)
 
     moved = f" It was {'raised' if lift > 0 else 'lowered'} by {100 * abs(lift):.1f} cm, to stand on the floor."
-    cut = f" From {wanted[0]:g} s to {wanted[-1]:g} s is kept (env.clip_seconds)." * bool(reading.seconds)
+    cut = f" From {wanted[0]:g} s to {wanted[-1]:g} s is kept (env.clip_seconds)." if reading.seconds else ""
     finding = f"{path.name} has {len(times):,} frames in {times[-1]:.1f} s, {rate}, {', and '.join(found.reading)}."
     warnings = found.warnings + _too_demanding(mj, qpos, qvel, wanted) + _unphysical(mj, qpos, wanted)
     if abs(lift) > MOVED_FAR * size_of(mj):
@@ -69,7 +69,7 @@ def _times(recording: Recording, rate: float | None) -> tuple[np.ndarray, str]:
     """[frame], from zero; and a phrase."""
     if rate or recording.times is None:
         times = np.arange(len(recording.positions)) / (rate or USUAL_RATE)
-        guess = ", which is assumed" * (not rate)
+        guess = ", which is assumed" if not rate else ""
         return times, f"at {rate or USUAL_RATE:g} a second{guess} (env.clip_rate)"
     times = recording.times - recording.times[0]
     if not RATES[0] < (own := 1 / np.median(np.diff(times))) < RATES[1]:

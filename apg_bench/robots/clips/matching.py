@@ -91,8 +91,8 @@ def _by_name(names: list[str], mj: Any) -> tuple[dict[int, int], str, list[str]]
             f"seems to be for another robot: it lacks {some_of(missing)}, and {has}. If it is for this one, give its "
             "joints the model's names, or leave the names out"
         )
-    warnings = [f"lacks {some_of(missing)}, which will hold still"] * bool(missing)
-    warnings += [f"has {some_of(unknown)}, which the robot lacks"] * bool(unknown)
+    warnings = [f"lacks {some_of(missing)}, which will hold still"] if missing else []
+    warnings += [f"has {some_of(unknown)}, which the robot lacks"] if unknown else []
     return columns, f"{len(columns)} joints by their names", warnings
 
 

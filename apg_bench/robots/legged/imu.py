@@ -21,8 +21,8 @@ class Imu(NamedTuple):
     def finding(self) -> str:
         angle = np.degrees(np.arccos(np.clip((np.trace(self.rotation) - 1) / 2, -1, 1)))
         mount = f"is turned {angle:.0f} degrees from the trunk" if angle > 0.5 else "has the trunk's axes"
-        use = ". Turn its readings by the export's imu.rotation, as play.py does" * bool(angle > 0.5)
-        joint = ". It is beyond a joint, so its readings are only near the trunk's" * (not self.is_on_trunk)
+        use = ". Turn its readings by the export's imu.rotation, as play.py does" if angle > 0.5 else ""
+        joint = ". It is beyond a joint, so its readings are only near the trunk's" if not self.is_on_trunk else ""
         return f"Its IMU, the {self.kind} {self.name} (env.imu), {mount}{use}{joint}."
 
     def described(self) -> dict[str, Any]:

@@ -156,7 +156,7 @@ def _given_angles(mj: Any, pose: dict[str, float]) -> dict[int, float]:
     for joint, angle in angles.items():
         (low, high), name = ranges[joint], mj.joint(joint).name
         if not low - PAST_LIMIT <= angle <= high + PAST_LIMIT:
-            unit = " The angle is in radians." * bool(low <= np.radians(angle) <= high and abs(angle) > np.pi)
+            unit = " The angle is in radians." if low <= np.radians(angle) <= high and abs(angle) > np.pi else ""
             raise UserError(f"cannot stand with env.pose.{name}={angle:g}: its range is {low:.3g} to {high:.3g}.{unit}")
     return angles
 

@@ -99,9 +99,9 @@ class JointTargets(Part):
 
     def findings(self) -> list[str]:
         gains = (f"{min(each):g} to {max(each):g}" if np.ptp(each) else f"{each[0]:g}" for each in self.servos[1:3])
-        held, which = len(self.home) - len(self.moved), " outside the legs" * (self.joints == "legs")
+        held, which = len(self.home) - len(self.moved), (" outside the legs" if self.joints == "legs" else "")
         text = "Its servos' stiffness is {} (env.stiffness), and their damping {} (env.damping).".format(*gains)
-        return [text + f" {held} joints{which} hold their pose." * bool(held)]
+        return [text + (f" {held} joints{which} hold their pose." if held else "")]
 
     def approximations(self) -> list[str]:
         mj, (joints, _, _, limits), notes = self.mj, self.servos, []
@@ -163,7 +163,7 @@ class GaitClock(Part):
 
     def findings(self) -> list[str]:
         gait = (legs := self.task.part(Legs)).gait
-        slowed = " Its joints' velocity limits slow it down." * (gait != legs.unlimited_gait)
+        slowed = " Its joints' velocity limits slow it down." if gait != legs.unlimited_gait else ""
         return [
             f"It takes {gait.frequency:g} strides a second (env.frequency), in phases {gait.phases} (env.phases), "
             f"and lifts its feet {gait.swing_height:g} m (env.swing_height).{slowed}"

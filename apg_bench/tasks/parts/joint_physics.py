@@ -98,9 +98,11 @@ class JointPhysics(Part):
             return [
                 f"The model was fitted, so {count} of its parameters vary within their intervals (env.vary_joints)."
             ]
+        if not self.factors:
+            return []
         return [
             "The model was not fitted, so its joints' armature, damping and friction vary widely (env.vary_joints)."
-        ] * bool(self.factors)
+        ]
 
     def _varied(self, field: str) -> np.ndarray:
         return np.flatnonzero((self.factors[field].reshape(2, -1) != 1).any(0))

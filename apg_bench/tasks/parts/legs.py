@@ -167,7 +167,7 @@ class Legs(FreeRobot):
         mj, body = self.mj, self.morphology
         trunk, (forward, _, up) = mj.body(mj.jnt_bodyid[0]), map(spelled, body.axes.T)
         is_bent = body.is_bent and not stuck_feet(mj, body, self.gait.swing_height)
-        bent = ", on legs that were bent from the file's pose" * is_bent
+        bent = ", on legs that were bent from the file's pose" if is_bent else ""
         return [
             f"The trunk is {trunk.name} (env.trunk), and the robot weighs {trunk.subtreemass[0]:.1f} kg.",
             f"The feet are {', '.join(mj.body(leg.body).name for leg in body.legs)} (env.feet).",

@@ -69,7 +69,7 @@ class Symmetric(Part):
             )
             error = (self._mirror(name, term.mirror or "same", own.shape[1]).image(own) - image).square().mean(0).sqrt()
             if (is_wrong := error > TOLERANCE * own.std(0) + 1e-3 * own.mean(0).abs() + 1e-6).any():
-                column = f", in its column {int(is_wrong.nonzero()[0])}" * (own.shape[1] > 1)
+                column = f", in its column {int(is_wrong.nonzero()[0])}" if own.shape[1] > 1 else ""
                 said = f"the term {name} declares mirror={term.mirror!r}, which is wrong{column}"
                 raise UserError(
                     f"{name}() treats left and right differently; remove Symmetric" if name in ends else said

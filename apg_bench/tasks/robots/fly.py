@@ -76,7 +76,7 @@ class Fly(PackagedTask):
             _Rotors(),
             LastAction(),
             ActionRate(),
-            *[TimeStep(lambda: longest * self._slowness, "euler")] * bool(longest),
+            *([TimeStep(lambda: longest * self._slowness, "euler")] if longest else []),
         ]
 
     @property
@@ -96,8 +96,10 @@ class Fly(PackagedTask):
         )
         no_yaw = "Its rotors cannot turn it about its z axis without tilting it, so its heading is left free."
         turned = f"Its thrust is along {(frame.axes[:, 2].round(2) + 0).tolist()} in its body's frame, so that is up."
-        found += [turned] * bool(frame.axes[2, 2] < 0.999)
-        return super().findings() + found + [slow] * (self._slowness > 1) + [no_yaw] * (not frame.mixer[3].any())
+        found += [turned] if frame.axes[2, 2] < 0.999 else []
+        found += [slow] if self._slowness > 1 else []
+        found += [] if frame.mixer[3].any() else [no_yaw]
+        return super().findings() + found
 
     def approximations(self) -> list[str]:
         least = self._airframe.thrust_to_weight * self.vary.get("gain", (1, 1))[0] / self.vary.get("mass", (1, 1))[1]
@@ -105,7 +107,7 @@ class Fly(PackagedTask):
             f"In some episodes its rotors lift only {least:.2f} times its weight, so it cannot hover. Check the file's "
             "mass and thrust, or narrow env.vary.mass."
         )
-        return super().approximations() + [too_heavy] * bool(least < 1)
+        return super().approximations() + ([too_heavy] if least < 1 else [])
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:
         def within(radius: float) -> Tensor:

@@ -57,7 +57,7 @@ class ModelTask(PartsTask):
         unenforced = f"{self.path.name} has velocity limits, which only a term of your own would hold it to."
         is_limited = bool(np.isfinite(velocity_limits(self.robot.mj)).any()) and not self.has_part(SpeedLimits)
         weak = [] if self.has_part(JointTargets) else self._actuator_warnings(self.servo_reach)
-        return [*super().approximations(), *weak, *[unenforced] * is_limited]
+        return [*super().approximations(), *weak, *([unenforced] if is_limited else [])]
 
     def _own_start(self, n: int, generator: torch.Generator, *curriculum: Any) -> Mapping[str, Tensor]:
         return self.start_parts(self.start(n, generator, *curriculum), n, generator)

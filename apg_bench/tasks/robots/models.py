@@ -45,7 +45,7 @@ class Models:
     def differences_from_file(self, trained: Any) -> list[str]:
         """The episodes in MuJoCo run on an edited model too, so they alone would never show a wrong edit."""
         # A servo that is added may bring its rotor's inertia. The links' own still shows in their load.
-        found = differences(trained, mj := self.as_read.mj, ["servo gain", *["inertia"] * (not mj.nu)])
+        found = differences(trained, mj := self.as_read.mj, ["servo gain", *(["inertia"] if not mj.nu else [])])
         text = f"The robot that was trained and scored is not that of {self.task.path.name}: {'; '.join(found)}."
         return [text] if found else []
 

@@ -190,7 +190,7 @@ class PartsTask(TermTask, Composed):
     def findings(self) -> list[str]:
         found = [self._in_own_keys(text) for own in self._from_parts("findings") for text in own]
         problem = self.has_controller and has_own_code(self) and self.problem_of_controller()
-        return found + [f"It will export no controller.onnx. {problem}."] * bool(problem)
+        return found + ([f"It will export no controller.onnx. {problem}."] if problem else [])
 
     def approximations(self) -> list[str]:
         of_parts = [self._in_own_keys(text) for own in self._from_parts("approximations") for text in own]

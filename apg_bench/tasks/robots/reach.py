@@ -67,7 +67,8 @@ class Reach(PartsTask):
     def parts(self) -> list[Part]:
         """The target is where the tip is in another pose, so it can be reached."""
         target = Target(lambda n, generator: self._tip_at(self._poses(self.target_spread, n, generator)))
-        physics = [*[Delay()] * has_fitted_delay(self.path), *[JointPhysics()] * bool(self.vary_joints)]
+        physics: list[Part] = [Delay()] if has_fitted_delay(self.path) else []
+        physics += [JointPhysics()] if self.vary_joints else []
         return [target, LastAction(), ActionRate(), SpeedLimits(scale=0.1), *physics]
 
     def start(self, n: int, generator: torch.Generator) -> dict[str, Tensor]:

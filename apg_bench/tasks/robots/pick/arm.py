@@ -75,7 +75,7 @@ class ArmAndCube(Part):
                 motor.armature, motor.damping = own
             motor.ctrllimited, motor.ctrlrange = bool(mj.jnt_limited[joint]), mj.jnt_range[joint]
             spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
-        return changes + ["has torque or speed motors, so they became position servos"] * bool(is_motor.any())
+        return changes + (["has torque or speed motors, so they became position servos"] if is_motor.any() else [])
 
     def complete(self, spec: Any) -> list[str]:
         had_actuators, half = bool(spec.actuators), self.gripper.side / 2

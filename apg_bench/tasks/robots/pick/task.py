@@ -56,9 +56,9 @@ class Pick(PackagedTask):
             LastAction(),
             ActionRate(),
             *[Delay()] * has_fitted_delay(self.path),
-            *[JointPhysics()] * bool(self.vary_joints),
+            *([JointPhysics()] if self.vary_joints else []),
             Hold(lambda state: norm(state.qpos[:, -7:-4] - state.target), self.tolerance),
-            *[GraspContacts()] * (self.collisions == "needed"),
+            *([GraspContacts()] if self.collisions == "needed" else []),
             *([TimeStep(self.time_step, "implicitfast")] if self.time_step else []),
         ]
 

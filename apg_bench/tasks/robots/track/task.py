@@ -75,7 +75,7 @@ class Track(PackagedTask):
             parts.Mass(self.weight),
             *[parts.JointPhysics()] * self.vary_joints,
             parts.Encoders(self.joint_zero_error),
-            *[ClipContacts()] * (self.collisions == "needed"),
+            *([ClipContacts()] if self.collisions == "needed" else []),
             *([parts.TimeStep(self.time_step)] if self.time_step else []),
             TrackingRewards(),
             parts.ActionRate(),

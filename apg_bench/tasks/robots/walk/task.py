@@ -77,9 +77,9 @@ class Walk(PackagedTask):
             parts.Delay(self.max_delay),
             parts.Pushes(lambda: self.push_speed * self._legs.gait.speeds[0], self.push_seconds),
             parts.Mass(self.weight),
-            *[parts.JointPhysics()] * bool(self.vary_joints),
+            *([parts.JointPhysics()] if self.vary_joints else []),
             Encoders(self.joint_zero_error),
-            *[parts.Contacts("feet")] * (self.collisions == "needed"),
+            *([parts.Contacts("feet")] if self.collisions == "needed" else []),
             *([parts.TimeStep(self.time_step)] if self.time_step else []),
             GaitRewards(),
             parts.Slip(),
@@ -144,8 +144,9 @@ class Walk(PackagedTask):
         if len(then.legs) != len(now.legs):
             return [f"it has {len(then.legs)} legs, and not {len(now.legs)}"]
         turn = f"it faces {spelled(then.axes[:, 0])}, and not {spelled(now.axes[:, 0])}"
-        found = [turn] * (not np.allclose(then.axes, now.axes, atol=0.05))
-        return found + ["it stands in another pose"] * (not np.allclose(then.qpos[7:], now.qpos[7:], atol=0.02))
+        found = [] if np.allclose(then.axes, now.axes, atol=0.05) else [turn]
+        is_same_pose = np.allclose(then.qpos[7:], now.qpos[7:], atol=0.02)
+        return found if is_same_pose else [*found, "it stands in another pose"]
 
     @property
     def _legs(self) -> Any:
