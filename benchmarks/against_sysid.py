@@ -142,7 +142,8 @@ def main() -> None:
                 flush=True,
             )
     for optimizer in arguments.optimizers:
-        by_sysid(spec, setup, positions, count, optimizer, arguments.seconds)
+        # A fit changes its spec, and the next one must start from the file.
+        by_sysid(spec.copy(), setup, positions, count, optimizer, arguments.seconds)
 
 
 if __name__ == "__main__":
