@@ -106,10 +106,14 @@ def heartbeat(what: str) -> Iterator[None]:
 
 def _watch(what: str, ended: threading.Event) -> None:
     began, named = time.monotonic(), set[tuple[str, ...]]()
+    last_busy = began
     while not ended.wait(POLL_SECONDS):
         now = time.monotonic()
         lasting = [each for each in list(_activities) if now - each.began >= BRIEF_SECONDS]
         names = tuple(each.what for each in lasting)
+        last_busy = now if lasting else last_busy
+        if not lasting and now - last_busy < FIRST_SECONDS:
+            continue  # Between two activities, `what` would name a stage that is long over.
         if now - _last_output >= (REPEAT_SECONDS if names in named else FIRST_SECONDS):
             log.info("  [%s] %s.", _duration(now - began), ". ".join(map(str, lasting)) or what)
             named.add(names)

@@ -6,6 +6,7 @@ import math
 import re
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import QUICK, wait_for
@@ -59,6 +60,28 @@ def test_training_into_a_file_shows_its_steps_and_the_time_left(cli, stall):
     outcome = cli("train", *QUICK)
     assert outcome.code == 0 and re.search(line, outcome.err)
     assert not activity._activities and activity.__name__ not in [thread.name for thread in threading.enumerate()]
+
+
+def test_the_gap_between_two_activities_is_not_given_the_first_stages_name(monkeypatch, said):
+    now = [0.0]
+
+    class Polls:
+        """Training lasts 19 s, and is last named at 6 s. A second passes before the next activity."""
+
+        def wait(self, _):
+            now[0] += 1
+            activity._activities[:] = [training] if 5 < now[0] < 20 else []
+            return now[0] > 20
+
+    for name, seconds in {"FIRST": 5.5, "REPEAT": 15}.items():
+        monkeypatch.setattr(activity, f"{name}_SECONDS", seconds)
+    monkeypatch.setattr(activity, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(activity, "_last_output", 0.0)
+    monkeypatch.setattr(activity.log, "info", lambda line, *words: said.append(line % words))
+    training = Activity("Training")
+    training.began = 0.0
+    activity._watch("Preparing to train", Polls())
+    assert said == ["  [6 s] Training."]
 
 
 def test_training_is_no_longer_named_once_its_last_steps_are_scored():
