@@ -41,6 +41,7 @@ _ADDED_TO_AUTO = {
     "bound_weight": 0.02,
     "power_transform": True,
     "success_bonus": True,
+    "failure_cost": False,
     "scales_actions": False,
     "cuts_runaways": False,
     "optimizer": "soap",

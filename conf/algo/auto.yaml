@@ -24,6 +24,7 @@ algo:
   bound_weight: 0.02  # The pull on an action that is far beyond its bounds. Off: 0
   power_transform: true  # Learns from a low power of rewards that are faint far from the goal.
   success_bonus: true  # Pays for a success that earns nothing by itself.
+  failure_cost: true  # Charges a failure for the part of a long episode that the discount does not see.
   scales_actions: true  # Shrinks actions whose bounds are far too wide.
   cuts_runaways: true  # Truncates training episodes whose costs explode.
   optimizer: soap  # Off: adam

@@ -309,6 +309,24 @@ def test_a_success_that_pays_nothing_gets_the_other_rewards_size(earned, success
     assert found.item() == pytest.approx(bonus, nan_ok=True)
 
 
+@pytest.mark.parametrize(
+    ("earned", "horizon", "lookahead", "value", "cost"),
+    [
+        ([4, 4, 4, 4], 600, None, 50, 2 * 50),  # The discount sees 100 of the 300 steps that are forfeited.
+        ([4, 4, 4, 4], 10_000, None, 50, 4 * 50),
+        ([4, 4, 4, 4], 600, None, 900, 2 * 300),  # Going on earns 3 a step.
+        ([4, 4, 4, 4], 150, None, 50, 0),
+        ([4, 4, 4, 4], 600, 100, 50, 0),
+        ([-1, -1, -1, 100], 600, None, 50, 0),  # The end is a goal.
+    ],
+)
+def test_a_failure_costs_the_steps_that_the_discount_does_not_see(earned, horizon, lookahead, value, cost):
+    own, earned = AutoState(torch.ones(1), value_moments=(1, value, 1)), torch.tensor([earned]).float()
+    task, failed = SimpleNamespace(step_limit=horizon, lookahead_steps=lookahead), torch.arange(4)[None] == 3
+    found = earned - rewards.with_failure_cost(earned, failed, own, 0.99, task)
+    assert found[0].tolist() == pytest.approx([0, 0, 0, cost])
+
+
 def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):
     def chosen(*overrides):
         found = config("algo=auto", "device=auto", *overrides)

@@ -50,6 +50,7 @@ class Auto(ActorCritic):
     bound_weight: NonNegative = 0.02
     power_transform: bool = True
     success_bonus: bool = True
+    failure_cost: bool = True
     scales_actions: bool = True
     cuts_runaways: bool = True
     optimizer: Literal["soap", "adam"] = "soap"
@@ -106,6 +107,9 @@ class Auto(ActorCritic):
             return Update(trajectory, {}, finite=False)
 
         learned, bonus = rewards.as_learned(trajectory, own, self.success_bonus)
+        if self.failure_cost:
+            failed = trajectory.terminated & ~trajectory.success
+            learned.rewards = rewards.with_failure_cost(learned.rewards, failed, own, gamma, context.engine.task)
         if own.value_moments is None and not begin_critic(state, context, learned, gamma):
             restarts.restart_from_novel_states(state, trajectory, ages, self.restart_share)
             return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
@@ -15,6 +16,7 @@ LOWEST_POWER = 0.1
 POWER_STEP = 1.02  # Its factor at each update.
 RAW_FROM = 0.5  # The share of the run by which the power is 1 again. The transform may change which policy is best.
 PAYS = 0.1  # A success pays by itself if it raises the reward by this share of the rewards' size.
+MOST_FAILURE_COST = 4.0  # In mean values. A larger one drowns the other rewards in the critic's targets.
 FLOOR_STEP = 1.01  # The reward floor's factor at each update in which it cuts most episodes short.
 
 
@@ -27,6 +29,19 @@ def as_learned(trajectory: Trajectory, own: AutoState, pays_bonus: bool) -> tupl
     return replace(
         trajectory, rewards=rewards, terminated=trajectory.done if own.has_clock else trajectory.terminated
     ), bonus
+
+
+def with_failure_cost(rewards: Tensor, failed: Tensor, own: AutoState, gamma: float, task: Any) -> Tensor:
+    """A failure forfeits half an episode on average, and the discount sees only 1 / (1 - gamma) steps of that.
+
+    A gait that speeds up until it falls would then pay, so a failure also costs the rest. Both tensors are [time, env].
+    """
+    unseen = min(task.step_limit / 2 * (1 - gamma) - 1, MOST_FAILURE_COST)  # In multiples of the steps that it sees.
+    if unseen <= 0 or not own.value_moments or getattr(task, "lookahead_steps", None):
+        return rewards
+    # An end that pays by itself, as at a Gymnasium env's goal, raises the mean value and forfeits nothing.
+    of_going_on = rewards.masked_fill(failed, 0).mean() / (1 - gamma)
+    return rewards - unseen * failed * of_going_on.clamp_max(own.value_moments[1]).relu()
 
 
 def transform_of(own: AutoState) -> PowerTransform:
