@@ -17,6 +17,7 @@ from apg_bench.fitting.estimation import Replayed
 from apg_bench.fitting.logs import Log
 from apg_bench.fitting.parameters import JOINT_KINDS, Parameters, body_inertia, inertia_matrix
 from apg_bench.fitting.rig import Rig
+from apg_bench.fitting.softening import softening_near
 from apg_bench.fitting.windows import SMOOTHING_SECONDS, Commands, Window, start_state, windows_of
 from apg_bench.kernels import library
 from apg_bench.kernels.library import LANES
@@ -50,7 +51,6 @@ class TwinReplay:
                 f"the model has {', '.join(missing)}, which the twin lacks, so it has no gradient to fit by"
             )
         self.rig, self.parameters, self.commands = rig, parameters, Commands(part)
-        self.softening = torch.ones(rig.mj.nv)  # dof_invweight0 as the fitted model has it, over the file's.
         seconds = rig.settings.window_seconds or (FREE_SECONDS if rig.has_contacts else WINDOW_SECONDS)
         if not rig.settings.window_seconds:
             count = WINDOWS_MULTIPLE * max(round(part.seconds / seconds / WINDOWS_MULTIPLE), 1)
@@ -60,11 +60,15 @@ class TwinReplay:
         windows = windows_of(part, seconds, SMOOTHING_SECONDS * (not rig.has_contacts))
         self.chunks = [self._chunk(windows[first : first + LANES]) for first in range(0, len(windows), LANES)]
         start = np.zeros(len(parameters.unknowns.low)) if start is None else start
+        self.refresh(start)
         self.program = self._compiled(_Step(rig, parameters), start)
 
+    def refresh(self, unknowns: np.ndarray) -> None:
+        self.softening = softening_near(self.rig, self.parameters, unknowns)
+
     def replay(self, chunk: _Chunk, unknowns: np.ndarray) -> Replayed:
-        values = self.parameters.values(torch.from_numpy(unknowns))
-        numbers = torch.cat([values.float(), self.softening])
+        values = self._numbers(torch.from_numpy(unknowns))
+        numbers = values.float()
         (steps, channels, _), program = chunk.measured.shape, self.program.program
         states, predictions = torch.empty(steps + 1, *chunk.first.shape), torch.empty(steps, channels, LANES)
         states[0] = chunk.first
@@ -94,9 +98,14 @@ class TwinReplay:
             )
             with torch.enable_grad():
                 each = torch.from_numpy(unknowns).expand(count, LANES, -1).requires_grad_()
-                return torch.autograd.grad(self.parameters.values(each), each, totals[:, : len(values)].mT.double())[0]
+                return torch.autograd.grad(self._numbers(each), each, totals.mT.double())[0]
 
         return Replayed(predictions, chunk.measured, pull_back)
+
+    def _numbers(self, unknowns: Tensor) -> Tensor:
+        """[..., unknown] -> [..., parameter + dof]: the parameters' values, and the softening."""
+        values = self.parameters.values(unknowns)
+        return torch.cat([values, self.softening.at(values)], -1)
 
     def _given(self, chunk: _Chunk, values: Tensor) -> Tensor:
         """[step, given, window]"""
@@ -131,13 +140,8 @@ class TwinReplay:
         )
 
     def _compiled(self, step: "_Step", unknowns: np.ndarray) -> Any:
-        values = self.parameters.values(torch.from_numpy(unknowns))
-        chunk = self.chunks[0]
-        samples = (
-            chunk.first.T,
-            torch.cat([values.float(), self.softening]).repeat(LANES, 1),
-            self._given(chunk, values)[0].T,
-        )
+        values, chunk = self._numbers(torch.from_numpy(unknowns)), self.chunks[0]
+        samples = chunk.first.T, values.float().repeat(LANES, 1), self._given(chunk, values)[0].T
         function = Function(step, tuple(each.shape[1] for each in samples), (2, 2))
         try:
             return compile_function(function, lambda _: [each.contiguous() for each in samples], "the model's step")
@@ -201,7 +205,7 @@ class _Step:
 
     def _variation(self, numbers: Tensor) -> Variation:
         rig, mj, model, constant = self.rig, self.rig.mj, self.twin.model, numbers.new_tensor
-        kinds, found = {each.kind for each in self.parameters.all}, {"invweight": numbers[:, -mj.nv :].detach()}
+        kinds, found = {each.kind for each in self.parameters.all}, {"invweight": numbers[:, -mj.nv :]}
         for kind in kinds & JOINT_KINDS.keys():
             own = getattr(model.mj, JOINT_KINDS[kind])
             geared = through_gears(model, kind) if kind != "friction" else 0 * own

@@ -79,7 +79,7 @@ class Parameters:
         inertias = inertia_matrix(self._centres[self.indices("inertia")].view(-1, 6))
         self._second_moments = _trace(inertias) / 2 * torch.eye(3) - inertias
 
-        # All masses may be a little off, or one link may be far off. So each has a second unknown, in one group.
+        # All masses may be a little off, or one link may be far off. So each has a second unknown, for its density.
         spread = [own for own, each in enumerate(shared) if each.kind == "mass" and each.high == np.inf]
         self._second = np.array([len(shared) + spread.index(own) if own in spread else -1 for own in self.unknown])
         shared += [
@@ -106,13 +106,17 @@ class Parameters:
 
     def _unconstrained(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         """The values but for the inertias, and the bodies' central second moments of mass [..., body, 3, 3]."""
-        changes = unknowns[..., self.unknown] + unknowns[..., self._second] * torch.tensor(self._second >= 0)
-        changes = changes * self._scales
+        by_density = unknowns[..., self._second] * torch.tensor(self._second >= 0) * self._scales
+        changes = unknowns[..., self.unknown] * self._scales + by_density
         values, (masses, centres, inertias) = self._centres + changes, map(self.indices, ("mass", "centre", "inertia"))
         # The unknowns are first and second moments about the file's centre, in which the dynamics are linear.
         mass = values[..., masses, None]
         shifts = changes[..., centres].unflatten(-1, (len(masses), 3)) * self._centres[masses, None] / mass
-        moments = self._second_moments + inertia_matrix(changes[..., inertias].unflatten(-1, (len(masses), 6)))
+        moments = inertia_matrix(changes[..., inertias].unflatten(-1, (len(masses), 6)))
+        # If the inertias stayed, they would seem to tell a limb's total mass, which its motion cannot.
+        has_free_inertia = torch.from_numpy(self.unknown[inertias] >= 0).view(-1, 6).all(1)
+        denser = 1 + has_free_inertia * by_density[..., masses] / self._centres[masses]
+        moments = moments + self._second_moments * denser[..., None, None]
         values[..., centres] = self._centres[centres] + shifts.flatten(-2)
         return values, moments - mass[..., None] * shifts[..., None] * shifts[..., None, :]
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from apg_bench.activity import doing
 from apg_bench.analysis import scene_files
@@ -94,13 +93,7 @@ def fitted_parameters(rig: Rig, part: Log, parameters: Parameters) -> tuple[list
     start = _stable_start(rig, parameters)
     replay = TwinReplay(rig, part, parameters, start)
     compiled = time.perf_counter()
-
-    def refresh(unknowns: np.ndarray) -> None:
-        """MuJoCo's joint friction is a soft constraint, whose softness it derives from the model's inertias."""
-        fitted = model_file.with_values(rig.spec, rig.mj, parameters.at(unknowns)).compile()
-        replay.softening = torch.tensor(fitted.dof_invweight0 / rig.mj.dof_invweight0, dtype=torch.float32)
-
-    found = estimate(replay, parameters.unknowns, start, refresh)
+    found = estimate(replay, parameters.unknowns, start, replay.refresh)
     verdicts = verdicts_of(parameters.all, parameters.values, found)
     is_shown = [
         unknown >= 0 or each.is_changed or each.kind in ("mass", "centre", "inertia", "contact")

@@ -154,6 +154,22 @@ def test_the_replays_gradient_is_that_of_finite_differences():
         assert (gradients @ torch.tensor(way) - measured).norm() < 0.05 * measured.norm(), kind
 
 
+def test_the_log_says_nothing_of_a_common_factor_on_all_masses_and_forces():
+    spec, model, _ = model_file.load_model(arm())
+    settings = FitSettings(kp=KP, kd=KD)
+    rig = Rig(spec, log := logs.read_logs([csv(columns("pos", "target"))], model, settings)[0], settings)
+    parameters = Parameters(rig)
+    at = np.where(parameters.unknowns.low == 0, 0.23, 0)
+    values, larger = parameters.at(at), at.copy()
+    for index, each in enumerate(parameters.all):
+        if each.kind in ("armature", "damping", "friction", "strength", "mass"):
+            unknown = (parameters._second if each.kind == "mass" else parameters.unknown)[index]
+            larger[unknown] += 0.25 * values[each.name] / each.scale
+    replay = TwinReplay(rig, log, parameters, at)
+    before, after = (replay.replay(replay.chunks[0], each).predictions for each in (at, larger))
+    torch.testing.assert_close(after, before, atol=5e-6, rtol=0)
+
+
 def test_any_unknowns_give_bodies_that_could_exist():
     spec, model, _ = model_file.load_model(arm())
     settings = FitSettings(kp=KP, kd=KD)
