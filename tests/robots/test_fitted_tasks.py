@@ -325,6 +325,19 @@ def test_an_arm_whose_fingers_are_fixed_is_told_to_add_a_gripper(tmp_path, last)
         make_task("pick", model=saved(text, tmp_path)).verify()
 
 
+def test_a_wrist_that_swings_a_tool_round_is_no_gripper(tmp_path):
+    with pytest.raises(UserError, match="has no jaws that jaw opens"):
+        make_task("pick", model=saved(clamp((0, 6)), tmp_path)).verify()
+
+
+@pytest.mark.parametrize(("active", "count"), [("true", 1), ("false", 0)])
+def test_a_hand_that_is_welded_to_a_mocap_body_is_named(tmp_path, active, count):
+    weld = f'<equality><weld body1="handle" body2="hand" active="{active}"/>'
+    edits = "</worldbody>", '<body name="handle" mocap="true"/></worldbody>', "<equality>", weld
+    task = make_task("reach", model=changed("arm.xml", tmp_path, *edits))
+    assert sum("ties hand to the mocap body handle" in note for note in task.approximations()) == count
+
+
 def test_a_warning_that_mujoco_differs_says_which_episodes_each_return_is_from(cli, monkeypatch):
     monkeypatch.setattr(in_mujoco, "episode_count", lambda task, episodes: 2)
     monkeypatch.setattr(in_mujoco, "differences", lambda twin, mujoco: ["its return differs"])

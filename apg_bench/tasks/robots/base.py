@@ -15,6 +15,7 @@ from apg_bench.errors import UserError
 from apg_bench.robots import files
 from apg_bench.robots.actuators import ActionMap, Actuators
 from apg_bench.robots.differences import differences
+from apg_bench.robots.joints import ties_to_mocap
 from apg_bench.robots.robot import INTEGRATORS, Motion, Robot
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
@@ -89,7 +90,7 @@ class RobotTask(Task):
 
     def approximations(self) -> list[str]:
         own = self.robot.approximations if self.simulator == "twin" or self.robot.missing else self.robot.changes
-        return [*own, *self.misreadings]
+        return [*own, *self.misreadings, *ties_to_mocap(self.robot.mj)]
 
     @functools.cached_property
     def misreadings(self) -> list[str]:

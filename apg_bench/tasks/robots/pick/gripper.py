@@ -20,6 +20,7 @@ CUBE_OF_OPENING = 0.5  # The default cube's side is at most this share of the wi
 CUBE_OF_REACH = 0.08  # and at most this share of the arm's reach.
 EMPTY_GAPS = 0.2, 0.7  # The jaws are surely empty, and barely empty, at gaps of these shares of the cube's side.
 LEAST_STROKE = 0.25  # How much the gap between two jaws' tips must change, as a share of its widest.
+MOST_TURN = 1.25 * np.pi  # A link that turns farther is a wrist, and no jaw.
 _ADD_A_GRIPPER = "add a gripper with a finger that an actuator moves, or train env=reach, which needs none"
 
 
@@ -66,7 +67,7 @@ def find_gripper(
     tips = np.array([[level.carried(tip, body, closed) for body in jaws] for level in levels])  # [level, jaw, 3]
     across = tips[2, 0] - tips[2, 1]
     across -= approach * (approach @ across)
-    if np.linalg.norm(across) < 1e-3:
+    if np.linalg.norm(across) < 1e-3 or (revision > 2 and max(_turn(levels, body) for body in jaws) > MOST_TURN):
         raise _no_jaws(mj, actuator)
     across /= np.linalg.norm(across)
     gaps = np.maximum.accumulate((tips[:, 0] - tips[:, 1]) @ across)
@@ -144,6 +145,12 @@ def _tip_gaps(levels: list[_Jaws], wrist: np.ndarray) -> np.ndarray:
     gaps = np.linalg.norm(paths - paths[0], axis=2)  # [link, level]
     strokes = np.ptp(gaps, axis=1)
     return gaps[np.argmax(strokes > 0.4 * strokes.max())]
+
+
+def _turn(levels: list[_Jaws], body: int) -> float:
+    """The angle through which a body turns in the hand's frame, over all the levels."""
+    axes = np.array([each.data.xmat[each.hand].reshape(3, 3).T @ each.data.xmat[body].reshape(3, 3) for each in levels])
+    return float(np.arccos((((axes[1:] * axes[:-1]).sum((1, 2)) - 1) / 2).clip(-1, 1)).sum())
 
 
 def _no_jaws(mj: Any, actuator: int) -> UserError:
