@@ -323,8 +323,7 @@ def test_a_success_that_pays_nothing_gets_the_other_rewards_size(earned, success
 def test_a_failure_costs_the_steps_that_the_discount_does_not_see(earned, horizon, lookahead, value, cost):
     own, earned = AutoState(torch.ones(1), value_moments=(1, value, 1)), torch.tensor([earned]).float()
     task, failed = SimpleNamespace(step_limit=horizon, lookahead_steps=lookahead), torch.arange(4)[None] == 3
-    found = earned - rewards.with_failure_cost(earned, failed, own, 0.99, task)
-    assert found[0].tolist() == pytest.approx([0, 0, 0, cost])
+    assert float(rewards.failure_cost(earned, failed, own, 0.99, task)) == pytest.approx(cost)
 
 
 def test_with_a_gpu_it_takes_a_large_batch_and_a_budget_to_match(monkeypatch):

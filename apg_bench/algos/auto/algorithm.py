@@ -109,7 +109,9 @@ class Auto(ActorCritic):
         learned, bonus = rewards.as_learned(trajectory, own, self.success_bonus)
         if self.failure_cost:
             failed = trajectory.terminated & ~trajectory.success
-            learned.rewards = rewards.with_failure_cost(learned.rewards, failed, own, gamma, context.engine.task)
+            cost = rewards.failure_cost(learned.rewards, failed, own, gamma, context.engine.task)
+            # At first the noise causes the failures, and their full cost would teach a timid gait.
+            learned.rewards = learned.rewards - progress**2 * cost * failed
         if own.value_moments is None and not begin_critic(state, context, learned, gamma):
             restarts.restart_from_novel_states(state, trajectory, ages, self.restart_share)
             return Update(trajectory, {"grad_norm": 0.0}, grad_steps=0)

@@ -31,17 +31,17 @@ def as_learned(trajectory: Trajectory, own: AutoState, pays_bonus: bool) -> tupl
     ), bonus
 
 
-def with_failure_cost(rewards: Tensor, failed: Tensor, own: AutoState, gamma: float, task: Any) -> Tensor:
+def failure_cost(rewards: Tensor, failed: Tensor, own: AutoState, gamma: float, task: Any) -> Tensor | float:
     """A failure forfeits half an episode on average, and the discount sees only 1 / (1 - gamma) steps of that.
 
-    A gait that speeds up until it falls would then pay, so a failure also costs the rest. Both tensors are [time, env].
+    A gait that speeds up until it falls would then pay, so this is the worth of the rest. The tensors are [time, env].
     """
     unseen = min(task.step_limit / 2 * (1 - gamma) - 1, MOST_FAILURE_COST)  # In multiples of the steps that it sees.
     if unseen <= 0 or not own.value_moments or getattr(task, "lookahead_steps", None):
-        return rewards
+        return 0.0
     # An end that pays by itself, as at a Gymnasium env's goal, raises the mean value and forfeits nothing.
     of_going_on = rewards.masked_fill(failed, 0).mean() / (1 - gamma)
-    return rewards - unseen * failed * of_going_on.clamp_max(own.value_moments[1]).relu()
+    return unseen * of_going_on.clamp_max(own.value_moments[1]).relu()
 
 
 def transform_of(own: AutoState) -> PowerTransform:
