@@ -28,7 +28,7 @@ class Softening(NamedTuple):
 
 
 def softening_near(rig: Rig, parameters: Parameters, unknowns: np.ndarray) -> Softening:
-    """The felt inertia is v' M v, where v is the motion that an impulse at the dof causes, at unit speed of that dof."""
+    """The felt inertia is v' M v, where v is the motion after an impulse at the dof, at unit speed of that dof."""
     values = parameters.at(unknowns)
     mj = model_file.with_values(rig.spec, rig.mj, values).compile()
     mujoco.mj_forward(mj, data := mujoco.MjData(mj))
