@@ -1,6 +1,6 @@
 """Equality constraints, which close loops and couple joints or tendons. Source: #equality."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mujoco
 import numpy as np
@@ -28,6 +28,19 @@ class Anchors(NamedTuple):
 
 def active_equalities(model: Model) -> list[int]:
     return [] if is_disabled(model.mj, "EQUALITY") else np.flatnonzero(model.mj.eq_active0).tolist()
+
+
+def ties_to_mocap(mj: Any) -> list[str]:
+    """Warnings. A scene for teleoperation drags a hand by a mocap body, which here stays put and pins the hand."""
+    found = []
+    for number in np.flatnonzero(np.isin(mj.eq_type, [CONNECT, WELD]) & mj.eq_active0).tolist():
+        held, mocap = sorted(map(mj.body, _ends(mj, number)[0]), key=lambda body: body.mocapid[0])
+        if held.mocapid[0] < 0 <= mocap.mocapid[0]:
+            found.append(
+                f"An equality ties {held.name} to the mocap body {mocap.name}, which no task moves. If {held.name} is "
+                "to move, remove that equality, or give the robot's own file in place of the scene."
+            )
+    return found
 
 
 def equality_rows(
@@ -121,11 +134,17 @@ def _joined(model: Model, number: int, pose: Pose, motions: LinkMotions, qpos: T
     return Coordinates(np.tile(dofs, (rows, 1)), jacobian[..., dofs], value, invweight), drift  # type: ignore[index]
 
 
+def _ends(mj: Any, number: int) -> tuple[Array, Array | None]:
+    """A connect's or weld's two bodies, and its two sites if it has them."""
+    ends = np.array([mj.eq_obj1id[number], mj.eq_obj2id[number]])
+    return (mj.site_bodyid[ends], ends) if mj.eq_objtype[number] == int(mujoco.mjtObj.mjOBJ_SITE) else (ends, None)
+
+
 def _anchors(model: Model, number: int) -> Anchors:
     mj, data = model.mj, model.mj.eq_data[number]
-    ends = np.array([mj.eq_obj1id[number], mj.eq_obj2id[number]])
-    if mj.eq_objtype[number] == int(mujoco.mjtObj.mjOBJ_SITE):
-        return Anchors(mj.site_bodyid[ends], model.sites.take(ends), mj.site_quat[ends])
+    ends, sites = _ends(mj, number)
+    if sites is not None:
+        return Anchors(ends, model.sites.take(sites), mj.site_quat[sites])
     offsets, bodies = data[:6].reshape(2, 3, 1)[:: -1 if mj.eq_type[number] == WELD else 1], model.bodies.take(ends)
     frames = bodies._replace(pos=bodies.pos + (bodies.mat @ offsets)[..., 0])
     return Anchors(ends, frames, np.array([data[6:10], [1, 0, 0, 0]]))

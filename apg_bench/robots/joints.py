@@ -43,18 +43,3 @@ def with_followers(mj: Any, qpos: np.ndarray, driven: Any) -> np.ndarray:
 
 def _ties(mj: Any) -> np.ndarray:
     return np.flatnonzero((mj.eq_type == int(mujoco.mjtEq.mjEQ_JOINT)) & mj.eq_active0 & (mj.eq_obj2id >= 0))
-
-
-def ties_to_mocap(mj: Any) -> list[str]:
-    """Warnings. A scene for teleoperation drags a hand by a mocap body, which here stays put and pins the hand."""
-    kinds, found = (mujoco.mjtEq.mjEQ_CONNECT, mujoco.mjtEq.mjEQ_WELD), []
-    for number in np.flatnonzero(np.isin(mj.eq_type, [*map(int, kinds)]) & mj.eq_active0.astype(bool)):
-        ends = [mj.eq_obj1id[number], mj.eq_obj2id[number]]
-        bodies = mj.site_bodyid[ends] if mj.eq_objtype[number] == mujoco.mjtObj.mjOBJ_SITE else ends
-        held, mocap = sorted(map(mj.body, bodies), key=lambda body: body.mocapid[0])
-        if held.mocapid[0] < 0 <= mocap.mocapid[0]:
-            found.append(
-                f"An equality ties {held.name} to the mocap body {mocap.name}, which no task moves. If {held.name} is "
-                "to move, remove that equality, or give the robot's own file in place of the scene."
-            )
-    return found

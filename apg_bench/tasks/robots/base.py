@@ -12,10 +12,10 @@ from torch import Tensor
 
 from apg_bench.config.fields import Count, Natural
 from apg_bench.errors import UserError
+from apg_bench.physics.equalities import ties_to_mocap
 from apg_bench.robots import files
 from apg_bench.robots.actuators import ActionMap, Actuators
 from apg_bench.robots.differences import differences
-from apg_bench.robots.joints import ties_to_mocap
 from apg_bench.robots.robot import INTEGRATORS, Motion, Robot
 from apg_bench.tasks.base import Task
 from apg_bench.tasks.canvas import Canvas
