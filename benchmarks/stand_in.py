@@ -76,6 +76,9 @@ class Capture:
     def warm_up(self, call: Callable[[], Any]) -> Any:
         return call()
 
+    def overlap(self, own: Callable[[], Any], other: Callable[[], Any]) -> tuple[Any, Any]:
+        return own(), other()
+
     def record(self, call: Callable[[], Any]) -> tuple[Any, Callable[[], None]]:
         launches = Capture.launches = []
         self.faults.clear()

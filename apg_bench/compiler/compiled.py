@@ -1,6 +1,7 @@
 """A function that was compiled and found to agree with PyTorch, as an operation under autograd."""
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import time
@@ -134,11 +135,16 @@ def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | Non
 
 @doing("Comparing the compiled step with PyTorch's")
 def disagreement_on(
-    runner: Runner, inputs: Sequence[Tensor], gradients: bool, usual: Sequence[Tensor] | None = None
+    runner: Runner,
+    inputs: Sequence[Tensor],
+    gradients: bool,
+    usual: Sequence[Tensor] | None = None,
+    reference: Runner | None = None,
 ) -> str | None:
     """The inputs are on the CPU, where PyTorch computes too. The runner may be on another device.
 
     A number's typical size is at least that on the `usual` inputs, since speeds vanish at rest but rounding does not.
+    A `reference` stands in for PyTorch, which takes seconds over a robot's step.
     """
 
     def run(*tensors: Tensor) -> list[Tensor]:
@@ -146,6 +152,8 @@ def disagreement_on(
         return [output.cpu() for output in apply(runner, *(tensor.to(device) for tensor in tensors))]
 
     function = runner.program.function
+    if reference:
+        function = dataclasses.replace(function, call=functools.partial(apply, reference))
     ours, theirs = (_numbers(call, function, inputs, gradients) for call in (run, function.call))
     on_usual = _numbers(run, function, usual, gradients) if usual else theirs
     is_large = runner.program.operations > LARGE

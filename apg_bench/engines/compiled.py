@@ -13,13 +13,14 @@ from apg_bench.compiler import driver
 from apg_bench.compiler.compiled import apply, apply_joined, disagreement_on
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines.autograd import TorchEngine, Transition
-from apg_bench.engines.base import Envs, Trajectory
+from apg_bench.engines.base import MIN_START_POOL, STEPS_A_START, Envs, Trajectory
 from apg_bench.engines.graphs import Graphs, on_host
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import Stepping, TaskPrograms, programs_of
 from apg_bench.tasks.base import Task
 
 TAPE_SHARE = 0.3  # Of a GPU's memory. With a larger tape, the reverse pass repeats the forward one instead.
+CURRICULUM_LAG = 0.5  # Episodes, after which a large batch's start states follow the curriculum.
 
 
 class CompiledEngine(TorchEngine):
@@ -32,6 +33,23 @@ class CompiledEngine(TorchEngine):
         if device.type != "cpu":
             self.runners = [CudaProgram(runner.program, device) for runner in self.runners]
             self.graphs = Graphs(device, self.warnings)
+        self._resets: tuple[Tensor | None, float] = None, 0  # The last rollout's `envs.used`, and its sum.
+
+    def restock(self, envs: Envs, steps: int, generator: torch.Generator) -> None:
+        """The CPU draws the start states, and would keep a GPU waiting for one for each step of thousands of envs.
+
+        So those get a short queue, which is drawn anew when the average env has used its share.
+        """
+        num_envs, rows = len(envs.state), -(-steps // min(STEPS_A_START, self.task.horizon))
+        if self.device.type == "cpu" or steps * num_envs <= MIN_START_POOL:
+            return super().restock(envs, steps, generator)
+        resets = self._resets[1] if self._resets[0] is envs.used else int(envs.used.sum())
+        if resets < num_envs * (CURRICULUM_LAG if self.curriculum else len(envs.starts) - rows):
+            envs.starts = envs.starts.roll(1, 1)  # An env that has run out would otherwise repeat a hopeless start.
+            return
+        queue = rows if self.curriculum else 2 * rows
+        envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
+        envs.used = torch.zeros_like(envs.used)
 
     def rollout(
         self,
@@ -58,9 +76,10 @@ class CompiledEngine(TorchEngine):
             trajectory, (envs.state, envs.age, envs.used), totals = self.graphs.run(
                 self._recordable_rollout, scaling, policy, envs, noise, seg or len(noise), terminate, objective
             )
-        trajectory.loss, (total, blow_ups, most_used) = on_host((trajectory.loss, totals))
+        trajectory.loss, (total, blow_ups, most_used, resets) = on_host((trajectory.loss, totals))
         trajectory.finite, trajectory.blow_ups = math.isfinite(total), int(blow_ups)
         self._spare_starts = envs.starts, len(envs.starts) - int(most_used)
+        self._resets = envs.used, resets
         return trajectory
 
     def _recordable_rollout(self, scaling: dict[str, Tensor], policy: Policy, envs: Envs, *rest: Any) -> tuple:
@@ -75,11 +94,11 @@ class CompiledEngine(TorchEngine):
         finally:
             policy.normalizer.replace(**own)
         blow_ups = trajectory.metrics["blow_ups"].ne(0).sum() if "blow_ups" in trajectory.metrics else 0
-        totals = trajectory.rewards.sum() + trajectory.next_obs.sum(), blow_ups, envs.used.max()
+        totals = trajectory.rewards.sum() + trajectory.next_obs.sum(), blow_ups, envs.used.max(), envs.used.sum()
         return trajectory, (envs.state, envs.age, envs.used), totals
 
     def problem_on_device(self, gradients: bool) -> str | None:
-        """How its kernels differ from PyTorch, or why they cannot run."""
+        """How its kernels differ from the CPU's, which agree with PyTorch, or why they cannot run."""
         if self.programs.needs_cpu:
             return self.programs.needs_cpu
         stepping = Stepping(self.task)
@@ -88,11 +107,11 @@ class CompiledEngine(TorchEngine):
             try:
                 with doing("Compiling for the GPU"):
                     self.runners[0].load("forward", *["backward"] * gradients)
-                found = disagreement_on(self.runners[0], inputs, gradients)
+                found = disagreement_on(self.runners[0], inputs, gradients, reference=self.programs.step)
                 found = found or disagreement_on(self.runners[1], inputs[:1], False)
             except Exception as error:  # The driver and NVRTC each have errors of their own.
                 return f"cannot be launched: {type(error).__name__}: {str(error).strip()[:300]}"
-        return found and f"gives {found} than PyTorch"
+        return found and f"gives {found} than on the CPU"
 
     def observe(self, state: Tensor) -> Tensor:
         """Only of states that have no gradient: `step` gives the others' observations."""

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 MAX_GRAPHS = 8  # Beyond this many, the least recently used one is dropped.
 Result = TypeVar("Result")
+_Call = Callable[["Graphs"], Result]
 
 
 class Graphs:
@@ -25,6 +26,7 @@ class Graphs:
         self._warnings = {} if warnings is None else warnings
         self._graphs: dict[Hashable, _Graph] = {}
         self._is_running = False
+        self._aside: Graphs | None = None
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """The first call with arguments of this kind is a plain one, the second is recorded, and later ones replay.
@@ -49,9 +51,20 @@ class Graphs:
         finally:
             self._is_running = False
 
+    def side_by_side(self, first: _Call[Result], second: _Call[Result]) -> tuple[Result, Result]:
+        """Two calls that write nothing which the other reads. Each is given the graphs that it must use.
+
+        A small network's kernels leave most of a GPU idle, so the first call gets a stream and memory of its own.
+        """
+        if self._capture and not self._aside:
+            self._aside = Graphs(self._capture.device, self._warnings)
+        if not (aside := self._aside) or not aside._capture:
+            return first(self), second(self)
+        return aside._capture.overlap(lambda: first(aside), lambda: second(self))
+
     def release(self) -> None:
         """Free the graphs' memory now. They refer to their engine, so only the garbage collector would."""
-        self._capture, self._graphs = None, {}
+        self._capture, self._graphs, self._aside = None, {}, None
 
 
 class _CaptureError(Exception):
@@ -117,6 +130,16 @@ class CudaCapture:
                 return call(), graph.replay
             finally:
                 self._end(graph)
+
+    def overlap(self, own: Callable[[], Result], other: Callable[[], Result]) -> tuple[Result, Result]:
+        """`own` runs on this stream, and `other` on the usual one."""
+        usual = torch.cuda.current_stream(self.device)
+        self._stream.wait_stream(usual)
+        with torch.cuda.stream(self._stream):
+            found = own()
+        results = found, other()
+        usual.wait_stream(self._stream)
+        return results
 
     def _end(self, graph: torch.cuda.CUDAGraph) -> None:
         try:

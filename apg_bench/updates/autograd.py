@@ -13,7 +13,7 @@ from apg_bench.agent.policy import Policy
 from apg_bench.agent.soap import Soap
 from apg_bench.agent.symmetry import Mirror
 from apg_bench.engines.base import Trajectory
-from apg_bench.engines.graphs import Graphs, on_host
+from apg_bench.engines.graphs import Graphs, is_exactly, on_host
 from apg_bench.engines.objective import accumulate_backward, where_needed
 from apg_bench.updates.batches import ActorBatch, AnalyticBatch, Estimates, Metrics, Trained, ValueBatch
 
@@ -92,6 +92,8 @@ class Updates:
 
     def _actor_gradients(self, order: Tensor, inputs: Tensor, actor: Actor) -> Tensor:
         policy, _, batch = actor
+        if batch.analytic and is_exactly(batch.analytic.weight, 1):  # PPO's loss would double a GPU's launches.
+            return torch.stack([_analytic_gradient(policy, inputs[rows], rows, batch) for rows in order])
         pairs = zip(order, batch.advantages, strict=True)
         return torch.stack([_actor_gradient(policy, inputs[rows], rows, gains, batch)[0] for rows, gains in pairs])
 
@@ -128,7 +130,7 @@ def _actor_gradient(
     ratio = log_ratio.exp()
     loss = surrogate = -torch.minimum(ratio * gains, ratio.clamp(1 - batch.clip, 1 + batch.clip) * gains).mean()
     if batch.analytic:
-        analytic = _analytic_loss(policy, inputs, batch.actions[rows], rows, batch.analytic)
+        analytic = _analytic_loss(*policy.gaussian(policy.actor(inputs)), batch.actions[rows], rows, batch.analytic)
         loss = loss.lerp(analytic, batch.analytic.weight)
     (gradient,) = torch.autograd.grad(loss - batch.entropy_weight * entropy, policy.actor.weights)
     return gradient, {
@@ -138,8 +140,15 @@ def _actor_gradient(
     }
 
 
-def _analytic_loss(policy: Policy, inputs: Tensor, actions: Tensor, rows: Tensor, batch: AnalyticBatch) -> Tensor:
+def _analytic_gradient(policy: Policy, inputs: Tensor, rows: Tensor, batch: ActorBatch) -> Tensor:
+    assert batch.analytic
     means, log_std = policy.gaussian(policy.actor(inputs))
+    loss = _analytic_loss(means, log_std, batch.actions[rows], rows, batch.analytic)
+    entropy = log_std.sum(-1).mean()  # But for a constant.
+    return torch.autograd.grad(loss - batch.entropy_weight * entropy, policy.actor.weights)[0]
+
+
+def _analytic_loss(means: Tensor, log_std: Tensor, actions: Tensor, rows: Tensor, batch: AnalyticBatch) -> Tensor:
     moved = means + log_std.exp() * batch.noise[rows] - actions
     gain, distance = (batch.action_gradients[rows] * moved).sum(-1), (moved / batch.stds[rows]).square().sum(-1) / 2
     return -torch.where((distance > batch.trust) & (gain > 0), gain.detach(), gain).mean()

@@ -229,3 +229,22 @@ def test_auto_takes_the_device_only_where_the_cpu_would_be_slower(monkeypatch):
     many = {"num_envs": 512, "total_steps": 2048, "engine": "auto"}
     assert train(many, env=Careless).result["engine"] == "fused"
     assert train(many, env="hopper").result["device"] == "standin"
+
+
+def test_a_large_batch_draws_start_states_only_as_fast_as_it_uses_them(monkeypatch):
+    """1,024 envs with episodes of 32 steps use a start each in every second rollout of 16."""
+    keys = "env=point_mass_navigate env.horizon=32 num_envs=1024 algo=ppo algo.rollout_steps=16 total_steps=1e6"
+    trainer, queues = learner(*keys.split(), "device=cuda"), []
+    engine, state = trainer.engine, trainer.state
+    monkeypatch.setattr(engine, "_draw_starts", lambda *given, draw=engine._draw_starts: drawn(queues, draw(*given)))
+    for _ in range(12):
+        before = state.envs.starts.cpu()
+        trainer.context.collect(state, terminate=False)
+        assert int(state.envs.used.max()) <= len(state.envs.starts)
+        assert not torch.equal(before[:, 0], state.envs.starts[:, 0].cpu())
+    assert queues == [4 * 1024] * 3
+
+
+def drawn(counts, starts):
+    counts.append(len(starts))
+    return starts

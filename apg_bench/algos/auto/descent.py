@@ -1,12 +1,12 @@
-"""Minibatch descent by SOAP. The actor and the critic do not depend on each other, so each may have a thread."""
+"""Minibatch descent by SOAP. The actor and the critic do not depend on each other, so they may run side by side."""
 
 import contextlib
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from apg_bench.algos.auto.state import AutoState, own_state
 from apg_bench.algos.base import Context, Metrics
 from apg_bench.algos.state import TrainState
 from apg_bench.engines.base import Trajectory
+from apg_bench.engines.graphs import Graphs
 from apg_bench.updates.autograd import Updates
 from apg_bench.updates.batches import ActorBatch, Trained, ValueBatch
 
@@ -45,29 +46,29 @@ def descend(
     step_sizes.copy_(state.policy.output_factors(own.action_unit))[-len(state.policy.actor.log_std) :] = own.noise_rate
     if "critic_updates" not in context.scratch:  # Kernels that run side by side need a workspace each.
         context.scratch["critic_updates"] = type(context.updates)(context.config.max_grad_norm)
-    period = max(math.ceil(BASIS_EVERY / len(order)), UPDATES_A_BASIS)
+    period, tied = max(math.ceil(BASIS_EVERY / len(order)), UPDATES_A_BASIS), mirrors(state, context)
 
-    def run(which: int, function: Callable[..., Metrics], *arguments: Any) -> Metrics:
+    def run(which: int, function: Callable[..., Metrics], arguments: tuple, graphs: Graphs) -> Metrics:
         optimizer = state.memory["optimizers"][which]
-        arguments = optimizer, mirrors(state, context)[which], order, *arguments
+        arguments = optimizer, tied[which], order, *arguments
         if not optimizer.is_warm:
             return function(*arguments)
         # On a GPU each renewal waits for the device, so the two networks take turns.
         if (state.counters.updates + which * (not order.is_cpu)) % period == 0:
             optimizer.renew_bases()
-        return context.engine.graphs.run(function, *arguments)
+        return graphs.run(function, *arguments)
 
     move = functools.partial(
-        run, 0, _move_actor, context.updates, context.actor(state), state.policy, value.inputs, batch
+        run, 0, _move_actor, (context.updates, context.actor(state), state.policy, value.inputs, batch)
     )
     fit = functools.partial(
-        run, 1, _fit_critic, context.scratch["critic_updates"], context.critic(state), value, *moments
+        run, 1, _fit_critic, (context.scratch["critic_updates"], context.critic(state), value, *moments)
     )
     if getattr(context.engine, "threads", 1) == 1:
-        return fit() | move()
+        return operator.or_(*context.engine.graphs.side_by_side(fit, move))
     with ThreadPoolExecutor(1) as pool:
-        fitted = pool.submit(fit)
-        return move() | fitted.result()
+        fitted = pool.submit(fit, context.engine.graphs)
+        return move(context.engine.graphs) | fitted.result()
 
 
 def _move_actor(
