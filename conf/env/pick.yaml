@@ -21,7 +21,7 @@ env:
   time_step: null  # The file's. At a longer one, a light cube rattles in the jaws.
   collisions: needed
   simulator: twin
-  rewards: {reach: 1.0, align: 0.5, grasp: 1.0, bring: 3.0, action_rate: 0.2}
+  rewards: {reach: 1.0, align: 0.5, grasp: 1.0, bring: 3.0, overreach: 0.3, action_rate: 0.2}
 
 total_steps: 4000000
 eval: {episodes: 128, curve_episodes: 32, points: 10}

@@ -24,10 +24,12 @@ from scipy.spatial.transform import Rotation
 
 from apg_bench import make_task
 
-WEIGHTS = {"reach": 1.0, "align": 0.5, "grasp": 1.0, "bring": 3.0, "action_rate": 0.2}
+WEIGHTS = {"reach": 1.0, "align": 0.5, "grasp": 1.0, "bring": 3.0, "overreach": 0.3, "action_rate": 0.2}
 SIDE, REACH = 0.04, 0.32 + 0.17 + 0.13 + 0.08 + 0.074  # Along the links, from the shoulder to the fingertips.
 GRASP = [0, 0, 0.074 - SIDE / 4]  # In the hand's frame.
 CENTRE, HALF_WIDTH, HIGHEST = np.array([REACH / 2, 0]), 0.14 * REACH, 0.25 * REACH
+STRIDE = 0.4 * REACH * 0.04
+BOX = [*(CENTRE - 1.5 * HALF_WIDTH), 0.45 * SIDE], [*(CENTRE + 1.5 * HALF_WIDTH), 1.3 * HIGHEST]
 
 
 @functools.cache
@@ -61,7 +63,7 @@ def face_turns(jaws, quaternions):
     return ((edges[:, :2] @ [1, 1j]) * (jaws[:, :2] @ [1, -1j])) ** 4
 
 
-def terms_by_hand(offset, turn, gap, grip, miss, change):
+def terms_by_hand(offset, turn, gap, grip, miss, change, aim):
     """Without their weights. The cube's offset from the grasp, and the gap of the jaws, are in the cube's sides."""
     squeeze, is_around = grip * np.interp(gap, [0.2, 0.7], [0, 1]), np.exp(-4 * offset @ offset)
     return {
@@ -69,6 +71,7 @@ def terms_by_hand(offset, turn, gap, grip, miss, change):
         "align": (1 + turn.real) / 2,
         "grasp": is_around * squeeze + 0.3 * (1 - is_around) * (1 - grip),
         "bring": close(offset, 0.7) * squeeze * close(miss, HIGHEST) + close(miss, 0.03),
+        "overreach": -np.sum(((aim - np.clip(aim, *BOX)) / STRIDE) ** 2),
         "action_rate": -np.mean(change**2),
     }
 
@@ -83,14 +86,17 @@ def scenes(simulator, n=32):
     qpos[fingers[:, 0] < 0.02, 10] -= 0.035  # Below the fingertips, so that the jaws shut on nothing.
     target = qpos[:, 8:11] + random.permutation(spread) * random.uniform(-2, 2, (n, 3))
     grip, (last, action) = 1 - fingers / 0.04, random.uniform(-1, 1, (2, n, 5))
-    step = task.step(started(task, n, qpos=qpos, target=target, grip=grip, last_action=last), torch.tensor(action))
+    sent = qpos.copy()
+    sent[-8:, :6] += random.uniform(-0.4, 0.4, (8, 6))  # Some of these are outside the workspace.
+    fields = {"qpos": qpos, "target": target, "grip": grip, "last_action": last, "joint_target": sent[:, :6]}
+    step = task.step(started(task, n, **fields), torch.tensor(action))
 
     (qpos,) = read(task, step.state, "qpos")
     (points, jaws), cubes = grasps(qpos), qpos[:, 8:11]
     grip = np.clip(grip[:, 0] + action[:, 4] * 0.04 / 0.25, 0, 1)  # A full action closes it in 0.25 s.
     gaps = 2 * fingers[:, 0] / SIDE  # As sensed before the step. All else is of the state after it.
     parts = (cubes - points) / SIDE, face_turns(jaws, qpos[:, 11:]), gaps, grip, cubes - target
-    rows = list(map(terms_by_hand, *parts, action - last))
+    rows = list(map(terms_by_hand, *parts, action - last, grasps(sent)[0] + STRIDE * action[:, :3]))
     return paid(step), {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -111,7 +111,7 @@ class Pick(PackagedTask):
     def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
         """One damped least-squares step from the last joint targets."""
         constant, reach, grasp = action.new_tensor, self._arm.gripper.reach, self._grasp(state.joint_target)
-        wanted = (grasp.point + action[:, :3] * (self.speed * reach * self.dt)).clamp(*constant(self._box))
+        wanted = (grasp.point + action[:, :3] * self._stride).clamp(*constant(self._box))
         down = constant([0, 0, -1.0])
         turn = LEVELLING * cross(grasp.axes[..., 2], down) - down * action[:, 3:4] * (self.turning_speed * self.dt)
         jacobian = torch.cat([grasp.velocities / reach, TURN_WEIGHT * grasp.spins], -1).mT
@@ -200,6 +200,12 @@ class Pick(PackagedTask):
         square = after.distance.square()
         return is_held * closeness(square, self._arm.workspace.height) + closeness(square, self.tolerance)
 
+    @reward(weight=0.0)  # As in the runs that were stored without it.
+    def overreach(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
+        """Pushing against the workspace's floor has no effect, so a policy could stay there and never try a lift."""
+        aim = self._grasp(before.joint_target).point + action[:, :3] * self._stride
+        return -((aim - aim.clamp(*action.new_tensor(self._box))) / self._stride).square().sum(1)
+
     action_rate, distance = forwarded(ActionRate, "action_rate", weight=1.0), forwarded(Hold, "distance")
 
     def draw(self, state: list[float], canvas: Canvas, marker: list[float] | None = None) -> None:
@@ -208,6 +214,11 @@ class Pick(PackagedTask):
     @property
     def _arm(self) -> ArmAndCube:
         return self.part(ArmAndCube)
+
+    @property
+    def _stride(self) -> float:
+        """How far a full action moves the gripper."""
+        return self.speed * self._arm.gripper.reach * self.dt
 
     @functools.cached_property
     def _grip_seconds(self) -> float:
