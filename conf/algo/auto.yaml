@@ -12,9 +12,9 @@ algo:
   trust: 0.1  # An action stops being pushed once it has moved uphill by sqrt(2 trust) deviations.
   clip: 0.2  # PPO's, without action gradients.
   score_weight: auto  # The score function's share of the gradient, which is measured at each update. Off: 0
-  slope_growth: 1.1  # How much longer an action gradient may get by looking ahead. Off: null
+  slope_growth: auto  # How much longer an action gradient may get by looking ahead. Off: null
   entropy_weight: auto  # In deviations of the advantages.
-  relative_entropy_weight: 0.02  # The entropy's weight over the action gradients' root mean square. Off: 0
+  relative_entropy_weight: auto  # The entropy's weight over the action gradients' root mean square. Off: 0
   final_noise: 0.05  # The ceiling on the noise falls to this share of its first value. Off: 1
   noise_rate_if_failing: 5.0  # The noise is learned so much faster where random actions soon fail. Off: 1
   held_share: 0.25  # The envs whose noise lasts, while the reward does not show the way. Off: 0

@@ -37,6 +37,7 @@ LONG_HORIZON = 500
 FEW_ACTIONS = 6
 DEEP = 96, 96, 96  # As costly as two layers of 128, and better at fitting a steep value function.
 MOST_ACTIONS_IF_DEEP = 12
+GAIT_SLOPE_GROWTH = 1.25
 MOST_HEATS = 5
 BEST_START_LENGTHS = 6  # The best start goes on for at least so many times the steps of one start.
 GPU_ENVS = 4096
@@ -59,6 +60,8 @@ class _Choices(NamedTuple):
     adapts_gamma: bool = True
     minibatches: int = 4
     entropy_weight: float = 0.005
+    relative_entropy_weight: float = 0.02
+    slope_growth: float = 1.1
     init_log_std: float = 0.18
     width: int = 128
     hidden: list[int] | None = None
@@ -79,8 +82,9 @@ def choose(values: Mapping[str, Any]) -> dict[str, Any]:
     elif values.get("init_from") and (stored := Path(values["init_from"], "config.yaml")).is_file():
         network = yaml_files.load(stored).get("network", {})  # Its weights need its shape.
         chosen = chosen._replace(**{key: network.get(key, getattr(chosen, key)) for key in ("width", "hidden")})
-    if chosen.slopes if (slopes := values["algo"].get("slopes")) == "auto" else slopes:
-        chosen = chosen._replace(entropy_weight=0.0)  # `relative_entropy_weight` takes its place.
+    slopes = chosen.slopes if (slopes := values["algo"].get("slopes")) == "auto" else slopes
+    if slopes and chosen.relative_entropy_weight:  # That takes its place.
+        chosen = chosen._replace(entropy_weight=0.0)
     values = {**values, "algo": {"adapts_gamma": "auto", **values["algo"]}}  # A user's copy of the file may lack it.
     steps = chosen.total_steps if values["total_steps"] == "auto" else values["total_steps"]
     if isinstance(steps, int | float):  # A shorter run has less to spare for several starts.
@@ -162,8 +166,18 @@ def _as_advised(chosen: _Choices, task: Any) -> _Choices:
     if task.initial_noise is not None:
         noise = checked_value(Positive, task.initial_noise, "env.initial_noise")
         chosen = chosen._replace(init_log_std=round(math.log(noise), 2))
-    is_deep = task.action_dim <= MOST_ACTIONS_IF_DEEP and not task.network_width and not task.training_seconds
-    return chosen._replace(width=task.network_width or chosen.width, hidden=list(DEEP) if is_deep else None)
+    chosen = chosen._replace(width=task.network_width or chosen.width)
+    if task.training_seconds:
+        return chosen
+    if _learns_a_gait(task):  # A deep network and little noise settle on slower ones.
+        return chosen._replace(slope_growth=GAIT_SLOPE_GROWTH, relative_entropy_weight=0.0)
+    is_deep = task.action_dim <= MOST_ACTIONS_IF_DEEP and not task.network_width
+    return chosen._replace(hidden=list(DEEP) if is_deep else None)
+
+
+def _learns_a_gait(task: Any) -> bool:
+    """Whether it has contacts, and as many unactuated degrees of freedom as a free body in a plane."""
+    return getattr(getattr(task, "robot", None), "has_contacts", False) and task.robot.nv - task.robot.nu >= 3
 
 
 def _seconds(task: Any) -> float:
