@@ -4,6 +4,7 @@ Rates are env steps a second, without start-up, compilation or evaluation on eit
 """
 
 import argparse
+import logging
 import os
 import sys
 import time
@@ -199,6 +200,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=", ".join(SECTIONS))
     os.sched_setaffinity(0, ALL_CORES[:1])  # Before JAX starts its threads.
     torch.set_num_threads(1)
+    logging.getLogger("apg_bench").setLevel(logging.ERROR)  # Runs this short all warn that they learned little.
     rows = []
     for name in parser.parse_args().sections:
         for row in SECTIONS[name]():
