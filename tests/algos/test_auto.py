@@ -370,12 +370,22 @@ def test_what_it_chooses_from_the_task(caplog):
     assert not cut.algo["slopes"] and "follows PPO's gradient" in caplog.text
 
 
-@pytest.mark.parametrize(("task", "has_gait"), [("hopper-hop", True), ("finger-spin", False), ("fish-swim", False)])
-def test_a_robot_that_is_free_and_has_contacts_gets_a_gaits_settings(task, has_gait):
-    chosen = config("algo=auto", "env=dmc", f"env.task={task}")
+@pytest.mark.parametrize(
+    ("task", "has_gait", "is_deep"),
+    [
+        ("dmc env.task=hopper-hop", True, False),
+        ("walk", True, False),
+        ("track", False, False),
+        ("pick", False, False),
+        ("dmc env.task=finger-spin", False, True),
+        ("dmc env.task=fish-swim", False, True),
+    ],
+)
+def test_a_robot_that_is_free_and_has_contacts_gets_a_gaits_settings(task, has_gait, is_deep):
+    chosen = config("algo=auto", *f"env={task}".split())
     found = [chosen.algo[key] for key in ("slope_growth", "relative_entropy_weight", "entropy_weight")]
     assert found == ([1.25, 0, 0.005] if has_gait else [1.1, 0.02, 0])
-    assert chosen.network.actor_widths == ((128, 128) if has_gait else (96, 96, 96))
+    assert (chosen.network.actor_widths == (96, 96, 96)) == is_deep
 
 
 def test_it_learns_a_gymnasium_env():

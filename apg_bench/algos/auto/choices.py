@@ -167,17 +167,18 @@ def _as_advised(chosen: _Choices, task: Any) -> _Choices:
         noise = checked_value(Positive, task.initial_noise, "env.initial_noise")
         chosen = chosen._replace(init_log_std=round(math.log(noise), 2))
     chosen = chosen._replace(width=task.network_width or chosen.width)
-    if task.training_seconds:
-        return chosen
     if _learns_a_gait(task):  # A deep network and little noise settle on slower ones.
         return chosen._replace(slope_growth=GAIT_SLOPE_GROWTH, relative_entropy_weight=0.0)
-    is_deep = task.action_dim <= MOST_ACTIONS_IF_DEEP and not task.network_width
+    is_deep = task.action_dim <= MOST_ACTIONS_IF_DEEP and not task.network_width and not task.training_seconds
     return chosen._replace(hidden=list(DEEP) if is_deep else None)
 
 
 def _learns_a_gait(task: Any) -> bool:
-    """Whether it has contacts, and as many unactuated degrees of freedom as a free body in a plane."""
-    return getattr(getattr(task, "robot", None), "has_contacts", False) and task.robot.nv - task.robot.nu >= 3
+    """Whether it has contacts and a trunk that is free, at least in a plane. With `initial_noise`, a gait is given."""
+    robot: Any = getattr(task, "robot", None)
+    if task.initial_noise is not None or not getattr(robot, "has_contacts", False):
+        return False
+    return robot.nv - robot.nu >= 3 and robot.mj.dof_bodyid[0] == robot.mj.dof_bodyid[2]
 
 
 def _seconds(task: Any) -> float:
