@@ -1,5 +1,6 @@
 """The torch engine's loop, with the task's step and its reverse pass as one kernel each."""
 
+import copy
 import functools
 import math
 from typing import Any
@@ -13,13 +14,15 @@ from apg_bench.compiler import driver
 from apg_bench.compiler.compiled import apply, apply_joined, disagreement_on
 from apg_bench.compiler.cuda import CudaProgram
 from apg_bench.engines.autograd import TorchEngine, Transition
-from apg_bench.engines.base import MIN_START_POOL, STEPS_A_START, Envs, Trajectory
+from apg_bench.engines.base import MIN_START_POOL, STEPS_A_START, Envs, Episodes, Trajectory
+from apg_bench.engines.devices import CPU
 from apg_bench.engines.graphs import Graphs, on_host
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import Stepping, TaskPrograms, programs_of
 from apg_bench.tasks.base import Task
 
 TAPE_SHARE = 0.3  # Of a GPU's memory. With a larger tape, the reverse pass repeats the forward one instead.
+MOST_CPU_EPISODES = 256  # One core plays so many sooner than a GPU, whose step takes as long for one env as for all.
 CURRICULUM_LAG = 0.5  # Episodes, after which a large batch's start states follow the curriculum.
 
 
@@ -96,6 +99,11 @@ class CompiledEngine(TorchEngine):
         blow_ups = trajectory.metrics["blow_ups"].ne(0).sum() if "blow_ups" in trajectory.metrics else 0
         totals = trajectory.rewards.sum() + trajectory.next_obs.sum(), blow_ups, envs.used.max(), envs.used.sum()
         return trajectory, (envs.state, envs.age, envs.used), totals
+
+    def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
+        if self.device.type == "cpu" or count > MOST_CPU_EPISODES or not isinstance(policy, Policy):
+            return super().play(policy, count, generator)
+        return CompiledEngine(self.task, CPU, self.programs).play(copy.deepcopy(policy).cpu(), count, generator)
 
     def problem_on_device(self, gradients: bool) -> str | None:
         """How its kernels differ from the CPU's, which agree with PyTorch, or why they cannot run."""

@@ -75,7 +75,8 @@ def test_every_algorithm_trains_and_resumes_exactly(algo, cli, interrupt):
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
 def test_a_task_that_names_no_device_starts_as_on_the_cpu(engine):
-    there, here = (train(env=Careless, engine=engine, device=device) for device in ("auto", "cpu"))
+    many = {"eval.curve_episodes": 300}  # Fewer would be played on the CPU.
+    there, here = (train(many, env=Careless, engine=engine, device=device) for device in ("auto", "cpu"))
     first = [RunDirectory(run.directory).metrics("eval")[0]["return"] for run in (there, here)]
     assert there.result["device"] == "standin" and first[0] == pytest.approx(first[1], rel=1e-5)
 
@@ -248,3 +249,9 @@ def test_a_large_batch_draws_start_states_only_as_fast_as_it_uses_them(monkeypat
 def drawn(counts, starts):
     counts.append(len(starts))
     return starts
+
+
+@pytest.mark.parametrize(("episodes", "device"), [(256, "cpu"), (257, "standin")])
+def test_few_episodes_are_played_on_the_cpu(episodes, device):
+    trainer = learner("env.horizon=4", "device=cuda")
+    assert trainer.engine.play(trainer.state.policy, episodes, torch.Generator()).returns.device.type == device
