@@ -65,6 +65,12 @@ class UserNetwork(Network):
 
         return through
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The last call left its views of the weights in the module, and those cannot be copied."""
+        for owner, name, _ in self._places:
+            vars(owner).pop(name, None)
+        return super().__getstate__()
+
     def _parts(self, weights: Tensor) -> list[Tensor]:
         parts = weights.split_with_sizes(self._sizes)
         return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=False)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from apg_bench.activity import doing
+from apg_bench.agent.network import Network
 from apg_bench.agent.policy import Policy
 from apg_bench.compiler import driver
 from apg_bench.compiler.compiled import apply, apply_joined, disagreement_on
@@ -101,7 +102,7 @@ class CompiledEngine(TorchEngine):
         return trajectory, (envs.state, envs.age, envs.used), totals
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
-        if self.device.type == "cpu" or count > MOST_CPU_EPISODES or not isinstance(policy, Policy):
+        if self.device.type == "cpu" or count > MOST_CPU_EPISODES or type(getattr(policy, "actor", None)) is not Network:
             return super().play(policy, count, generator)
         return CompiledEngine(self.task, CPU, self.programs).play(copy.deepcopy(policy).cpu(), count, generator)
 

@@ -255,3 +255,8 @@ def drawn(counts, starts):
 def test_few_episodes_are_played_on_the_cpu(episodes, device):
     trainer = learner("env.horizon=4", "device=cuda")
     assert trainer.engine.play(trainer.state.policy, episodes, torch.Generator()).returns.device.type == device
+
+
+def test_a_users_network_is_played_in_mujoco_after_training():
+    run = train({"network._target_": "torch.nn.Linear", **SHORT_ROLLOUTS["ppo"]}, algo="ppo", env="hopper")
+    assert run.result["eval"]["return"] == pytest.approx(run.result["eval"]["mujoco/return"], rel=1e-2)
