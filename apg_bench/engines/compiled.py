@@ -102,7 +102,8 @@ class CompiledEngine(TorchEngine):
         return trajectory, (envs.state, envs.age, envs.used), totals
 
     def play(self, policy: Policy, count: int, generator: torch.Generator) -> Episodes:
-        if self.device.type == "cpu" or count > MOST_CPU_EPISODES or type(getattr(policy, "actor", None)) is not Network:
+        is_built_in = type(getattr(policy, "actor", None)) is Network  # A user's module may need its device.
+        if self.device.type == "cpu" or count > MOST_CPU_EPISODES or not is_built_in:
             return super().play(policy, count, generator)
         return CompiledEngine(self.task, CPU, self.programs).play(copy.deepcopy(policy).cpu(), count, generator)
 
