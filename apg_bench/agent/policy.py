@@ -1,5 +1,6 @@
 """The actor with its normaliser: a diagonal Gaussian, or categoricals for discrete actions."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -238,3 +239,9 @@ class PolicyWithHistory(nn.Module):
 
 
 StandalonePolicy = GreedyPolicy | PolicyWithHistory
+
+
+def copy_on_cpu(policy: Policy) -> Policy:
+    """In float32. A policy that is so already is not copied."""
+    weights = policy.actor.weights
+    return policy if weights.is_cpu and weights.dtype == torch.float32 else copy.deepcopy(policy).cpu().float()

@@ -133,7 +133,7 @@ def disagreement(runner: Runner, samples: Samples, gradients: bool) -> str | Non
     return disagreement_on(runner, samples(functools.partial(apply, runner)), gradients)
 
 
-@doing("Comparing the compiled step with PyTorch's")
+@doing("Checking the compiled step")
 def disagreement_on(
     runner: Runner,
     inputs: Sequence[Tensor],

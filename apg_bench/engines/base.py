@@ -95,11 +95,15 @@ class Engine(ABC):
         elif starts is not envs.starts or spare < steps:  # Reading `used` takes as long as twenty env steps.
             spare = len(envs.starts) - int(envs.used.max())
         if spare < steps:
-            num_envs = len(envs.state)
-            queue = -(-steps // STEPS_A_START) if self.curriculum else steps + max(steps, MIN_START_POOL // num_envs)
-            envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
-            envs.used, spare = torch.zeros_like(envs.used), queue
+            ample = steps + max(steps, MIN_START_POOL // len(envs.state))
+            spare = -(-steps // STEPS_A_START) if self.curriculum else ample
+            self._renew_starts(envs, spare, generator)
         self._spare_starts = envs.starts, spare - steps
+
+    def _renew_starts(self, envs: Envs, each: int, generator: torch.Generator) -> None:
+        num_envs = len(envs.state)
+        envs.starts = self._draw_starts(each * num_envs, generator).view(each, num_envs, -1)
+        envs.used = torch.zeros_like(envs.used)
 
     def noise(self, steps: int, num_envs: int, generator: torch.Generator) -> Tensor:
         shape = steps, num_envs, self.task.action_dim + self.task.noise_dim

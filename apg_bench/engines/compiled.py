@@ -1,6 +1,5 @@
 """The torch engine's loop, with the task's step and its reverse pass as one kernel each."""
 
-import copy
 import functools
 import math
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from apg_bench.activity import doing
 from apg_bench.agent.network import Network
-from apg_bench.agent.policy import Policy
+from apg_bench.agent.policy import Policy, copy_on_cpu
 from apg_bench.compiler import driver
 from apg_bench.compiler.compiled import apply, apply_joined, disagreement_on
 from apg_bench.compiler.cuda import CudaProgram
@@ -51,9 +50,7 @@ class CompiledEngine(TorchEngine):
         if resets < num_envs * (CURRICULUM_LAG if self.curriculum else len(envs.starts) - rows):
             envs.starts = envs.starts.roll(1, 1)  # An env that has run out would otherwise repeat a hopeless start.
             return
-        queue = rows if self.curriculum else 2 * rows
-        envs.starts = self._draw_starts(queue * num_envs, generator).view(queue, num_envs, -1)
-        envs.used = torch.zeros_like(envs.used)
+        self._renew_starts(envs, rows if self.curriculum else 2 * rows, generator)
 
     def rollout(
         self,
@@ -105,7 +102,7 @@ class CompiledEngine(TorchEngine):
         is_built_in = type(getattr(policy, "actor", None)) is Network  # A user's module may need its device.
         if self.device.type == "cpu" or count > MOST_CPU_EPISODES or not is_built_in:
             return super().play(policy, count, generator)
-        return CompiledEngine(self.task, CPU, self.programs).play(copy.deepcopy(policy).cpu(), count, generator)
+        return CompiledEngine(self.task, CPU, self.programs).play(copy_on_cpu(policy), count, generator)
 
     def problem_on_device(self, gradients: bool) -> str | None:
         """How its kernels differ from the CPU's, which agree with PyTorch, or why they cannot run."""

@@ -1,12 +1,11 @@
 """Greedy evaluation, on start states that every algorithm and training seed shares."""
 
-import copy
 from typing import Any
 
 import torch
 
 from apg_bench.activity import doing
-from apg_bench.agent.policy import Policy, PolicyWithHistory
+from apg_bench.agent.policy import Policy, PolicyWithHistory, copy_on_cpu
 from apg_bench.algos.state import generator_for
 from apg_bench.config.machine import EVAL_BATCH
 from apg_bench.config.schema import EvalConfig
@@ -122,8 +121,3 @@ def mujoco_scores(engine: Engine, policy: Policy, settings: EvalConfig) -> tuple
         warnings = [" ".join([said, *causes])]
     warnings += task.models.differences_from_file(on_file.robot.file_model) if on_file.has_cheaper_model else []
     return {f"mujoco/{name}": value for name, value in scores.items()}, warnings + task.warnings_on_scores(scores)
-
-
-def copy_on_cpu(policy: Policy) -> Policy:
-    weights = policy.actor.weights
-    return policy if weights.is_cpu and weights.dtype == torch.float32 else copy.deepcopy(policy).cpu().float()

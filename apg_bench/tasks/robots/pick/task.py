@@ -111,7 +111,7 @@ class Pick(PackagedTask):
     def actuate(self, state: Fields, action: Tensor) -> tuple[Fields, dict[str, Tensor]]:
         """One damped least-squares step from the last joint targets."""
         constant, reach, grasp = action.new_tensor, self._arm.gripper.reach, self._grasp(state.joint_target)
-        wanted = (grasp.point + action[:, :3] * self._stride).clamp(*constant(self._box))
+        wanted = self._aim(grasp, action).clamp(*constant(self._box))
         down = constant([0, 0, -1.0])
         turn = LEVELLING * cross(grasp.axes[..., 2], down) - down * action[:, 3:4] * (self.turning_speed * self.dt)
         jacobian = torch.cat([grasp.velocities / reach, TURN_WEIGHT * grasp.spins], -1).mT
@@ -203,7 +203,7 @@ class Pick(PackagedTask):
     @reward(weight=0.0)  # As in the runs that were stored without it.
     def overreach(self, before: Fields, after: Fields, action: Tensor) -> Tensor:
         """Pushing against the workspace's floor has no effect, so a policy could stay there and never try a lift."""
-        aim = self._grasp(before.joint_target).point + action[:, :3] * self._stride
+        aim = self._aim(self._grasp(before.joint_target), action)
         return -((aim - aim.clamp(*action.new_tensor(self._box))) / self._stride).square().sum(1)
 
     action_rate, distance = forwarded(ActionRate, "action_rate", weight=1.0), forwarded(Hold, "distance")
@@ -244,6 +244,10 @@ class Pick(PackagedTask):
 
     def _grasp(self, joint_pos: Tensor) -> Grasp:
         return self._chain.grasp(joint_pos)
+
+    def _aim(self, grasp: Grasp, action: Tensor) -> Tensor:
+        """[env, 3]: where the action sends the gripper, even outside the workspace."""
+        return grasp.point + action[:, :3] * self._stride
 
     @functools.cached_property
     def _chain(self) -> Chain:
