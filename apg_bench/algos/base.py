@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -75,12 +75,26 @@ class Context:
         if colour:
             colour(noise[..., : engine.task.action_dim])
         how.setdefault("terminate", engine.task.terminate_on_success)
-        trajectory = (engine.stepwise if action_hook else engine).rollout(state.policy, state.envs, noise, **how)
+        how = self._with_gradient_keys(how)
+        is_stepwise = action_hook or "adjoint_clip" in how
+        trajectory = (engine.stepwise if is_stepwise else engine).rollout(state.policy, state.envs, noise, **how)
         if action_hook:
             for time, actions in enumerate(trajectory.step_actions or ()):
                 actions.register_hook(functools.partial(action_hook, time))
         trajectory.noise = noise[..., : engine.task.action_dim] if engine.task.noise_dim else noise
         return trajectory
+
+    def _with_gradient_keys(self, how: dict[str, Any]) -> dict[str, Any]:
+        """Any algorithm gets the config's `adjoint_clip`. `seg` cannot be given so, since the loss must know it."""
+        config, objective = self.config, how.get("objective")
+        if objective:
+            lacks_clip = config.adjoint_clip and objective.adjoint_clip is None
+            return how | {"objective": replace(objective, adjoint_clip=config.adjoint_clip)} if lacks_clip else how
+        if not how.get("differentiable"):
+            return how
+        if "seg" not in how and (config.seg != "full" or config.segment["name"] != "fixed"):
+            self.engine.warnings["`seg` and `segment` did nothing: the algorithm passes no seg= to collect()."] = None
+        return {"adjoint_clip": config.adjoint_clip} | how if config.adjoint_clip else how
 
 
 @dataclass

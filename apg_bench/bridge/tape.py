@@ -10,6 +10,7 @@ from torch import Tensor
 
 from apg_bench.bridge.launch import current_stream
 from apg_bench.errors import UserError
+from apg_bench.first_order import first_order_only
 
 Program = Callable[..., Sequence[wp.array]]
 
@@ -58,7 +59,7 @@ def _holding(values: list[tuple[Tensor, Tensor]]) -> Iterator[None]:
 class _Taped(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: Program, types: Any, taped: bool, *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.device = tensors[0].device
+        ctx.device, ctx.sources = tensors[0].device, tensors
         with wp.ScopedStream(current_stream(ctx.device)), wp.ScopedDevice(str(ctx.device)):
             ctx.inputs = [_copy_to_warp(*pair, taped) for pair in zip(tensors, types, strict=True)]
             with wp.Tape() as ctx.tape:
@@ -73,7 +74,7 @@ class _Taped(torch.autograd.Function):
             return tuple(_view(array).clone() for array in ctx.outputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order_only
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         with wp.ScopedStream(current_stream(ctx.device)), _holding(ctx.values):
             totals: dict[wp.array, Tensor] = {}  # A program may return one array twice.

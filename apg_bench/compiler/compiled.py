@@ -20,6 +20,7 @@ from apg_bench.compiler.graph import UntraceableError
 from apg_bench.compiler.program import Function, Program, innermost_line, trace
 from apg_bench.compiler.tracer import OneEnvError
 from apg_bench.errors import UserError
+from apg_bench.first_order import first_order_only
 from apg_bench.kernels import toolchain
 
 # An env disagrees if a number is off by this share of that number's size over the envs.
@@ -81,7 +82,7 @@ def apply_joined(runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
 class _Compiled(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, runner: Runner, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.runner, ctx.inputs = runner, torch.cat(inputs, 1)
+        ctx.runner, ctx.sources, ctx.inputs = runner, inputs, torch.cat(inputs, 1)
         sizes, taken = runner.program.outputs, runner.program.function.differentiable[1]
         keeps_tape = getattr(runner, "keeps_tape", False) and any(ctx.needs_input_grad)
         results, *tape = runner.forward_with_tape(ctx.inputs) if keeps_tape else [runner.forward(ctx.inputs)]  # type: ignore[attr-defined]
@@ -91,6 +92,7 @@ class _Compiled(torch.autograd.Function):
         return *outputs, rest
 
     @staticmethod
+    @first_order_only
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         function = ctx.runner.program.function
         given, taken = function.differentiable

@@ -75,18 +75,28 @@ class TorchEngine(Engine):
         terminate: bool = True,
         reward_weights: Tensor | None = None,
         objective: Objective | None = None,
+        adjoint_clip: float | None = None,
     ) -> Trajectory:
+        """`adjoint_clip` is for a differentiable rollout. An objective has its own."""
         with torch.set_grad_enabled(differentiable or objective is not None):
-            trajectory = self._rollout(policy, envs, noise, seg or len(noise), terminate, objective)
+            trajectory = self._rollout(policy, envs, noise, seg or len(noise), terminate, objective, adjoint_clip)
         trajectory.loss = on_host(trajectory.loss)
         return trajectory
 
     def _rollout(
-        self, policy: Policy, envs: Envs, noise: Tensor, seg: int, terminate: bool, objective: Objective | None
+        self,
+        policy: Policy,
+        envs: Envs,
+        noise: Tensor,
+        seg: int,
+        terminate: bool,
+        objective: Objective | None,
+        adjoint_clip: float | None = None,
     ) -> Trajectory:
         """It reads nothing from a GPU, so the loss is still a tensor."""
+        clip = objective.adjoint_clip if objective else adjoint_clip
         with doing("Rolling out", len(noise), "steps") as stepping:
-            trajectory, drawn = self._unroll(policy, envs, noise, seg, terminate, objective, stepping)
+            trajectory, drawn = self._unroll(policy, envs, noise, seg, terminate, objective, clip, stepping)
         if objective:
             differentiate_on_device(trajectory, drawn, policy, objective, seg)
         elif trajectory.actions.requires_grad:
@@ -102,6 +112,7 @@ class TorchEngine(Engine):
         seg: int,
         terminate: bool,
         objective: Objective | None,
+        adjoint_clip: float | None,
         stepping: Activity,
     ) -> tuple[Trajectory, list[Tensor]]:
         """The trajectory, and each step's drawn actions as autograd knows them."""
@@ -118,8 +129,8 @@ class TorchEngine(Engine):
                 state, obs = scaled_gradient(state, decay), scaled_gradient(obs, decay)
             drawn, log_std = sample(obs, time)
             inputs = state, actor.squashed(drawn)
-            if objective and not is_exactly(objective.adjoint_clip, None, 0):
-                inputs = clipped_adjoints(*inputs, objective.adjoint_clip)  # type: ignore[arg-type]
+            if not is_exactly(adjoint_clip, None, 0):
+                inputs = clipped_adjoints(*inputs, adjoint_clip)  # type: ignore[arg-type]
             step = self.step(*inputs, step_noise)
             terminated = terminations(step, terminate)
             done = terminated | truncations(step, last_times <= time)

@@ -63,15 +63,15 @@ class CompiledEngine(TorchEngine):
         terminate: bool = True,
         reward_weights: Tensor | None = None,
         objective: Objective | None = None,
+        adjoint_clip: float | None = None,
     ) -> Trajectory:
         if self.device.type != "cpu":
             tape_bytes = 4 * self.programs.step.program.tape_size * len(noise) * len(envs.state)
             self.runners[0].keeps_tape = tape_bytes < TAPE_SHARE * driver.memory_of(self.device)
         # Only training repeats a rollout often enough for a CUDA graph, and a replay's results carry no gradients.
         if self.device.type == "cpu" or noise is not self.last_noise or (differentiable and not objective):
-            return super().rollout(
-                policy, envs, noise, differentiable=differentiable, seg=seg, terminate=terminate, objective=objective
-            )
+            how: dict[str, Any] = {"seg": seg, "terminate": terminate, "adjoint_clip": adjoint_clip}
+            return super().rollout(policy, envs, noise, differentiable=differentiable, objective=objective, **how)
         scaling = {name: policy.normalizer.tensors[name] for name in ("shift", "scale")}
         with torch.set_grad_enabled(objective is not None):
             trajectory, (envs.state, envs.age, envs.used), totals = self.graphs.run(

@@ -29,6 +29,13 @@ def test_one_array_returned_twice(x):
     assert torch.autograd.grad((first + 2 * second).sum(), x)[0].tolist() == [6, 12, 18]
 
 
+def test_a_second_derivative_is_refused(x):
+    (square,) = call_warp(lambda values: [squared(values)], (x, wp.float32))
+    (slope,) = torch.autograd.grad(square.sum(), x, create_graph=True)
+    with pytest.raises(UserError, match="second derivatives"):
+        torch.autograd.grad((x + slope).sum(), x)
+
+
 def test_an_input_passed_through_and_an_output_that_feeds_another(x):
     outputs = call_warp(lambda values: [values, square := squared(values), squared(square)], (x, wp.float32))
     for _ in range(2):

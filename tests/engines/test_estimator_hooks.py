@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import learner, perturb, relative_error, seeded
 
+from apg_bench.engines.objective import Objective
 from apg_bench.errors import UserError
 
 ENGINES = ["torch", "compiled", "fused"]
@@ -18,12 +19,12 @@ def prepared(engine, *overrides):
     return trainer
 
 
-def collected(trainer, **how):
+def collected(trainer, differentiable=True, **how):
     """The same rollout at every call."""
     state = copy.copy(trainer.state)
     state.envs, state.generators = copy.copy(state.envs), {"starts": seeded(), "noise": seeded()}
     trainer.engine._spare_starts = None, 0
-    return trainer.context.collect(state, differentiable=True, **how)
+    return trainer.context.collect(state, differentiable=differentiable, **how)
 
 
 def gradient_of(loss, trainer):
@@ -105,3 +106,33 @@ def test_a_bootstrap_can_be_fitted_to_a_differentiable_rollout(engine, bootstrap
     before = state.critic.weights.detach().clone()
     context.bootstrap.fit(trajectory, state, 11, context)
     assert not torch.equal(state.critic.weights, before)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_the_configs_adjoint_clip_reaches_a_loss_and_an_objective_of_ones_own(engine):
+    def of_objective(trainer, **clip):
+        return collected(trainer, differentiable=False, objective=Objective(1.0, **clip)).gradient.clone()
+
+    expected, trainer = of_objective(prepared("fused"), adjoint_clip=1.0), prepared(engine, "adjoint_clip=1")
+    assert relative_error(of_objective(prepared("fused")), expected) > 0.05
+    assert relative_error(gradient_of(-collected(trainer).rewards.sum(), trainer), expected) < 1e-4
+    assert relative_error(of_objective(trainer), expected) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("key", "how", "warns"),
+    [("seg=4", {}, True), ("segment=adaptive", {}, True), ("seg=4", {"seg": 4}, False), ("seg=full", {}, False)],
+)
+def test_a_segment_that_the_algorithm_ignores_is_named(key, how, warns):
+    collected(trainer := prepared("fused", key), **how)
+    assert any("did nothing" in text for text in trainer.engine.warnings) == warns
+
+
+@pytest.mark.parametrize("engine", ["compiled", "fused"])
+def test_kernels_refuse_a_second_derivative_and_still_give_the_first(engine):
+    trainer = prepared(engine)
+    loss = collected(trainer).rewards.sum()
+    (gradient,) = torch.autograd.grad(loss, trainer.state.policy.actor.weights, create_graph=True)
+    assert torch.equal(gradient, gradient_of(collected(trainer).rewards.sum(), trainer))
+    with pytest.raises(UserError, match="engine=torch"):
+        gradient_of(loss + gradient.square().sum(), trainer)

@@ -20,6 +20,7 @@ from apg_bench.engines.fused.buffer import HISTORY, RolloutBuffer
 from apg_bench.engines.objective import Objective
 from apg_bench.engines.programs import TaskPrograms, programs_of
 from apg_bench.errors import UserError
+from apg_bench.first_order import first_order_only
 from apg_bench.kernels import library
 from apg_bench.kernels.layout import PackedNetwork
 from apg_bench.kernels.memory import Workspace, long_lived
@@ -222,10 +223,10 @@ class _Rollout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weights: Tensor, replay: Callable[..., Tensor], outputs: tuple) -> tuple:
         ctx.set_materialize_grads(False)
-        ctx.replay = replay
+        ctx.replay, ctx.sources = replay, [weights]
         return outputs
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order_only
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         return ctx.replay(*cotangents), None, None
