@@ -95,6 +95,13 @@ def _reader_left() -> int:
     return 141
 
 
+class _LastFolder(argparse.Action):
+    def __call__(self, parser: object, options: argparse.Namespace, folder: object, flag: str | None = None) -> None:
+        if options.config_dir not in (None, folder):
+            print(f"Warning: only the last --config-dir counts, so {options.config_dir} is ignored.", file=sys.stderr)
+        options.config_dir = folder
+
+
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"'{text}' is not a positive integer")
@@ -147,8 +154,8 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", "records.report", "write tables and figures for runs and sweeps")
     report.add_argument("directories", type=Path, nargs="+")
     report.add_argument("--style", type=Path, metavar="FILE.yaml", help="labels, order, colours, metrics, tasks, width")
-    report.add_argument("--success", type=_rate, default=0.9, help="the success rate to time (default: 0.9)")
-    report.add_argument("--threshold", type=float, help="the return to time (default: the paper's for the task)")
+    report.add_argument("--success", type=_rate, default=0.9, help="the success rate to reach (default: 0.9)")
+    report.add_argument("--threshold", type=float, help="the return to reach (default: the paper's for the task)")
 
     evaluate = command("eval", "policies.evaluate", "evaluate a stored policy, as JSON", "run", "overrides")
     evaluate.add_argument("--gym", metavar="ID", help="score it in this Gymnasium env, as in Ant-v5")
@@ -176,7 +183,7 @@ def _parser() -> argparse.ArgumentParser:
     excite.add_argument("--rate", type=float, default=200, help="rows a second (default: 200)")
 
     for sub in train, check, render:
-        sub.add_argument("-cd", "--config-dir", help="a folder with your own YAML and Python files")
+        sub.add_argument("-cd", "--config-dir", action=_LastFolder, help="a folder with your own YAML and Python files")
     for sub in report, render, export, gradients:
         sub.add_argument("-o", "--output", type=Path, help="where to write (default: in the first directory)")
     return parser

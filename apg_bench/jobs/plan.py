@@ -10,6 +10,7 @@ from apg_bench.config.composer import Grid, Job
 from apg_bench.config.directories import MAX_NAME as MAX_NAME
 from apg_bench.config.directories import job_name as job_name
 from apg_bench.config.directories import short_digest
+from apg_bench.config.fields import flatten
 from apg_bench.config.migrations import as_begun, upgraded
 from apg_bench.config.schema import Config
 from apg_bench.errors import DirectoryRefusedError
@@ -61,12 +62,20 @@ def _named(jobs: Sequence[Job], stored: Mapping[str, Mapping[str, Any]]) -> dict
     taken = set()
     for job in jobs:
         if (key := _key(job.config.to_dict())) not in names:
-            name = job.place or job_name(job.choices)
+            name = job.place or _free_name(job, stored)
             # File systems may ignore case.
             names[key] = f"{name}-{short_digest(key)}" if name.lower() in taken else name
         taken.add(names[key].lower())
         named.setdefault(names[key], job)
     return named
+
+
+def _free_name(job: Job, stored: Mapping[str, Mapping[str, Any]]) -> str:
+    """It avoids the name of another task's, algorithm's or preset's job. Any other clash may be a slip."""
+    name, own = job_name(job.choices), flatten(job.config.to_dict())
+    other = flatten(stored[name]) if name in stored else own
+    kinds = [key for key in ("env.name", "algo.name", "preset") if own[key] != other[key]]
+    return job_name([*(f"{key.removesuffix('.name')}={own[key]}" for key in kinds), *job.choices])
 
 
 def prepare(plan: Plan, sweep: Path | None) -> list[RunDirectory]:

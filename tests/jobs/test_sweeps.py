@@ -53,6 +53,18 @@ def test_job_names_are_safe_short_and_distinct(values):
     assert names[0] != names[1] and all(re.fullmatch(r"\w[\w.-]{0,110}", name, re.ASCII) for name in names)
 
 
+def test_another_algorithms_command_adds_its_jobs_to_a_sweep(cli, tmp_path):
+    arguments = "train", "-m", *QUICK, "seed=0,1", "hydra.sweep.dir=grid"
+    assert cli(*arguments).code == cli(*arguments, "algo=ppo").code == 0
+    assert "2 of 2 jobs are already completed" in cli(*arguments, "algo=ppo").err
+    found = {path.parent.name for path in tmp_path.glob("grid/*/result.json")}
+    assert found == {"seed-0", "seed-1", "algo-ppo_seed-0", "algo-ppo_seed-1"}
+
+
+def test_a_config_folder_that_is_dropped_is_named(cli):
+    assert "first is ignored" in cli("train", "--config-dir", "first", "--config-dir", ".", "--cfg", "job").err
+
+
 def test_two_commands_never_share_a_directory():
     assert len({composer(None).grid([]).directory for _ in range(20)}) == 20
 
