@@ -60,9 +60,14 @@ def report(options: Namespace) -> None:
         if table.title.startswith(shown):
             print(f"{table.title}\n{table.text()}\n")
     folder = options.output or options.directories[0] / "report"
-    write_report(results, tables, folder)
-    presets = dict.fromkeys(path.parents[1].name for record in searches for path in write_presets(record, folder))
-    for preset in presets:
-        option = f"--config-dir {shlex.quote(str(folder))} preset={preset}"
-        print(f"The best is a preset: add {option}, or copy its preset/ to your folder.")
+    for note in write_report(results, tables, folder):
+        print(f"Warning: {note}")
+    presets = {
+        path.parents[1].name: record.get("config_dir") for record in searches for path in write_presets(record, folder)
+    }
+    for preset, own in presets.items():
+        # A command has one --config-dir, which a user's task needs.
+        source, place = shlex.quote(str(folder / "preset")), shlex.quote(own or str(folder))
+        step = f"run `cp -r {source} {place}`, and add" if own else f"add --config-dir {place}"
+        print(f"The best is a preset: {step} preset={preset}")
     print(f"Open {folder / 'report.html'}; Markdown, LaTeX, CSV, PNG and PDF are beside it.")

@@ -10,19 +10,20 @@ PAPER_TASKS = "point_mass_simple", "point_mass_navigate", "push_t", "franka_reac
 # As in conf/preset/paper.yaml.
 PAPER_LR = 2.5e-4
 PAPER_EXPLORATION = {"num_envs": 4, "network.init_log_std": -2.0}
-_PRESETS = {"ppo": "preset=general", "apg": "preset=tuned"}
+UNTUNED = "has the paper's settings"
+_PRESETS = {"ppo": "try both preset=general and preset=tuned, or ", "apg": "use preset=tuned, or "}
 
 
 def untuned_warning(setting: Mapping[str, Any]) -> str | None:
-    """For a flat config. A run counts as tuned once its learning rate, or both its batch and its noise, differ."""
-    is_papers = setting["lr"] == PAPER_LR and any(setting.get(key) == own for key, own in PAPER_EXPLORATION.items())
+    """For a flat config with the paper's learning rate and its batch or noise. For PPO, those two suffice."""
+    algo, kept = str(setting["algo.name"]), [setting.get(key) == own for key, own in PAPER_EXPLORATION.items()]
+    is_papers = (setting["lr"] == PAPER_LR and any(kept)) or (algo == "ppo" and all(kept))
     if not is_papers or setting["env.name"] in PAPER_TASKS:
         return None
-    algo = str(setting["algo.name"])
-    preset = f"use {_PRESETS[algo]}, or " if algo in _PRESETS else ""
+    search = "search.trials=20 'lr=tag(log,interval(1e-4,1e-2))' 'network.init_log_std=interval(-2,0)' num_envs=16,64"
     return (
-        f"{algo.upper()} has the paper's settings, which were chosen for other tasks, and may learn little here. "
-        f"Before you compare methods, {preset}search: search.trials=20 'lr=tag(log,interval(1e-4,1e-2))'."
+        f"{algo.upper()} {UNTUNED}, or most of them. They were chosen for other tasks, and it may learn little here. "
+        f"Before you compare methods, {_PRESETS.get(algo, '')}search: {search}."
     )
 
 

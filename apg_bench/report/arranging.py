@@ -9,6 +9,7 @@ import pandas as pd
 
 from apg_bench.errors import UserError
 from apg_bench.report.formats import is_printable
+from apg_bench.report.labels import assignment
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.style_file import Layout
 
@@ -25,18 +26,20 @@ def arranged(results: Results, layout: Layout) -> Results:
             raise UserError(f"the style's labels name {count} different settings {method} on {task}")
     colours = {}
     for old, new in zip(groups, renamed, strict=True):
-        if (index := _index(layout.colours, old.method, new.method, old.setting["algo.name"])) is not None:
+        if (index := _method_index(old, layout.colours, new.method)) is not None:
             colours[new.method] = list(layout.colours.values())[index]
     labels = layout.labels | {
         column: text for name, text in layout.labels.items() if (column := _column(name, columns))
     }
     lower = [column for name in layout.lower_is_better if (column := _column(name, columns))]
+    hidden = set(results.runs["directory"]) - set(runs["directory"])
+    warnings = [warning for warning in results.warnings if warning[0] not in hidden]
     return dataclasses.replace(
         results,
         runs=pd.concat([group.runs for group in renamed], ignore_index=True),
         curves=pd.concat([group.curves for group in renamed], ignore_index=True),
         groups=renamed,
-        warnings=[*results.warnings, *_style_warnings(layout, [*results.groups, *renamed], list(results.runs))],
+        warnings=[*warnings, *_style_warnings(layout, [*results.groups, *renamed], list(results.runs))],
         layout=dataclasses.replace(
             layout, colours=colours, metrics=metrics or None, labels=labels, lower_is_better=lower
         ),
@@ -76,8 +79,20 @@ def _index(wanted: Iterable[str], *own_names: str) -> int | None:
     return next((folded.index(name.casefold()) for name in own_names if name.casefold() in folded), None)
 
 
-def _method_index(group: Group, names: Iterable[str]) -> int | None:
-    return _index(names, group.method, group.setting["algo.name"])
+def _method_index(group: Group, names: Iterable[str], *aliases: str) -> int | None:
+    return _index(names, *_whole_names(group, names), *aliases, group.setting["algo.name"])
+
+
+def _whole_names(group: Group, names: Iterable[str]) -> list[str]:
+    """Its name in the report, and those of `names` that add true assignments, which the report may have left out."""
+    own = set(_parts(group.method))
+    true = own | {assignment(key, group.setting).casefold() for key in group.setting}
+    return [group.method, *(name for name in names if own <= set(_parts(name)) <= true)]
+
+
+def _parts(method: str) -> list[str]:
+    """The algorithm with its preset, and each assignment."""
+    return re.split(r" (?=[\w.]+=)", method.casefold())
 
 
 def _task_index(group: Group, names: Iterable[str]) -> int | None:
@@ -86,7 +101,7 @@ def _task_index(group: Group, names: Iterable[str]) -> int | None:
 
 def _rank(group: Group, layout: Layout) -> int:
     label = _renamed(group, layout.labels).method
-    index = _index(layout.order, group.method, label, group.setting["algo.name"])
+    index = _method_index(group, layout.order, label)
     return len(layout.order) if index is None else index
 
 
@@ -94,16 +109,17 @@ def _renamed(group: Group, labels: dict[str, str]) -> Group:
     """A label for the algorithm or the env replaces the first part of a name, and one for a key replaces that key."""
     texts = list(labels.values())
 
-    def label(whole: str, first_part: str, *other_names: str) -> str:
-        if (index := _index(labels, whole)) is not None:
+    def label(whole_names: list[str], first_part: str, *other_names: str) -> str:
+        if (index := _index(labels, *whole_names)) is not None:
             return texts[index]
+        whole = whole_names[0]
         index = _index(labels, first_part, *other_names)
         name = whole if index is None else texts[index] + whole.removeprefix(first_part)
         return re.sub(r"(?<= )[\w.]+(?==)", lambda key: labels.get(key[0], key[0]), name)
 
     names = {
-        "task": label(group.task, group.task.split(" env.")[0], group.setting["env.name"]),
-        "method": label(group.method, group.setting["algo.name"].upper()),
+        "task": label([group.task], group.task.split(" env.")[0], group.setting["env.name"]),
+        "method": label(_whole_names(group, labels), group.setting["algo.name"].upper()),
     }
     return Group(
         names["task"], names["method"], group.setting, group.runs.assign(**names), group.curves.assign(**names)

@@ -82,6 +82,21 @@ def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]
     return labels
 
 
+def reading_order(settings: Sequence[Setting], labels: Sequence[tuple[str, str, Setting]]) -> list[int]:
+    """Indices that keep each task together, and within it each algorithm and preset, by its keys' values."""
+    firsts: dict[tuple[str, str], int] = {}
+    ranks = []
+    for setting, (task, _, values) in zip(settings, labels, strict=True):
+        names = ("task", task), ("algo", setting["algo.name"]), ("preset", setting["preset"])
+        ranks.append(([firsts.setdefault(name, len(firsts)) for name in names], [*map(value_rank, values.values())]))
+    return sorted(range(len(ranks)), key=ranks.__getitem__)
+
+
+def value_rank(value: object) -> tuple[bool, Any]:
+    """Numbers by their size, and then words."""
+    return (False, value) if isinstance(value, int | float) else (True, spell(value))
+
+
 def _has_preset(algo: str, preset: str) -> bool:
     """`auto` replaces the default preset's values with its own."""
     return (algo, preset) != ("auto", "paper")

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from apg_bench.config.comparison import canonical, differences, effective
-from apg_bench.config.paper_settings import untuned_warning
+from apg_bench.config.paper_settings import UNTUNED, untuned_warning
 from apg_bench.errors import UserError
 from apg_bench.report.differences import code_digests
-from apg_bench.report.labels import Setting, is_code_key, label_settings, own_keys
+from apg_bench.report.labels import Setting, is_code_key, label_settings, own_keys, reading_order
 from apg_bench.report.style_file import Layout
 from apg_bench.runs.directory import AXES, RunDirectory, find_runs
 from apg_bench.waiting import counted
@@ -115,8 +115,8 @@ def _read(directory: RunDirectory, with_curve: bool) -> _Run:
         raise UserError("unreadable: metrics.jsonl does not reach the end of the run")
     skipped = result.get("skipped_updates")
     warnings = result.get("warnings", [f"{skipped} updates were skipped."] if skipped else [])
-    if (untuned := untuned_warning(setting)) and untuned not in warnings:
-        warnings = [*warnings, untuned]
+    if untuned := untuned_warning(setting):  # An older run may lack it, or have it in other words.
+        warnings = [*(text for text in warnings if UNTUNED not in text), untuned]
     return _Run(str(directory.path), int(setting.pop("seed")), setting | names, final, curve, warnings)
 
 
@@ -139,7 +139,10 @@ def _number(value: Any) -> float:
 
 
 def _tabulate(pools: list[list[_Run]], left_out: list[tuple[str, str]]) -> Results:
-    labels = label_settings([pool[0].setting for pool in pools])
+    settings = [pool[0].setting for pool in pools]
+    labels = label_settings(settings)
+    order = reading_order(settings, labels)
+    labels, pools = [labels[index] for index in order], [pools[index] for index in order]
     runs, points = [], []
     for (task, method, varying), pool in zip(labels, pools, strict=True):
         for run in pool:

@@ -12,6 +12,8 @@ from tabulate import tabulate
 from apg_bench.report.loading import Group, Results, load
 from apg_bench.report.style_file import MEASURES as MEASURES
 
+BUDGET_SLACK = 1.25  # Budgets are rounded to whole iterations, so equal ones differ a little.
+
 
 @dataclass
 class Table:
@@ -57,9 +59,25 @@ def summary_table(results: Results) -> Table:
     return Table("Final results", "Mean ± sample standard deviation over seeds.", headers, rows)
 
 
+def unequal_budgets(results: Results) -> list[tuple[str, str]]:
+    """Task and sentence, where there is no budget that every algorithm and preset on the task was run with."""
+    found = []
+    for task, groups in results.by_task().items():
+        steps = {group.method: group.runs["env_steps"].mean() for group in groups}
+        families = (
+            {group.family for group in groups if budget <= steps[group.method] <= BUDGET_SLACK * budget}
+            for budget in steps.values()
+        )
+        if {group.family for group in groups} not in families:
+            ranked = sorted(steps, key=steps.__getitem__)
+            least, most = (f"{steps[method]:,.0f} for {method}" for method in (ranked[0], ranked[-1]))
+            found.append((task, f"The methods had unequal numbers of env steps, from {least} to {most}."))
+    return found
+
+
 def warnings_table(results: Results) -> Table:
     places = defaultdict(list)
-    for place, sentence in results.warnings:
+    for place, sentence in [*results.warnings, *unequal_budgets(results)]:
         places[sentence].append(Path(place).name)
     rows = [
         [text, ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")]

@@ -10,7 +10,7 @@ from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.report.formats import latex_text
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.style_file import COLUMN_INCHES
-from apg_bench.report.summary import values_of
+from apg_bench.report.summary import unequal_budgets, values_of
 
 HEADING_CHARACTERS = 14  # A longer heading wraps.
 POINTS_PER_INCH = 72.27
@@ -21,6 +21,7 @@ SIZES = (
     (r"\footnotesize\setlength{\tabcolsep}{3pt}", 8.5, 6),
     (r"\scriptsize\setlength{\tabcolsep}{2pt}", 8, 4),
 )
+TOO_WIDE = "It is wider than the style's width. Choose fewer tasks or methods, or shorter labels."
 Cell = tuple[str, float]  # Its LaTeX, and about how many ems wide that prints.
 Rows = list[list[Cell]]
 
@@ -38,16 +39,25 @@ def summary_tabular(results: Results, metric: str) -> str:
         rows = min(rows, transposed, key=lambda each: _points(each, *SIZES[1][1:]))
     fitting = [commands for commands, em, gap in SIZES if _points(rows, em, gap) <= most_points]
 
-    remarks = [f"{results.layout.title(metric)}: the seeds' mean and standard deviation. The best mean is in bold."]
-    remarks += filter(None, dict.fromkeys(untuned_warning(group.setting) for group in results.groups))
-    if not fitting:
-        remarks.append("It is wider than the style's width. Choose fewer tasks or methods, or shorter labels.")
+    remarks = [*_remarks(results, metric), *([] if fitting else [TOO_WIDE])]
     head, *lines = (" & ".join(latex for latex, _ in row) + r" \\" for row in rows)
     table = [rf"\begin{{tabular}}{{l{'c' * (len(rows[0]) - 1)}}}", r"\hline", head, r"\hline", *lines, r"\hline"]
     table.append(r"\end{tabular}")
     if commands := (fitting or [SIZES[-1][0]])[0]:
         table = ["{" + commands + "%", *table[:-1], table[-1] + "}"]
     return "\n".join([*(f"% {latex_text(remark)}" for remark in remarks), *table, ""])
+
+
+def _remarks(results: Results, metric: str) -> list[str]:
+    """What the table's caption should say."""
+    fewest, most = (extreme(len(group.runs) for group in results.groups) for extreme in (min, max))
+    seeds = f"{fewest} to {most} seeds" if fewest < most else f"{most} seed{'s' * (most > 1)}"
+    bold = "highest" if results.layout.sign(metric) > 0 else "lowest"
+    return [
+        f"{results.layout.title(metric)}: the mean and standard deviation of {seeds}. The {bold} mean is in bold.",
+        *filter(None, dict.fromkeys(untuned_warning(group.setting) for group in results.groups)),
+        *(f"{task}: {sentence}" for task, sentence in unequal_budgets(results)),
+    ]
 
 
 def _cells(groups: list[Group], metric: str, sign: int) -> dict[str, Cell]:

@@ -11,7 +11,7 @@ import numpy as np
 from apg_bench.config.comparison import spell
 from apg_bench.config.paper_settings import untuned_warning
 from apg_bench.report import statistics
-from apg_bench.report.labels import is_users, own_keys, varying_keys
+from apg_bench.report.labels import is_users, own_keys, value_rank, varying_keys
 from apg_bench.report.loading import Group, Results
 from apg_bench.report.statistics import Cost
 from apg_bench.report.suite import Suite
@@ -225,7 +225,7 @@ def ablations(results: Results) -> list[Ablation]:
             for group in members:
                 lines[json.dumps([group.setting.get(other) for other in others])].append(group)
             found += [
-                Ablation(key, sorted(line, key=lambda group: _ordering(group.setting.get(key))))
+                Ablation(key, sorted(line, key=lambda group: value_rank(group.setting.get(key))))
                 for line in lines.values()
                 if len({spell(group.setting.get(key)) for group in line}) > 1
             ]
@@ -266,7 +266,3 @@ def _measured(group: Group, measures: list[str]) -> np.ndarray:
 
 def _name_with_caveat(group: Group) -> str:
     return group.method + (" (untuned: the paper's settings)" if untuned_warning(group.setting) else "")
-
-
-def _ordering(value: object) -> tuple[bool, object]:
-    return (False, value) if isinstance(value, int | float) else (True, spell(value))

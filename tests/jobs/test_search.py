@@ -54,6 +54,7 @@ def test_a_search_from_a_file_runs_in_parallel_with_a_study_for_each_algorithm(c
     )
     assert outcome.code == 0 and "4 completed" in cli("status", "out").out
     assert 2 <= RunDirectory(tmp_path / "out/algo-ppo_trial-1_seed-0").config()["num_envs"] <= 6
+    assert f"`cp -r out/report/preset {tmp_path / 'own'}`" in cli("report", "out").out
 
 
 @pytest.mark.parametrize(

@@ -105,9 +105,11 @@ def test_a_bad_style_is_refused(cli, runs, tmp_path, text, message):
 
 
 def test_the_summary_has_the_best_in_bold(runs):
-    rows = summary_tabular(load([runs]), "return").splitlines()
-    assert rows[3] == r"Task & APG seg=5 & APG seg=10 & PPO \\"
-    assert rows[5] == r"PointMassNavigate & 1.0 $\pm$ 1.0 & \textbf{11.0 $\pm$ 1.0} & 5.0 $\pm$ 0.0 \\"
+    caption, *lines = summary_tabular(load([runs]), "return").splitlines()
+    rows = [line for line in lines if "&" in line]
+    assert "of 3 seeds. The highest mean is in bold" in caption
+    assert rows[0] == r"Task & APG seg=5 & APG seg=10 & PPO \\"
+    assert rows[1] == r"PointMassNavigate & 1.0 $\pm$ 1.0 & \textbf{11.0 $\pm$ 1.0} & 5.0 $\pm$ 0.0 \\"
     lowest = arranged(load([runs]), Layout(lower_is_better=["return"]))
     assert r"PushT & \textbf{$-$99.0 $\pm$ 1.0}" in summary_tabular(lowest, "return")
 
@@ -182,6 +184,34 @@ def test_a_new_report_leaves_no_stale_summary(cli, runs, tmp_path):
     assert r"PushT & \textbf{0.00}" in (tmp_path / "tables/summary_success_rate.tex").read_text()
 
 
+def test_a_report_names_the_files_that_it_did_not_write_and_a_table_that_is_too_wide(cli, runs, tmp_path):
+    assert "Warning:" not in cli("report", runs, "-o", tmp_path).out
+    (tmp_path / "style.yaml").write_text(f"width: 2\nlabels: {{apg: {'W' * 30}}}")
+    printed = cli("report", runs / "push_t-a0", "-o", tmp_path, "--style", tmp_path / "style.yaml").out
+    stale = printed.partition("not of this report")[2]
+    assert "tables/ablations.tex" in stale and "final_results" not in stale and "summary.tex: It is wider" in printed
+
+
+@pytest.mark.parametrize(("budgets", "warns"), [([8], True), ([1], False), ([1, 8], False)])
+def test_unequal_budgets_are_named_unless_one_is_shared(tmp_path, budgets, warns):
+    store(tmp_path / "ppo", [0, 1], "algo=ppo")
+    for points in budgets:
+        store(tmp_path / f"apg{points}", [0] + [2] * points, f"total_steps={points}e5")
+    assert ("unequal numbers of env steps" in str(tables_of(tmp_path).get("Warnings"))) == warns
+    assert ("unequal numbers of env steps" in summary_tabular(load([tmp_path]), "return")) == warns
+
+
+def test_a_style_may_name_a_value_that_the_report_leaves_out(tmp_path):
+    for name, seg in zip("abc", (10, 25, 5), strict=True):
+        store(tmp_path / name, [0, 1], "env=cartpole_swingup", f"seg={seg}")
+    store(tmp_path / "d", [0, 1], "env=push_t", "seg=10")
+    results = load([tmp_path])
+    assert [group.method for group in results.groups] == ["APG seg=5", "APG", "APG seg=25", "APG"]
+    chosen = arranged(results, Layout(methods=["apg seg=10"], labels={"APG seg=10": "Ours"}))
+    assert [(group.method, group.setting["seg"]) for group in chosen.groups] == [("Ours", 10)] * 2
+    assert [place for place, _ in chosen.warnings] == [str(tmp_path / "a")]  # Not the hidden runs'.
+
+
 def test_a_users_keys_and_logged_metrics_are_reported(cli, tmp_path):
     settings = {"total_steps": 4096, "eval.points": 2, "eval.episodes": 8, "eval.curve_episodes": 8, "logger": "none"}
     apg_bench.train(settings, algo="clipped_actions", config_dir=ROOT / "examples", directory=tmp_path / "run")
@@ -204,7 +234,9 @@ def test_a_users_keys_and_logged_metrics_are_reported(cli, tmp_path):
         ("env=cartpole_swingup algo=apg", "preset=tuned"),
         ("env=cartpole_swingup algo=ppo preset=general", None),
         ("env=cartpole_swingup algo=apg preset=tuned", None),
-        ("env=cartpole_swingup algo=ppo lr=1e-3", None),
+        ("env=cartpole_swingup algo=ppo lr=3e-4", "preset=tuned"),
+        ("env=cartpole_swingup algo=ppo lr=1e-3 num_envs=16", None),
+        ("env=cartpole_swingup algo=apg lr=1e-3", None),
         ("env=cartpole_swingup algo=shac", None),
         ("env=push_t algo=ppo", None),
     ],

@@ -75,8 +75,8 @@ def test_only_seeds_are_pooled_and_nothing_is_dropped_silently(tmp_path):
     assert [(group.task, group.method, len(group.runs)) for group in results.groups] == [
         ("PointMassNavigate env.mass=1", "APG", 2),
         ("PointMassNavigate env.mass=1", "APG adam.eps=0.001", 1),
-        ("PointMassNavigate env.mass=3", "APG", 1),
         ("PointMassNavigate env.mass=1", "PPO", 1),
+        ("PointMassNavigate env.mass=3", "APG", 1),
     ]
     reasons = {path.rpartition("/")[2]: reason for path, reason in results.left_out}
     assert reasons.keys() == {"failed", "killed", "torn", "cut", "ppo_again"}
