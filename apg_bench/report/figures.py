@@ -24,7 +24,7 @@ MAX_COLUMNS = 4  # Of panels in one figure.
 MAX_ABLATION_LINES = 6
 MIN_PANEL_INCHES = 1.6
 LOG_RATIO = 4  # If one method goes so many times as far along an axis as another, the axis is logarithmic.
-REPEAT_TOLERANCE = 0.08  # A measure repeats another if its median never differs by this share of its range.
+REPEAT_TOLERANCE = 0.08  # A measure repeats another if 95% of its medians are within this share of its range.
 _DEFAULT = Layout()
 Styles = dict[str, dict[str, Any]]
 
@@ -75,7 +75,7 @@ def curves_figure(
 ) -> Figure:
     """A panel for each title and measure that has something to show.
 
-    If all titles have the same measures, each title gets a column of panels.
+    Each title gets a column of panels, if they all have the same measures or would otherwise wrap.
     """
     panels = {title: _best(groups) for title, groups in panels.items()}
     shown = {title: _measures_to_draw(groups, layout, measures) or ["return"] for title, groups in panels.items()}
@@ -83,19 +83,21 @@ def curves_figure(
     width = layout.inches or COLUMN_INCHES["two_column" if len(cells) > 1 else "one_column"]
     most_columns = min(MAX_COLUMNS, int(width / MIN_PANEL_INCHES))
     rows, columns = grid_for(len(cells), most_columns)
-    if is_grid := 1 < len(panels) <= most_columns and len(set(map(tuple, shown.values()))) == 1:
-        rows, columns = len(cells) // len(panels), len(panels)
-        cells = [(title, measure) for measure in shown[cells[0][0]] for title in panels]
+    places = [divmod(index, columns) for index in range(len(cells))]
+    are_alike = len(set(map(tuple, shown.values()))) == 1
+    if in_columns := 1 < len(panels) <= most_columns and (are_alike or rows > 1):
+        rows, columns = max(map(len, shown.values())), len(panels)
+        places = [(shown[title].index(measure), list(panels).index(title)) for title, measure in cells]
     figure = Figure((width, rows * min(0.75 * width / columns + 0.2, 2.2)), layout="constrained")
     handles: dict[str, Any] = {}
-    for index, (title, measure) in enumerate(cells):
-        axes = figure.add_subplot(rows, columns, index + 1)
+    for (row, column), (title, measure) in sorted(zip(places, cells, strict=True)):
+        axes = figure.add_subplot(rows, columns, row * columns + column + 1)
         handles |= _draw_panel(axes, panels[title], axis, measure, styles)
-        if not is_grid or index < columns:
+        if not in_columns or row == 0:
             axes.set_title(textwrap.fill(title, int(13 * width / columns)))
-        if not is_grid or index % columns == 0:
+        if not (in_columns and are_alike) or column == 0:
             axes.set_ylabel(layout.title(measure))
-        if index >= len(cells) - columns:
+        if (row + 1, column) not in places:
             axes.set_xlabel(AXIS_LABELS[axis])
     add_legend(figure, list(handles.values()), list(handles))
     return figure
@@ -137,7 +139,7 @@ def _measures_to_draw(groups: list[Group], layout: Layout, defaults: Sequence[st
     medians = curves.groupby(["method", "env_steps"])[list(defaults)].median()
     kept: list[str] = []
     for name in defaults:
-        gaps = [(medians[name] - medians[earlier]).abs().max() for earlier in kept]
+        gaps = [(medians[name] - medians[earlier]).abs().quantile(0.95) for earlier in kept]
         is_repeat = any(gap < REPEAT_TOLERANCE * (medians[name].max() - medians[name].min()) for gap in gaps)
         if curves[name].max() > curves[name].min() and not is_repeat:
             kept.append(name)

@@ -48,6 +48,13 @@ def test_no_panel_is_empty_or_repeated(runs):
     ]
 
 
+def test_a_tasks_panels_stay_in_its_column(runs, tmp_path):
+    store(tmp_path / "third", [-5, 5], "env=franka_reach")
+    panels = figures_of(load([runs, tmp_path]))["curves_env_steps"].axes
+    found = [(axes.get_subplotspec().num1, axes.get_title() or axes.get_ylabel()) for axes in panels]
+    assert found == [(0, "PointMassNavigate"), (1, "PushT"), (2, "FrankaReach"), (3, "Success (%)"), (5, "Success (%)")]
+
+
 def test_an_axis_is_logarithmic_where_one_method_goes_much_further(runs):
     assert figures_of(load([runs]))["curves_grad_steps"].axes[0].get_xscale() == "log"
     assert figures_of(load(list(runs.glob("push_t-[ab]*"))))["curves_grad_steps"].axes[0].get_xscale() == "linear"
