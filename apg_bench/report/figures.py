@@ -24,7 +24,7 @@ MAX_COLUMNS = 4  # Of panels in one figure.
 MAX_ABLATION_LINES = 6
 MIN_PANEL_INCHES = 1.6
 LOG_RATIO = 4  # If one method goes so many times as far along an axis as another, the axis is logarithmic.
-REPEAT_TOLERANCE = 0.08  # A measure repeats another if 95% of its medians are within this share of its range.
+REPEAT_TOLERANCE = 0.12  # A measure repeats another if 95% of its medians are within this share of its range.
 _DEFAULT = Layout()
 Styles = dict[str, dict[str, Any]]
 
