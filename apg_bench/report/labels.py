@@ -47,7 +47,7 @@ def assignment(key: str, setting: Setting) -> str:
 def label_settings(settings: Sequence[Setting]) -> list[tuple[str, str, Setting]]:
     """Each one's task and method names, unique as a pair, and its values of the keys that they mention."""
     envs = _partition(settings, [_env_of(setting) for setting in settings])
-    task_keys = {env: [key for key in varying_keys(members) if _is_task_key(key)] for env, members in envs.items()}
+    task_keys = {env: [key for key in varying_keys(own) if _is_task_key(key, own[0])] for env, own in envs.items()}
     tasks = []
     for setting in settings:
         env = _env_of(setting)
@@ -106,9 +106,13 @@ def _env_of(setting: Setting) -> Any:
     return setting["env.task"] if setting["env.name"] == "dmc" else setting.get("env.id") or setting["env.name"]
 
 
-def _is_task_key(key: str) -> bool:
-    """Evaluation always ends episodes at success, so that switch is part of the method."""
-    return key.startswith("env.") and key != "env.terminate_on_success"
+def _is_task_key(key: str, setting: Setting) -> bool:
+    """A key that no score depends on is part of the method.
+
+    Evaluation always ends episodes at success, and scores Gymnasium's robots without their shaping.
+    """
+    is_shaping = key.startswith("env.shaping") and str(setting.get("env._target_")).endswith(".GymRobot")
+    return key.startswith("env.") and key != "env.terminate_on_success" and not is_shaping
 
 
 def _partition(settings: Sequence[Setting], names: Sequence[Any]) -> dict[Any, list[Setting]]:

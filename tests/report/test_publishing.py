@@ -208,6 +208,12 @@ def test_unequal_budgets_are_named_unless_one_is_shared(tmp_path, budgets, warns
     assert ("unequal numbers of env steps" in summary_tabular(load([tmp_path]), "return")) == warns
 
 
+def test_methods_with_their_own_shaping_are_compared_on_one_task(tmp_path):
+    for algo, shaping in ("ppo", 1), ("shac", 2):
+        store(tmp_path / algo, [0, 1], "env=hopper", f"algo={algo}", f"env.shaping={shaping}")
+    assert list(load([tmp_path]).by_task()) == ["hopper"]
+
+
 def test_a_style_may_name_a_value_that_the_report_leaves_out(tmp_path):
     for name, seg in zip("abc", (10, 25, 5), strict=True):
         store(tmp_path / name, [0, 1], "env=cartpole_swingup", f"seg={seg}")
