@@ -6,4 +6,4 @@ hydra:
       preset: tuned
       env: hopper,half_cheetah,walker2d,ant,humanoid
       algo: ppo,shac,sapo,hybrid
-      seed: range(4,7)
+      seed: range(20,28)

@@ -1,9 +1,8 @@
 # @package _global_
-adjoint_clip: 2.0
-algo: {epochs: 4, window: 16}
+algo: {epochs: 4, td_lambda: 0.8, window: 16}
 critic_lr: 0.002
-env: {integrator: euler, shaping: 2.0}
+env: {integrator: euler, shaping: 5.0}
 gamma: 0.99
-lr: 0.00153
+lr: 0.0008
 num_envs: 32
 total_steps: 2500000

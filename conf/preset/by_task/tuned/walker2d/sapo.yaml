@@ -1,8 +1,9 @@
 # @package _global_
-adjoint_clip: 2.0
-algo: {epochs: 4}
+algo: {epochs: 8, window: 16}
 critic_lr: 0.002
-env: {shaping: 1.0}
+env: {shaping: 3.0}
 gamma: 0.995
-num_envs: 32
+lr: 0.001
+network: {init_log_std: -0.5}
+num_envs: 64
 total_steps: 3000000

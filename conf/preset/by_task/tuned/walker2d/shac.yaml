@@ -1,9 +1,8 @@
 # @package _global_
-adjoint_clip: 2.0
-bootstrap: {epochs: 4}
+bootstrap: {epochs: 8}
 critic_lr: 0.00156
-env: {shaping: 1.86}
-gamma: 0.992
+env: {shaping: 4.0}
+gamma: 0.995
 lr: 0.00121
 network: {activation: elu, init_log_std: -1.0, layer_norm: true, squash: true}
 num_envs: 64
