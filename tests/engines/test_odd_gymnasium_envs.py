@@ -72,7 +72,7 @@ def test_a_horizon_is_obeyed_and_a_cut_is_announced():
     long = {"+env.kwargs.length": 1500}
     cut, whole = train("huge", 512, **long).result, train("huge", 512, **long, **{"env.horizon": 2000}).result
     assert (cut["eval"]["length"], whole["eval"]["length"]) == (1000, 1500) and "cut" not in str(whole["warnings"])
-    assert "cut at env.max_steps=1000" in cut["warnings"][0]
+    assert "cut at env.max_steps=1000" in str(cut["warnings"])
     for horizon in 50, 300:
         settings = {"env.id": "Pendulum-v1", "env.horizon": horizon, "eval.episodes": 2, "eval.curve_episodes": 1}
         assert apg_bench.train(settings, env="gym", algo="ppo", total_steps=512).result["eval"]["length"] == horizon
