@@ -49,7 +49,6 @@ class SAPO(Algorithm):
             restarts=True,
             entropy_weight=temperature / (2 * target * context.engine.task.action_dim),
             entropy_offset=temperature / 2,
-            adjoint_clip=config.adjoint_clip,
         )
         trajectory = context.collect(state, objective=objective)
         assert trajectory.gradient is not None and trajectory.log_probs is not None and trajectory.loss is not None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from apg_bench.activity import Activity, doing
+from apg_bench.activity import doing
 from apg_bench.agent.policy import Policy, mark_as_sampled, steppable
 from apg_bench.engines.adjoints import clipped_adjoints, scaled_gradient
 from apg_bench.engines.base import Engine, Envs, Trajectory
@@ -95,55 +95,36 @@ class TorchEngine(Engine):
     ) -> Trajectory:
         """It reads nothing from a GPU, so the loss is still a tensor."""
         clip = objective.adjoint_clip if objective else adjoint_clip
-        with doing("Rolling out", len(noise), "steps") as stepping:
-            trajectory, drawn = self._unroll(policy, envs, noise, seg, terminate, objective, clip, stepping)
-        if objective:
-            differentiate_on_device(trajectory, drawn, policy, objective, seg)
-        elif trajectory.actions.requires_grad:
-            trajectory.step_actions = drawn
-            mark_as_sampled(trajectory.actions)
-        return trajectory
-
-    def _unroll(
-        self,
-        policy: Policy,
-        envs: Envs,
-        noise: Tensor,
-        seg: int,
-        terminate: bool,
-        objective: Objective | None,
-        adjoint_clip: float | None,
-        stepping: Activity,
-    ) -> tuple[Trajectory, list[Tensor]]:
-        """The trajectory, and each step's drawn actions as autograd knows them."""
         state, used, actor, horizon = envs.state, envs.used, steppable(policy), self.task.horizon
         obs, each_env = self.observe(state), torch.arange(len(state), device=self.device)
         action_noise, task_noise = noise.split([self.task.action_dim, self.task.noise_dim], -1)
         sample, rows, steps, log_stds = actor.sampler_along(action_noise), [], [], []
         last_times = horizon - 1 - envs.age  # The step of this rollout at which each env reaches its time limit.
         decay = objective.gamma * objective.lam if objective and objective.per_action else None
-        for time, step_noise in enumerate(stepping.through(task_noise)):
-            if time % seg == 0:
-                state, obs = state.detach(), obs.detach()
-            elif decay is not None:
-                state, obs = scaled_gradient(state, decay), scaled_gradient(obs, decay)
-            drawn, log_std = sample(obs, time)
-            inputs = state, actor.squashed(drawn)
-            if not is_exactly(adjoint_clip, None, 0):
-                inputs = clipped_adjoints(*inputs, adjoint_clip)  # type: ignore[arg-type]
-            step = self.step(*inputs, step_noise)
-            terminated = terminations(step, terminate)
-            done = terminated | truncations(step, last_times <= time)
-            if envs.reward_floor is not None:
-                done = done | (step.reward.view_as(done) < envs.reward_floor)
-            rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
-            steps.append(step)
-            log_stds.append(log_std)
-            state, obs = step.state, step.obs
-            if self.device.type != "cpu" or done.any():  # On a GPU, reading `done` would cost more than it saves.
-                starts, begins = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env], done.unsqueeze(1)
-                state, obs = torch.where(begins, starts, state), torch.where(begins, self.observe(starts), obs)
-                last_times, used = last_times.masked_fill(done, time + horizon), used + done
+        with doing("Rolling out", len(noise), "steps") as stepping:
+            for time, step_noise in enumerate(stepping.through(task_noise)):
+                if time % seg == 0:
+                    state, obs = state.detach(), obs.detach()
+                elif decay is not None:
+                    state, obs = scaled_gradient(state, decay), scaled_gradient(obs, decay)
+                drawn, log_std = sample(obs, time)
+                inputs = state, actor.squashed(drawn)
+                if not is_exactly(clip, None, 0):
+                    inputs = clipped_adjoints(*inputs, clip)  # type: ignore[arg-type]
+                step = self.step(*inputs, step_noise)
+                terminated = terminations(step, terminate)
+                done = terminated | truncations(step, last_times <= time)
+                if envs.reward_floor is not None:
+                    done = done | (step.reward.view_as(done) < envs.reward_floor)
+                rows.append((obs, drawn, step.reward, step.obs, step.success, terminated, done, state))
+                steps.append(step)
+                log_stds.append(log_std)
+                state, obs = step.state, step.obs
+                # On a GPU, reading `done` would cost more than it saves.
+                if self.device.type != "cpu" or done.any():
+                    starts, begins = envs.starts[used.clamp_max(len(envs.starts) - 1), each_env], done.unsqueeze(1)
+                    state, obs = torch.where(begins, starts, state), torch.where(begins, self.observe(starts), obs)
+                    last_times, used = last_times.masked_fill(done, time + horizon), used + done
         envs.state, envs.age, envs.used = state.detach(), horizon + len(noise) - 1 - last_times, used
 
         seen, actions, rewards, next_obs, success, terminated, done, states = map(torch.stack, zip(*rows, strict=True))
@@ -156,7 +137,13 @@ class TorchEngine(Engine):
         if objective and not is_exactly(objective.entropy_weight, 0):
             spreads = torch.stack([log_std.expand_as(drawn) for log_std in log_stds])
             trajectory.log_probs = policy.log_prob_of_squashed(actions, action_noise, spreads)
-        return trajectory, [row[1] for row in rows]
+        step_actions = [row[1] for row in rows]  # As autograd knows them.
+        if objective:
+            differentiate_on_device(trajectory, step_actions, policy, objective, seg)
+        elif actions.requires_grad:
+            trajectory.step_actions = step_actions
+            mark_as_sampled(actions)
+        return trajectory
 
 
 def differentiate(trajectory: Trajectory, drawn: list[Tensor], policy: Policy, objective: Objective, seg: int) -> None:

@@ -72,8 +72,9 @@ def _named(jobs: Sequence[Job], stored: Mapping[str, Mapping[str, Any]]) -> dict
 
 def _free_name(job: Job, stored: Mapping[str, Mapping[str, Any]]) -> str:
     """It avoids the name of another task's, algorithm's or preset's job. Any other clash may be a slip."""
-    name, own = job_name(job.choices), flatten(job.config.to_dict())
-    other = flatten(stored[name]) if name in stored else own
+    if (name := job_name(job.choices)) not in stored:
+        return name
+    own, other = flatten(job.config.to_dict()), flatten(stored[name])
     kinds = [key for key in ("env.name", "algo.name", "preset") if own[key] != other[key]]
     return job_name([*(f"{key.removesuffix('.name')}={own[key]}" for key in kinds), *job.choices])
 

@@ -153,7 +153,6 @@ class Auto(ActorCritic):
             critics=((state.critic, state.critic.weights),),
             restarts=True,
             lam=own.analytic_lambda,
-            adjoint_clip=context.config.adjoint_clip,
             per_action=True,
             root=rewards.transform_of(own),
             bootstraps_time_limit=not own.has_clock,
